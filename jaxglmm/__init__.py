@@ -1,0 +1,1 @@
+"""Multiresponse generalized linear mixed models by maximum likelihood, on JAX."""

@@ -1,0 +1,51 @@
+"""What a covariance structure is: one function from parameters to a matrix."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+
+class Axes(NamedTuple):
+    """What a structure knows of its k dimensions. Kernels take these as arguments."""
+
+    basis: Any  # (k, k), lower triangular: basis @ basis.T is a rough guess of the matrix, in the data's units
+    positions: Any  # (k,): where the dimensions lie in time; 0, 1, ... unless the structure `needs_positions`
+
+
+class Structure(ABC):
+    """A family of positive semi-definite matrices, for a group's G or a subject's R.
+
+    Parameters are unconstrained and of order one. A singular matrix lies at finite parameters where
+    `matrix` is smooth and stationary (a variance is a square, a correlation a sine), so that Newton
+    steps reach the boundary. Subclasses are frozen dataclasses: equal ones share compiled kernels.
+    """
+
+    name: str
+    needs_positions: bool = False
+
+    def bind(self, dimensions: Sequence[str], positions: np.ndarray) -> "Structure":
+        """This structure, checked against the dimensions, with their names turned into indices."""
+        return self
+
+    @abstractmethod
+    def start(self, axes: Axes) -> np.ndarray:
+        """Parameters of an interior matrix near the rough guess. May be empty."""
+
+    @abstractmethod
+    def matrix(self, theta: jax.Array, axes: Axes) -> jax.Array:
+        """The (k, k) matrix, twice differentiable at every theta."""
+
+    def rank(self, size: int) -> int:
+        """The rank at an interior point; less is a boundary fit."""
+        return size
+
+    def parameters_of(self, matrix: np.ndarray, axes: Axes) -> np.ndarray | None:
+        """The M step in closed form: the theta that maximises -log|G| - tr(G^-1 matrix), if known."""
+        return None
+
+    def named_parameters(self, theta: jax.Array, axes: Axes) -> dict[str, jax.Array]:
+        """Scalars worth reporting that the matrix does not show at a glance, such as `rho`."""
+        return {}

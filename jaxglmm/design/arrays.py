@@ -1,0 +1,89 @@
+"""A model as checked arrays: what tables become, and all that estimation sees."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxglmm.covariance.base import Structure
+from jaxglmm.families.base import Family
+
+ABSENT = -1
+
+
+@dataclass(frozen=True)
+class Membership:
+    """One group's part of one response's Z. Row i adds sum_j values[i, j] . b[levels[i, j]] to eta.
+
+    A level may stand in several slots of a row. In new data, unseen levels are numbered on from the
+    group's last, one number for each distinct label.
+    """
+
+    levels: np.ndarray  # (rows, slots) int32; ABSENT where the slot is empty, and its values are zero
+    values: np.ndarray  # (rows, slots, dimensions of the whole group)
+
+
+@dataclass(frozen=True)
+class Group:
+    """A pool of levels whose effects share one covariance matrix."""
+
+    name: str
+    levels: Any  # pandas Index (MultiIndex for a:b) of labels
+    dimensions: tuple[str, ...]  # distinct names
+    structure: Structure  # bound to the dimensions
+    positions: np.ndarray  # (dimensions,)
+    level_covariance: np.ndarray | None = None  # (levels, levels), known and positive definite
+
+
+@dataclass(frozen=True)
+class ErrorLayout:
+    """Correlated errors of a normal response: which subject and visit each row is."""
+
+    structure: Structure  # bound to the visits
+    subject_name: str
+    subjects: np.ndarray  # (rows,) codes from 0
+    visits: np.ndarray  # (rows,) codes into visit_labels; no subject has a visit twice
+    visit_labels: tuple[str, ...]
+    positions: np.ndarray  # (visits,) increasing
+
+
+@dataclass(frozen=True)
+class NamedMatrix:
+    """A model matrix of full column rank."""
+
+    values: np.ndarray  # (rows, columns) float64
+    names: tuple[str, ...]
+    terms: tuple[str, ...]  # the formula's term behind each column
+
+
+@dataclass(frozen=True)
+class Predictors:
+    """Everything about some rows but their outcome: the rows of a fit, or new ones."""
+
+    index: Any  # pandas Index: the rows' labels in the table
+    X: NamedMatrix
+    offset: np.ndarray  # (rows,)
+    memberships: dict[str, Membership]  # by group; only the groups that this response uses
+    columns: dict[str, np.ndarray] = field(default_factory=dict)  # the family's data, and parameters held fixed
+    parameter_designs: dict[str, NamedMatrix] = field(default_factory=dict)  # parameters that have a formula
+
+
+@dataclass(frozen=True)
+class ResponseArrays:
+    """One response's rows that enter the fit."""
+
+    name: str
+    family: Family  # sizes resolved; a parameter held fixed has moved from `parameters` to `columns`
+    y: np.ndarray  # (rows,) float64
+    weights: np.ndarray  # (rows,) frequencies
+    predictors: Predictors
+    errors: ErrorLayout | None = None  # if given, the family has no parameters: R holds the scale
+    outcome_labels: tuple[Any, ...] = ()  # the labels behind the codes 0, 1, ... of a binary or ordinal y
+    n_dropped: int = 0
+    aliased: tuple[str, ...] = ()  # columns of X that were dropped
+
+
+@dataclass(frozen=True)
+class Design:
+    responses: tuple[ResponseArrays, ...]
+    groups: tuple[Group, ...]
