@@ -64,7 +64,7 @@ class Predictors:
     X: NamedMatrix
     offset: np.ndarray  # (rows,)
     memberships: dict[str, Membership]  # by group; only the groups that this response uses
-    columns: dict[str, np.ndarray] = field(default_factory=dict)  # the family's data, and parameters held fixed
+    columns: dict[str, np.ndarray] = field(default_factory=dict)  # the family's data, and held parameters
     parameter_designs: dict[str, NamedMatrix] = field(default_factory=dict)  # parameters that have a formula
 
 

@@ -1,0 +1,180 @@
+"""Responses become a design: the one door between tables and arrays."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxglmm.covariance.base import Structure
+from jaxglmm.design.arrays import Design, NamedMatrix, Predictors, ResponseArrays
+from jaxglmm.design.diagnostics import check_identified, warn_of_separation
+from jaxglmm.design.encoder import Encoder, Recipe, read_family_data, total_offset
+from jaxglmm.design.expressions import column
+from jaxglmm.design.groups import BuiltGroup, array_group, formula_group
+from jaxglmm.design.labels import show_some, suggestion
+from jaxglmm.design.matrices import INTERCEPT, aliased_columns, model_matrix, without
+from jaxglmm.design.outcomes import check_support, check_variation, read_outcome
+from jaxglmm.design.random_terms import Placement, evaluate_term, group_names
+from jaxglmm.design.response import Response
+from jaxglmm.design.tables import Table
+from jaxglmm.design.variables import Variables
+from jaxglmm.design.visits import error_layout
+from jaxglmm.exceptions import DataWarning, InputError, warn
+
+
+def build_design(
+    responses: Mapping[str, Response],
+    covariance: Mapping[str, str | Structure] | None = None,
+    level_covariance: Mapping[str, Any] | None = None,
+) -> tuple[Design, Encoder]:
+    """The checked arrays of a model, and the encoder that makes the same of new rows."""
+    if not isinstance(responses, Mapping) or not responses:
+        raise InputError("A model needs a dict of one or more responses, as in {'y': Response(...)}.")
+    arrays, recipes, variables = {}, {}, {}
+    for name, response in responses.items():
+        if not isinstance(name, str) or not isinstance(response, Response):
+            raise InputError(
+                f"A model maps names to Response objects, not {name!r} to {type(response).__name__}."
+            )
+        try:
+            arrays[name], recipes[name], variables[name] = _fixed_part(name, response)
+        except InputError as error:
+            if len(responses) > 1:
+                error.args = (f"In the response {name!r}: {error}",)
+            raise
+    groups, placements = _random_part(responses, variables, covariance, level_covariance)
+    for name in responses:
+        memberships = {
+            key: built.memberships[name] for key, built in groups.items() if name in built.memberships
+        }
+        arrays[name] = replace(
+            arrays[name], predictors=replace(arrays[name].predictors, memberships=memberships)
+        )
+        recipes[name] = replace(recipes[name], placements=tuple(placements[name]))
+    design = Design(tuple(arrays.values()), tuple(built.group for built in groups.values()))
+    check_identified(design)
+    tables = {name: own.table for name, own in variables.items()}
+    return design, Encoder(recipes, {group.name: group for group in design.groups}, tables)
+
+
+def _fixed_part(name: str, response: Response) -> tuple[ResponseArrays, Recipe, Variables]:
+    """All of a response but its random effects."""
+    specification, family = response.specification, response.family
+    table, weights = _rows_to_fit(response)
+    variables = Variables(table, weights=None if response.weights is None else weights)
+    data = read_family_data(specification.family_data, variables)
+    y, labels = read_outcome(specification.outcome, variables, family, "trials" in data)
+    if specification.ordinal:
+        family = family.for_outcomes(len(labels))
+    check_support(specification.outcome, y, data, family, variables)
+
+    X, aliased = _full_rank(model_matrix(specification.fixed, variables), repr(name))
+    thresholds = (INTERCEPT,) if specification.ordinal else ()
+    designs = {
+        parameter: _full_rank(model_matrix(terms, variables), f"{parameter!r} of {name!r}")
+        for parameter, terms in specification.parameter_terms.items()
+    }
+    predictors = Predictors(
+        index=table.index,
+        X=without(X, thresholds),
+        offset=total_offset(specification, variables),
+        memberships={},
+        columns=data,
+        parameter_designs={parameter: matrix for parameter, (matrix, _) in designs.items()},
+    )
+    errors = None if response.errors is None else error_layout(response.errors, table, weights)
+    n_dropped = len(response.table) - len(table)
+    arrays = ResponseArrays(name, family, y, weights, predictors, errors, labels, n_dropped, aliased)
+    check_variation(specification.outcome, arrays)
+    warn_of_separation(arrays, specification.fixed, variables)
+    dropped = {parameter: names for parameter, (_, names) in designs.items()}
+    return arrays, Recipe(specification, variables.memory, thresholds + aliased, dropped, ()), variables
+
+
+def _rows_to_fit(response: Response) -> tuple[Table, np.ndarray]:
+    """The rows that are complete and count for something, and their frequencies."""
+    specification = response.specification
+    table = response.table.where(~response.incomplete)
+    if not len(table):
+        raise InputError(
+            "Every row lacks a value in one of the columns used: "
+            f"{show_some(response.table.columns_with_gaps())}."
+            if len(response.table)
+            else "The table has no rows."
+        )
+    weights = np.ones(len(table))
+    if response.weights is not None:
+        weights = Variables(table).numbers(column(response.weights))
+        table.require(weights >= 0, weights, f"The weights {response.weights!r} are frequencies, from 0 up")
+        table, weights = table.where(weights > 0), weights[weights > 0]
+    if len(table) and (source := specification.family_data.get("trials")):
+        variables = Variables(table)
+        # A success in no trials stays, for the family to refuse.
+        counted = (variables.numbers(source) != 0) | (variables.numbers(specification.outcome) != 0)
+        table, weights = table.where(counted), weights[counted]
+    if not len(table):
+        raise InputError("No rows are left to fit: each has a missing value, a weight of 0 or no trials.")
+    return table, weights
+
+
+def _full_rank(matrix: NamedMatrix, owner: str) -> tuple[NamedMatrix, tuple[str, ...]]:
+    if aliased := aliased_columns(matrix):
+        warn(
+            f"Dropped the aliased columns {show_some(aliased)} from the model of {owner}: each is zero or a "
+            "combination of earlier columns.",
+            DataWarning,
+        )
+    return without(matrix, aliased), aliased
+
+
+def _random_part(
+    responses: Mapping[str, Response], variables: Mapping[str, Variables], structures: Any, known: Any
+) -> tuple[dict[str, BuiltGroup], dict[str, list[Placement]]]:
+    """The groups in order of appearance, and where each response's terms lie in them."""
+    terms = [
+        evaluate_term(name, term, variables[name])
+        for name, response in responses.items()
+        for term in response.specification.parsed.random
+    ]
+    named = list(zip(group_names(terms), terms, strict=True))
+    order: list[str] = []
+    for name, response in responses.items():
+        order += [group for group, rows in named if rows.response == name] + list(response.sparse_groups)
+    structures = _by_group("covariance", structures, order)
+    known = _by_group("level_covariance", known, order)
+
+    groups = {}
+    for group in dict.fromkeys(order):
+        own = [rows for name, rows in named if name == group]
+        parts = {name: r.sparse_groups[group] for name, r in responses.items() if group in r.sparse_groups}
+        if own and parts:
+            raise InputError(f"The group {group!r} cannot be shared by a formula and a response from arrays.")
+        if own:
+            groups[group] = formula_group(group, own, structures.get(group), known.get(group))
+        else:
+            positions = {name: variables[name].table.positions for name in parts}
+            groups[group] = array_group(group, parts, positions, structures.get(group), known.get(group))
+
+    placements: dict[str, list[Placement]] = {name: [] for name in responses}
+    remaining = {group: iter(built.placements) for group, built in groups.items()}
+    for group, rows in named:
+        placements[rows.response].append(next(remaining[group]))
+    for name, response in responses.items():
+        for group, matrices in response.sparse_groups.items():
+            placements[name].append(
+                Placement(group, tuple(map(groups[group].group.dimensions.index, matrices)))
+            )
+    return groups, placements
+
+
+def _by_group(argument: str, given: Any, groups: list[str]) -> Mapping[str, Any]:
+    if not isinstance(given, Mapping | None):
+        raise InputError(
+            f"{argument}= takes a dict by group. The groups are {show_some(dict.fromkeys(groups))}."
+        )
+    for name in given or {}:
+        if name not in groups:
+            hint = suggestion(name, dict.fromkeys(groups))
+            raise InputError(f"{argument}= names {name!r}, which is not a group of the model. {hint}")
+    return given or {}

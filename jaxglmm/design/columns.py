@@ -1,0 +1,185 @@
+"""One column of a table, as numbers or as coded labels, whatever library it came from."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglmm.design.arrays import ABSENT
+from jaxglmm.design.labels import show, sort_order, tidy
+from jaxglmm.exceptions import InputError
+
+_NUMBER_LIKE = re.compile(r"\s*[-+<>]?[$€£]?\s*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*%?\s*")
+_NUMERIC_KINDS = ("integer", "floating", "boolean", "empty")
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    values: np.ndarray  # bools, integers or float64; with `labels`, codes into them or ABSENT
+    missing: np.ndarray
+    labels: Any = None  # pandas Index, in order
+    categories: Any = None  # a Categorical's declared labels, used or not
+    ordered: bool = False
+
+    @property
+    def is_numeric(self) -> bool:
+        if self.labels is None:
+            return True
+        return self.categories is None and self.labels.inferred_type in _NUMERIC_KINDS
+
+    @property
+    def has_declared_order(self) -> bool:
+        return self.categories is not None and len(self.categories) > 0
+
+    def take(self, rows: np.ndarray) -> "Column":
+        return replace(self, values=self.values[rows], missing=self.missing[rows])
+
+    def numbers(self) -> np.ndarray:
+        """The values in float64, NaN where missing."""
+        if self.labels is None:
+            numbers = self.values.astype(float)
+        elif self.labels.inferred_type in _NUMERIC_KINDS or self.missing.all():
+            known = pd.to_numeric(self.labels.astype(object), errors="coerce")
+            numbers = np.append(np.asarray(known, dtype=float), np.nan)[self.values]
+        else:
+            raise InputError(
+                f"Column {self.name!r} must hold numbers, but holds {show(self._least_numeric_label())}. "
+                "Convert it first, for example with pandas.to_numeric."
+            )
+        numbers[self.missing] = np.nan
+        return numbers
+
+    def coded(self) -> "Column":
+        """The column as codes into the labels that occur in it."""
+        if self.labels is None:
+            present = ~self.missing
+            codes = np.full(len(present), ABSENT)
+            codes[present], uniques = pd.factorize(self.values[present], sort=True)
+            return replace(self, values=codes, labels=tidy(pd.Index(uniques)))
+        used = np.bincount(self.values + 1, minlength=len(self.labels) + 1)[1:] > 0
+        if used.all():
+            return self
+        return replace(self, values=recode(self.values, np.cumsum(used) - 1), labels=self.labels[used])
+
+    def without_blanks(self) -> "Column":
+        """The column with empty text as missing."""
+        if self.labels is None or self.labels.dtype.kind != "O":
+            return self
+        blank = [isinstance(label, str) and not label.strip() for label in self.labels.tolist()]
+        codes = recode(self.values, np.where(blank, ABSENT, np.arange(len(blank))))
+        return replace(self, values=codes, missing=codes == ABSENT)
+
+    def refuse_disguised_numbers(self) -> None:
+        """Dates, and numbers stored as text, must not turn into a factor unasked."""
+        if self.categories is not None:
+            return
+        remedy = f"or write C({self.name}) if its values are categories."
+        if self.labels.dtype.kind in "mM":
+            raise InputError(f"Column {self.name!r} holds dates or times. Convert it to a number, {remedy}")
+        sample = self.labels[:: max(1, len(self.labels) // 1000)].tolist()
+        if 2 * sum(bool(_NUMBER_LIKE.fullmatch(str(label))) for label in sample) >= len(sample):
+            raise InputError(
+                f"Column {self.name!r} holds numbers stored as text, such as "
+                f"{show(self._least_numeric_label())}. Convert it, for example with pandas.to_numeric, {remedy}"
+            )
+
+    def _least_numeric_label(self) -> Any:
+        labels = self.coded().labels.astype(object)
+        return labels[np.argmax(pd.isna(pd.to_numeric(labels.map(str), errors="coerce")))]
+
+
+def recode(codes: np.ndarray, new_codes: np.ndarray) -> np.ndarray:
+    """Looks each code up in `new_codes`. ABSENT stays ABSENT."""
+    return np.append(new_codes, ABSENT)[codes]
+
+
+def from_numbers(name: str, values: np.ndarray) -> Column:
+    if values.dtype.kind == "f":
+        return Column(name, values.astype(float), np.isnan(values))
+    return Column(name, values.copy(), np.zeros(len(values), dtype=bool))
+
+
+def read_column(name: str, source: Any) -> Column:
+    """A private copy of a pandas, polars, pyarrow or NumPy column, or of a list."""
+    library = type(source).__module__.partition(".")[0]
+    if library == "polars":
+        return _from_polars(name, source)
+    if library == "pyarrow":
+        return _from_arrow(name, source)
+    if isinstance(source, np.ma.MaskedArray):
+        source = pd.Series(source)
+    elif not hasattr(source, "dtype"):
+        source = _from_list(list(source))
+    if source.ndim != 1:
+        raise InputError(f"Column {name!r} must be one-dimensional, but has the shape {source.shape}.")
+    dtype = source.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        codes = pd.Categorical(source).codes.astype(np.intp)
+        labels = tidy(dtype.categories)
+        return Column(name, codes, codes == ABSENT, labels, labels, bool(dtype.ordered))
+    if isinstance(dtype, pd.ArrowDtype):
+        return _from_arrow(name, pd.array(source).__arrow_array__())
+    if dtype.kind == "c":
+        raise InputError(f"Column {name!r} holds complex numbers. Use their real parts or moduli.")
+    if dtype.kind not in "biuf":
+        return _from_labels(name, source)
+    if not hasattr(dtype, "numpy_dtype"):
+        return from_numbers(name, np.asarray(source))
+    column = from_numbers(name, source.to_numpy(dtype=dtype.numpy_dtype, na_value=0))
+    return replace(column, missing=column.missing | np.asarray(pd.isna(source)))
+
+
+def _from_list(items: list[Any]) -> Any:
+    # Left to guess, pandas would round large ids to floats beside a None.
+    return pd.Series(items, dtype=object)
+
+
+def _from_labels(name: str, source: Any) -> Column:
+    try:
+        codes, uniques = pd.factorize(source)
+    except TypeError as error:
+        raise InputError(f"Column {name!r} must hold one number or label in each cell ({error}).") from None
+    return _sorted(name, codes, uniques)
+
+
+def _sorted(name: str, codes: np.ndarray, uniques: Any) -> Column:
+    labels = tidy(pd.Index(uniques, tupleize_cols=False))
+    order = sort_order(labels)
+    return Column(name, recode(codes, np.argsort(order)), codes == ABSENT, labels[order])
+
+
+def _with_nulls(name: str, filled: np.ndarray, nulls: np.ndarray) -> Column:
+    column = from_numbers(name, filled)
+    return replace(column, missing=column.missing | nulls)
+
+
+def _from_polars(name: str, series: Any) -> Column:
+    kind = type(series.dtype).__name__
+    nulls = series.is_null().to_numpy()
+    if kind == "Enum":
+        labels = tidy(pd.Index(series.dtype.categories.to_list()))
+        codes = series.to_physical().cast(int).fill_null(ABSENT).to_numpy().astype(np.intp)
+        return Column(name, codes, nulls, labels, labels, ordered=True)
+    if kind in ("String", "Categorical"):
+        text = series.cast(str)
+        uniques = text.drop_nulls().unique().sort()
+        codes = (text.rank("dense").cast(int) - 1).fill_null(ABSENT).to_numpy()
+        return _sorted(name, codes, uniques.to_list())
+    if kind == "Boolean" or series.dtype.is_float() or (series.dtype.is_integer() and "128" not in kind):
+        return _with_nulls(name, series.fill_null(strategy="zero").to_numpy(), nulls)
+    return _from_labels(name, _from_list(series.to_list()))
+
+
+def _from_arrow(name: str, array: Any) -> Column:
+    import pyarrow as pa
+
+    kind = array.type
+    if pa.types.is_dictionary(kind) and not kind.ordered:
+        return _from_arrow(name, array.cast(kind.value_type))  # its labels are in order of appearance
+    if pa.types.is_integer(kind) or pa.types.is_boolean(kind):
+        filled = array.fill_null(pa.scalar(0).cast(kind))
+        return _with_nulls(name, np.asarray(filled), np.asarray(array.is_null()))
+    return read_column(name, array.to_pandas())

@@ -1,0 +1,179 @@
+"""The way back: new rows as the arrays of a fitted design."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglmm.design.arrays import Group, Membership, Predictors
+from jaxglmm.design.columns import recode
+from jaxglmm.design.expressions import Expression, columns_of
+from jaxglmm.design.labels import find, show_some, suggestion
+from jaxglmm.design.matrices import model_matrix, without
+from jaxglmm.design.pools import pool_levels
+from jaxglmm.design.random_terms import Placement, evaluate_term, membership, slots_of
+from jaxglmm.design.raw_arrays import SparseGroups, check_levels, read_arrays, sparse_membership
+from jaxglmm.design.specification import Specification
+from jaxglmm.design.tables import Table
+from jaxglmm.design.variables import Memory, Variables
+from jaxglmm.exceptions import InputError
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How one response's table became arrays."""
+
+    specification: Specification
+    memory: Memory
+    dropped: tuple[str, ...]  # columns of X
+    dropped_by_parameter: dict[str, tuple[str, ...]]
+    placements: tuple[Placement, ...]  # of each random term, or of each group of an array Z
+
+
+@dataclass(frozen=True)
+class Encoder:
+    recipes: dict[str, Recipe]
+    groups: dict[str, Group]
+    tables: dict[str, Table] = field(default_factory=dict)  # the fitted rows; not saved
+
+    @property
+    def formulas(self) -> dict[str, str | None]:
+        """Each response's formula; None for one made from arrays."""
+        return {name: recipe.specification.formula for name, recipe in self.recipes.items()}
+
+    def column(self, response: str, name: str) -> pd.Series:
+        """Any column of a response's table, on the rows of the fit."""
+        self._recipe(response)
+        if response not in self.tables:
+            raise InputError(
+                f"A loaded fit does not hold its table, so it has no column {name!r}. Fit it again."
+            )
+        table = self.tables[response]
+        column = table[name].coded()
+        values = pd.Series(column.labels.array.take(column.values, allow_fill=True), name=name)
+        return values.set_axis(table.index)
+
+    def predictors(
+        self, response: str, data: Any, *, with_groups: bool = True, need_columns: bool = True
+    ) -> Predictors:
+        """The complete rows of new data; for a response from arrays, a dict of "X", "Z", "offset" and so on.
+
+        Without `need_columns`, the family's data (such as trials) come only if the table has them in full.
+        """
+        return self.locate(response, data, with_groups=with_groups, need_columns=need_columns)[0]
+
+    def locate(
+        self, response: str, data: Any, *, with_groups: bool = True, need_columns: bool = True
+    ) -> tuple[Predictors, pd.Index, np.ndarray]:
+        """`predictors`, the index of the whole table, and the positions in it of the complete rows."""
+        recipe = self._recipe(response)
+        specification = recipe.specification
+        whole, sparse = (Table(data), {}) if specification.formula else _read_new_arrays(data, specification)
+        family_data = specification.family_data
+        _require_columns(whole, "the offset", *specification.offsets)
+        if need_columns:
+            for name, source in family_data.items():
+                _require_columns(whole, f"the family's {name!r}", source)
+        needed = family_data.values() if need_columns else ()
+        table = whole.where(~specification.incomplete_rows(whole, needed, with_groups))
+        variables = Variables(table, recipe.memory)
+        memberships = {}
+        if with_groups and specification.formula:
+            memberships = self._memberships(response, variables)
+        elif with_groups:
+            memberships = self._sparse_memberships(recipe, sparse, table)
+        predictors = Predictors(
+            index=table.index,
+            X=without(model_matrix(specification.fixed, variables), recipe.dropped),
+            offset=total_offset(specification, variables),
+            memberships=memberships,
+            columns=read_family_data(
+                {name: source for name, source in family_data.items() if _is_complete(table, source)},
+                variables,
+            ),
+            parameter_designs={
+                name: without(model_matrix(terms, variables), recipe.dropped_by_parameter[name])
+                for name, terms in specification.parameter_terms.items()
+            },
+        )
+        return predictors, whole.index, table.positions
+
+    def _recipe(self, response: str) -> Recipe:
+        if response not in self.recipes:
+            raise InputError(f"The model has no response {response!r}. {suggestion(response, self.recipes)}")
+        return self.recipes[response]
+
+    def _memberships(self, response: str, variables: Variables) -> dict[str, Membership]:
+        recipe = self.recipes[response]
+        placed = list(zip(recipe.specification.parsed.random, recipe.placements, strict=True))
+        memberships = {}
+        for name, group in self.groups.items():
+            if own := [(term, placement) for term, placement in placed if placement.group == name]:
+                terms = [evaluate_term(response, term, variables) for term, _ in own]
+                slots = slots_of(terms)
+                labels, codes = pool_levels(name, list(slots.values()))
+                places = find(labels, group.levels, f"the group {name!r}")
+                unseen = places < 0
+                places[unseen] = len(group.levels) + np.arange(unseen.sum())
+                members = {slot: recode(member, places) for slot, member in zip(slots, codes, strict=True)}
+                placements = [placement for _, placement in own]
+                memberships[name] = membership(terms, placements, members, len(group.dimensions))
+        return memberships
+
+    def _sparse_memberships(self, recipe: Recipe, given: SparseGroups, table: Table) -> dict[str, Membership]:
+        expected = {
+            placement.group: {self.groups[placement.group].dimensions[j] for j in placement.dimensions}
+            for placement in recipe.placements
+        }
+        if expected != {name: set(matrices) for name, matrices in given.items()}:
+            layout = "; ".join(f"{name!r} with {show_some(sorted(own))}" for name, own in expected.items())
+            raise InputError(f"The new Z must have the fitted groups and dimensions: {layout or 'none'}.")
+        for name, matrices in given.items():
+            check_levels(name, matrices, len(self.groups[name].levels))
+        return {
+            name: sparse_membership(name, given[name], self.groups[name].dimensions, table.positions)
+            for name in expected
+        }
+
+
+def total_offset(specification: Specification, variables: Variables) -> np.ndarray:
+    return sum(map(variables.numbers, specification.offsets), np.zeros(len(variables.table)))
+
+
+def read_family_data(sources: Mapping[str, Expression], variables: Variables) -> dict[str, np.ndarray]:
+    """Infinity is left to the family to judge, since a bound may be infinite."""
+    data = {name: variables.column(source).numbers() for name, source in sources.items()}
+    for name, values in data.items():
+        valid, rule = ~np.isnan(values), "numbers"
+        if name == "trials":
+            valid, rule = (
+                np.isfinite(values) & (values >= 0) & (values == np.rint(values)),
+                "whole numbers from 0 up",
+            )
+        elif name == "precision":
+            valid, rule = np.isfinite(values) & (values > 0), "positive numbers"
+        variables.table.require(valid, values, f"{name!r} needs {rule} in {sources[name].text!r}")
+    return data
+
+
+def _is_complete(table: Table, source: Expression) -> bool:
+    return all(name in table and not table[name].missing.any() for name in columns_of(source))
+
+
+def _require_columns(table: Table, purpose: str, *sources: Expression) -> None:
+    for name in columns_of(*sources):
+        if name not in table:
+            raise InputError(f"The new data have no column {name!r}, which is needed for {purpose}. Add it.")
+
+
+def _read_new_arrays(data: Any, specification: Specification) -> tuple[Table, SparseGroups]:
+    if not isinstance(data, Mapping):
+        raise InputError("A response made from arrays takes new data as a dict, such as {'X': X, 'Z': Z}.")
+    table, names, groups = read_arrays(data)
+    fitted = specification.matrix_names
+    unnamed = tuple(f"x{j}" for j in range(len(fitted)))
+    if names not in (fitted, unnamed) and not (fitted == unnamed and len(names) == len(fitted)):
+        raise InputError(f"The new X must have the fitted columns, in order: {show_some(fitted) or 'none'}.")
+    return table, groups

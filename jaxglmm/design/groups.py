@@ -1,0 +1,150 @@
+"""Gathers the random terms of all responses into groups."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglmm import covariance, limits
+from jaxglmm.covariance.base import Structure
+from jaxglmm.design.arrays import Group, Membership
+from jaxglmm.design.columns import Column, recode
+from jaxglmm.design.labels import as_numbers, find, show_some, warn_of_look_alikes
+from jaxglmm.design.pools import pool_levels, read_level_covariance
+from jaxglmm.design.random_terms import Placement, TermRows, dimension_names, membership, slots_of
+from jaxglmm.design.raw_arrays import check_levels, sparse_membership
+from jaxglmm.design.visits import positions_in_time
+from jaxglmm.exceptions import InputError
+
+
+@dataclass(frozen=True)
+class BuiltGroup:
+    group: Group
+    memberships: dict[str, Membership]  # by response
+    placements: list[Placement] = field(default_factory=list)  # of each term
+
+
+def formula_group(name: str, terms: Sequence[TermRows], chosen: Any, known: Any) -> BuiltGroup:
+    """`chosen` is the user's structure and `known` the covariance among levels, or None."""
+    dimensions = dimension_names(terms)
+    _check_dimensions(name, dimensions)
+    structure = _structure(name, chosen, diagonal=terms[0].term.diagonal)
+    positions = np.arange(len(dimensions), dtype=float)
+    if structure.needs_positions:
+        positions = _positions(name, terms, structure, positions)
+    ends = np.cumsum([len(rows.effects.names) for rows in terms]).tolist()
+    places = list(range(len(dimensions)))
+    if structure.needs_positions:  # in order of time
+        order = np.argsort(positions)
+        dimensions, positions = tuple(dimensions[j] for j in order), positions[order]
+        places = np.argsort(order).tolist()
+    placements = [Placement(name, tuple(places[a:b])) for a, b in zip([0, *ends], ends, strict=False)]
+
+    by_response: dict[str, list[int]] = {}
+    for position, rows in enumerate(terms):
+        by_response.setdefault(rows.response, []).append(position)
+    slots = {response: slots_of([terms[j] for j in own]) for response, own in by_response.items()}
+    levels, codes = pool_levels(name, [member for own in slots.values() for member in own.values()])
+    _check_observed(name, levels)
+    matrix = None
+    if known is not None:
+        observed, (levels, matrix) = levels, read_level_covariance(name, known, None)
+        found = find(observed, levels, f"level_covariance[{name!r}]")
+        if (found < 0).any():
+            raise InputError(f"level_covariance[{name!r}] lacks the levels {show_some(observed[found < 0])}.")
+        levels, codes = levels.set_names(observed.names), [recode(member, found) for member in codes]
+
+    remaining = iter(codes)
+    memberships = {
+        response: membership(
+            [terms[j] for j in own],
+            [placements[j] for j in own],
+            {slot: next(remaining) for slot in slots[response]},
+            len(dimensions),
+        )
+        for response, own in by_response.items()
+    }
+    group = Group(name, levels, dimensions, structure.bind(dimensions, positions), positions, matrix)
+    return BuiltGroup(group, memberships, placements)
+
+
+def array_group(
+    name: str, parts: Mapping[str, Mapping[str, Any]], rows: Mapping[str, np.ndarray], chosen: Any, known: Any
+) -> BuiltGroup:
+    """`parts` holds each response's matrices by dimension, and `rows` its rows that enter the fit."""
+    matrices = {dimension: matrix for own in parts.values() for dimension, matrix in own.items()}
+    dimensions = tuple(matrices)
+    _check_dimensions(name, dimensions)
+    levels = pd.RangeIndex(matrices[dimensions[0]].shape[1])
+    for own in parts.values():
+        check_levels(name, own, len(levels))
+    _check_observed(name, levels)
+    structure = _structure(name, chosen, diagonal=False)
+    positions = np.arange(len(dimensions), dtype=float)
+    if structure.needs_positions and (times := as_numbers(pd.Index(dimensions))) is not None:
+        if len(np.unique(times)) < len(times):
+            raise InputError(f"Some dimensions of the group {name!r} name the same time.")
+        dimensions, positions = tuple(dimensions[j] for j in np.argsort(times)), np.sort(times)
+    matrix = None if known is None else read_level_covariance(name, known, len(levels))[1]
+    return BuiltGroup(
+        Group(name, levels, dimensions, structure.bind(dimensions, positions), positions, matrix),
+        {
+            response: sparse_membership(name, own, dimensions, rows[response])
+            for response, own in parts.items()
+        },
+    )
+
+
+def _structure(name: str, chosen: Any, diagonal: bool) -> Structure:
+    default = covariance.lookup("diagonal" if diagonal else "unstructured")
+    structure = default if chosen is None else covariance.lookup(chosen)
+    if diagonal and structure.name != default.name:
+        raise InputError(
+            f"The group {name!r} is written with ||, which means diagonal, but is given the structure "
+            f"{structure.name!r}. Write it with one bar."
+        )
+    return structure
+
+
+def _positions(
+    name: str, terms: Sequence[TermRows], structure: Structure, as_written: np.ndarray
+) -> np.ndarray:
+    """The times of a factor's levels. Numeric columns are taken in the order written, a step apart."""
+    values = [
+        rows.variables.predictor(variable) for rows in terms for variable in rows.term.effects.variables
+    ]
+    factors = [value for value in values if isinstance(value, Column)]
+    if not factors:
+        return as_written
+    if (
+        len(terms) > 1
+        or len(factors) > 1
+        or terms[0].term.effects.intercept
+        or len(factors[0].labels) != len(as_written)
+    ):
+        raise InputError(
+            f"The structure {structure.name!r} of the group {name!r} needs one effect for each visit, and no "
+            "intercept. Write the term as (0 + C(visit) | g)."
+        )
+    return positions_in_time(factors[0], structure.name)
+
+
+def _check_dimensions(name: str, dimensions: Sequence[str]) -> None:
+    if len(dimensions) > limits.MAX_DIMENSIONS:
+        raise InputError(
+            f"The group {name!r} has {len(dimensions):,} effects for each level, and the limit is "
+            f"{limits.MAX_DIMENSIONS}. For a factor with many levels, write (1 | g:factor)."
+        )
+
+
+def _check_observed(name: str, levels: pd.Index) -> None:
+    if len(levels) < 2:
+        found = f"only one level, {show_some(levels)}," if len(levels) else "no levels"
+        raise InputError(
+            f"The group {name!r} has {found} in the rows used, so its variance cannot be estimated. "
+            "Remove the term."
+        )
+    for labels in levels.levels if isinstance(levels, pd.MultiIndex) else [levels]:
+        warn_of_look_alikes(labels, f"the group {name!r}")

@@ -1,0 +1,129 @@
+"""Labels: their order, how they are matched, and the look-alikes that deserve a warning."""
+
+import difflib
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglmm.exceptions import DataWarning, InputError, warn
+
+_LARGEST_EXACT_FLOAT = 2.0**53
+
+
+def show(label: Any) -> str:
+    """A label as a message quotes it."""
+    if isinstance(label, tuple):
+        return f"({', '.join(map(show, label))})"
+    return repr(str(label)) if isinstance(label, str) else str(label)
+
+
+def show_some(labels: Iterable[Any], limit: int = 8) -> str:
+    items = list(labels)
+    rest = f" and {len(items) - limit} more" if len(items) > limit else ""
+    return ", ".join(map(show, items[:limit])) + rest
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """A sentence that offers the nearest name, or else lists the names."""
+    names = [str(other) for other in known]
+    folded = {other.casefold(): other for other in names}
+    if nearest := difflib.get_close_matches(str(name).casefold(), folded, n=1):
+        return f"Did you mean {folded[nearest[0]]!r}?"
+    return f"The choices are {show_some(names, 20)}." if names else "There are none."
+
+
+def tidy(labels: pd.Index) -> pd.Index:
+    """One form for each label, whatever the table's types: 7.0 is 7, and a date is a timestamp."""
+    if labels.dtype.kind in "biuf" and not isinstance(labels.dtype, np.dtype):
+        labels = pd.Index(labels.tolist())
+    if labels.dtype == object:
+        kind = labels.inferred_type
+        if kind in ("date", "datetime", "timedelta", "boolean", "integer", "string"):
+            labels = pd.DatetimeIndex(labels) if kind == "date" else pd.Index(labels.tolist())
+        elif kind in ("floating", "mixed-integer-float", "decimal"):
+            whole = all(isinstance(label, Integral) or float(label).is_integer() for label in labels)
+            labels = pd.Index([int(label) if whole else float(label) for label in labels])
+    if labels.dtype.kind == "f":
+        values = labels.to_numpy()
+        if np.all((values == np.rint(values)) & (np.abs(values) <= _LARGEST_EXACT_FLOAT)):
+            labels = labels.astype(np.int64)
+    elif labels.dtype.kind == "i":
+        labels = labels.astype(np.int64)
+    return labels.rename(None)
+
+
+def as_numbers(labels: pd.Index) -> np.ndarray | None:
+    """The labels' values if every one is a number, even one stored as text."""
+    if labels.dtype.kind in "mM":
+        return None
+    try:
+        numbers = np.asarray(labels, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        return None
+    return numbers if np.isfinite(numbers).all() else None
+
+
+def sort_order(labels: pd.Index) -> np.ndarray:
+    """Sorts labels of any types. Text that is all numbers goes by value, so "10" follows "2"."""
+    try:
+        order = labels.argsort()
+    except TypeError:
+        keys = [(type(label).__name__, str(label)) for label in labels]
+        order = np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
+    if labels.dtype.kind == "O" and (numbers := as_numbers(labels)) is not None:
+        return order[np.argsort(numbers[order], kind="stable")]
+    return order
+
+
+def find(labels: pd.Index, known: pd.Index, where: str) -> np.ndarray:
+    """Each label's position among the known ones, or -1."""
+    if labels.nlevels != known.nlevels:
+        raise InputError(f"The levels of {where} have {known.nlevels} parts, not {labels.nlevels}.")
+    for part in range(labels.nlevels):
+        ours, theirs = labels.get_level_values(part), known.get_level_values(part)
+        kinds = {_broad_kind(ours), _broad_kind(theirs)}
+        if len(ours) and len(theirs) and len(kinds) == 2 and None not in kinds:
+            raise InputError(
+                f"The levels of {where} are labels like {show(theirs[0])}, which cannot be matched with "
+                f"labels of another type like {show(ours[0])}. Give both the same type."
+            )
+    if "b" in (labels.dtype.kind, known.dtype.kind) and labels.dtype != known.dtype:
+        return pd.Index(known + 0).get_indexer(pd.Index(labels + 0))  # True is 1
+    return known.get_indexer(labels)
+
+
+def _broad_kind(labels: pd.Index) -> str | None:
+    if labels.dtype.kind in "biuf":
+        return "number"
+    if labels.dtype.kind == "M":
+        return "date" if getattr(labels, "tz", None) is None else "date in a time zone"
+    return "text" if labels.inferred_type == "string" else None
+
+
+def warn_of_look_alikes(labels: pd.Index, where: str) -> None:
+    if labels.dtype.kind == "f" and np.any(np.abs(labels) > _LARGEST_EXACT_FLOAT):
+        warn(
+            f"The labels of {where} are floats too large to be exact, so distinct ones may have merged. "
+            "Read them as integers or as text.",
+            DataWarning,
+        )
+    if labels.dtype.kind != "O":
+        return
+    first_seen: dict[str, Any] = {}
+    for label in labels.tolist():
+        other = first_seen.setdefault(str(label).strip().casefold(), label)
+        if other is not label:
+            warn(
+                f"Some labels of {where} differ only in case, outer spaces or type, such as {show(other)} and "
+                f"{show(label)}. They are kept apart; clean the column if they are one level.",
+                DataWarning,
+            )
+            break
+    if "" in first_seen:
+        warn(
+            f"A label of {where} is blank. It counts as a level; make it None if it means missing.",
+            DataWarning,
+        )

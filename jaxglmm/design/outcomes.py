@@ -1,0 +1,102 @@
+"""The left side of a formula as the numbers that a family takes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxglmm import limits
+from jaxglmm.design.arrays import ResponseArrays
+from jaxglmm.design.columns import Column
+from jaxglmm.design.expressions import Expression
+from jaxglmm.design.labels import as_numbers, show_some, warn_of_look_alikes
+from jaxglmm.design.variables import Variables
+from jaxglmm.exceptions import InputError
+from jaxglmm.families.base import Family
+
+
+def read_outcome(
+    outcome: Expression, variables: Variables, family: Family, has_trials: bool
+) -> tuple[np.ndarray, tuple[Any, ...]]:
+    """y, and the labels behind its codes if it is binary or ordinal."""
+    column = variables.column(outcome)
+    y = variables.numbers(outcome) if column.is_numeric else None
+    if family.outcome == "ordinal":
+        return _ordinal(column.coded())
+    if family.outcome == "number" or has_trials:
+        return variables.numbers(outcome) if y is None else y, ()
+    if y is None:
+        return _binary(column.coded())
+    variables.table.require(
+        (y == 0) | (y == 1),
+        y,
+        f"Without trials, the {family.name} family needs 0 or 1 in {outcome.text!r}",
+        "For counts of successes, give trials= or write cbind(successes, failures).",
+    )
+    kind = (column.values if column.labels is None else column.labels).dtype.kind
+    return y, (False, True) if kind == "b" else (0, 1)
+
+
+def _binary(column: Column) -> tuple[np.ndarray, tuple[Any, ...]]:
+    labels = column.labels.tolist()
+    if len(labels) == 1:
+        raise _constant(column.name, labels[0])
+    if len(labels) > 2:
+        raise InputError(
+            f"The binary response {column.name!r} has {len(labels)} labels: {show_some(labels)}. "
+            "Recode it to two, or use family='ordinal'."
+        )
+    warn_of_look_alikes(column.labels, repr(column.name))
+    if set(labels) == {0, 1}:
+        reverse = bool(labels[0])
+    elif column.has_declared_order or as_numbers(column.labels) is not None:
+        reverse = False
+    else:
+        first, second = (str(label).strip().casefold() for label in labels)  # "Yes" follows "no"
+        reverse = first > second
+    return (column.values != reverse).astype(float), tuple(labels[::-1] if reverse else labels)
+
+
+def _ordinal(column: Column) -> tuple[np.ndarray, tuple[Any, ...]]:
+    labels, codes = column.labels, column.values
+    if len(labels) == 1:
+        raise _constant(column.name, labels[0])
+    if not column.ordered:
+        if (numbers := as_numbers(labels)) is None:
+            raise InputError(
+                f"The ordinal response {column.name!r} has labels in no stated order: {show_some(labels)}. "
+                "Give numbers, or pandas.Categorical(values, categories=[...], ordered=True)."
+            )
+        order = np.argsort(numbers)
+        labels, codes = labels[order], np.argsort(order)[codes]
+    if len(labels) > limits.MAX_CATEGORIES:
+        raise InputError(
+            f"The ordinal response {column.name!r} has {len(labels):,} distinct values, and the limit is "
+            f"{limits.MAX_CATEGORIES}. Use a family for numbers."
+        )
+    return codes.astype(float), tuple(labels.tolist())
+
+
+def check_support(
+    outcome: Expression, y: np.ndarray, data: Mapping[str, np.ndarray], family: Family, variables: Variables
+) -> None:
+    if family.support is not None:
+        valid = np.broadcast_to(np.asarray(family.support(y, **data), dtype=bool), y.shape)
+        beside = ", ".join(f"{name} = {values[valid.argmin()]:.15g}" for name, values in data.items())
+        rule = f"The {family.name} family needs {family.support_text or 'other values'} in {outcome.text!r}"
+        variables.table.require(valid, y, rule, f"In that row, {beside}." if beside else "")
+
+
+def check_variation(outcome: Expression, response: ResponseArrays) -> None:
+    y, predictors = response.y, response.predictors
+    if response.family.outcome == "binary" and not predictors.X.names:
+        return  # such as wins listed with the winner first
+    if "trials" in predictors.columns:
+        if not y.any() or np.array_equal(y, predictors.columns["trials"]):
+            raise _constant(outcome.text, "a success" if y.any() else "a failure")
+    elif y.min() == y.max() and (y[0] == 0 or np.ptp(predictors.offset) == 0):
+        raise _constant(outcome.text, f"{y[0]:g}")
+
+
+def _constant(name: str, value: Any) -> InputError:
+    return InputError(f"The response {name!r} is constant: it is always {value}. There is nothing to fit.")

@@ -1,0 +1,123 @@
+"""Random terms on a table's rows: their names, their members, and their part of Z."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxglmm.design.arrays import ABSENT, Membership, NamedMatrix
+from jaxglmm.design.columns import Column
+from jaxglmm.design.formula import ONE, RandomTerm
+from jaxglmm.design.matrices import INTERCEPT, model_matrix, term_name
+from jaxglmm.design.raw_arrays import empty_membership
+from jaxglmm.design.variables import Variables
+from jaxglmm.exceptions import InputError
+
+Slot = tuple[str, ...]  # the columns that hold a member's label
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where a random term's columns lie among the dimensions of its group."""
+
+    group: str
+    dimensions: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class TermRows:
+    """A random term of one response, evaluated."""
+
+    response: str
+    term: RandomTerm
+    variables: Variables
+    effects: NamedMatrix
+
+
+def evaluate_term(response: str, term: RandomTerm, variables: Variables) -> TermRows:
+    return TermRows(response, term, variables, model_matrix(term.effects, variables))
+
+
+def slots_of(terms: Sequence[TermRows]) -> dict[Slot, list[Column]]:
+    """The members of one response's terms in one group. Members read from the same columns share a slot."""
+    table = terms[0].variables.table
+    return {
+        member.columns: [
+            table[name].without_blanks() if name == member.optional else table[name]
+            for name in member.columns
+        ]
+        for rows in terms
+        for member in rows.term.members
+    }
+
+
+def membership(
+    terms: Sequence[TermRows], placements: Sequence[Placement], codes: Mapping[Slot, np.ndarray], size: int
+) -> Membership:
+    """One response's part of Z for a group with `size` dimensions."""
+    variables = terms[0].variables
+    result = empty_membership(placements[0].group, len(variables.table), len(codes), size)
+    slots = {slot: position for position, slot in enumerate(codes)}
+    for slot, position in slots.items():
+        result.levels[:, position] = codes[slot]
+    for rows, placement in zip(terms, placements, strict=True):
+        for member in rows.term.members:
+            weight = present = codes[member.columns] != ABSENT
+            if member.weight != ONE:
+                weight = np.where(present, variables.column(member.weight).numbers(), 0.0)
+                variables.table.require(np.isfinite(weight), weight, f"{member.weight.text!r} must be finite")
+            for dimension, effect in zip(placement.dimensions, rows.effects.values.T, strict=True):
+                result.values[:, slots[member.columns], dimension] += weight * effect
+    return result
+
+
+def group_names(terms: Sequence[TermRows]) -> list[str]:
+    """The group of each term. No name depends on the order of the terms or of the responses."""
+    plain = [rows.term.link or rows.term.grouping for rows in terms]
+    names = []
+    for rows, name in zip(terms, plain, strict=True):
+        rivals = [
+            other for other, same in zip(terms, plain, strict=True) if same == name and other is not rows
+        ]
+        if rows.term.link is None:
+            neighbours = [other for other in rivals if other.response == rows.response]
+            if neighbours and not _keeps_plain_name(rows.term, [other.term for other in neighbours]):
+                name += "." + ("+".join(map(term_name, rows.term.effects.products)) or INTERCEPT)
+            if len(neighbours) < len(rivals):
+                name = f"{rows.response}.{name}"
+        names.append(name)
+    for rows, name in zip(terms, names, strict=True):
+        if rows.term.link is None and names.count(name) > 1:
+            raise InputError(
+                f"Two random terms would both be named {name!r}. Remove one, or give it a |name|."
+            )
+    return names
+
+
+def _keeps_plain_name(term: RandomTerm, neighbours: Sequence[RandomTerm]) -> bool:
+    return term.effects.intercept and not any(other.effects.intercept or other.link for other in neighbours)
+
+
+def dimension_names(terms: Sequence[TermRows]) -> tuple[str, ...]:
+    """Response, members and column, joined by dots, each only where it tells dimensions apart."""
+    names = []
+    for rows in terms:
+        siblings = [other for other in terms if other.response == rows.response]
+        prefix = [rows.response] if len(siblings) < len(terms) else []
+        if len({_members_name(other.term) for other in siblings}) > 1:
+            prefix.append(_members_name(rows.term))
+        if prefix and rows.effects.names == (INTERCEPT,):
+            names.append(".".join(prefix))
+        else:
+            names += [".".join([*prefix, column]) for column in rows.effects.names]
+    seen: Counter[str] = Counter()
+    for position, name in enumerate(names):
+        if seen[name]:
+            names[position] = f"{name}.{seen[name]}"
+        seen[name] += 1
+    return tuple(names)
+
+
+def _members_name(term: RandomTerm) -> str:
+    return "+".join(":".join(member.columns) for member in term.members)

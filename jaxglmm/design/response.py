@@ -1,0 +1,219 @@
+"""A response as the user describes it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from jaxglmm import covariance, families
+from jaxglmm.covariance.base import Structure
+from jaxglmm.design.expressions import Expression, column, columns_of, error_at
+from jaxglmm.design.formula import parse_formula
+from jaxglmm.design.labels import suggestion
+from jaxglmm.design.raw_arrays import SparseGroups, read_arrays
+from jaxglmm.design.specification import Specification, is_cbind
+from jaxglmm.design.tables import Table
+from jaxglmm.exceptions import InputError
+from jaxglmm.families.base import Family
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Errors of a normal response that are correlated within a subject: the R matrix.
+
+    `structure` is a covariance structure or its name. `subject` and `visit` are column names;
+    compound symmetry alone needs no `visit`.
+    """
+
+    structure: str | Structure
+    subject: str
+    visit: str | None = None
+
+    def __post_init__(self) -> None:
+        _check_column_name("subject", self.subject)
+        _check_column_name("visit", self.visit)
+        structure = covariance.lookup(self.structure)
+        if self.visit is None and structure.name != covariance.lookup("compound_symmetry").name:
+            raise InputError(
+                f"Errors with the structure {structure.name!r} need visit=, the column of visits."
+            )
+
+
+class Response:
+    """One response of a model: a formula, its table and its family.
+
+    `trials`, `offset` and `weights` (frequencies) are column names. `columns` binds the family's
+    other data to column names or constants. `params` gives a family's parameter a formula of its
+    own, such as "~ stratum", or holds it at a number. `errors` correlates a normal response's errors.
+    The table is captured now, so later changes to it do not reach the model.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        family: str | Family = "normal",
+        link: Any = None,
+        trials: str | int | None = None,
+        offset: str | None = None,
+        weights: str | None = None,
+        columns: Mapping[str, str | float] | None = None,
+        params: Mapping[str, str | float] | None = None,
+        errors: Errors | None = None,
+    ) -> None:
+        parsed = parse_formula(formula)
+        if parsed.outcome is None or not list(columns_of(parsed.outcome)):
+            raise error_at(formula, 0, "The left side of the formula must name the response's column.")
+        _check_column_name("offset", offset)
+        _check_column_name("weights", weights)
+        if offset is not None and offset in columns_of(*parsed.offsets):
+            raise InputError(f"{offset!r} is an offset both in the formula and as an argument. Give it once.")
+        if not isinstance(errors, Errors | None):
+            raise InputError("errors= takes Errors(structure, subject=..., visit=...).")
+        self.table, self.weights, self.errors = Table(data), weights, errors
+        self.sparse_groups: SparseGroups = {}
+        chosen = families.lookup(family, link)
+        bound = _bind_columns(chosen, columns, trials, self.table, is_cbind(parsed.outcome))
+        self.family, held, formulas = _read_params(chosen, params, errors)
+        self.specification = Specification(
+            formula, (), offset, bound | held, formulas, chosen.outcome == "ordinal"
+        )
+        self.incomplete = self._incomplete_rows()
+
+    @classmethod
+    def from_arrays(
+        cls,
+        y: Any,
+        X: Any,
+        Z: Any,
+        *,
+        family: str | Family = "normal",
+        link: Any = None,
+        trials: Any = None,
+        offset: Any = None,
+        weights: Any = None,
+        columns: Mapping[str, Any] | None = None,
+    ) -> "Response":
+        """A response with eta = X beta + Z b + offset, and no formula. No intercept is added.
+
+        Z is a sparse or dense matrix with a column for each level (one group, named "effects"),
+        or {group: matrix}, or {group: {dimension: matrix}}. Responses share the groups and
+        dimensions that have the same name. The other arguments are arrays or numbers.
+        """
+        data = dict(_mapping("columns", columns))
+        given = {"y": y, "X": X, "Z": Z, "trials": trials, "offset": offset, "weights": weights}
+        if y is None or data.keys() & {name for name, value in given.items() if value is not None}:
+            raise InputError("from_arrays needs y, and columns= must not repeat another argument.")
+        self = cls.__new__(cls)
+        self.table, names, self.sparse_groups = read_arrays(given | data)
+        self.weights, self.errors = None if weights is None else "weights", None
+        self.family = families.lookup(family, link)
+        sources = {name: value if isinstance(value, Real) else name for name, value in data.items()}
+        trials = trials if isinstance(trials, Real | None) else "trials"
+        bound = _bind_columns(self.family, sources, trials, self.table, has_cbind=False)
+        self.specification = Specification(
+            None, names, None if offset is None else "offset", bound, {}, self.family.outcome == "ordinal"
+        )
+        self.incomplete = self._incomplete_rows()
+        return self
+
+    def __repr__(self) -> str:
+        formula = self.specification.formula
+        source = "from arrays" if formula is None else repr(formula)
+        return f"Response({source}, {len(self.table)} rows, family={self.family.name!r})"
+
+    def _incomplete_rows(self) -> np.ndarray:
+        """Reads every column that is used, so that a wrong name is reported at once."""
+        names = [self.weights, *((self.errors.subject, self.errors.visit) if self.errors else ())]
+        others: list[Expression] = [self.specification.outcome, *self.specification.family_data.values()]
+        others += [column(name) for name in names if name is not None]
+        return self.specification.incomplete_rows(self.table, others, with_groups=True)
+
+
+def _check_column_name(argument: str, value: Any) -> None:
+    if not isinstance(value, str | None):
+        raise InputError(
+            f"{argument}= takes the name of a column, not {type(value).__name__}. Add the values to the table."
+        )
+
+
+def _mapping(argument: str, value: Any) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping | None):
+        raise InputError(f"{argument}= takes a dict, not {type(value).__name__}.")
+    return value or {}
+
+
+def _bind_columns(
+    family: Family, columns: Any, trials: Any, table: Table, has_cbind: bool
+) -> dict[str, str | float]:
+    bound = dict(_mapping("columns", columns))
+    if (trials is not None) + ("trials" in bound) + has_cbind > 1:
+        raise InputError("The trials are given twice. Use one of trials=, columns= and cbind().")
+    if trials is not None:
+        bound["trials"] = trials
+    if (has_cbind or "trials" in bound) and "trials" not in family.columns:
+        raise InputError(f"The {family.name} family takes no trials. Did you mean family='binomial'?")
+    for name, source in bound.items():
+        if name not in family.columns:
+            raise InputError(
+                f"The {family.name} family takes no column {name!r}. {suggestion(name, family.columns)}"
+            )
+        if isinstance(source, Real | np.bool_):
+            bound[name] = float(source)
+        else:
+            _check_column_name(name, False if source is None else source)
+    for name in family.columns:
+        if name not in bound and name not in family.optional_columns and not (has_cbind and name == "trials"):
+            if name not in table:
+                raise InputError(
+                    f"The {family.name} family needs the data {name!r}. Pass columns={{{name!r}: ...}}."
+                )
+            bound[name] = name
+    return bound
+
+
+def _read_params(
+    family: Family, params: Any, errors: Errors | None
+) -> tuple[Family, dict[str, float], dict[str, str]]:
+    """The family, the parameters that are held, and those with a formula."""
+    parameters = {parameter.name: parameter for parameter in family.parameters}
+    held, formulas = {}, {}
+    for name, value in _mapping("params", params).items():
+        if name not in parameters:
+            raise InputError(
+                f"The {family.name} family has no parameter {name!r}. {suggestion(name, parameters)}"
+            )
+        kind = parameters[name].kind
+        if parameters[name].shape or kind == "ordered":
+            raise InputError(f"{name!r} is a vector. Only a scalar parameter can be held or have a formula.")
+        if isinstance(value, str):
+            parsed = parse_formula(value)
+            if (
+                parsed.outcome
+                or parsed.random
+                or parsed.offsets
+                or not (parsed.fixed.intercept or parsed.fixed.products)
+            ):
+                raise error_at(value, 0, f"The formula of {name!r} takes fixed effects alone, as in '~ x'.")
+            formulas[name] = value
+            continue
+        low, high = {"positive": (0, np.inf), "unit": (0, 1)}.get(kind, (-np.inf, np.inf))
+        if not isinstance(value, Real) or not low < float(value) < high:
+            raise InputError(
+                f"params[{name!r}] must be a formula, or a number above {low} and below {high}, not {value!r}."
+            )
+        held[name] = float(value)
+    if errors is not None:
+        if not (family.gaussian and family.name == "normal"):
+            raise InputError(
+                f"errors= is for the normal family, not {family.name}. Use a random term instead."
+            )
+        if held or formulas:
+            raise InputError(
+                "With errors=, the structure holds the variances, so params= cannot set 'sigma'."
+            )
+        held["sigma"] = 1.0
+    return family.holding(tuple(held)) if held else family, held, formulas

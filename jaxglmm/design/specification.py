@@ -1,0 +1,81 @@
+"""What a response asks of a table, in plain values that can be saved."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxglmm.design.expressions import Call, Constant, Expression, Name, column, columns_of
+from jaxglmm.design.formula import Formula, Terms, parse_formula
+from jaxglmm.design.tables import Table
+
+
+@dataclass(frozen=True)
+class Specification:
+    formula: str | None  # None for a response from arrays
+    matrix_names: tuple[str, ...]  # the columns of such a response's X
+    offset: str | None
+    columns: dict[str, str | float]  # the family's data and held parameters: a column's name, or a constant
+    parameter_formulas: dict[str, str]
+    ordinal: bool  # thresholds take the intercept's place
+
+    @property
+    def parsed(self) -> Formula:
+        if self.formula is not None:
+            return parse_formula(self.formula)
+        products = tuple((Name(name, matrix_column(j)),) for j, name in enumerate(self.matrix_names))
+        return Formula(column("y"), Terms(False, products))
+
+    @property
+    def outcome(self) -> Expression:
+        outcome = self.parsed.outcome
+        assert outcome is not None
+        return outcome.operands[0] if is_cbind(outcome) and isinstance(outcome, Call) else outcome
+
+    @property
+    def fixed(self) -> Terms:
+        """An ordinal response's contrasts are built as if it had an intercept."""
+        fixed = self.parsed.fixed
+        return Terms(True, fixed.products) if self.ordinal else fixed
+
+    @property
+    def offsets(self) -> tuple[Expression, ...]:
+        return self.parsed.offsets + (() if self.offset is None else (column(self.offset),))
+
+    @property
+    def family_data(self) -> dict[str, Expression]:
+        data: dict[str, Expression] = {
+            name: column(source) if isinstance(source, str) else Constant(name, source)
+            for name, source in self.columns.items()
+        }
+        outcome = self.parsed.outcome
+        if is_cbind(outcome) and isinstance(outcome, Call):
+            data["trials"] = Call(outcome.text, "+", outcome.operands)
+        return data
+
+    @property
+    def parameter_terms(self) -> dict[str, Terms]:
+        return {name: parse_formula(text).fixed for name, text in self.parameter_formulas.items()}
+
+    def incomplete_rows(self, table: Table, others: Iterable[Expression], with_groups: bool) -> np.ndarray:
+        """The one mask of missing values, over the predictors and the `others`."""
+        random = self.parsed.random if with_groups else ()
+        terms = [self.fixed, *self.parameter_terms.values(), *(term.effects for term in random)]
+        variables = [variable for part in terms for variable in part.variables]
+        missing = table.missing(dict.fromkeys(columns_of(*others, *variables, *self.offsets)))
+        for member in (member for term in random for member in term.members):
+            missing |= table.missing(name for name in member.columns if name != member.optional)
+            unweighted = table.missing(columns_of(member.weight))
+            if member.optional is not None:
+                unweighted &= ~table[member.optional].without_blanks().missing
+            missing |= unweighted
+        return missing
+
+
+def is_cbind(outcome: Expression | None) -> bool:
+    return isinstance(outcome, Call) and outcome.function == "cbind"
+
+
+def matrix_column(position: int) -> str:
+    """The name under which a column of an array X is kept."""
+    return f"X[:, {position}]"

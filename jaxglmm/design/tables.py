@@ -1,0 +1,114 @@
+"""A table of any library, frozen as it was given. Columns are converted when first used."""
+
+import copy
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sized
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglmm.design.columns import Column, read_column
+from jaxglmm.design.labels import show, suggestion
+from jaxglmm.exceptions import InputError
+
+_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+
+
+class Table:
+    def __init__(self, data: Any) -> None:
+        library = type(data).__module__.partition(".")[0]
+        if isinstance(data, pd.DataFrame):
+            source, keys, index = data.copy(deep=not _COPIES_ON_WRITE), list(data.columns), data.index.copy()
+        elif library == "polars" and hasattr(data, "height"):
+            source, keys, index = data.clone(), data.columns, pd.RangeIndex(data.height)
+        elif library == "pyarrow" and hasattr(data, "column_names"):
+            source, keys, index = data, data.column_names, pd.RangeIndex(data.num_rows)
+        elif isinstance(data, Mapping):
+            index = _common_index(data)
+            source, keys = {key: copy.copy(values) for key, values in data.items()}, list(data)
+        else:
+            raise InputError(
+                "The data must be a pandas or polars DataFrame, a pyarrow Table or a dict of columns, "
+                f"not {type(data).__name__}."
+            )
+        self.index: pd.Index = index
+        self._source = source
+        self._keys = {str(key): key for key in keys}
+        self._repeated = {name for name, count in Counter(map(str, keys)).items() if count > 1}
+        self._rows: np.ndarray | None = None  # the positions in the source, if not all
+        self._columns: dict[str, Column] = {}
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._keys
+
+    def __getitem__(self, name: str) -> Column:
+        if name not in self._columns:
+            if name not in self:
+                if name in self.index.names:
+                    raise InputError(
+                        f"{name!r} is the table's index, not a column. Call reset_index() first."
+                    )
+                raise InputError(f"The table has no column {name!r}. {suggestion(name, self._keys)}")
+            if name in self._repeated:
+                raise InputError(f"The table has several columns named {name!r}. Rename or drop the others.")
+            column = read_column(name, self._source[self._keys[name]])
+            self._columns[name] = column if self._rows is None else column.take(self._rows)
+        return self._columns[name]
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Where the rows stood in the table as it was given."""
+        return np.arange(len(self)) if self._rows is None else self._rows
+
+    def missing(self, names: Iterable[str]) -> np.ndarray:
+        """Which rows lack a value in any of these columns."""
+        missing = np.zeros(len(self), dtype=bool)
+        for name in names:
+            missing |= self[name].missing
+        return missing
+
+    def columns_with_gaps(self) -> list[str]:
+        """Among the columns used so far."""
+        return [name for name, column in self._columns.items() if column.missing.any()]
+
+    def where(self, keep: np.ndarray) -> "Table":
+        if keep.all():
+            return self
+        rows = np.flatnonzero(keep)
+        subset = copy.copy(self)
+        subset.index, subset._rows = self.index[rows], self.positions[rows]
+        subset._columns = {name: column.take(rows) for name, column in self._columns.items()}
+        return subset
+
+    def require(self, valid: np.ndarray, values: np.ndarray, rule: str, remedy: str = "") -> None:
+        """Refuses the table unless every row is valid, naming the first that is not."""
+        if not valid.all():
+            bad = np.flatnonzero(~valid)
+            others = f" ({len(bad)} rows in all)" if len(bad) > 1 else ""
+            found = f"row {show(self.index[bad[0]])} has {values[bad[0]]:.15g}{others}"
+            raise InputError(f"{rule}, but {found}. {remedy}".rstrip())
+
+
+def _common_index(columns: Mapping[Any, Any]) -> pd.Index:
+    lengths = {}
+    for name, values in columns.items():
+        if not isinstance(values, Sized) or isinstance(values, str | Mapping | set) or _is_scalar(values):
+            raise InputError(f"Column {name!r} must be an array or a list, not {type(values).__name__}.")
+        lengths[name] = len(values)
+    if len(set(lengths.values())) > 1:
+        short, long = min(lengths, key=lengths.__getitem__), max(lengths, key=lengths.__getitem__)
+        raise InputError(
+            f"The columns differ in length: {short!r} has {lengths[short]} rows and {long!r} has {lengths[long]}."
+        )
+    indexes = [values.index for values in columns.values() if isinstance(values, pd.Series)]
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise InputError("The columns are Series with different indexes. Align them, or pass plain arrays.")
+    return indexes[0].copy() if indexes else pd.RangeIndex(max(lengths.values(), default=0))
+
+
+def _is_scalar(values: Any) -> bool:
+    return getattr(values, "ndim", 1) == 0

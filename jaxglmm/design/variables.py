@@ -1,0 +1,153 @@
+"""Evaluates a formula's expressions on a table, learning from it or replaying what was learnt."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglmm.design import transforms
+from jaxglmm.design.columns import Column, from_numbers, recode
+from jaxglmm.design.expressions import Call, Constant, Expression, Name
+from jaxglmm.design.labels import find, show, show_some, tidy, warn_of_look_alikes
+from jaxglmm.design.tables import Table
+from jaxglmm.design.transforms import FUNCTIONS, Basis, State
+from jaxglmm.exceptions import InputError
+
+_MOST_REPEATED_ROWS = 10_000_000
+
+
+@dataclass
+class Memory:
+    """What one response's variables learnt from the fitted rows, by each expression's text."""
+
+    levels: dict[str, pd.Index] = field(default_factory=dict)
+    transforms: dict[str, State] = field(default_factory=dict)
+
+
+class Variables:
+    """Without a `memory`, the table is the one being fitted, and fills a new memory."""
+
+    def __init__(self, table: Table, memory: Memory | None = None, weights: np.ndarray | None = None) -> None:
+        self.table = table
+        self.learning = memory is None
+        self.memory = memory or Memory()
+        self._weights = weights
+        self._predictors: dict[Expression, Column | Basis] = {}
+
+    def column(self, expression: Expression) -> Column:
+        """An expression that gives one value for each row."""
+        value = self._evaluate(expression)
+        if isinstance(value, dict):
+            raise InputError(f"{expression.text} gives several columns, where one is needed.")
+        return value
+
+    def numbers(self, expression: Expression) -> np.ndarray:
+        """One finite number for each row."""
+        return self._finite(expression, self.column(expression).numbers())
+
+    def predictor(self, expression: Expression) -> Column | Basis:
+        """A factor coded by the fitted levels, or numeric columns by the ending of their names."""
+        if expression not in self._predictors:
+            value = self._evaluate(expression)
+            if isinstance(value, dict):
+                value = {f"[{key}]": self._finite(expression, part) for key, part in value.items()}
+            elif self.learning and not value.is_numeric:
+                value = self._learn_factor(expression.text, value.coded())
+            elif expression.text in self.memory.levels:
+                value = self._replay_factor(expression.text, value.coded())
+            else:
+                value = {"": self._finite(expression, value.numbers())}
+            self._predictors[expression] = value
+        return self._predictors[expression]
+
+    def _finite(self, expression: Expression, values: np.ndarray) -> np.ndarray:
+        rule = f"{expression.text!r} must be finite"
+        self.table.require(np.isfinite(values), values, rule, "Correct or drop such rows.")
+        return values
+
+    def _learn_factor(self, text: str, factor: Column) -> Column:
+        factor.refuse_disguised_numbers()
+        warn_of_look_alikes(factor.labels, repr(text))
+        self.memory.levels[text] = factor.labels
+        return factor
+
+    def _replay_factor(self, text: str, factor: Column) -> Column:
+        known = self.memory.levels[text]
+        places = find(factor.labels, known, repr(text))
+        if (places < 0).any():
+            raise InputError(
+                f"{text!r} has the level {show(factor.labels[places.argmin()])}, which the fit did not see, so "
+                f"it has no coefficient. The fitted levels are {show_some(known)}."
+            )
+        return replace(factor, values=recode(factor.values, places), labels=known)
+
+    def _evaluate(self, expression: Expression) -> Column | Basis:
+        if isinstance(expression, Name):
+            return self.table[expression.column]
+        if isinstance(expression, Constant):
+            if not isinstance(expression.value, int | float):
+                raise InputError(f"Expected a number or a column, not {expression.text}.")
+            return from_numbers(expression.text, np.full(len(self.table), float(expression.value)))
+        if expression.function == "I":
+            return self._evaluate(expression.operands[0])
+        if expression.function == "C":
+            return self._categorical(expression)
+        with np.errstate(all="ignore"):  # a result that is not finite is refused with its row
+            if expression.function not in FUNCTIONS:
+                return self._transform(expression)
+            return from_numbers(expression.text, self._compute(expression))
+
+    def _compute(self, call: Call) -> np.ndarray:
+        function = FUNCTIONS[call.function][1]
+        if call.function in ("==", "!="):
+            for label, other in (call.operands, call.operands[::-1]):
+                if isinstance(label, Constant) and isinstance(label.value, str):
+                    factor = self.column(other).coded()
+                    place = find(pd.Index([label.value]), factor.labels, repr(other.text))[0]
+                    return function(factor.values, place if place >= 0 else len(factor.labels))
+            left, right = map(self.column, call.operands)
+            if not left.is_numeric and not right.is_numeric:
+                return function(find(left.labels, right.labels, repr(right.name))[left.values], right.values)
+        operands = [self.column(operand).numbers() for operand in call.operands]
+        result = function(*operands)
+        # A comparison would turn the NaN of log(-1) into a plain False.
+        undefined = np.isnan(operands[0] if call.function == "where" else operands).reshape(
+            -1, len(result) or 1
+        )
+        return np.where(undefined.any(axis=0), np.nan, result) if undefined.any() else result
+
+    def _categorical(self, call: Call) -> Column:
+        factor = self.column(call.operands[0]).coded()
+        self.table.require(~factor.missing, np.full(len(self.table), np.nan), f"{call.text} must be defined")
+        if call.options.get("levels") is None:
+            # Empty categories say that a factor was asked for, but declare no order.
+            return factor if factor.categories is not None else replace(factor, categories=factor.labels[:0])
+        given = call.options["levels"]
+        if not isinstance(given, tuple) or len(set(given)) < len(given):
+            raise InputError(f"The levels of {call.text} must be a list of distinct labels.")
+        levels = tidy(pd.Index(given, tupleize_cols=False))
+        places = find(factor.labels, levels, call.text)
+        if (places < 0).any():
+            raise InputError(f"The levels of {call.text} leave out {show(factor.labels[places.argmin()])}.")
+        return Column(
+            factor.name, recode(factor.values, places), factor.missing, levels, levels, ordered=True
+        )
+
+    def _transform(self, call: Call) -> Column | Basis:
+        x = self.numbers(call.operands[0])
+        states = self.memory.transforms
+        try:
+            if self.learning and call.text not in states:
+                states[call.text] = transforms.learn(call.function, self._repeated(x), call.options)
+            value = transforms.apply(call.function, x, call.options, states[call.text])
+        except (ValueError, TypeError, LookupError, ArithmeticError) as error:
+            raise InputError(f"Cannot compute {call.text}: {error}") from None
+        return value if isinstance(value, dict) else from_numbers(call.text, value)
+
+    def _repeated(self, x: np.ndarray) -> Any:
+        """A row of weight 3 counts three times in a mean or a knot, too."""
+        weights = self._weights
+        if weights is None or weights.sum() > _MOST_REPEATED_ROWS or np.any(weights != np.rint(weights)):
+            return x
+        return np.repeat(x, weights.astype(np.intp))

@@ -1,0 +1,83 @@
+"""Where visits lie in time, and the layout of errors that are correlated within subjects."""
+
+import numpy as np
+import pandas as pd
+
+from jaxglmm import covariance, limits
+from jaxglmm.design.arrays import ErrorLayout
+from jaxglmm.design.columns import Column
+from jaxglmm.design.labels import as_numbers, show, show_some, warn_of_look_alikes
+from jaxglmm.design.response import Errors
+from jaxglmm.design.tables import Table
+from jaxglmm.exceptions import DataWarning, InputError, warn
+
+
+def positions_in_time(visits: Column, structure: str) -> np.ndarray:
+    """Each label's value, or its place among a Categorical's categories. Never its place in the alphabet."""
+    positions = as_numbers(visits.labels)
+    if positions is None:
+        if not visits.has_declared_order:
+            raise InputError(
+                f"The structure {structure!r} needs to know when each visit is, but {visits.name!r} has labels "
+                f"in no stated order: {show_some(visits.labels)}. Give numbers, or an ordered Categorical."
+            )
+        if not visits.ordered and visits.categories.is_monotonic_increasing:
+            warn(
+                f"The visits of {visits.name!r} are taken in the order {show_some(visits.categories)}, which "
+                "may be merely alphabetical. Make the Categorical ordered to confirm it.",
+                DataWarning,
+            )
+        positions = visits.categories.get_indexer(visits.labels).astype(float)
+    same = pd.Index(positions).duplicated(keep=False)
+    if same.any():
+        raise InputError(
+            f"The visits {show_some(visits.labels[same])} of {visits.name!r} coincide. Merge them."
+        )
+    return positions
+
+
+def error_layout(errors: Errors, table: Table, weights: np.ndarray) -> ErrorLayout:
+    table.require(
+        weights == 1,
+        weights,
+        "With errors=, a frequency weight must be 0 or 1",
+        "For known precisions, use columns={'precision': ...}.",
+    )
+    structure = covariance.lookup(errors.structure)
+    subjects = table[errors.subject].coded()
+    warn_of_look_alikes(subjects.labels, repr(errors.subject))
+    if np.bincount(subjects.values).max() == 1 and errors.visit is None:
+        raise InputError(f"Each level of {errors.subject!r} has one row, so no errors can be correlated.")
+    if errors.visit is None:
+        codes = pd.Series(subjects.values).groupby(subjects.values).cumcount().to_numpy()
+        labels = pd.RangeIndex(1, codes.max() + 2)
+        positions = np.arange(len(labels), dtype=float)
+    else:
+        visits = table[errors.visit].coded()
+        warn_of_look_alikes(visits.labels, repr(errors.visit))
+        _refuse_repeats(subjects, visits, table)
+        codes, labels, positions = visits.values, visits.labels, np.arange(len(visits.labels), dtype=float)
+        if structure.needs_positions:
+            positions = positions_in_time(visits, structure.name)
+            order = np.argsort(positions)
+            codes, labels, positions = np.argsort(order)[codes], labels[order], positions[order]
+    if len(labels) > limits.MAX_DIMENSIONS:
+        raise InputError(
+            f"The errors within {errors.subject!r} have {len(labels):,} distinct visits, and the limit is "
+            f"{limits.MAX_DIMENSIONS}. Round the times, or use a random term."
+        )
+    names = tuple(map(str, labels))
+    return ErrorLayout(
+        structure.bind(names, positions), errors.subject, subjects.values, codes, names, positions
+    )
+
+
+def _refuse_repeats(subjects: Column, visits: Column, table: Table) -> None:
+    repeated = pd.Index(subjects.values * len(visits.labels) + visits.values).duplicated()
+    if repeated.any():
+        row = repeated.argmax()
+        raise InputError(
+            f"{subjects.name} {show(subjects.labels[subjects.values[row]])} has {visits.name} "
+            f"{show(visits.labels[visits.values[row]])} twice (again in row {show(table.index[row])}). "
+            "Correlated errors need at most one row for each subject and visit."
+        )

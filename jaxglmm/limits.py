@@ -1,0 +1,11 @@
+"""Stated limits, well above real use. Past one comes a quick refusal and not a hang."""
+
+MAX_FORMULA_LENGTH = 20_000  # characters
+MAX_NESTING = 100  # brackets, or operations within one expression
+MAX_TERMS = 5_000  # after expanding `*`, `/` and `^`, counting repeats
+MAX_INTERACTION_ORDER = 10  # variables in one term
+MAX_BASIS_SIZE = 100  # degree, df or knots of a polynomial or spline
+MAX_COLUMNS = 2_000  # of one model matrix
+MAX_MATRIX_CELLS = 500_000_000  # of one model matrix, or one group's part of Z: 4 GB
+MAX_DIMENSIONS = 500  # effects for each level of a group, or visits of a subject
+MAX_CATEGORIES = 200  # of an ordinal response
