@@ -1,0 +1,19 @@
+"""Covariance structures, for a group's effects (G) or a subject's errors (R)."""
+
+from jaxglmm.covariance.custom import structure
+from jaxglmm.covariance.general import diagonal, known, reduced_rank, unstructured
+from jaxglmm.covariance.homogeneous import ar1, compound_symmetry, toeplitz
+from jaxglmm.covariance.registry import from_json as from_json
+from jaxglmm.covariance.registry import lookup as lookup
+from jaxglmm.covariance.registry import to_json as to_json
+
+__all__ = [
+    "ar1",
+    "compound_symmetry",
+    "diagonal",
+    "known",
+    "reduced_rank",
+    "structure",
+    "toeplitz",
+    "unstructured",
+]

@@ -11,7 +11,9 @@ import numpy as np
 class Axes(NamedTuple):
     """What a structure knows of its k dimensions. Kernels take these as arguments."""
 
-    basis: Any  # (k, k), lower triangular: basis @ basis.T is a rough guess of the matrix, in the data's units
+    basis: (
+        Any  # (k, k), lower triangular: basis @ basis.T is a rough guess of the matrix, in the data's units
+    )
     positions: Any  # (k,): where the dimensions lie in time; 0, 1, ... unless the structure `needs_positions`
 
 
@@ -25,6 +27,7 @@ class Structure(ABC):
 
     name: str
     needs_positions: bool = False
+    is_basis_free: bool = False  # whether the family is the same in every basis, so any may be chosen
 
     def bind(self, dimensions: Sequence[str], positions: np.ndarray) -> "Structure":
         """This structure, checked against the dimensions, with their names turned into indices."""
