@@ -83,7 +83,7 @@ class Column:
         if 2 * sum(bool(_NUMBER_LIKE.fullmatch(str(label))) for label in sample) >= len(sample):
             raise InputError(
                 f"Column {self.name!r} holds numbers stored as text, such as "
-                f"{show(self._least_numeric_label())}. Convert it, for example with pandas.to_numeric, {remedy}"
+                f"{show(self._least_numeric_label())}. Convert it with pandas.to_numeric, {remedy}"
             )
 
     def _least_numeric_label(self) -> Any:

@@ -88,15 +88,13 @@ def check_identified(design: Design) -> None:
 
 def _mimics_residual(group: Group, response: ResponseArrays) -> bool:
     membership = response.predictors.memberships[group.name]
-    has_scale = bool(response.family.parameters) or response.errors is not None
-    if not (response.family.gaussian and has_scale) or group.level_covariance is not None:
+    if not (response.family.gaussian and response.family.parameters) or group.level_covariance is not None:
         return False
     if len(group.levels) < len(response.y) or response.weights.max() > 1:
         return False
     if np.bincount(membership.levels[membership.levels != ABSENT]).max() > 1:
         return False
     # Each dimension's share of a row's variance, against the residual's.
-    shares = np.sum(membership.values**2, axis=1) * np.reshape(
-        response.predictors.columns.get("precision", 1), (-1, 1)
-    )
+    precision = np.reshape(response.predictors.columns.get("precision", 1), (-1, 1))
+    shares = np.sum(membership.values**2, axis=1) * precision
     return bool(np.any(np.ptp(shares, axis=0) <= 1e-12 * shares.max(axis=0)))

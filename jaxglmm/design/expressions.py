@@ -29,6 +29,11 @@ _CONTRASTS = {
     "Helmert": "Helmert", "contr.helmert": "Helmert", "Diff": "Diff", "contr.diff": "Diff",
     "Poly": "Poly", "contr.poly": "Poly",
 }  # fmt: skip
+_PLACES = {
+    "cbind": "Write cbind(successes, failures) as the whole left side.",
+    "offset": "Add offset(x) to the fixed effects as a term of its own.",
+    "mm": "Write (1 | mm(a, b)) or (1 | mm(a, b, weights=[1, -1])), with one weight for each column.",
+}
 
 
 @dataclass(frozen=True)
@@ -90,7 +95,9 @@ class _Reader:
             piece = match.group()
             if re.fullmatch(f"{QUOTED}|{NAME}", piece):
                 self.aliased.append(piece)
-                piece = f"_{len(self.aliased) - 1}_"
+                piece = (
+                    f"{' ' * bool(self.source)}_{len(self.aliased) - 1}_ "  # apart, or 2x would be one word
+                )
             elif piece.isspace():
                 piece = " " if self.source else ""
             elif not piece.isascii() or piece in "#\\'\"`\0":
@@ -101,12 +108,12 @@ class _Reader:
         self.origins.append(end)
 
     def read(self, outermost: str) -> Expression:
-        if glued := re.search(r"[\d.]_\d+_(?!\d)", re.sub(r"(?<![\w.])_\d+_", _blank, self.source)):
-            raise self._error(glued.start() + 1, "Expected an operator here.")
         try:
             tree = ast.parse(self.source, mode="eval").body
         except SyntaxError as error:
-            raise self._error((error.offset or 1) - 1, "This is not a valid expression.") from None
+            raise self._error(
+                (error.offset or 1) - 1, "Cannot read this expression. Is an operator missing?"
+            ) from None
         except (RecursionError, MemoryError, ValueError):
             raise self._error(0, "This expression is too large. Compute the column first.") from None
         level: list[ast.AST] = [tree]
@@ -213,14 +220,3 @@ class _Reader:
         if len(keywords) > len(options) or len(operands) != count or not operands:
             raise self._error(node.col_offset, f"{name}() has the wrong arguments. {_PLACES[name]}")
         return Call(self._restore(ast.unparse(node)), name, operands, options)
-
-
-def _blank(match: re.Match[str]) -> str:
-    return " " * (len(match.group()) - 1) + "."
-
-
-_PLACES = {
-    "cbind": "Write cbind(successes, failures) as the whole left side.",
-    "offset": "Add offset(x) to the fixed effects as a term of its own.",
-    "mm": "Write (1 | mm(a, b)) or (1 | mm(a, b, weights=[1, -1])), with one weight for each column.",
-}

@@ -200,8 +200,7 @@ class _Parser:
         while operator := self._accept("*", "/", "%in%"):
             right = self._interaction()
             size = piece.size + right.size + (piece.size * right.size if operator.kind == "*" else 0)
-            symbol = "in" if operator.kind == "%in%" else operator.kind
-            piece = self._bounded(f"{piece.source} {symbol} {right.source}", size)
+            piece = self._bounded(f"{piece.source} {operator.kind} {right.source}", size)
         return piece
 
     def _interaction(self) -> _Piece:
@@ -233,7 +232,7 @@ class _Parser:
             self._expect(")", "Expected an operator or a closing bracket.")
             return _Piece(f"({piece.source})", piece.size)
         token, variable = self.token, self._variable()
-        if not any(True for _ in columns_of(variable)):
+        if not list(columns_of(variable)):
             raise self._error("This term uses no column.", token)
         return _Piece(self.aliases.setdefault(variable, f"v{len(self.aliases)}"), 1)
 

@@ -32,15 +32,13 @@ def formula_group(name: str, terms: Sequence[TermRows], chosen: Any, known: Any)
     _check_dimensions(name, dimensions)
     structure = _structure(name, chosen, diagonal=terms[0].term.diagonal)
     positions = np.arange(len(dimensions), dtype=float)
+    places = np.arange(len(dimensions))  # of the terms' columns among the dimensions
     if structure.needs_positions:
-        positions = _positions(name, terms, structure, positions)
-    ends = np.cumsum([len(rows.effects.names) for rows in terms]).tolist()
-    places = list(range(len(dimensions)))
-    if structure.needs_positions:  # in order of time
-        order = np.argsort(positions)
-        dimensions, positions = tuple(dimensions[j] for j in order), positions[order]
-        places = np.argsort(order).tolist()
-    placements = [Placement(name, tuple(places[a:b])) for a, b in zip([0, *ends], ends, strict=False)]
+        times = _positions(name, terms, structure, positions)
+        order = np.argsort(times)
+        dimensions, positions, places = tuple(dimensions[j] for j in order), times[order], np.argsort(order)
+    ends = np.cumsum([len(rows.effects.names) for rows in terms])
+    placements = [Placement(name, tuple(own.tolist())) for own in np.split(places, ends[:-1])]
 
     by_response: dict[str, list[int]] = {}
     for position, rows in enumerate(terms):

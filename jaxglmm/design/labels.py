@@ -91,7 +91,10 @@ def find(labels: pd.Index, known: pd.Index, where: str) -> np.ndarray:
                 f"labels of another type like {show(ours[0])}. Give both the same type."
             )
     if "b" in (labels.dtype.kind, known.dtype.kind) and labels.dtype != known.dtype:
-        return pd.Index(known + 0).get_indexer(pd.Index(labels + 0))  # True is 1
+        places = {
+            label: place for place, label in enumerate(known.tolist())
+        }  # unlike pandas, takes True as 1
+        return np.array([places.get(label, -1) for label in labels.tolist()], dtype=np.intp)
     return known.get_indexer(labels)
 
 
@@ -117,8 +120,8 @@ def warn_of_look_alikes(labels: pd.Index, where: str) -> None:
         other = first_seen.setdefault(str(label).strip().casefold(), label)
         if other is not label:
             warn(
-                f"Some labels of {where} differ only in case, outer spaces or type, such as {show(other)} and "
-                f"{show(label)}. They are kept apart; clean the column if they are one level.",
+                f"Some labels of {where} differ only in case, outer spaces or type, such as {show(other)} "
+                f"and {show(label)}. They are kept apart; clean the column if they are one level.",
                 DataWarning,
             )
             break

@@ -70,7 +70,7 @@ def aliased_columns(matrix: NamedMatrix) -> tuple[str, ...]:
     if not matrix.names or _is_clearly_full_rank(X):
         return ()
     largest = np.abs(X).max(axis=0)
-    triangle = np.linalg.qr(X / np.where(largest > 0, largest, 1.0), mode="r")
+    triangle: Any = np.linalg.qr(X / np.where(largest > 0, largest, 1.0), mode="r")
     basis, rank, aliased = np.zeros((len(triangle), len(triangle))), 0, []
     for name, column in zip(matrix.names, triangle.T, strict=True):
         rest = column
@@ -96,9 +96,9 @@ def _is_clearly_full_rank(X: np.ndarray) -> bool:
 def _check_size(rows: int, width: int, term: str) -> None:
     if width > limits.MAX_COLUMNS or rows * width > limits.MAX_MATRIX_CELLS:
         raise InputError(
-            f"With the term {term!r} the model matrix has {rows:,} rows and {width:,} columns; the limits are "
-            f"{limits.MAX_COLUMNS:,} columns and {limits.MAX_MATRIX_CELLS:,} cells. A factor with many levels "
-            "belongs in a random term, as in (1 | g)."
+            f"With the term {term!r} the model matrix has {rows:,} rows and {width:,} columns; the limits "
+            f"are {limits.MAX_COLUMNS:,} columns and {limits.MAX_MATRIX_CELLS:,} cells. A factor with many "
+            "levels belongs in a random term, as in (1 | g)."
         )
 
 
@@ -148,7 +148,8 @@ def _columns(variable: Expression, reduced: bool, variables: Variables) -> list[
     if not isinstance(value, Column):
         return [(variable.text + ending, column) for ending, column in value.items()]
     levels = value.labels.tolist()
-    kind, *reference = (isinstance(variable, Call) and variable.options.get("contrasts")) or ["Treatment"]
+    options = variable.options if isinstance(variable, Call) else {}
+    kind, *reference = options.get("contrasts", ["Treatment"])
     if reference and reference[0] not in levels:
         raise InputError(f"The reference of {variable.text} is not among its levels, {show_some(levels)}.")
     if reduced and kind != "Treatment":

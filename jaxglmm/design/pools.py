@@ -83,7 +83,7 @@ def read_level_covariance(group: str, given: Any, n_unlabelled: int | None) -> t
         raise InputError(f"{where} is not symmetric: see {show(levels[row])} and {show(levels[column])}.")
     matrix = (matrix + matrix.T) / 2
     try:
-        definite = np.all(np.diag(np.linalg.cholesky(matrix)) > 1e-7 * scale)
+        definite = bool(np.all(np.diag(np.linalg.cholesky(matrix)) > 1e-7 * scale))
     except np.linalg.LinAlgError:
         definite = False
     if not definite:
@@ -94,14 +94,7 @@ def read_level_covariance(group: str, given: Any, n_unlabelled: int | None) -> t
 
 
 def _aligned(where: str, given: pd.DataFrame, matrix: np.ndarray) -> tuple[pd.Index, np.ndarray]:
-    rows, columns = (
-        labels
-        if labels.nlevels > 1
-        else tidy(pd.Index(labels.tolist()))
-        if not _has_tuples(labels)
-        else pd.MultiIndex.from_tuples(labels)
-        for labels in (given.index, given.columns)
-    )
+    rows, columns = _as_levels(given.index), _as_levels(given.columns)
     if not (rows.is_unique and columns.is_unique):
         raise InputError(f"{where} repeats a label.")
     if rows.dtype.kind in "iu" and columns.inferred_type == "string":
@@ -113,5 +106,6 @@ def _aligned(where: str, given: pd.DataFrame, matrix: np.ndarray) -> tuple[pd.In
     return rows, matrix[:, places]
 
 
-def _has_tuples(labels: pd.Index) -> bool:
-    return labels.dtype == object and all(isinstance(label, tuple) for label in labels)
+def _as_levels(labels: pd.Index) -> pd.Index:
+    plain = pd.Index(labels.tolist())  # tuples become a MultiIndex
+    return plain if plain.nlevels > 1 else tidy(plain)

@@ -28,7 +28,7 @@ def read_arrays(arrays: Mapping[str, Any]) -> tuple[Table, tuple[str, ...], Spar
     heights = {matrix.shape[0] for dimensions in groups.values() for matrix in dimensions.values()}
     if columns:
         heights.add(len(Table(columns)))
-    elif "X" in arrays and arrays["X"] is not None:
+    elif arrays.get("X") is not None:
         heights.add(np.shape(arrays["X"])[0])
     if len(heights) != 1:
         raise InputError(f"y, X and Z must have one number of rows, but have {sorted(heights) or 'none'}.")
@@ -56,7 +56,7 @@ def _numeric(name: str, values: Any) -> np.ndarray:
 
 
 def _read_fixed(X: Any) -> tuple[tuple[str, ...], dict[str, Any]]:
-    shape = getattr(X, "shape", ())
+    shape: Any = getattr(X, "shape", ())
     if len(shape) == 2 and (shape[1] > limits.MAX_COLUMNS or shape[0] * shape[1] > limits.MAX_MATRIX_CELLS):
         raise InputError(
             f"X has the shape {shape}; the limits are {limits.MAX_COLUMNS:,} columns and "
@@ -127,7 +127,7 @@ def sparse_membership(
 def empty_membership(group: str, rows: int, slots: int, dimensions: int) -> Membership:
     if rows * slots * dimensions > limits.MAX_MATRIX_CELLS:
         raise InputError(
-            f"The group {group!r} has {rows:,} rows, up to {slots:,} levels in a row and {dimensions} effects "
-            f"for each: more than the limit of {limits.MAX_MATRIX_CELLS:,} cells."
+            f"The group {group!r} has {rows:,} rows, up to {slots:,} levels in a row and {dimensions} "
+            f"effects for each: more than the limit of {limits.MAX_MATRIX_CELLS:,} cells."
         )
     return Membership(np.full((rows, slots), ABSENT, dtype=np.int32), np.zeros((rows, slots, dimensions)))

@@ -79,7 +79,7 @@ class Response:
         bound = _bind_columns(chosen, columns, trials, self.table, is_cbind(parsed.outcome))
         self.family, held, formulas = _read_params(chosen, params, errors)
         self.specification = Specification(
-            formula, (), offset, bound | held, formulas, chosen.outcome == "ordinal"
+            formula, (), offset, {**bound, **held}, formulas, chosen.outcome == "ordinal"
         )
         self.incomplete = self._incomplete_rows()
 
@@ -136,7 +136,7 @@ class Response:
 def _check_column_name(argument: str, value: Any) -> None:
     if not isinstance(value, str | None):
         raise InputError(
-            f"{argument}= takes the name of a column, not {type(value).__name__}. Add the values to the table."
+            f"{argument}= takes the name of a column, not {type(value).__name__}. Add it to the table."
         )
 
 
@@ -203,7 +203,7 @@ def _read_params(
         low, high = {"positive": (0, np.inf), "unit": (0, 1)}.get(kind, (-np.inf, np.inf))
         if not isinstance(value, Real) or not low < float(value) < high:
             raise InputError(
-                f"params[{name!r}] must be a formula, or a number above {low} and below {high}, not {value!r}."
+                f"params[{name!r}] takes a formula, or a number above {low} and below {high}, not {value!r}."
             )
         held[name] = float(value)
     if errors is not None:

@@ -102,7 +102,8 @@ def _common_index(columns: Mapping[Any, Any]) -> pd.Index:
     if len(set(lengths.values())) > 1:
         short, long = min(lengths, key=lengths.__getitem__), max(lengths, key=lengths.__getitem__)
         raise InputError(
-            f"The columns differ in length: {short!r} has {lengths[short]} rows and {long!r} has {lengths[long]}."
+            f"The columns differ in length: {short!r} has {lengths[short]} rows "
+            f"and {long!r} has {lengths[long]}."
         )
     indexes = [values.index for values in columns.values() if isinstance(values, pd.Series)]
     if not all(index.equals(indexes[0]) for index in indexes):

@@ -1,7 +1,6 @@
 """Evaluates a formula's expressions on a table, learning from it or replaying what was learnt."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -77,8 +76,8 @@ class Variables:
         places = find(factor.labels, known, repr(text))
         if (places < 0).any():
             raise InputError(
-                f"{text!r} has the level {show(factor.labels[places.argmin()])}, which the fit did not see, so "
-                f"it has no coefficient. The fitted levels are {show_some(known)}."
+                f"{text!r} has the level {show(factor.labels[places.argmin()])}, which the fit did not see, "
+                f"so it has no coefficient. The fitted levels are {show_some(known)}."
             )
         return replace(factor, values=recode(factor.values, places), labels=known)
 
@@ -112,10 +111,8 @@ class Variables:
         operands = [self.column(operand).numbers() for operand in call.operands]
         result = function(*operands)
         # A comparison would turn the NaN of log(-1) into a plain False.
-        undefined = np.isnan(operands[0] if call.function == "where" else operands).reshape(
-            -1, len(result) or 1
-        )
-        return np.where(undefined.any(axis=0), np.nan, result) if undefined.any() else result
+        undefined = np.isnan(operands[:1] if call.function == "where" else operands).any(axis=0)
+        return np.where(undefined, np.nan, result) if undefined.any() else result
 
     def _categorical(self, call: Call) -> Column:
         factor = self.column(call.operands[0]).coded()
@@ -145,7 +142,7 @@ class Variables:
             raise InputError(f"Cannot compute {call.text}: {error}") from None
         return value if isinstance(value, dict) else from_numbers(call.text, value)
 
-    def _repeated(self, x: np.ndarray) -> Any:
+    def _repeated(self, x: np.ndarray) -> np.ndarray:
         """A row of weight 3 counts three times in a mean or a knot, too."""
         weights = self._weights
         if weights is None or weights.sum() > _MOST_REPEATED_ROWS or np.any(weights != np.rint(weights)):

@@ -18,8 +18,9 @@ def positions_in_time(visits: Column, structure: str) -> np.ndarray:
     if positions is None:
         if not visits.has_declared_order:
             raise InputError(
-                f"The structure {structure!r} needs to know when each visit is, but {visits.name!r} has labels "
-                f"in no stated order: {show_some(visits.labels)}. Give numbers, or an ordered Categorical."
+                f"The structure {structure!r} needs to know when each visit is, but {visits.name!r} has "
+                f"labels in no stated order: {show_some(visits.labels)}. "
+                "Give numbers, or an ordered Categorical."
             )
         if not visits.ordered and visits.categories.is_monotonic_increasing:
             warn(

@@ -1,0 +1,288 @@
+"""A design and its encoder as JSON and numeric arrays, without pickle.
+
+This is a file format, so every key is written out here: renaming a field elsewhere must not change it.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxglmm import covariance
+from jaxglmm.covariance.base import Structure
+from jaxglmm.design.arrays import (
+    ABSENT,
+    Design,
+    ErrorLayout,
+    Group,
+    Membership,
+    NamedMatrix,
+    Predictors,
+    ResponseArrays,
+)
+from jaxglmm.design.encoder import Encoder, Recipe
+from jaxglmm.design.formula import parse_formula
+from jaxglmm.design.plain_labels import index_from_plain, index_to_plain, label_from_plain, label_to_plain
+from jaxglmm.design.random_terms import Placement
+from jaxglmm.design.specification import Specification
+from jaxglmm.design.variables import Memory
+from jaxglmm.exceptions import InputError
+from jaxglmm.families import lookup
+from jaxglmm.families.base import Family
+
+Plain = dict[str, Any]
+
+
+def to_plain(design: Design, encoder: Encoder) -> tuple[Plain, dict[str, np.ndarray]]:
+    """What JSON can hold, and the arrays that it names. Their names all start with "design_"."""
+    writer = _Writer()
+    plain = {
+        "groups": [writer.group(group) for group in design.groups],
+        "responses": [writer.response(response) for response in design.responses],
+        "recipes": [writer.recipe(encoder.recipes[response.name]) for response in design.responses],
+    }
+    return plain, writer.arrays
+
+
+def from_plain(
+    plain: Plain,
+    arrays: Mapping[str, np.ndarray],
+    families: Mapping[str, Family] | None = None,
+    structures: Mapping[str, Structure] | None = None,
+) -> tuple[Design, Encoder]:
+    """The reverse of `to_plain`. A user's own families and structures are passed back in, by their names.
+
+    A family may also go by the name of its response.
+    """
+    reader = _Reader(arrays, families or {}, structures or {})
+    try:
+        groups = {group.name: group for group in map(reader.group, plain["groups"])}
+        responses = tuple(reader.response(response, groups) for response in plain["responses"])
+        recipes = {
+            response.name: reader.recipe(recipe)
+            for response, recipe in zip(responses, plain["recipes"], strict=True)
+        }
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
+        raise InputError(f"The saved model is damaged ({type(error).__name__}: {error}).") from error
+    return Design(responses, tuple(groups.values())), Encoder(recipes, groups)
+
+
+class _Writer:
+    def __init__(self) -> None:
+        self.arrays: dict[str, np.ndarray] = {}
+
+    def array(self, values: np.ndarray) -> str:
+        key = f"design_{len(self.arrays)}"
+        self.arrays[key] = values
+        return key
+
+    def group(self, group: Group) -> Plain:
+        return {
+            "name": group.name,
+            "levels": index_to_plain(group.levels, self.array),
+            "dimensions": list(group.dimensions),
+            "structure": covariance.to_json(group.structure),
+            "positions": self.array(group.positions),
+            "level_covariance": None
+            if group.level_covariance is None
+            else self.array(group.level_covariance),
+        }
+
+    def response(self, response: ResponseArrays) -> Plain:
+        family, predictors = response.family, response.predictors
+        return {
+            "name": response.name,
+            "family": {
+                "name": family.name,
+                "link": family.link,
+                "builtin": family.is_builtin,
+                "parameters": [parameter.name for parameter in family.parameters],
+            },
+            "y": self.array(response.y),
+            "weights": self.array(response.weights),
+            "index": index_to_plain(predictors.index, self.array),
+            "X": self.matrix(predictors.X),
+            "offset": self.array(predictors.offset),
+            "memberships": [
+                {"group": name, "levels": self.array(part.levels), "values": self.array(part.values)}
+                for name, part in predictors.memberships.items()
+            ],
+            "columns": {name: self.array(values) for name, values in predictors.columns.items()},
+            "parameter_designs": {
+                name: self.matrix(part) for name, part in predictors.parameter_designs.items()
+            },
+            "errors": None if response.errors is None else self.errors(response.errors),
+            "outcome_labels": [label_to_plain(label) for label in response.outcome_labels],
+            "n_dropped": response.n_dropped,
+            "aliased": list(response.aliased),
+        }
+
+    def matrix(self, matrix: NamedMatrix) -> Plain:
+        return {"values": self.array(matrix.values), "names": list(matrix.names), "terms": list(matrix.terms)}
+
+    def errors(self, errors: ErrorLayout) -> Plain:
+        return {
+            "structure": covariance.to_json(errors.structure),
+            "subject_name": errors.subject_name,
+            "subjects": self.array(errors.subjects),
+            "visits": self.array(errors.visits),
+            "visit_labels": list(errors.visit_labels),
+            "positions": self.array(errors.positions),
+        }
+
+    def recipe(self, recipe: Recipe) -> Plain:
+        specification, memory = recipe.specification, recipe.memory
+        return {
+            "formula": specification.formula,
+            "matrix_names": list(specification.matrix_names),
+            "offset": specification.offset,
+            "columns": {
+                name: {"column": source} if isinstance(source, str) else {"constant": repr(source)}
+                for name, source in specification.columns.items()
+            },
+            "parameter_formulas": dict(specification.parameter_formulas),
+            "ordinal": specification.ordinal,
+            "levels": {text: index_to_plain(levels, self.array) for text, levels in memory.levels.items()},
+            "transforms": dict(memory.transforms),
+            "dropped": list(recipe.dropped),
+            "dropped_by_parameter": {
+                name: list(names) for name, names in recipe.dropped_by_parameter.items()
+            },
+            "placements": [[placement.group, list(placement.dimensions)] for placement in recipe.placements],
+        }
+
+
+class _Reader:
+    def __init__(
+        self,
+        arrays: Mapping[str, np.ndarray],
+        families: Mapping[str, Family],
+        structures: Mapping[str, Structure],
+    ) -> None:
+        self.arrays, self.families, self.structures = arrays, families, structures
+
+    def array(self, key: str, *shape: int) -> np.ndarray:
+        values = np.asarray(self.arrays[key])
+        if values.dtype.kind not in "biuf" or (shape and values.shape != shape):
+            raise ValueError(f"the array {key} has the wrong type or shape")
+        return values
+
+    def codes(self, key: str, allowed: range, *shape: int) -> np.ndarray:
+        """Kernels would clamp a code that is out of range, and give a wrong number in silence."""
+        codes = self.array(key, *shape)
+        if codes.dtype.kind != "i" or int(codes.min()) not in allowed or int(codes.max()) not in allowed:
+            raise ValueError(f"the array {key} has codes out of range")
+        return codes
+
+    def structure(self, plain: Any, dimensions: tuple[str, ...], positions: np.ndarray) -> Structure:
+        return covariance.from_json(plain, self.structures).bind(dimensions, positions)
+
+    def group(self, plain: Plain) -> Group:
+        levels, dimensions = index_from_plain(plain["levels"], self.array), tuple(plain["dimensions"])
+        positions, known = self.array(plain["positions"], len(dimensions)), plain["level_covariance"]
+        structure = self.structure(plain["structure"], dimensions, positions)
+        matrix = None if known is None else self.array(known, len(levels), len(levels))
+        return Group(plain["name"], levels, dimensions, structure, positions, matrix)
+
+    def response(self, plain: Plain, groups: Mapping[str, Group]) -> ResponseArrays:
+        index = index_from_plain(plain["index"], self.array)
+        rows = len(index)
+        predictors = Predictors(
+            index=index,
+            X=self.matrix(plain["X"], rows),
+            offset=self.array(plain["offset"], rows),
+            memberships={
+                part["group"]: self.membership(part, groups[part["group"]], rows)
+                for part in plain["memberships"]
+            },
+            columns={name: self.array(key, rows) for name, key in plain["columns"].items()},
+            parameter_designs={
+                name: self.matrix(part, rows) for name, part in plain["parameter_designs"].items()
+            },
+        )
+        return ResponseArrays(
+            name=plain["name"],
+            family=self.family(plain),
+            y=self.array(plain["y"], rows),
+            weights=self.array(plain["weights"], rows),
+            predictors=predictors,
+            errors=None if plain["errors"] is None else self.errors(plain["errors"], rows),
+            outcome_labels=tuple(map(label_from_plain, plain["outcome_labels"])),
+            n_dropped=int(plain["n_dropped"]),
+            aliased=tuple(plain["aliased"]),
+        )
+
+    def family(self, response: Plain) -> Family:
+        saved, columns = response["family"], response["columns"]
+        name = saved["name"]
+        if saved["builtin"]:
+            family = lookup(name, saved["link"] or None)
+        elif (given := self.families.get(response["name"], self.families.get(name))) is not None:
+            family = lookup(given, None)
+        else:
+            raise InputError(
+                f"The response {response['name']!r} has a family of your own, which a file cannot hold. "
+                f"Pass it back in, as in families={{{name!r}: ...}}."
+            )
+        if family.outcome == "ordinal":
+            family = family.for_outcomes(len(response["outcome_labels"]))
+        if held := tuple(parameter.name for parameter in family.parameters if parameter.name in columns):
+            family = family.holding(held)
+        parameters = [parameter.name for parameter in family.parameters]
+        if (
+            parameters != saved["parameters"]
+            or family.link != saved["link"]
+            or columns.keys() - family.columns
+        ):
+            raise InputError(
+                f"The family {family.name!r} is not the one that {response['name']!r} was fitted with: "
+                f"{name!r}, with the link {saved['link']!r}, the parameters {saved['parameters']} and the "
+                f"data {list(columns)}."
+            )
+        return family
+
+    def matrix(self, plain: Plain, rows: int) -> NamedMatrix:
+        names = tuple(plain["names"])
+        return NamedMatrix(self.array(plain["values"], rows, len(names)), names, tuple(plain["terms"]))
+
+    def membership(self, plain: Plain, group: Group, rows: int) -> Membership:
+        slots = self.array(plain["levels"]).shape[1]
+        levels = self.codes(plain["levels"], range(ABSENT, len(group.levels)), rows, slots)
+        return Membership(levels, self.array(plain["values"], rows, slots, len(group.dimensions)))
+
+    def errors(self, plain: Plain, rows: int) -> ErrorLayout:
+        labels = tuple(plain["visit_labels"])
+        positions = self.array(plain["positions"], len(labels))
+        return ErrorLayout(
+            structure=self.structure(plain["structure"], labels, positions),
+            subject_name=plain["subject_name"],
+            subjects=self.codes(plain["subjects"], range(rows), rows),
+            visits=self.codes(plain["visits"], range(len(labels)), rows),
+            visit_labels=labels,
+            positions=positions,
+        )
+
+    def recipe(self, plain: Plain) -> Recipe:
+        specification = Specification(
+            formula=plain["formula"],
+            matrix_names=tuple(plain["matrix_names"]),
+            offset=plain["offset"],
+            columns={
+                name: source["column"] if "column" in source else float(source["constant"])
+                for name, source in plain["columns"].items()
+            },
+            parameter_formulas=dict(plain["parameter_formulas"]),
+            ordinal=bool(plain["ordinal"]),
+        )
+        for text in filter(None, [specification.formula, *specification.parameter_formulas.values()]):
+            parse_formula(text)  # refuses a formula that is not allowed now, and not at the first prediction
+        levels = {text: index_from_plain(part, self.array) for text, part in plain["levels"].items()}
+        return Recipe(
+            specification,
+            Memory(levels, dict(plain["transforms"])),
+            tuple(plain["dropped"]),
+            {name: tuple(names) for name, names in plain["dropped_by_parameter"].items()},
+            tuple(Placement(group, tuple(dimensions)) for group, dimensions in plain["placements"]),
+        )
