@@ -1,12 +1,16 @@
 """What a family is: one row's log-likelihood, and what may be added to it."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxglmm.exceptions import InputError
+from jaxglmm.families.arguments import selective
 
 Kind = Literal["positive", "unit", "ordered", "free"]
 
@@ -39,8 +43,15 @@ class Parameter:
             return np.concatenate([value[:1], np.log(np.diff(value))])
         return value
 
+    def starting_value(self, guess: Any = None) -> np.ndarray:
+        """The guess in this parameter's shape; without one, the value at the unconstrained origin."""
+        if guess is None:
+            origin = self.constrain(np.zeros(self.shape), np)
+            return np.asarray(origin - origin.mean() if self.kind == "ordered" else origin)
+        return np.broadcast_to(np.asarray(guess, dtype=float), self.shape).copy()
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False)
 class Family:
     """A conditional distribution of y given the linear predictor eta.
 
@@ -62,13 +73,109 @@ class Family:
     support_text: str = ""  # completes "needs ...", as in "whole numbers from 0 up"
     outcome: Literal["number", "binary", "ordinal"] = "number"  # how labels in y are coded, from 0
     gaussian: bool = False  # quadratic in eta, with only scale parameters: every method is exact
+    hand_coded: tuple[Callable[..., Any], ...] = ()  # d1 to d4, in place of the automatic ones
 
     def __call__(self, y: Any, eta: Any, *args: Any, **values: Any) -> Any:
         return self.log_likelihood(y, eta, *args, **values)
 
+    def __repr__(self) -> str:
+        parts = {
+            "link": self.link,
+            "params": [own.name for own in self.parameters],
+            "columns": [*self.columns],
+        }
+        return f"Family({self.name!r}{''.join(f', {key}={part!r}' for key, part in parts.items() if part)})"
+
     def derivatives(self, order: int, y: Any, eta: Any, values: Mapping[str, Any]) -> tuple[jax.Array, ...]:
         """One row's log-likelihood and its first `order` derivatives in eta."""
-        functions = [lambda eta: self.log_likelihood(y, eta, **values)]
-        for _ in range(order):
-            functions.append(jax.grad(functions[-1]))
-        return tuple(function(eta) for function in functions)
+        return _derivatives(self, order, y, eta, dict(values))
+
+    def with_derivatives(
+        self, d1: Callable[..., Any], d2: Callable[..., Any], d3: Callable[..., Any], d4: Callable[..., Any]
+    ) -> "Family":
+        """This family with hand-written eta-derivatives, each a function like the log-likelihood."""
+        names = (*(parameter.name for parameter in self.parameters), *self.columns)
+        functions = (
+            selective(function, f"Derivative {order} of {self.name!r}", 2, names, self.optional_columns)
+            for order, function in enumerate((d1, d2, d3, d4), 1)
+        )
+        return replace(self, hand_coded=tuple(functions))
+
+    def for_outcomes(self, n_categories: int) -> "Family":
+        """This family with a threshold between each two categories, if it is ordinal."""
+        parameters = (
+            replace(own, shape=(n_categories - 1,)) if own.kind == "ordered" and not own.shape else own
+            for own in self.parameters
+        )
+        sized = replace(self, parameters=tuple(parameters))
+        if self.outcome == "ordinal" and all(own.shape != (n_categories - 1,) for own in sized.parameters):
+            sizes = [own.shape[0] for own in sized.parameters if own.kind == "ordered"]
+            if sizes:
+                raise InputError(
+                    f"The family {self.name!r} has {sizes[0]} thresholds, but y has {n_categories} categories. "
+                    "Declare the thresholds as 'ordered', with no size."
+                )
+        return sized
+
+    def holding(self, names: Iterable[str]) -> "Family":
+        """This family with the named parameters given as data columns, and so not estimated."""
+        held, known = set(names), [own.name for own in self.parameters]
+        if unknown := sorted(held - set(known)):
+            raise InputError(f"The family {self.name!r} has no parameter {unknown[0]!r}. It has {known}.")
+        free = tuple(own for own in self.parameters if own.name not in held)
+        return replace(
+            self, parameters=free, columns=(*self.columns, *(name for name in known if name in held))
+        )
+
+    def starting_values(self, y: np.ndarray, columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """A typical "eta" and each parameter on its natural scale: from `start`, else neutral values."""
+        guesses = {} if self.start is None else self.start(y, **columns)
+        wanted = {own.name: own for own in (Parameter("eta", "free"), *self.parameters)}
+        if not isinstance(guesses, Mapping) or set(guesses) - {*wanted, *self.columns}:
+            raise InputError(
+                f"The start of the family {self.name!r} must give a dict with keys among {list(wanted)}, "
+                f"not {guesses!r}."
+            )
+        values = {}
+        for name, parameter in wanted.items():
+            try:
+                values[name] = parameter.starting_value(guesses.get(name))
+            except (TypeError, ValueError):
+                values[name] = np.full(parameter.shape, np.nan)
+            with np.errstate(all="ignore"):
+                is_valid = np.isfinite(parameter.unconstrain(values[name])).all()
+            if not is_valid:
+                raise InputError(
+                    f"The family {self.name!r} starts {name!r} at {guesses[name]}, but it must be finite, "
+                    f"of kind {parameter.kind!r} and of shape {parameter.shape}."
+                )
+        return values
+
+    @property
+    def is_builtin(self) -> bool:
+        """Whether `lookup(name, link)` rebuilds this family, but for `for_outcomes` and `holding`."""
+        from jaxglmm.families.catalogue import BUILT_IN  # which is made of Families
+
+        original = BUILT_IN.get(self.name, {}).get(self.link)
+        if original is None:
+            return False
+        return replace(self, parameters=original.parameters, columns=original.columns) == original
+
+
+# Compiled as a call of its own, so that all the kernels of a fit share one trace of each order.
+@partial(jax.jit, static_argnums=(0, 1))
+def _derivatives(
+    family: Family, order: int, y: Any, eta: Any, values: dict[str, Any]
+) -> tuple[jax.Array, ...]:
+    eta = jnp.asarray(eta, dtype=float)
+    given = (family.log_likelihood, *family.hand_coded[:order])
+
+    def up_to(order: int, eta: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+        """The derivative of this order, and beside it all up to it, so that none is traced twice."""
+        if order < len(given):
+            lower = tuple(jnp.asarray(f(y, eta, **values), dtype=eta.dtype) for f in given)
+            return lower[-1], lower
+        highest, lower = jax.grad(partial(up_to, order - 1), has_aux=True)(eta)
+        return highest, (*lower, highest)
+
+    return up_to(order, eta)[1]

@@ -1,0 +1,59 @@
+"""Reading the signatures of an author's functions, and calling each with the values it asks for."""
+
+import inspect
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any
+
+from jaxglmm.exceptions import InputError
+
+
+@dataclass(frozen=True)
+class Selective:
+    """A function that is offered all of a family's values and receives those that it names."""
+
+    function: Callable[..., Any]
+    names: tuple[str, ...]
+
+    def __call__(self, *leading: Any, **values: Any) -> Any:
+        return self.function(*leading, **{name: values[name] for name in self.names if name in values})
+
+
+def named_arguments(function: Any, subject: str, n_leading: int) -> dict[str, bool]:
+    """The arguments after the leading, positional ones, and whether each has a default."""
+    if not callable(function):
+        raise InputError(f"{subject} must be a function, not {function!r}.")
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # such as numpy.exp
+        return {}
+    try:
+        leading = signature.bind_partial(*[None] * n_leading).arguments
+    except TypeError:
+        raise InputError(
+            f"{subject} must take {n_leading} argument{'s' * (n_leading > 1)} by position, "
+            f"but its signature is {signature}."
+        ) from None
+    return {
+        name: argument.default is not argument.empty
+        for name, argument in signature.parameters.items()
+        if name not in leading and argument.kind in (argument.POSITIONAL_OR_KEYWORD, argument.KEYWORD_ONLY)
+    }
+
+
+def selective(
+    function: Any, subject: str, n_leading: int, offered: Collection[str], optional: Collection[str]
+) -> Selective:
+    arguments = named_arguments(function, subject, n_leading)
+    for name, has_default in arguments.items():
+        if name not in offered and not has_default:
+            raise InputError(f"{subject} takes {name!r}, but can be given only {list(offered)}.")
+        if name in optional and not has_default:
+            raise InputError(f"{subject} needs a default for {name!r}, since that column is optional.")
+    takes_all = _takes_any_keyword(function)
+    return Selective(function, tuple(sorted(name for name in offered if takes_all or name in arguments)))
+
+
+def _takes_any_keyword(function: Callable[..., Any]) -> bool:
+    code = getattr(function, "__code__", None)
+    return code is not None and bool(code.co_flags & inspect.CO_VARKEYWORDS)

@@ -1,0 +1,165 @@
+"""Families for real and for positive numbers."""
+
+from math import log, pi
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jaxglmm import special
+from jaxglmm.families.define import family
+
+_LOG_TWO_PI = log(2 * pi)
+_REAL = {"support": lambda y: np.isfinite(y), "support_text": "finite numbers"}
+_POSITIVE = {"link": "log", "support": lambda y: y > 0, "support_text": "numbers above 0"}
+_CENSORING = "with censored -1 (left), 0 (observed) or 1 (right)"
+
+
+def _spread(y: np.ndarray) -> float:
+    return float(y.std() or np.abs(y).max() or 1.0)
+
+
+def _normal_start(y: np.ndarray, precision: Any = 1.0) -> dict[str, float]:
+    return {"eta": y.mean(), "sigma": float(np.sqrt(np.mean(precision * (y - y.mean()) ** 2)) or _spread(y))}
+
+
+def _normal_family(link: str, mean: Any, numpy_mean: Any, start: Any) -> Any:
+    return family(
+        name="normal",
+        link=link,
+        params={"sigma": "positive"},
+        mean=mean,
+        variance=lambda eta, sigma, precision=1.0: sigma**2 / precision * jnp.ones_like(eta),
+        sample=lambda rng, eta, sigma, precision=1.0: rng.normal(numpy_mean(eta), sigma / np.sqrt(precision)),
+        start=start,
+        support=lambda y, precision=1.0: np.isfinite(y) & (precision > 0),
+        support_text="finite numbers, with any precision above 0,",
+        gaussian=link == "identity",
+    )
+
+
+@_normal_family("identity", lambda eta: eta, np.asarray, _normal_start)
+def normal(y: Array, eta: Array, sigma: Array, precision: Array | None = None) -> Array:
+    scale = sigma if precision is None else sigma / jnp.sqrt(precision)
+    z = (y - eta) / scale
+    return -0.5 * z * z - (jnp.log(scale) + _LOG_TWO_PI / 2)
+
+
+@_normal_family(
+    "log",
+    lambda eta: jnp.exp(eta),
+    np.exp,
+    lambda y, precision=1.0: _normal_start(y, precision) | {"eta": np.log(np.abs(y).mean() or 1.0)},
+)
+def normal_log(y: Array, eta: Array, sigma: Array, precision: Array | None = None) -> Array:
+    return normal(y, jnp.exp(eta), sigma, precision)
+
+
+@family(
+    link="identity",
+    params={"sigma": "positive"},
+    mean=lambda eta: eta,
+    variance=lambda eta, sigma: sigma**2 * jnp.ones_like(eta),
+    sample=lambda rng, eta, sigma: rng.normal(eta, sigma),
+    start=_normal_start,
+    support=lambda y, censored: np.isfinite(y) & np.isin(censored, (-1, 0, 1)),
+    support_text=f"finite numbers, {_CENSORING},",
+)
+def censored_normal(y: Array, eta: Array, sigma: Array, censored: Array) -> Array:
+    return jnp.where(censored == 0, normal(y, eta, sigma), special.log_ndtr(censored * (eta - y) / sigma))
+
+
+def _robust_start(y: np.ndarray) -> dict[str, float]:
+    centre = float(np.median(y))
+    return {"eta": centre, "sigma": 1.4 * float(np.median(np.abs(y - centre))) or _spread(y), "df": 6.0}
+
+
+@family(
+    link="identity",
+    params={"sigma": "positive", "df": "positive"},
+    mean=lambda eta: eta,
+    variance=lambda eta, sigma, df: sigma**2 * df / jnp.maximum(df - 2, 0) * jnp.ones_like(eta),
+    sample=lambda rng, eta, sigma, df: eta + sigma * rng.standard_t(df, np.shape(eta)),
+    start=_robust_start,
+    **_REAL,
+)
+def student_t(y: Array, eta: Array, sigma: Array, df: Array) -> Array:
+    constant = special.log_rising_ratio(jnp.log(df / 2), 0.5) - jnp.log(sigma) - _LOG_TWO_PI / 2
+    return constant - (df + 1) / 2 * jnp.log1p(((y - eta) / sigma) ** 2 / df)
+
+
+@family(
+    params={"sigma": "positive"},
+    mean=lambda eta, sigma: jnp.exp(eta + sigma**2 / 2),
+    variance=lambda eta, sigma: jnp.expm1(sigma**2) * jnp.exp(2 * eta + sigma**2),
+    sample=lambda rng, eta, sigma: rng.lognormal(eta, sigma),
+    start=lambda y: _normal_start(np.log(y)),
+    gaussian=True,
+    **_POSITIVE,
+)
+def lognormal(y: Array, eta: Array, sigma: Array) -> Array:
+    return normal(jnp.log(y), eta, sigma) - jnp.log(y)
+
+
+@family(
+    link="log",
+    mean=lambda eta: jnp.exp(eta),
+    variance=lambda eta: jnp.exp(2 * eta),
+    sample=lambda rng, eta: rng.exponential(np.exp(eta)),
+    start=lambda y: {"eta": np.log(y.mean() or 1.0)},
+    support=lambda y: y >= 0,
+    support_text="numbers from 0 up",
+)
+def exponential(y: Array, eta: Array) -> Array:
+    return -eta - y * jnp.exp(-eta)
+
+
+@family(
+    params={"shape": "positive"},
+    mean=lambda eta: jnp.exp(eta),
+    variance=lambda eta, shape: jnp.exp(2 * eta) / shape,
+    sample=lambda rng, eta, shape: np.maximum(rng.gamma(shape, np.exp(eta) / shape), np.finfo(float).tiny),
+    start=lambda y: {"eta": np.log(y.mean()), "shape": (y.mean() / _spread(y)) ** 2},
+    **_POSITIVE,
+)
+def gamma(y: Array, eta: Array, shape: Array) -> Array:
+    log_shape, log_ratio = jnp.log(shape), jnp.log(y) - eta
+    constant = (log_shape - _LOG_TWO_PI) / 2 - special.stirling_error(log_shape) - jnp.log(y)
+    return constant + shape * (log_ratio + 1 - jnp.exp(log_ratio))
+
+
+@family(
+    params={"shape": "positive"},
+    mean=lambda eta: jnp.exp(eta),
+    variance=lambda eta, shape: jnp.exp(3 * eta) / shape,
+    sample=lambda rng, eta, shape: rng.wald(np.exp(eta), shape),
+    start=lambda y: {"eta": np.log(y.mean()), "shape": y.mean() / max(np.mean(y.mean() / y) - 1, 1e-12)},
+    **_POSITIVE,
+)
+def inverse_gaussian(y: Array, eta: Array, shape: Array) -> Array:
+    return (jnp.log(shape) - 3 * jnp.log(y) - _LOG_TWO_PI - shape / y * (y * jnp.exp(-eta) - 1) ** 2) / 2
+
+
+def _weibull_moment(order: int, eta: Array, shape: Array) -> Array:
+    return jnp.exp(order * eta + gammaln(1 + order / shape))
+
+
+@family(
+    link="log",
+    params={"shape": "positive"},
+    mean=lambda eta, shape: _weibull_moment(1, eta, shape),
+    variance=lambda eta, shape: _weibull_moment(2, eta, shape) - _weibull_moment(1, eta, shape) ** 2,
+    sample=lambda rng, eta, shape: np.exp(eta) * rng.weibull(shape, np.shape(eta)),
+    start=lambda y: {"eta": np.log(y.mean()), "shape": 1 / _spread(np.log(y))},
+    support=lambda y, censored=0: (y > 0) & np.isin(censored, (-1, 0, 1)),
+    support_text=f"numbers above 0, {_CENSORING},",
+)
+def weibull(y: Array, eta: Array, shape: Array, censored: Array | None = None) -> Array:
+    log_cumulative_hazard = shape * (jnp.log(y) - eta)
+    log_hazard, log_survival = jnp.log(shape / y) + log_cumulative_hazard, -jnp.exp(log_cumulative_hazard)
+    if censored is None:
+        return log_hazard + log_survival
+    observed_or_right = jnp.where(censored == 0, log_hazard, 0.0) + log_survival
+    return jnp.where(censored < 0, special.log_cloglog_cdf(log_cumulative_hazard), observed_or_right)

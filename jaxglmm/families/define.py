@@ -1,0 +1,148 @@
+"""The decorator that turns a log-likelihood into a family."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, Literal, get_args, overload
+
+import numpy as np
+
+from jaxglmm.exceptions import InputError
+from jaxglmm.families.arguments import named_arguments, selective
+from jaxglmm.families.base import Family, Kind, Parameter
+
+Function = Callable[..., Any]
+Outcome = Literal["number", "binary", "ordinal"]
+
+
+@overload
+def family(function: Function, /, **options: Any) -> Family: ...
+@overload
+def family(function: None = None, /, **options: Any) -> Callable[[Function], Family]: ...
+def family(  # type: ignore[misc]
+    function: Function | None = None,
+    /,
+    *,
+    params: Mapping[str, Kind | tuple[Kind, int]] | None = None,
+    mean: Function | None = None,
+    variance: Function | None = None,
+    sample: Function | None = None,
+    start: Function | Mapping[str, Any] | None = None,
+    support: Function | None = None,
+    support_text: str = "",
+    derivatives: Sequence[Function] | None = None,
+    name: str | None = None,
+    link: str = "",
+    outcome: Outcome = "number",
+    gaussian: bool = False,
+) -> Family | Callable[[Function], Family]:
+    """Make a family from one row's log-likelihood, `function(y, eta, ...)`, written in jax.numpy.
+
+    Arguments named in `params` are estimated. Every other is a data column, optional if it has a
+    default. The functions below name only those parameters and columns that they need.
+
+    Args:
+        params: Each parameter's kind, "positive", "unit", "ordered" or "free"; (kind, size) for a vector.
+        mean, variance: Those of y, as `(eta, ...)` for one row, in jax.numpy.
+        sample: `(generator, eta, ...)` draws y for all rows, in NumPy.
+        start: A dict of starting values for "eta" and the parameters, or `(y, columns...)` that gives one.
+        support: `(y, columns...)` tells which rows are valid, in NumPy.
+        support_text: Completes the message "needs ..." for the other rows.
+        derivatives: Four hand-written eta-derivatives, to use in place of the automatic ones.
+        name, link: Labels for summaries and messages. The name defaults to the function's.
+        outcome: "binary" or "ordinal" has labels in y coded 0, 1, ... An ordinal family gets no
+            intercept, and its "ordered" parameter has a value between each two categories.
+        gaussian: A promise that the function is quadratic in eta and has only scale parameters.
+    """
+
+    def decorate(function: Function) -> Family:
+        label = name or getattr(function, "__name__", type(function).__name__)
+        arguments = named_arguments(function, f"The family {label!r}, a function of (y, eta),", 2)
+        if outcome not in get_args(Outcome):
+            raise InputError(f"outcome must be one of {get_args(Outcome)}, not {outcome!r}.")
+        parameters = _read_parameters(label, {} if params is None else params, arguments, outcome)
+        columns = tuple(own for own in arguments if own not in (params or {}))
+        optional = tuple(own for own in columns if arguments[own])
+
+        def adapt(role: str, given: Any, n_leading: int, offered: Any) -> Function | None:
+            subject = f"The {role} of the family {label!r}"
+            return None if given is None else selective(given, subject, n_leading, offered, optional)
+
+        made = Family(
+            name=label,
+            log_likelihood=function,
+            link=link,
+            parameters=parameters,
+            columns=columns,
+            optional_columns=optional,
+            mean=adapt("mean", mean, 1, arguments),
+            variance=adapt("variance", variance, 1, arguments),
+            sample=adapt("sampler", sample, 2, arguments),
+            start=_Fixed.of(start) if isinstance(start, Mapping) else adapt("start", start, 1, columns),
+            support=adapt("support", support, 1, columns),
+            support_text=support_text,
+            outcome=outcome,
+            gaussian=gaussian,
+        )
+        if derivatives is not None:
+            if not isinstance(derivatives, Sequence) or len(derivatives) != 4:
+                raise InputError(f"The derivatives of the family {label!r} must be four: (d1, d2, d3, d4).")
+            made = made.with_derivatives(*derivatives)
+        _show_pickle_the_way(made)
+        return made
+
+    return decorate if function is None else decorate(function)
+
+
+@dataclass(frozen=True)
+class _Fixed:
+    """Starting values that ignore the data, in a form that can be hashed."""
+
+    items: tuple[tuple[str, Any], ...]
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> "_Fixed":
+        return cls(tuple((key, tuple(np.ravel(v)) if np.ndim(v) else float(v)) for key, v in values.items()))
+
+    def __call__(self, y: np.ndarray, **columns: np.ndarray) -> dict[str, Any]:
+        return dict(self.items)
+
+
+def _read_parameters(
+    label: str, params: Any, arguments: Mapping[str, bool], outcome: Outcome
+) -> tuple[Parameter, ...]:
+    if not isinstance(params, Mapping):
+        raise InputError(f"params must be a dict such as {{'shape': 'positive'}}, not {params!r}.")
+    parameters = []
+    for name, declared in params.items():
+        subject = f"The parameter {name!r} of the family {label!r}"
+        kind, *shape = declared if isinstance(declared, tuple) and len(declared) == 2 else (declared,)
+        if name not in arguments:
+            raise InputError(f"{subject} is not among its arguments after y and eta: {list(arguments)}.")
+        if kind not in get_args(Kind) or not all(isinstance(size, Integral) and size > 0 for size in shape):
+            raise InputError(
+                f"{subject} must be one of {get_args(Kind)}, or (kind, size) for a vector, not {declared!r}."
+            )
+        if kind == "ordered" and not shape and outcome != "ordinal":
+            raise InputError(f"{subject} needs a size, as in ('ordered', 3), or else outcome='ordinal'.")
+        parameters.append(Parameter(name, kind, tuple(int(size) for size in shape)))
+    return tuple(parameters)
+
+
+def _show_pickle_the_way(made: Family) -> None:
+    """Pickle finds a function by its qualified name, which the decorator is about to give to the family.
+
+    So name the function, and the lambdas beside it, by their place within the family.
+    """
+    function = made.log_likelihood
+    if not inspect.isfunction(function) or not function.__qualname__.isidentifier():
+        return
+    home = function.__qualname__
+    if function.__globals__.get(home) is function or hasattr(function, "__wrapped__"):
+        return  # a plain call, not a decoration: the function keeps its name
+    function.__qualname__ = f"{home}.log_likelihood"
+    for role in ("mean", "variance", "sample", "start", "support"):
+        helper = getattr(getattr(made, role), "function", None)
+        if inspect.isfunction(helper) and "<" in helper.__qualname__:
+            helper.__module__, helper.__qualname__ = function.__module__, f"{home}.{role}.function"

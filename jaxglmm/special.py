@@ -1,0 +1,234 @@
+"""Functions for log-likelihoods that stay accurate in the tails, however often they are differentiated.
+
+Differentiating a formula that is accurate does not give a formula that is: terms that cancel, or
+overflow and meet a zero, appear at each order. So each function here comes with a table of its own
+derivatives, and JAX's chain rule does the rest. All work elementwise, in forward and reverse mode.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from math import comb, log, pi, sqrt
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import erfc, gammaln, polygamma
+from jax.typing import ArrayLike
+
+__all__ = [
+    "log1mexp",
+    "log_cloglog_cdf",
+    "log_ndtr",
+    "log_ndtr_difference",
+    "log_rising_ratio",
+    "log_sigmoid",
+    "log_sigmoid_difference",
+    "scaled_log1p",
+    "softplus",
+    "stirling_error",
+]
+
+_Table = Callable[[Array, int], list[Array]]  # (x, order) -> a function and its derivatives up to that order
+_LOG_ROOT_TWO_PI = log(2 * pi) / 2
+_BERNOULLI = {2: 1 / 6, 4: -1 / 30, 6: 1 / 42, 8: -1 / 30, 10: 5 / 66, 12: -691 / 2730, 14: 7 / 6}
+_table = partial(jax.jit, static_argnums=1)
+
+
+def log_sigmoid(x: ArrayLike) -> Array:
+    """The log of the logistic distribution function, -log(1 + exp(-x))."""
+    return _tabulated(_log_sigmoid_table, x)
+
+
+def softplus(x: ArrayLike) -> Array:
+    """log(1 + exp(x))."""
+    return -log_sigmoid(jnp.negative(x))
+
+
+def log_ndtr(x: ArrayLike) -> Array:
+    """The log of the standard normal distribution function."""
+    return _tabulated(_log_ndtr_table, x)
+
+
+def log_cloglog_cdf(x: ArrayLike) -> Array:
+    """log(1 - exp(-exp(x))). The log of the complement is -exp(x)."""
+    return _tabulated(_log_cloglog_table, x)
+
+
+def log1mexp(x: ArrayLike) -> Array:
+    """log(1 - exp(x)) for x < 0: the log of a complement, from the log of a probability."""
+    return _tabulated(_log1mexp_table, x)
+
+
+def stirling_error(log_z: ArrayLike) -> Array:
+    """lgamma(z) - ((z - 1/2) log z - z + log(2 pi) / 2), from log z."""
+    return _tabulated(_stirling_table, log_z)
+
+
+def log_sigmoid_difference(lower: ArrayLike, upper: ArrayLike) -> Array:
+    """The log of the logistic probability between two bounds, which may be infinite."""
+    return log_sigmoid(upper) + log_sigmoid(jnp.negative(lower)) + log1mexp(jnp.subtract(lower, upper))
+
+
+def log_ndtr_difference(lower: ArrayLike, upper: ArrayLike) -> Array:
+    """The log of the standard normal probability between two bounds, which may be infinite."""
+    lower, upper = jnp.asarray(lower), jnp.asarray(upper)
+    mirror = lower > -upper  # the left tail is the one that the logs resolve
+    lower, upper = jnp.where(mirror, -upper, lower), jnp.where(mirror, -lower, upper)
+    is_open = jnp.isneginf(lower)
+    whole = log_ndtr(upper)
+    log_share = jnp.where(is_open, -jnp.inf, log_ndtr(jnp.where(is_open, 0.0, lower)) - whole)
+    return whole + log1mexp(log_share)
+
+
+def scaled_log1p(log_x: ArrayLike, log_size: ArrayLike) -> Array:
+    """size * log(1 + x / size), from the logs. It tends to x as size grows."""
+    log_ratio = jnp.subtract(log_x, log_size)
+    # There the derivative in size is the difference of two nearly equal terms, so a series takes over.
+    is_small = log_ratio < -18.0
+    small_x = jnp.where(is_small, log_x, -jnp.inf)
+    series = jnp.exp(small_x) - jnp.exp(2 * small_x - log_size) / 2
+    return jnp.where(is_small, series, jnp.exp(log_size) * softplus(log_ratio))
+
+
+def log_rising_ratio(log_size: ArrayLike, n: ArrayLike) -> Array:
+    """lgamma(size + n) - lgamma(size) - n log(size), for n >= 0. It tends to 0 as size grows."""
+    n = jnp.asarray(n)
+    log_n = jnp.log(n)
+    growth = softplus(log_n - log_size)  # log(1 + n / size)
+    errors = stirling_error(log_size + growth) - stirling_error(log_size)
+    return (scaled_log1p(log_n, log_size) - n) + (n - 0.5) * growth + errors
+
+
+def _tabulated(table: _Table, x: ArrayLike) -> Array:
+    """The table's function. The four derivatives that a fit takes share one evaluation."""
+    x = jnp.asarray(x, dtype=jnp.result_type(x, float))
+    return _entry(table, 0, x, table(jax.lax.stop_gradient(x), 4))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _entry(table: _Table, order: int, x: Array, entries: list[Array]) -> Array:
+    return entries[order]
+
+
+@_entry.defjvp
+def _entry_jvp(table: _Table, order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x, entries = primals
+    longer = entries if order + 1 < len(entries) else table(jax.lax.stop_gradient(x), order + 2)
+    return _entry(table, order, x, entries), _entry(table, order + 1, x, longer) * tangents[0]
+
+
+def _leibniz(first: Sequence[Any], second: Sequence[Any], n: int) -> Array:
+    """The nth derivative of a product, from the derivatives of its factors."""
+    terms = [first[j] * second[n - j] for j in range(n + 1)]
+    return sum((term if j == n else comb(n, j) * term for j, term in enumerate(terms) if j), terms[0])
+
+
+def _riccati(head: Array, tail: Array | float, drift: Sequence[Any], order: int) -> list[Array]:
+    """w = head * tail and its derivatives, `order` in all, where w' = w (a - w) and `drift` is a, a', ...
+
+    The factors are applied one after the other because w underflows before its derivatives do.
+    """
+    derivatives, over_w, rates = [head * tail], [1.0], []
+    for n in range(order - 1):
+        rates.append(drift[n] - derivatives[n])
+        over_w.append(_leibniz(over_w, rates, n))  # type: ignore[arg-type]
+        derivatives.append(over_w[-1] * head * tail)
+    return derivatives
+
+
+def _exponential_series(coefficients: Sequence[float], rates: Sequence[int], base: Array, k: int) -> Array:
+    """The sum of coefficient * rate^k * base^index."""
+    terms = [coefficient * rate**k for coefficient, rate in zip(coefficients, rates, strict=True)]
+    total: Any = terms.pop()
+    for term in reversed(terms):
+        total = total * base + term
+    return total
+
+
+@_table
+def _log_sigmoid_table(x: Array, order: int) -> list[Array]:
+    size = jnp.abs(x)
+    odds = jnp.exp(-size)
+    larger = 1 / (1 + odds)
+    smaller = odds * larger
+    gap = jnp.where(size < 1e-5, x / -2, jnp.sign(x) * (smaller - larger))  # (1 - p) - p
+    variances, gaps = [smaller * larger], [gap]  # v' = v gap and gap' = -2 v
+    for n in range(order - 2):
+        variances.append(_leibniz(variances, gaps, n))
+        gaps.append(-2 * variances[n])
+    value = jnp.minimum(x, 0) - jnp.log1p(odds)
+    return [value, jnp.where(x > 0, smaller, larger), *(-variance for variance in variances)]
+
+
+@_table
+def _log_ndtr_table(x: Array, order: int) -> list[Array]:
+    is_far = x < -5.0
+    near = jnp.clip(x, -5.0, 40.0)
+    beyond = erfc(jnp.abs(near) * sqrt(0.5)) / 2
+    cdf = jnp.where(near > 0, 1 - beyond, beyond)
+    root = jnp.exp(near * near / -4)
+    central = _riccati(root, root / (sqrt(2 * pi) * cdf), [-near, -1.0, *[0.0] * order], order)
+
+    # Far left, log cdf(x) + x^2 / 2 generates the cumulants of the density exp(x u - u^2 / 2) on u > 0.
+    # The ratios of its moments are the steps of Laplace's continued fraction, and nothing in them cancels.
+    t, depth = jnp.maximum(-x, 5.0), order + 14
+    ratios = [2 * (depth + 0.5) / (t + jnp.sqrt(t * t + 4 * depth))]
+    for k in range(depth, 0, -1):
+        ratios.insert(0, k / (t + ratios[0]))
+    moments: list[Array] = []
+    cumulants: list[Array] = []
+    for n in range(order):
+        moments.append(ratios[n] * moments[-1] if n else ratios[0])
+        cumulants.append(moments[n] - sum(comb(n, j) * cumulants[j] * moments[n - 1 - j] for j in range(n)))
+    far = [cumulants[0] + t, cumulants[1] - 1, *cumulants[2:]]
+
+    left = jnp.log(jnp.where(is_far, 1 / far[0], cdf)) - jnp.where(is_far, t * t / 2 + _LOG_ROOT_TWO_PI, 0)
+    value = jnp.where(x > 0, jnp.log1p(-beyond), left)
+    return [value, *(jnp.where(is_far, *pair) for pair in zip(far, central, strict=True))]
+
+
+@_table
+def _log_cloglog_table(x: Array, order: int) -> list[Array]:
+    u = jnp.exp(jnp.minimum(x, 8.0))
+    root = jnp.exp(u / -2)
+    survival = root * root
+    central = [
+        jnp.log1p(-survival),
+        *_riccati(root, u * root / (1 - survival), [1 - u, *[-u] * order], order),
+    ]
+
+    # For small u the function is x - u / 2 + the sum of B(n) u^n / (n n!), with Bernoulli's numbers.
+    coefficients = [1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800, 1 / 479001600]
+    square, powers = u * u, range(2, 12, 2)
+    left = [square * _exponential_series(coefficients, powers, square, k) - u / 2 for k in range(order + 1)]
+    left[0], left[1] = left[0] + x, left[1] + 1
+    return [jnp.where(u < 0.25, *pair) for pair in zip(left, central, strict=True)]
+
+
+@_table
+def _log1mexp_table(x: Array, order: int) -> list[Array]:
+    probability, minus_complement = jnp.exp(x), jnp.expm1(x)
+    value = jnp.where(probability < 0.5, jnp.log1p(-probability), jnp.log(-minus_complement))
+    return [value, *_riccati(probability, 1 / minus_complement, [1.0, *[0.0] * order], order)]
+
+
+@_table
+def _stirling_table(x: Array, order: int) -> list[Array]:
+    switch = log(12.0)
+    inverse = jnp.exp(-jnp.maximum(x, switch))
+    coefficients, rates = [b / (n * (n - 1)) for n, b in _BERNOULLI.items()], [1 - n for n in _BERNOULLI]
+    large = [inverse * _exponential_series(coefficients, rates, inverse**2, k) for k in range(order + 1)]
+
+    # Below, lgamma(z) = lgamma(1 + z) - log z keeps the poles out of the polygamma functions.
+    z = jnp.exp(jnp.minimum(x, switch))
+    scaled = [z ** (j + 1) * polygamma(j, 1 + z) for j in range(order)]
+    small, partitions = [gammaln(1 + z) - (z + 0.5) * x + z - _LOG_ROOT_TWO_PI], [1]
+    for k in range(1, order + 1):  # (z d/dz)^k, by Stirling's numbers of the second kind
+        small.append(
+            sum(count * term for count, term in zip(partitions, scaled, strict=False)) - z * (x + k - 1)
+        )
+        neighbours = zip([0, *partitions], [*partitions, 0], strict=True)
+        partitions = [before + j * own for j, (before, own) in enumerate(neighbours, 1)]
+    small[1] -= 0.5
+    return [jnp.where(x > switch, *pair) for pair in zip(large, small, strict=True)]
