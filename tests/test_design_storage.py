@@ -123,3 +123,16 @@ def test_a_damaged_model_is_refused(table):
     plain["recipes"][0]["formula"] = "y ~ print(x) + (1 | g)"
     with pytest.raises(FormulaError, match="cannot call print"):
         from_plain(plain, arrays)
+
+
+@pytest.mark.parametrize(
+    ("family", "outcome", "options"),
+    [
+        ("negative_binomial", "grade", {}),
+        ("binomial", "cbind(grade, 2 - grade)", {"link": "cloglog"}),
+        ("student_t", "y", {"params": {"df": 4}}),
+    ],
+)
+def test_built_in_families_are_rebuilt(table, family, outcome, options):
+    built = build_design({"y": Response(f"{outcome} ~ x", table, family=family, **options)})
+    assert_equal(built[0], round_trip(*built)[0])

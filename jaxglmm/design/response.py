@@ -35,7 +35,7 @@ class Errors:
         _check_column_name("subject", self.subject)
         _check_column_name("visit", self.visit)
         structure = covariance.lookup(self.structure)
-        if self.visit is None and structure.name != covariance.lookup("compound_symmetry").name:
+        if self.visit is None and structure.name != "compound_symmetry":
             raise InputError(
                 f"Errors with the structure {structure.name!r} need visit=, the column of visits."
             )

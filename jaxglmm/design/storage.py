@@ -176,13 +176,10 @@ class _Reader:
             raise ValueError(f"the array {key} has codes out of range")
         return codes
 
-    def structure(self, plain: Any, dimensions: tuple[str, ...], positions: np.ndarray) -> Structure:
-        return covariance.from_json(plain, self.structures).bind(dimensions, positions)
-
     def group(self, plain: Plain) -> Group:
         levels, dimensions = index_from_plain(plain["levels"], self.array), tuple(plain["dimensions"])
         positions, known = self.array(plain["positions"], len(dimensions)), plain["level_covariance"]
-        structure = self.structure(plain["structure"], dimensions, positions)
+        structure = covariance.from_json(plain["structure"], self.structures)
         matrix = None if known is None else self.array(known, len(levels), len(levels))
         return Group(plain["name"], levels, dimensions, structure, positions, matrix)
 
@@ -256,7 +253,7 @@ class _Reader:
         labels = tuple(plain["visit_labels"])
         positions = self.array(plain["positions"], len(labels))
         return ErrorLayout(
-            structure=self.structure(plain["structure"], labels, positions),
+            structure=covariance.from_json(plain["structure"], self.structures),
             subject_name=plain["subject_name"],
             subjects=self.codes(plain["subjects"], range(rows), rows),
             visits=self.codes(plain["visits"], range(len(labels)), rows),
