@@ -47,7 +47,7 @@ class Constrained(Structure):
         size = len(dimensions)
         bound = Constrained(bind_held(self.held, dimensions))
         mask, values = _as_arrays(bound.held, size)
-        for i in np.flatnonzero(np.diag(mask) & (np.diag(values) == 0) & values.any(1)):
+        for i in np.flatnonzero(np.diag(mask) & (np.diag(values) == 0) & values.any(1)).tolist():
             raise InputError(f"The variance of {dimensions[i]!r} is held at 0, so its covariances must be 0.")
         bound.start(Axes(np.eye(size), positions))  # refuses values that no matrix has
         return bound
@@ -65,7 +65,7 @@ class Constrained(Structure):
         plan = _plan(self.held, size)
         variances = (axes.basis**2).sum(1)[plan.order]
         scales = jnp.sqrt(jnp.where(np.diag(plan.held), np.diag(plan.values), variances))
-        factor = scales[:, None] * _factor(theta, plan, plan.values / jnp.outer(scales, scales))
+        factor = scales[:, None] * _factor(theta, plan, jnp.divide(plan.values, jnp.outer(scales, scales)))
         root = np.eye(size)[:, plan.order] @ factor
         return jnp.where(*_as_arrays(self.held, size), root @ root.T)  # exact, not merely to rounding
 
@@ -86,7 +86,7 @@ def _factor(theta: jax.Array, plan: _Plan, targets: jax.Array) -> jax.Array:
     radii = (below**2).sum(1, keepdims=True) / 4
     rows = jnp.where(plan.polar[:, None], (below + identity * (1 - radii)) / (1 + radii), rows)
 
-    for i in np.flatnonzero(plan.solved.any(1)):
+    for i in np.flatnonzero(plan.solved.any(1)).tolist():
         system = jnp.where(plan.solved[i][:, None], rows, identity)
         row = jax.scipy.linalg.solve_triangular(system, rows[i], lower=True)  # orthogonal to binding rows
         if has_length[i]:
@@ -171,7 +171,7 @@ def _complete_correlation(held: np.ndarray, values: np.ndarray) -> np.ndarray:
     def shortfall(entries: np.ndarray, margin: float) -> tuple[float, np.ndarray]:
         eigenvalues, vectors = np.linalg.eigh(filled(entries))
         gaps = np.minimum(eigenvalues / margin - 1, 0.0)
-        return gaps @ gaps, 4 / margin * ((vectors * gaps) @ vectors.T)[free]
+        return float(gaps @ gaps), 4 / margin * ((vectors * gaps) @ vectors.T)[free]
 
     entries = np.zeros(len(free[0]))
     for margin in 0.2 ** np.arange(1, 12):

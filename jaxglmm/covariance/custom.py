@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -103,14 +104,12 @@ class Custom(Structure):
                 self._check_indices()
         except Exception as error:
             raise InputError(
-                f"The structure {self.name!r} failed on a theta of length {len(self.initial)}, that of start=. "
-                f"Write it with jax.numpy, with no `if` on theta. {type(error).__name__}: {error}"
+                f"The structure {self.name!r} failed on its {len(self.initial)} starting values. Check their "
+                f"number, and write it with jax.numpy, with no `if` on theta. {type(error).__name__}: {error}"
             ) from error
         return matrices, slopes
 
     def _check_indices(self) -> None:
         """JAX answers theta[5] with the last entry of a shorter theta, where NumPy raises."""
-        try:
+        with suppress(AttributeError, TypeError):  # it may need what only JAX arrays have, such as `.at`
             self.function(np.array(self.initial))  # type: ignore[arg-type]
-        except AttributeError:
-            return  # it uses what only JAX arrays have, such as `.at`

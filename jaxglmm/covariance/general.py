@@ -82,7 +82,7 @@ class Unstructured(Structure):
         scaled = np.linalg.solve(axes.basis, np.linalg.solve(axes.basis, matrix).T)
         # The triangle of a square root is the Cholesky factor, and exists for singular matrices too.
         eigenvalues, vectors = np.linalg.eigh(scaled)
-        lower = np.linalg.qr((vectors * np.sqrt(np.maximum(eigenvalues, 0.0))).T, mode="r").T
+        lower = np.linalg.qr((vectors * np.sqrt(np.maximum(eigenvalues, 0.0))).T).R.T
         return (lower * np.where(np.diag(lower) < 0, -1.0, 1.0))[np.tril_indices(len(lower))]
 
 
