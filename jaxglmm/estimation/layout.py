@@ -1,0 +1,64 @@
+"""Where each parameter lies in theta, the one vector of all of a model's parameters."""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from jaxglmm.covariance.base import Axes, Structure
+from jaxglmm.design.arrays import Design
+
+
+@dataclass(frozen=True)
+class ResponseLayout:
+    beta: slice
+    family: dict[str, slice]  # unconstrained values, or the coefficients of the parameter's formula
+    errors: slice
+
+    @property
+    def whole(self) -> slice:
+        return slice(self.beta.start, self.errors.stop)
+
+
+class Layout:
+    """Each response's beta, family parameters and error parameters; then each group's parameters."""
+
+    def __init__(self, design: Design) -> None:
+        self.size = 0
+        self.responses: list[ResponseLayout] = []
+        for response in design.responses:
+            designs, errors = response.predictors.parameter_designs, response.errors
+            beta = self._next(len(response.predictors.X.names))
+            family = {
+                own.name: self._next(len(designs[own.name].names) if own.name in designs else prod(own.shape))
+                for own in response.family.parameters
+            }
+            n_errors = 0 if errors is None else _count_parameters(errors.structure, errors.positions)
+            self.responses.append(ResponseLayout(beta, family, self._next(n_errors)))
+        self.n_coefficients = self.size
+        self.groups = [
+            self._next(_count_parameters(group.structure, group.positions)) for group in design.groups
+        ]
+
+    def mask(self, *parts: slice) -> np.ndarray:
+        mask = np.zeros(self.size, dtype=bool)
+        for part in parts:
+            mask[part] = True
+        return mask
+
+    @property
+    def is_beta(self) -> np.ndarray:
+        return self.mask(*(response.beta for response in self.responses))
+
+    @property
+    def is_structural(self) -> np.ndarray:
+        """The parameters of covariance structures, G's and R's."""
+        return self.mask(*self.groups, *(response.errors for response in self.responses))
+
+    def _next(self, size: int) -> slice:
+        self.size += size
+        return slice(self.size - size, self.size)
+
+
+def _count_parameters(structure: Structure, positions: np.ndarray) -> int:
+    return len(structure.start(Axes(np.eye(len(positions)), positions)))

@@ -1,0 +1,35 @@
+"""The six approximations of the E step, and the cheaper ones that lead up to each."""
+
+from jaxglmm.estimation.methods.expansions import Expanded
+from jaxglmm.estimation.methods.fully_exponential import fully_exponential
+from jaxglmm.estimation.methods.propagation import Propagation
+from jaxglmm.estimation.methods.quadrature import Quadrature, find_blocks
+from jaxglmm.estimation.problem import Method, Problem
+from jaxglmm.posterior.expansion import CORRECTED_MEAN, FIRST_ORDER, LAPLACE
+
+METHODS = ("first_order", "corrected_mean", "fully_exponential", "laplace", "ep", "quadrature")
+
+
+def stages(
+    problem: Problem, name: str, accelerate: bool, variance_correction: str, seed: int
+) -> list[Method]:
+    """The methods to run in turn, from cheap to full corrections.
+
+    Plain EM follows the paper. Accelerated fits come through laplace, which costs what first_order
+    does, lies nearer the goal, and has a log-likelihood to guard its long first steps.
+    """
+    laplace = Expanded("laplace", LAPLACE)
+    if problem.is_normal or not problem.design.groups or name == "laplace":
+        return [laplace]
+    first_order, corrected_mean = (
+        Expanded("first_order", FIRST_ORDER),
+        Expanded("corrected_mean", CORRECTED_MEAN),
+    )
+    if name == "first_order":
+        return [first_order]
+    if name == "corrected_mean":
+        return [laplace if accelerate else first_order, corrected_mean]
+    if name == "fully_exponential":
+        lead: list[Method] = [laplace] if accelerate else [first_order, corrected_mean]
+        return [*lead, fully_exponential(problem, variance_correction, seed)]
+    return [laplace, Propagation() if name == "ep" else Quadrature(find_blocks(problem))]

@@ -1,0 +1,150 @@
+"""fully_exponential: the variance correction exactly while that is cheap, and by seeded draws beyond."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from jaxglmm.estimation.methods.expansions import Expanded
+from jaxglmm.estimation.newton import scaled_spectrum
+from jaxglmm.estimation.packing import row_places
+from jaxglmm.estimation.problem import Method, Point, Problem
+from jaxglmm.linalg.tools import bucket
+from jaxglmm.posterior.conditional import Conditional, score
+from jaxglmm.posterior.expansion import CORRECTED_MEAN, Expansion, Laplace, Moments, expand, expectation
+from jaxglmm.posterior.variance_correction import (
+    Tiles,
+    correct_by_draws,
+    correct_diagonal_term,
+    correct_exactly,
+)
+
+_CHEAP = 6e7  # operations that take a few hundredths of a second
+_CHEAP_RATIO = 50  # or this many times those of an uncorrected E step
+_TILE_ENTRIES = 1 << 17
+_BATCH = 4  # draws
+_PILOT_BATCHES = 8
+_MOST_BATCHES = 4096
+_DRAW_ERROR = 0.004  # Monte Carlo s.d. in standard errors: a fifth of the 2% that draws may move an estimate
+
+
+def fully_exponential(problem: Problem, variance_correction: str, seed: int) -> Method:
+    affordable = np.inf if variance_correction == "exact" else _affordable_classes(problem)
+    tiles = None if variance_correction == "draws" else _merge_rows(problem, affordable)
+    if tiles is None:
+        return Drawn("fully_exponential", CORRECTED_MEAN, seed, problem.pattern.n_effects, batches=1)
+    return Tiled("fully_exponential", CORRECTED_MEAN, jax.device_put(tiles))
+
+
+class _FullyExponential(Expanded):
+    @property
+    def without_costly_terms(self) -> Method:
+        return Expanded("corrected_mean", self.terms)
+
+
+@dataclass(frozen=True)
+class Tiled(_FullyExponential):
+    tiles: Tiles
+
+    def correct_variance(
+        self, problem: Problem, conditional: Conditional, laplace: Laplace, expansion: Expansion
+    ) -> Moments:
+        return correct_exactly(problem.pattern, conditional.loadings, laplace, expansion, self.tiles)
+
+    @property
+    def details(self) -> dict[str, str | int]:
+        return {"variance_correction": "exact"}
+
+
+@dataclass(frozen=True)
+class Drawn(_FullyExponential):
+    """The same draws serve a whole fit, so its score is a smooth function of theta."""
+
+    seed: int
+    n_effects: int
+    batches: int
+
+    def correct_variance(
+        self, problem: Problem, conditional: Conditional, laplace: Laplace, expansion: Expansion
+    ) -> Moments:
+        pattern, loadings = problem.pattern, conditional.loadings
+        moments = correct_diagonal_term(pattern, loadings, laplace, expansion)
+        for signs in self._signs:
+            moments = correct_by_draws(
+                pattern, loadings, laplace, expansion.d3, moments, signs, _BATCH * self.batches
+            )
+        return moments
+
+    def refined(self, problem: Problem, point: Point, information: np.ndarray) -> Method | None:
+        """Measure the scatter of single batches' scores, and ask for as many as make it negligible."""
+        conditional, laplace = point.conditional, point.posterior.laplace
+        expansion, scores = expand(conditional, problem.pattern, laplace, self.terms), []
+        for signs in replace(self, batches=_PILOT_BATCHES)._signs:
+            moments = correct_by_draws(
+                problem.pattern, conditional.loadings, laplace, expansion.d3, expansion.moments, signs, _BATCH
+            )
+            expected = expectation(conditional, laplace, expansion._replace(moments=moments), self.terms)
+            scores.append(
+                problem.chain(
+                    jax.device_get(score(problem.data, point.parameters, expected)), point.matrices
+                )[0]
+            )
+        values, directions = scaled_spectrum(information, problem.coordinates.units)
+        whitened = np.array(scores) @ directions / np.sqrt(np.maximum(np.abs(values), 1e-6))
+        # The worst direction bounds the error of every function of the parameters.
+        scatter = np.linalg.norm(whitened - whitened.mean(0), ord=2) / np.sqrt(_PILOT_BATCHES - 1)
+        needed = min(int(np.ceil((scatter / _DRAW_ERROR) ** 2)), _MOST_BATCHES)
+        return replace(self, batches=needed) if needed > 1.2 * self.batches else None
+
+    @property
+    def details(self) -> dict[str, str | int]:
+        return {"variance_correction": "draws", "draws": _BATCH * self.batches}
+
+    @cached_property
+    def _signs(self) -> list[jax.Array]:
+        shape = (self.batches, self.n_effects, 2 * _BATCH)
+        return jax.device_put(
+            list(2 * np.random.default_rng(self.seed).integers(0, 2, shape, dtype=np.int8) - 1)
+        )
+
+
+def _affordable_classes(problem: Problem) -> float:
+    pattern = problem.pattern
+    slots, rows = pattern.effects.shape
+    plain_step = pattern.n_dense**3 / 8 + 10 * rows * slots**2
+    one_class = 4 * rows * slots + pattern.n_dense**2 / 2 + (pattern.n_entries - pattern.n_dense**2)
+    return max(_CHEAP, _CHEAP_RATIO * plain_step) / one_class
+
+
+def _merge_rows(problem: Problem, most_classes: float) -> Tiles | None:
+    """Class the non-normal rows by their row of Z. None if there are too many classes."""
+    curved = []
+    for response in problem.design.responses:
+        curved.append(
+            np.arange(row_places(response)[1]) < (0 if response.family.gaussian else len(response.y))
+        )
+    rows = np.flatnonzero(np.concatenate(curved))
+    effects = np.asarray(problem.pattern.effects)
+    if len(rows) > 4 * most_classes:
+        sample = rows[:: max(len(rows) // int(4 * most_classes + 1), 1)]  # a lower bound, without a long sort
+        if len(_classes(effects[:, sample])[0]) > most_classes:
+            return None
+    values = [np.asarray(Z).reshape(-1, Z.shape[-1])[:, rows] for Z in problem.data.Z]
+    first, class_of_row = _classes(np.vstack([effects[:, rows], *values]))
+    if len(first) > most_classes:
+        return None
+    width = int(np.clip(_TILE_ENTRIES // max(effects.shape[1], problem.pattern.n_effects), 8, 64)) // 8 * 8
+    size = bucket(-(-len(first) // width)) * width
+    class_of = np.full(effects.shape[1], size, dtype=np.int32)
+    class_of[rows] = class_of_row
+    return Tiles(*jax.device_put((class_of, np.pad(rows[first], (0, size - len(first))).reshape(-1, width))))
+
+
+def _classes(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One of each set of equal columns, and each column's set."""
+    order = np.lexsort(columns)
+    is_new = np.concatenate([[True], (np.diff(columns[:, order]) != 0).any(0)])
+    classes = np.empty_like(order)
+    classes[order] = np.cumsum(is_new) - 1
+    return order[is_new], classes

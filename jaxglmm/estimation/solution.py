@@ -1,0 +1,38 @@
+"""What estimation hands on: plain NumPy, in the design's own units."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxglmm.estimation.coordinates import Estimates
+
+
+class Iteration(NamedTuple):
+    stage: str  # the method in use
+    loglik: float
+    distance: float  # to the root of the score, in standard errors
+
+
+@dataclass(frozen=True)
+class Solution:
+    estimates: Estimates
+    covariance: np.ndarray  # of estimates.theta; NaN without standard errors
+    flat: np.ndarray  # (parameters, directions) that the data do not determine; held fixed in `covariance`
+    loglik: float
+    loglik_method: str  # "exact", "laplace", "ep" or "quadrature"
+    effects: tuple[np.ndarray, ...]  # E[b] of each group, (levels, dimensions)
+    effect_covariances: tuple[
+        np.ndarray, ...
+    ]  # var[b] given the parameters, (levels, dimensions, dimensions)
+    failure: str  # why the fit did not converge; empty if it did
+    boundaries: tuple[str, ...]  # a sentence for each estimate on the edge of its range
+    cautions: tuple[str, ...]  # about the standard errors
+    advice: str  # what to use instead, if the approximation is poor
+    expansion_size: float  # the largest, over groups, root mean square of delta / sd(b)
+    details: dict[str, str | int]  # the method's own: draws, nodes
+    history: tuple[Iteration, ...]
+
+    @property
+    def converged(self) -> bool:
+        return not self.failure

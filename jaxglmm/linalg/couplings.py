@@ -1,0 +1,94 @@
+"""How an eliminated group's levels are coupled to the effects that come after it.
+
+With C the coupling and D the group's block-diagonal part, each type forms T = D^-1 C, multiplies by
+T and T', subtracts C'T from what remains, and runs that step backwards for the selected inverse.
+Vectors carry a trailing axis of right-hand sides.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxglmm.linalg.tools import add_at, pytree, static, take
+
+
+def block_product(blocks: jax.Array, right: jax.Array) -> jax.Array:
+    """blocks[j] @ right[j]. For blocks this small a fused loop beats a batched matrix product."""
+    return (blocks[:, :, :, None] * right[:, None, :, :]).sum(2)
+
+
+@pytree
+class FullCoupling:
+    """Stored whole, as (levels, dimensions, later effects): for few or well-filled later levels.
+
+    Only the last eliminated group can have it, since the later effects are the dense remainder.
+    """
+
+    width: int = static()
+
+    def shape(self, levels: int, dimensions: int) -> tuple[int, ...]:
+        return levels, dimensions, self.width
+
+    def eliminate(
+        self, inverses: jax.Array, coupling: jax.Array, later: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        multipliers = block_product(inverses, coupling)
+        update = jnp.einsum("jka,jkb->ab", coupling, multipliers)
+        return multipliers, later - jnp.append(0.5 * update.ravel(), 0.0)
+
+    def times(self, multipliers: jax.Array, later: jax.Array, levels: int) -> jax.Array:
+        return jnp.einsum("jka,ar->jkr", multipliers, later)
+
+    def subtract_transposed(self, multipliers: jax.Array, own: jax.Array, later: jax.Array) -> jax.Array:
+        return later - jnp.einsum("jka,jkr->ar", multipliers, own)
+
+    def invert(self, multipliers: jax.Array, later: jax.Array, levels: int) -> tuple[jax.Array, jax.Array]:
+        """T V and T V T', for V the inverse's entries among the later effects."""
+        product = jnp.einsum("jka,ab->jkb", multipliers, later[:-1].reshape(self.width, self.width))
+        return product, block_product(product, multipliers.swapaxes(1, 2))
+
+
+@pytree
+class SparseCoupling:
+    """Stored as edges (one level, one later effect), each holding a vector over the group's dimensions."""
+
+    level: jax.Array  # (edges,)
+    effect: jax.Array  # (edges,), counted from the first later effect
+    # Each unordered pair of edges of one level, and the later entry that it fills. They come in
+    # chunks, so that the temporaries stay in cache.
+    pairs: tuple[jax.Array, jax.Array, jax.Array]
+
+    def shape(self, levels: int, dimensions: int) -> tuple[int, ...]:
+        return len(self.level), dimensions
+
+    def eliminate(
+        self, inverses: jax.Array, coupling: jax.Array, later: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        multipliers = (take(inverses, self.level) * coupling[:, None, :]).sum(-1)
+
+        def subtract(later: jax.Array, chunk: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+            first, second, entry = chunk
+            products = (take(coupling, first) * take(multipliers, second)).sum(-1)
+            return add_at(later, entry, jnp.where(first == second, -0.5, -1.0) * products), None
+
+        return multipliers, lax.scan(subtract, later, self.pairs)[0]
+
+    def times(self, multipliers: jax.Array, later: jax.Array, levels: int) -> jax.Array:
+        terms = multipliers[:, :, None] * take(later, self.effect)[:, None, :]
+        return add_at(jnp.zeros((levels, *terms.shape[1:])), self.level, terms)
+
+    def subtract_transposed(self, multipliers: jax.Array, own: jax.Array, later: jax.Array) -> jax.Array:
+        return add_at(later, self.effect, -(multipliers[:, :, None] * take(own, self.level)).sum(1))
+
+    def invert(self, multipliers: jax.Array, later: jax.Array, levels: int) -> tuple[jax.Array, jax.Array]:
+        """T V on the edges and T V T', for V the inverse's entries among the later effects."""
+
+        def accumulate(product: jax.Array, chunk: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+            first, second, entry = chunk
+            shared = (jnp.where(first == second, 0.5, 1.0) * take(later, entry))[:, None]
+            product = add_at(product, first, shared * take(multipliers, second))
+            return add_at(product, second, shared * take(multipliers, first)), None
+
+        product = lax.scan(accumulate, jnp.zeros_like(multipliers), self.pairs)[0]
+        outer = product[:, :, None] * multipliers[:, None, :]
+        return product, add_at(jnp.zeros((levels, *outer.shape[1:])), self.level, outer)

@@ -1,0 +1,104 @@
+"""The block LDL' factor of H = prior + A' W A, and the parts of V = H^-1 that a fit needs."""
+
+from collections.abc import Sequence
+from math import prod
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxglmm.linalg.couplings import block_product
+from jaxglmm.linalg.dense import invert, invert_blocks
+from jaxglmm.linalg.pattern import Pattern
+
+
+class Factor(NamedTuple):
+    inverses: tuple[jax.Array, ...]  # D^-1 of each eliminated group, (levels, k, k)
+    multipliers: tuple[jax.Array, ...]  # D^-1 C, in the shape of its coupling
+    remainder_inverse: jax.Array
+    remainder_lower: jax.Array
+    logdet: jax.Array  # NaN unless H is positive definite
+
+
+class SelectedInverse(NamedTuple):
+    rows: jax.Array  # A V where A is non-zero, (slots, rows)
+    leverage: jax.Array  # h = diag(A V A')
+    blocks: tuple[jax.Array, ...]  # each level's own block of V, (levels, k, k) for each group
+
+
+@jax.jit
+def factorise(pattern: Pattern, loadings: jax.Array, weights: jax.Array) -> tuple[Factor, SelectedInverse]:
+    factor = _eliminate(pattern, pattern.assemble(loadings, weights))
+    entries, blocks = _select(pattern, factor)
+    rows = pattern.rows_times(loadings, entries)
+    return factor, SelectedInverse(rows, (rows * loadings).sum(0), blocks)
+
+
+def solve(pattern: Pattern, factor: Factor, right: jax.Array) -> jax.Array:
+    """V times a vector or a matrix."""
+    later = right[:, None] if right.ndim == 1 else right
+    scaled = []
+    for index, coupling in enumerate(pattern.couplings):
+        own, later = _peel(later, pattern.shapes[index])
+        later = coupling.subtract_transposed(factor.multipliers[index], own, later)
+        scaled.append(block_product(factor.inverses[index], own))
+    return _back_substitute(pattern, factor, scaled, factor.remainder_inverse @ later).reshape(right.shape)
+
+
+def colour(pattern: Pattern, factor: Factor, noise: jax.Array) -> jax.Array:
+    """Turn columns of white noise into draws with covariance V."""
+    scaled = []
+    for shape, inverses in zip(pattern.shapes, factor.inverses, strict=False):
+        own, noise = _peel(noise, shape)
+        roots = jnp.sqrt(inverses) if shape[1] == 1 else jnp.linalg.cholesky(inverses)
+        scaled.append(block_product(roots, own))
+    if pattern.n_dense:
+        lower = factor.remainder_lower
+        noise = lax.linalg.triangular_solve(lower, noise, left_side=True, lower=True, transpose_a=True)
+    return _back_substitute(pattern, factor, scaled, noise)
+
+
+def _eliminate(pattern: Pattern, entries: jax.Array) -> Factor:
+    inverses, multipliers, logdet = [], [], jnp.zeros(())
+    for (levels, k), coupling in zip(pattern.shapes, pattern.couplings, strict=False):
+        half, entries = _peel(entries, (levels, k, k))
+        values, entries = _peel(entries, coupling.shape(levels, k))
+        inverse, block_logdet = invert_blocks(half + half.swapaxes(1, 2) + jnp.eye(k))
+        multiplier, entries = coupling.eliminate(inverse, values, entries)
+        inverses.append(inverse)
+        multipliers.append(multiplier)
+        logdet += block_logdet
+    half = entries[:-1].reshape(pattern.n_dense, pattern.n_dense)
+    prior = jnp.eye(pattern.n_dense) if pattern.remainder_prior is None else pattern.remainder_prior
+    inverse, lower, dense_logdet = invert(half + half.T + prior)
+    return Factor(tuple(inverses), tuple(multipliers), inverse, lower, logdet + dense_logdet)
+
+
+def _select(pattern: Pattern, factor: Factor) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+    """Takahashi's recursion: V wherever H is stored, from the remainder back to the first group."""
+    entries = jnp.append(factor.remainder_inverse.ravel(), 0.0)
+    blocks, start = [], 0
+    for levels, k in pattern.shapes[len(pattern.couplings) :]:
+        own = start + jnp.arange(levels * k).reshape(levels, k)
+        blocks.append(factor.remainder_inverse[own[:, :, None], own[:, None, :]])
+        start += levels * k
+    for index, coupling in reversed(list(enumerate(pattern.couplings))):
+        product, outer = coupling.invert(factor.multipliers[index], entries, pattern.shapes[index][0])
+        blocks.insert(0, factor.inverses[index] + outer)
+        entries = jnp.concatenate([blocks[0].ravel(), -product.ravel(), entries])
+    return entries, tuple(blocks)
+
+
+def _back_substitute(
+    pattern: Pattern, factor: Factor, scaled: Sequence[jax.Array], later: jax.Array
+) -> jax.Array:
+    for index, coupling in reversed(list(enumerate(pattern.couplings))):
+        own = scaled[index] - coupling.times(factor.multipliers[index], later, len(scaled[index]))
+        later = jnp.concatenate([own.reshape(-1, own.shape[-1]), later])
+    return later
+
+
+def _peel(array: jax.Array, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
+    """The head of the first axis, in `shape`, and the rest."""
+    return array[: prod(shape)].reshape(*shape, *array.shape[1:]), array[prod(shape) :]

@@ -1,0 +1,130 @@
+"""Which groups to eliminate, in what order, and what that will cost. SciPy, once for a model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+from scipy import sparse
+
+_SMALL_REMAINDER = 128  # factoring this densely takes less time than compiling another stage
+_SMALL_COUPLING = 1 << 15
+_FLOPS_PER_PAIR = 100  # what a matrix product does in the time of one scattered update
+_DENSE_COPIES = 8  # of the remainder alive at once: two factors, and the temporaries of a third
+_BYTES_PER_PAIR = 40  # three indices, and the temporaries that make them
+
+
+@dataclass(frozen=True)
+class GroupLevels:
+    """Which levels of one group each row touches."""
+
+    levels: np.ndarray  # (members, rows), negative for no member
+    shape: tuple[int, int]  # (levels, dimensions)
+    precision: np.ndarray | None = None  # the prior precision among levels, unless the identity
+
+    def incidence(self) -> sparse.csr_array:
+        present = self.levels.T >= 0
+        starts = np.concatenate([[0], np.cumsum(present.sum(1))])
+        marks = np.ones(starts[-1], dtype=bool)
+        return sparse.csr_array((marks, self.levels.T[present], starts), shape=(len(present), self.shape[0]))
+
+
+@dataclass(frozen=True)
+class Ordering:
+    order: tuple[int, ...]  # eliminated groups, then those of the dense remainder
+    groups: tuple[GroupLevels, ...]  # in that order
+    # For each eliminated group, its levels by the later effects; None where the coupling is full.
+    edges: tuple[sparse.csr_array | None, ...]
+
+    @property
+    def n_dense(self) -> int:
+        return sum(prod(group.shape) for group in self.groups[len(self.edges) :])
+
+    @property
+    def n_slots(self) -> int:
+        return _count_slots(self.groups)
+
+    @property
+    def leading_slots(self) -> int:
+        """How many slots have indexed pairs: all, unless a product is cheaper for the remainder's."""
+        dense = _count_slots(self.groups[len(self.edges) :])
+        wide = dense > 16 and dense**2 > self.n_dense and dense**2 * _FLOPS_PER_PAIR > self.n_dense**2
+        return self.n_slots - dense if wide else self.n_slots
+
+    def estimated_bytes(self) -> int:
+        rows = self.groups[0].levels.shape[1] if self.groups else 0
+        total = 8 * _DENSE_COPIES * self.n_dense**2 + 20 * rows * self.n_slots * self.leading_slots
+        if self.leading_slots < self.n_slots:
+            total += 24 * rows * self.n_dense
+        for group, edges in zip(self.groups, self.edges, strict=False):
+            full = 8 * _DENSE_COPIES * prod(group.shape) * self.n_dense
+            total += full if edges is None else _BYTES_PER_PAIR * count_pairs(edges)
+        return total
+
+
+def choose_ordering(groups: Sequence[GroupLevels], small_remainder: int = _SMALL_REMAINDER) -> Ordering:
+    """Eliminate block-diagonal groups while any is left, each time the one that spoils least.
+
+    A group is block-diagonal while no two of its levels are linked, by a row or through a level that
+    has been eliminated. So nested groups go from the finest up, and of crossed ones the largest goes.
+    """
+    sizes = [prod(group.shape) for group in groups]
+    remaining = list(range(len(groups)))
+    incidences = [group.incidence() for group in groups]
+    diagonal = [g for g in remaining if groups[g].precision is None and _one_level_a_row(groups[g].levels)]
+    links = {g: _links_from(g, incidences) for g in diagonal}
+    eliminated = []
+    while links and sum(sizes[g] for g in remaining) > small_remainder:
+        spoiled = {g: [t for t in links if t != g and np.diff(links[g][t].indptr).max() > 1] for g in links}
+        chosen = min(links, key=lambda g: (sum(sizes[t] for t in spoiled[g]), -sizes[g]))
+        remaining.remove(chosen)
+        through = links.pop(chosen)
+        eliminated.append((chosen, through))
+        links = {
+            g: {t: (links[g][t] + through[g].T @ through[t]).tocsr() for t in remaining if t != g}
+            for g in links
+            if g not in spoiled[chosen]
+        }
+    order = [g for g, _ in eliminated] + remaining
+    edges: list[sparse.csr_array | None] = []
+    for position, (g, through) in enumerate(eliminated):
+        later = [_by_effect(through[t], groups[t].shape[1]) for t in order[position + 1 :]]
+        coupling = sparse.hstack(later, format="csr") if later else None
+        if coupling is not None and position == len(eliminated) - 1:
+            entries = sizes[g] * coupling.shape[1]
+            if entries <= _SMALL_COUPLING or _is_well_filled(coupling, entries):
+                coupling = None
+        edges.append(coupling)
+    return Ordering(tuple(order), tuple(groups[g] for g in order), tuple(edges))
+
+
+def count_pairs(edges: sparse.csr_array) -> int:
+    degrees = np.diff(edges.indptr).astype(np.int64)
+    return int(degrees @ (degrees + 1)) // 2
+
+
+def _is_well_filled(coupling: sparse.csr_array, entries: int) -> bool:
+    return entries * (coupling.shape[1] + 30) < _FLOPS_PER_PAIR * count_pairs(coupling)
+
+
+def _count_slots(groups: Sequence[GroupLevels]) -> int:
+    return sum(len(group.levels) * group.shape[1] for group in groups)
+
+
+def _one_level_a_row(levels: np.ndarray) -> bool:
+    return len(levels) == 1 or bool(np.all((levels < 0) | (levels == levels.max(0))))
+
+
+def _links_from(group: int, incidences: Sequence[sparse.csr_array]) -> dict[int, sparse.csr_array]:
+    by_level = incidences[group].T.tocsr()
+    return {other: by_level @ incidence for other, incidence in enumerate(incidences) if other != group}
+
+
+def _by_effect(links: sparse.csr_array, dimensions: int) -> sparse.csr_array:
+    """Widen each linked level to its effects."""
+    links = links.sorted_indices()
+    effects = (links.indices[:, None] * dimensions + np.arange(dimensions, dtype=np.int32)).ravel()
+    shape = (links.shape[0], links.shape[1] * dimensions)
+    return sparse.csr_array(
+        (np.ones(len(effects), dtype=bool), effects, links.indptr * dimensions), shape=shape
+    )

@@ -1,0 +1,97 @@
+"""Where A = Z L and H = prior + A' W A are non-zero, as index arrays for the kernels.
+
+Effects are ordered group by group and level by level: first the groups that are eliminated, then
+the dense remainder. The entries of H lie in one flat vector: for each eliminated group its diagonal
+blocks and its coupling, then the remainder, then one spare entry that padding points at. Symmetric
+parts are accumulated as a half S, with H = S + S'.
+"""
+
+from math import prod
+
+import jax
+import jax.numpy as jnp
+
+from jaxglmm.linalg.couplings import FullCoupling, SparseCoupling
+from jaxglmm.linalg.tools import add_at, pytree, static, take
+
+
+@pytree
+class Pattern:
+    shapes: tuple[tuple[int, int], ...] = static()  # (levels, dimensions) of each group
+    couplings: tuple[FullCoupling | SparseCoupling, ...]  # one for each eliminated group
+    effects: jax.Array  # (slots, rows): the effect that each of a row's values multiplies
+    # (leading slots, slots, rows): the entry of H that two slots share. When rows are wide, the
+    # remainder's slots are not leading, and meet each other in a matrix product.
+    entries: jax.Array
+    remainder_prior: jax.Array | None  # the prior precision of the remainder, unless it is the identity
+
+    @property
+    def n_effects(self) -> int:
+        return sum(map(prod, self.shapes))
+
+    @property
+    def n_dense(self) -> int:
+        return sum(map(prod, self.shapes[len(self.couplings) :]))
+
+    @property
+    def n_entries(self) -> int:
+        stages = zip(self.shapes, self.couplings, strict=False)
+        return sum(m * k * k + prod(c.shape(m, k)) for (m, k), c in stages) + self.n_dense**2 + 1
+
+    def split(self, effects: jax.Array) -> list[jax.Array]:
+        """A vector over the effects as a (levels, dimensions, ...) array for each group."""
+        parts, start = [], 0
+        for shape in self.shapes:
+            parts.append(effects[start : start + prod(shape)].reshape(*shape, *effects.shape[1:]))
+            start += prod(shape)
+        return parts
+
+    def times(self, loadings: jax.Array, effects: jax.Array) -> jax.Array:
+        """A u, for A's non-zero values `loadings`, and u a vector or a matrix."""
+        return (_align(loadings, effects) * take(effects, self.effects)).sum(0)
+
+    def transposed_times(self, loadings: jax.Array, rows: jax.Array) -> jax.Array:
+        """A' r."""
+        total = jnp.zeros((self.n_effects, *rows.shape[1:]))
+        return add_at(total, self.effects, _align(loadings, rows) * rows)
+
+    def prior_times(self, effects: jax.Array) -> jax.Array:
+        if self.remainder_prior is None:
+            return effects
+        start = self.n_effects - self.n_dense
+        return effects.at[start:].set(self.remainder_prior @ effects[start:])
+
+    def assemble(self, loadings: jax.Array, weights: jax.Array) -> jax.Array:
+        """The entries of A' W A."""
+        leading = len(self.entries)
+        # Two leading slots meet twice, once in each order.
+        share = jnp.where(jnp.arange(len(loadings)) < leading, 0.5, 1.0)[:, None]
+        products = (weights * loadings[:leading])[:, None] * (share * loadings)
+        entries = add_at(jnp.zeros(self.n_entries), self.entries, products)
+        if leading < len(loadings):
+            wide = self._wide_rows(loadings)
+            entries = entries.at[-1 - self.n_dense**2 : -1].add(0.5 * ((wide.T * weights) @ wide).ravel())
+        return entries
+
+    def rows_times(self, loadings: jax.Array, entries: jax.Array) -> jax.Array:
+        """A V where A is non-zero, for a symmetric V given by its entries."""
+        leading = len(self.entries)
+        shared = take(entries, self.entries)
+        product = (shared * loadings).sum(1)
+        if leading == len(loadings):
+            return product
+        remainder = entries[-1 - self.n_dense**2 : -1].reshape(self.n_dense, self.n_dense)
+        wide = (self._wide_rows(loadings) @ remainder)[self._wide_index()]
+        return jnp.concatenate([product, wide + (shared[:, leading:] * loadings[:leading, None]).sum(0)])
+
+    def _wide_index(self) -> tuple[jax.Array, jax.Array]:
+        effects = self.effects[len(self.entries) :] - (self.n_effects - self.n_dense)
+        return jnp.arange(effects.shape[1]), effects
+
+    def _wide_rows(self, loadings: jax.Array) -> jax.Array:
+        rows = jnp.zeros((loadings.shape[1], self.n_dense))
+        return rows.at[self._wide_index()].add(loadings[len(self.entries) :])
+
+
+def _align(loadings: jax.Array, other: jax.Array) -> jax.Array:
+    return loadings if other.ndim == 1 else loadings[:, :, None]

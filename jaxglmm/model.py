@@ -1,0 +1,137 @@
+"""Model and fit: from responses to a design, through estimation, to a Fit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+
+from jaxglmm.covariance.base import Structure
+from jaxglmm.design import Errors, Response, build_design
+from jaxglmm.estimation.driver import estimate
+from jaxglmm.estimation.options import Options, find_device
+from jaxglmm.estimation.problem import Problem
+from jaxglmm.estimation.solution import Iteration
+from jaxglmm.estimation.warm_start import borrow
+from jaxglmm.exceptions import ApproximationWarning, ConvergenceWarning, InputError, warn
+from jaxglmm.families.base import Family
+from jaxglmm.progress import progress_bar
+from jaxglmm.results.fit import Fit
+
+
+class Model:
+    """One or more responses, by name, whose random effects may be linked.
+
+    `covariance` gives a group a structure other than the unstructured one. `level_covariance` gives
+    a known covariance among a group's levels, such as a pedigree's, as a labelled square table.
+    """
+
+    def __init__(
+        self,
+        responses: Mapping[str, Response],
+        *,
+        covariance: Mapping[str, str | Structure] | None = None,
+        level_covariance: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._design, self._encoder = build_design(responses, covariance, level_covariance)
+
+    def fit(
+        self,
+        method: str = "fully_exponential",
+        *,
+        reml: bool = False,
+        standard_errors: bool = True,
+        start: Fit | None = None,
+        accelerate: bool = True,
+        max_iterations: int | None = None,
+        tolerance: float | None = None,
+        variance_correction: str = "auto",
+        seed: int = 0,
+        device: Any = None,
+        memory_limit: float | None = None,
+        progress: bool = True,
+    ) -> Fit:
+        """Estimate the parameters.
+
+        method: "first_order", "corrected_mean", "fully_exponential", "laplace", "ep" or "quadrature".
+        reml: restricted maximum likelihood, if every response is normal.
+        start: an earlier fit, whose estimates are the start wherever the two models agree.
+        accelerate: false runs plain EM.
+        max_iterations: 200 by default, and 10,000 for plain EM.
+        tolerance: how near the root of the score is near enough, in standard errors. The default is
+            1e-6 times the square root of the number of rows.
+        variance_correction: of fully_exponential. "exact", "draws" (from `seed`), or "auto" for exact
+            while that is cheap.
+        device: a JAX device, or a name such as "gpu" or "gpu:1".
+        memory_limit: in GB. A model that would need more is refused. The default is three quarters
+            of the device's memory.
+        progress: false hides the bar that a long fit shows in a terminal or a notebook.
+        """
+        options = Options(
+            method,
+            reml,
+            standard_errors,
+            accelerate,
+            max_iterations,
+            tolerance,
+            variance_correction,
+            seed,
+            memory_limit,
+        )
+        design, place = self._design, find_device(device)
+        if reml and (others := [own for own in design.responses if not own.family.gaussian]):
+            raise InputError(
+                f"REML needs every response to be normal, but {others[0].name!r} is {others[0].family.name}. "
+                "Use maximum likelihood, reml=False."
+            )
+        if not isinstance(start, Fit | None):
+            raise InputError(f"start= takes an earlier fit, not a {type(start).__name__}.")
+        with jax.enable_x64(True), jax.default_device(place), progress_bar("Fitting", progress) as bar:
+
+            def show(iteration: Iteration) -> None:
+                bar.set_postfix_str(f"{iteration.stage}, {iteration.distance:.1e} s.e. to go", refresh=False)
+                bar.update()
+
+            origin = start and borrow(design, start._design, start._solution.estimates)
+            problem = Problem(design, reml, options.memory_gb(place), origin)
+            fitted = Fit(design, self._encoder, options, estimate(problem, options, on_iteration=show))
+        _warn_of_faults(fitted)
+        return fitted
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    family: str | Family = "normal",
+    link: Any = None,
+    trials: str | int | None = None,
+    offset: str | None = None,
+    weights: str | None = None,
+    columns: Mapping[str, str | float] | None = None,
+    params: Mapping[str, str | float] | None = None,
+    errors: Errors | None = None,
+    covariance: Mapping[str, str | Structure] | None = None,
+    level_covariance: Mapping[str, Any] | None = None,
+    method: str = "fully_exponential",
+    reml: bool = False,
+    **options: Any,
+) -> Fit:
+    """Fit a model of one response. The arguments are those of `Response`, `Model` and `Model.fit`."""
+    response = Response(
+        formula, data, family=family, link=link, trials=trials, offset=offset, weights=weights,
+        columns=columns, params=params, errors=errors,
+    )  # fmt: skip
+    responses = {response.specification.outcome.text.strip("`"): response}
+    return Model(responses, covariance=covariance, level_covariance=level_covariance).fit(
+        method, reml=reml, **options
+    )
+
+
+def _warn_of_faults(fitted: Fit) -> None:
+    solution = fitted._solution
+    if solution.failure:
+        warn(f"{fitted.notes[0]} {solution.advice}".strip(), ConvergenceWarning)
+    elif solution.advice:
+        warn(solution.advice, ApproximationWarning)
+    for caution in solution.cautions:
+        warn(caution, ConvergenceWarning)

@@ -1,0 +1,84 @@
+"""Adaptive Gauss-Hermite quadrature, where the effects split into small independent blocks."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxglmm.linalg.dense import invert_blocks
+from jaxglmm.linalg.pattern import Pattern
+from jaxglmm.linalg.tools import add_at, take
+from jaxglmm.posterior.conditional import Conditional, Expectation
+from jaxglmm.posterior.mode import Mode
+
+
+class Blocks(NamedTuple):
+    block_of_row: jax.Array  # (rows,)
+    block_of_effect: jax.Array  # (effects,)
+    place_of_effect: jax.Array  # (effects,): its position within the block
+    empty: jax.Array  # zeros, (blocks, places)
+
+
+class Grid(NamedTuple):
+    """A product rule for a standard normal, in chunks. Padding has weight zero."""
+
+    nodes: jax.Array  # (chunks, length, places)
+    log_weights: jax.Array  # (chunks, length)
+
+
+class Integral(NamedTuple):
+    loglik: jax.Array
+    expectation: Expectation
+    mean: jax.Array
+    blocks: tuple[jax.Array, ...]  # each level's own block of var[u]
+
+
+@jax.jit
+def integrate(conditional: Conditional, pattern: Pattern, blocks: Blocks, mode: Mode, grid: Grid) -> Integral:
+    """With the nodes held still, every expectation is a gradient of the log integral."""
+    n_blocks, size = blocks.empty.shape
+    in_place = take(blocks.place_of_effect, pattern.effects)[:, :, None] == jnp.arange(size)
+
+    def local(loadings: jax.Array) -> jax.Array:
+        return (loadings[:, :, None] * in_place).sum(0)
+
+    rows = local(conditional.loadings)
+    outer = mode.weights[:, None, None] * rows[:, :, None] * rows[:, None, :]
+    identity = jnp.broadcast_to(jnp.eye(size), (n_blocks, size, size))
+    covariance, logdet = invert_blocks(add_at(identity, blocks.block_of_row, outer))
+    roots = jnp.sqrt(covariance) if size == 1 else jnp.linalg.cholesky(covariance)
+    centre = blocks.empty.at[blocks.block_of_effect, blocks.place_of_effect].set(mode.effects)
+
+    def log_integral(inputs: Expectation, linear: jax.Array, quadratic: jax.Array) -> jax.Array:
+        model = replace(conditional.with_parameters(inputs.parameters), offset=inputs.offset)
+        rows = local(inputs.loadings)
+
+        def log_integrand(node: jax.Array) -> jax.Array:
+            away = (roots * node).sum(-1)
+            effects = centre + away
+            eta = model.offset + (rows * take(effects, blocks.block_of_row)).sum(-1)
+            loglik = add_at(jnp.zeros(n_blocks), blocks.block_of_row, model.derivatives(0, eta)[0])
+            tilt = (away * (linear + (quadratic * away[:, None, :]).sum(-1))).sum(-1)
+            return loglik + tilt + 0.5 * (node @ node - (effects**2).sum(-1))
+
+        @jax.checkpoint
+        def add_chunk(total: jax.Array, chunk: Grid) -> tuple[jax.Array, None]:
+            terms = jax.vmap(log_integrand)(chunk.nodes) + chunk.log_weights[:, None]
+            return jnp.logaddexp(total, jax.nn.logsumexp(terms, axis=0)), None
+
+        return lax.scan(add_chunk, jnp.full(n_blocks, -jnp.inf), grid)[0].sum()
+
+    inputs = Expectation(conditional.offset, conditional.loadings, conditional.parameters)
+    total, (expectation, first, second) = jax.value_and_grad(log_integral, (0, 1, 2))(
+        inputs, blocks.empty, jnp.zeros_like(identity)
+    )
+    variance = second - first[:, :, None] * first[:, None, :]
+    levels = zip(pattern.split(blocks.block_of_effect), pattern.split(blocks.place_of_effect), strict=True)
+    return Integral(
+        total - 0.5 * logdet + conditional.log_jacobian,
+        expectation,
+        mode.effects + first[blocks.block_of_effect, blocks.place_of_effect],
+        tuple(variance[block[:, :, None], place[:, :, None], place[:, None, :]] for block, place in levels),
+    )

@@ -1,0 +1,158 @@
+"""The estimates as people read them, with their gradients in theta for the delta method."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Literal, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxglmm.covariance.base import Axes, Structure
+from jaxglmm.design.arrays import Design, ResponseArrays
+from jaxglmm.estimation.coordinates import Estimates
+from jaxglmm.estimation.layout import Layout
+from jaxglmm.estimation.matrices import Matrix
+from jaxglmm.estimation.solution import Solution
+from jaxglmm.families.base import Parameter
+
+Range = Literal["free", "positive", "unit", "correlation"]
+_HOMOGENEOUS = ("ar1", "compound_symmetry", "toeplitz")
+_SCALES = {"positive": "log({})", "unit": "logit({})"}
+
+
+class Quantity(NamedTuple):
+    kind: Literal["coefficient", "family", "variance"]
+    owner: str  # the response; for a variance component its group, or `errors_name`
+    name: str
+    value: float
+    range: Range
+    part: slice  # of theta
+    gradient: np.ndarray  # in that part; NaN on a boundary
+
+
+class Covariance(NamedTuple):
+    owner: str
+    labels: tuple[str, ...]
+    part: slice
+    matrix: Matrix
+
+
+def errors_name(design: Design, response: ResponseArrays) -> str:
+    return "Residual" if len(design.responses) == 1 else f"Residual ({response.name})"
+
+
+def covariances(design: Design, estimates: Estimates) -> list[Covariance]:
+    """Each group's G, then each R."""
+    layout, found = Layout(design), []
+    with jax.enable_x64(True):
+        for group, part, axes in zip(design.groups, layout.groups, estimates.group_axes(design), strict=True):
+            found.append(
+                Covariance(
+                    group.name, group.dimensions, part, Matrix(group.structure, estimates.theta[part], axes)
+                )
+            )
+        for response, own, visits in zip(
+            design.responses, layout.responses, estimates.error_axes(design), strict=True
+        ):
+            if response.errors and visits:
+                matrix = Matrix(response.errors.structure, estimates.theta[own.errors], visits)
+                found.append(
+                    Covariance(
+                        errors_name(design, response), response.errors.visit_labels, own.errors, matrix
+                    )
+                )
+    return found
+
+
+def quantities(design: Design, estimates: Estimates) -> list[Quantity]:
+    """Coefficients, families' parameters and variance components, in an order that the design fixes."""
+    layout, theta = Layout(design), estimates.theta
+    found: list[Quantity] = []
+    for response, own in zip(design.responses, layout.responses, strict=True):
+        found += _linear("coefficient", response.name, response.predictors.X.names, theta, own.beta)
+    for response, own in zip(design.responses, layout.responses, strict=True):
+        for parameter in response.family.parameters:
+            found += _family_parameter(response, parameter, theta, own.family[parameter.name])
+    for covariance in covariances(design, estimates):
+        found += _variance_components(covariance)
+    return found
+
+
+def standard_error(quantity: Quantity, solution: Solution) -> float:
+    """NaN for what is held fixed, lies on a boundary, or moves along a direction that the data leave open."""
+    part, gradient = quantity.part, quantity.gradient
+    variance = gradient @ solution.covariance[part, part] @ gradient
+    flat = solution.flat / np.linalg.norm(solution.flat, axis=0)
+    is_open = np.any(np.abs(gradient @ flat[part]) > 1e-3 * np.linalg.norm(gradient))
+    return float(np.sqrt(variance)) if variance > 0 and not is_open else np.nan
+
+
+def _linear(
+    kind: Literal["coefficient", "family"], owner: str, names: tuple[str, ...], theta: np.ndarray, part: slice
+) -> Iterator[Quantity]:
+    for index, name in enumerate(names, part.start):
+        yield Quantity(kind, owner, name, float(theta[index]), "free", slice(index, index + 1), np.ones(1))
+
+
+def _family_parameter(
+    response: ResponseArrays, parameter: Parameter, theta: np.ndarray, part: slice
+) -> Iterator[Quantity]:
+    if design := response.predictors.parameter_designs.get(parameter.name):
+        scale = _SCALES.get(parameter.kind, "{}").format(parameter.name)
+        yield from _linear(
+            "family", response.name, tuple(f"{scale}:{name}" for name in design.names), theta, part
+        )
+        return
+    raw = theta[part]
+    values = parameter.constrain(raw, np)
+    if parameter.kind == "ordered":
+        jacobian = np.tril(np.ones((len(raw), 1)) * np.diff(values, prepend=values[0]))
+        jacobian[:, 0] = 1.0
+    else:
+        jacobian = np.diag(
+            {"positive": values, "unit": values * (1 - values), "free": np.ones_like(raw)}[parameter.kind]
+        )
+    labels = response.outcome_labels
+    for index, (value, gradient) in enumerate(zip(values, jacobian, strict=True)):
+        between = parameter.kind == "ordered" and len(labels) == len(values) + 1
+        suffix = (
+            f"[{labels[index]}|{labels[index + 1]}]" if between else f"[{index}]" if parameter.shape else ""
+        )
+        kind: Range = "free" if parameter.kind == "ordered" else parameter.kind
+        yield Quantity("family", response.name, parameter.name + suffix, float(value), kind, part, gradient)
+
+
+def _variance_components(covariance: Covariance) -> Iterator[Quantity]:
+    owner, labels, part, matrix = covariance
+    G, dG, structure = matrix.value, matrix.jacobian, matrix.structure
+
+    def quantity(name: str, value: float, kind: Range, gradient: np.ndarray) -> Quantity:
+        on_edge = (kind == "positive" and value == 0) or (kind == "correlation" and not abs(value) < 1 - 1e-8)
+        return Quantity(
+            "variance", owner, name, float(value), kind, part, gradient + (np.nan if on_edge else 0.0)
+        )
+
+    homogeneous, sds = structure.name in _HOMOGENEOUS, np.sqrt(np.maximum(np.diag(G), 0.0))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        d_log_sds = 0.5 * np.einsum("aap->ap", dG) / np.diag(G)[:, None]
+        for a, label in enumerate([""] if homogeneous else [f"({label})" for label in labels]):
+            yield quantity(f"var{label}", G[a, a], "positive", dG[a, a])
+            yield quantity(f"sd{label}", sds[a], "positive", sds[a] * d_log_sds[a])
+        if not homogeneous and structure.name != "diagonal":
+            for b, a in zip(*np.tril_indices(len(G), -1), strict=True):
+                pair, correlation = f"({labels[a]}, {labels[b]})", np.clip(G[a, b] / (sds[a] * sds[b]), -1, 1)
+                yield quantity(f"cov{pair}", G[a, b], "free", dG[a, b])
+                gradient = dG[a, b] / (sds[a] * sds[b]) - correlation * (d_log_sds[a] + d_log_sds[b])
+                yield quantity(f"cor{pair}", correlation, "correlation", gradient)
+    if type(structure).named_parameters is not Structure.named_parameters:
+        with jax.enable_x64(True):
+            values, gradients = jax.device_get(_named(structure, matrix.theta, matrix.axes))
+        for name in sorted(values, key=lambda name: (len(name), name)):
+            yield quantity(
+                name, values[name], "correlation" if name.startswith("rho") else "free", gradients[name]
+            )
+
+
+@partial(jax.jit, static_argnums=0)
+def _named(structure: Structure, theta: jax.Array, axes: Axes) -> tuple[dict, dict]:
+    return structure.named_parameters(theta, axes), jax.jacrev(structure.named_parameters)(theta, axes)

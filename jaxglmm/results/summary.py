@@ -1,0 +1,228 @@
+"""A fit's summary, laid out as lme4 users expect, as text and as HTML."""
+
+import textwrap
+from html import escape
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from jaxglmm.design.arrays import ResponseArrays
+from jaxglmm.results.quantities import Covariance
+
+if TYPE_CHECKING:
+    from jaxglmm.results.fit import Fit
+
+_WIDTH = 100
+
+
+class _Table(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    n_labels: int  # columns of text, aligned left
+
+
+class Summary(str):
+    """The text of a summary. A notebook shows its tables as HTML."""
+
+    _html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def summarise(fit: "Fit") -> Summary:
+    alarm = [] if fit.converged else [f"WARNING: {fit.notes[0]}"]
+    notes = list(fit.notes[len(alarm) :])
+    tables = [
+        table for table in (_random_effects(fit), _fixed_effects(fit), _family_parameters(fit)) if table.rows
+    ]
+    blocks = [alarm, _heading(fit), _criteria(fit), *tables, notes]
+    summary = Summary("\n\n".join(_as_text(block) for block in blocks if block))
+    summary._html = "\n".join(_as_html(block, block is alarm) for block in blocks if block)
+    return summary
+
+
+def _heading(fit: "Fit") -> list[str]:
+    design, details = fit._design, fit.details
+    normal = all(response.family.gaussian for response in design.responses)
+    model = ("Linear" if normal else "Generalized linear") + (" mixed model" if design.groups else " model")
+    how = "exact" if fit.loglik_method == "exact" else fit.method
+    if "variance_correction" in details:
+        how += f"; variance correction {'by ' + str(details['draws']) + ' draws' if 'draws' in details else 'exact'}"
+    elif "nodes" in details:
+        how += f"; {details['nodes']} nodes"
+    lines = [f"{model} fit by {'REML' if fit.reml else 'maximum likelihood'} ({how})"]
+    for response in design.responses:
+        prefix = f"{response.name}: " if len(design.responses) > 1 else "Formula: "
+        lines += [
+            prefix + (fit._encoder.formulas[response.name] or "(from arrays)"),
+            "  " + _describe(response),
+        ]
+    if design.groups:
+        lines.append(
+            "Groups: " + "; ".join(f"{group.name}, {len(group.levels):,}" for group in design.groups)
+        )
+    return lines
+
+
+def _describe(response: ResponseArrays) -> str:
+    family = response.family
+    parts = [f"Family: {family.name}" + (f" ({family.link})" if family.link else "")]
+    if family.outcome == "binary" and response.outcome_labels:
+        parts.append(f"event: {response.outcome_labels[-1]}")
+    parts.append(
+        f"{len(response.y):,} rows" + (f" ({response.n_dropped:,} dropped)" if response.n_dropped else "")
+    )
+    if np.any(response.weights != 1):
+        parts.append(f"total weight {response.weights.sum():,g}")
+    if response.errors:
+        parts.append(f"{response.errors.structure.name} errors within {response.errors.subject_name}")
+    if response.aliased:
+        parts.append("aliased and dropped: " + ", ".join(response.aliased))
+    return "; ".join(parts)
+
+
+def _criteria(fit: "Fit") -> _Table:
+    kind = "REML" if fit.reml else fit.loglik_method
+    row = [
+        f"{fit.aic:.1f}",
+        f"{fit.bic:.1f}",
+        f"{fit.loglik:.4f}",
+        str(fit.n_params),
+        str(len(fit.history) - 1),
+    ]
+    return _Table("", ["AIC", "BIC", f"logLik ({kind})", "Parameters", "Iterations"], [row], 0)
+
+
+def _random_effects(fit: "Fit") -> _Table:
+    found = {key: (row.estimate, row.se) for key, row in fit.variance_components.iterrows()}
+    rows = [row for covariance in fit._covariances for row in _covariance_rows(covariance, found)]
+    for (response, name), sigma in fit._rows("family").iterrows():
+        if name == "sigma" and any(
+            own.name == response and own.family.gaussian for own in fit._design.responses
+        ):
+            label = response if len(fit._design.responses) > 1 else ""
+            rows.append(
+                [
+                    "Residual",
+                    label,
+                    *map(_number, [sigma.estimate**2, 2 * sigma.estimate * sigma.se, sigma.estimate]),
+                    "",
+                ]
+            )
+    header = ["Groups", "Name", "Variance", "Std. Error", "Std.Dev.", "Corr (Std. Error)"]
+    width = 6 if any(row[5] for row in rows) else 5
+    return _Table("Random effects", header[:width], [row[:width] for row in rows], 2)
+
+
+def _covariance_rows(covariance: Covariance, found: dict) -> list[list[str]]:
+    owner, labels = covariance.owner, covariance.labels
+    own = {name: pair for (group, name), pair in found.items() if group == owner}
+    named = [
+        f"{name} {_with_error(*pair)}"
+        for name, pair in own.items()
+        if name.split("(")[0] not in ("var", "sd", "cov", "cor")
+    ]
+    if "var" in own:
+        return [
+            [
+                owner,
+                covariance.matrix.structure.name,
+                *map(_number, (*own["var"], own["sd"][0])),
+                "  ".join(named),
+            ]
+        ]
+    rows = []
+    for index, label in enumerate(labels):
+        pairs = [own.get(f"cor({earlier}, {label})") for earlier in labels[:index]]
+        correlations = "  ".join(_with_error(*pair) for pair in pairs if pair)
+        rows.append(
+            [
+                "" if index else owner,
+                label,
+                *map(_number, (*own[f"var({label})"], own[f"sd({label})"][0])),
+                correlations,
+            ]
+        )
+    return rows + ([["", "", "", "", "", "  ".join(named)]] if named else [])
+
+
+def _fixed_effects(fit: "Fit") -> _Table:
+    rows = []
+    for label, estimate, se in zip(fit.coef.index, fit.coef, fit.se, strict=True):
+        z = estimate / se
+        p = 2 * ndtr(-abs(z))
+        tail = ["-", "-"] if np.isnan(z) else [f"{z:.3f}", "<2e-16" if p < 2e-16 else f"{p:.3g}"]
+        rows.append([_label(label), _number(estimate), _number(se), *tail])
+    return _Table("Fixed effects", ["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"], rows, 1)
+
+
+def _family_parameters(fit: "Fit") -> _Table:
+    rows = zip(fit.family_params.index, fit.family_params, fit.family_params_se, strict=True)
+    return _Table(
+        "Family parameters",
+        ["", "Estimate", "Std. Error"],
+        [[_label(a), _number(b), _number(c)] for a, b, c in rows],
+        1,
+    )
+
+
+def _label(label: str | tuple[str, str]) -> str:
+    return label if isinstance(label, str) else ": ".join(label)
+
+
+def _number(value: float) -> str:
+    return "-" if np.isnan(value) else f"{value:#.5g}".rstrip(".") if value else "0"
+
+
+def _with_error(value: float, error: float) -> str:
+    return "-" if np.isnan(value) else f"{value:.3f} ({'-' if np.isnan(error) else format(error, '.3f')})"
+
+
+def _as_text(block: _Table | list[str]) -> str:
+    if not isinstance(block, _Table):
+        return "\n".join(
+            textwrap.fill(
+                line, _WIDTH, subsequent_indent="    ", break_on_hyphens=False, break_long_words=False
+            )
+            for line in block
+        )
+    cells = [block.header, *block.rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    left = [index < block.n_labels or name.startswith("Corr") for index, name in enumerate(block.header)]
+    lines = [
+        " "
+        + "  ".join(
+            cell.ljust(width) if is_left else cell.rjust(width)
+            for cell, width, is_left in zip(row, widths, left, strict=True)
+        ).rstrip()
+        for row in cells
+    ]
+    return "\n".join([f"{block.title}:"] * bool(block.title) + lines)
+
+
+def _as_html(block: _Table | list[str], is_alarm: bool) -> str:
+    if not isinstance(block, _Table):
+        style = ' style="color:#b00020;font-weight:bold"' if is_alarm else ""
+        return f"<p{style}>" + "<br>".join(map(escape, block)) + "</p>"
+
+    def row(cells: list[str], tag: str) -> str:
+        sides = ["left" if index < block.n_labels else "right" for index in range(len(cells))]
+        return (
+            "<tr>"
+            + "".join(
+                f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>'
+                for cell, side in zip(cells, sides, strict=True)
+            )
+            + "</tr>"
+        )
+
+    caption = (
+        f'<caption style="text-align:left;font-weight:bold">{block.title}</caption>' if block.title else ""
+    )
+    return f"<table>{caption}{row(block.header, 'th')}{''.join(row(cells, 'td') for cells in block.rows)}</table>"
