@@ -6,8 +6,9 @@ derivatives, and JAX's chain rule does the rest. All work elementwise, in forwar
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from math import comb, log, pi, sqrt
+from operator import add
 from typing import Any
 
 import jax
@@ -120,8 +121,7 @@ def _entry_jvp(table: _Table, order: int, primals: Any, tangents: Any) -> tuple[
 
 def _leibniz(first: Sequence[Any], second: Sequence[Any], n: int) -> Array:
     """The nth derivative of a product, from the derivatives of its factors."""
-    terms = [first[j] * second[n - j] for j in range(n + 1)]
-    return sum((term if j == n else comb(n, j) * term for j, term in enumerate(terms) if j), terms[0])
+    return reduce(add, (comb(n, j) * first[j] * second[n - j] for j in range(n + 1)))
 
 
 def _riccati(head: Array, tail: Array | float, drift: Sequence[Any], order: int) -> list[Array]:
@@ -129,16 +129,20 @@ def _riccati(head: Array, tail: Array | float, drift: Sequence[Any], order: int)
 
     The factors are applied one after the other because w underflows before its derivatives do.
     """
-    derivatives, over_w, rates = [head * tail], [1.0], []
+    derivatives, rates = [head * tail], []
+    over_w: list[Any] = [1.0]
     for n in range(order - 1):
         rates.append(drift[n] - derivatives[n])
-        over_w.append(_leibniz(over_w, rates, n))  # type: ignore[arg-type]
+        over_w.append(_leibniz(over_w, rates, n))
         derivatives.append(over_w[-1] * head * tail)
     return derivatives
 
 
 def _exponential_series(coefficients: Sequence[float], rates: Sequence[int], base: Array, k: int) -> Array:
-    """The sum of coefficient * rate^k * base^index."""
+    """The kth derivative of a sum of coefficient * exp(rate x), over its first exponential.
+
+    Each exponential is `base` times the one before.
+    """
     terms = [coefficient * rate**k for coefficient, rate in zip(coefficients, rates, strict=True)]
     total: Any = terms.pop()
     for term in reversed(terms):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglmm.exceptions import InputError
-from jaxglmm.families.arguments import selective
+from jaxglmm.families.arguments import Selective, selective
 
 Kind = Literal["positive", "unit", "ordered", "free"]
 
@@ -73,7 +73,7 @@ class Family:
     support_text: str = ""  # completes "needs ...", as in "whole numbers from 0 up"
     outcome: Literal["number", "binary", "ordinal"] = "number"  # how labels in y are coded, from 0
     gaussian: bool = False  # quadratic in eta, with only scale parameters: every method is exact
-    hand_coded: tuple[Callable[..., Any], ...] = ()  # d1 to d4, in place of the automatic ones
+    hand_coded: tuple[Selective, ...] = ()  # d1 to d4, in place of the automatic ones
 
     def __call__(self, y: Any, eta: Any, *args: Any, **values: Any) -> Any:
         return self.log_likelihood(y, eta, *args, **values)
@@ -88,6 +88,12 @@ class Family:
 
     def derivatives(self, order: int, y: Any, eta: Any, values: Mapping[str, Any]) -> tuple[jax.Array, ...]:
         """One row's log-likelihood and its first `order` derivatives in eta."""
+        for name in self.optional_columns:
+            if self.hand_coded and name in values and name not in self.hand_coded[0].names:
+                raise InputError(
+                    f"The column {name!r} is given, but the hand-coded derivatives of {self.name!r} "
+                    f"would ignore it. Add the argument {name}=None to them."
+                )
         return _derivatives(self, order, y, eta, dict(values))
 
     def with_derivatives(
@@ -112,8 +118,8 @@ class Family:
             sizes = [own.shape[0] for own in sized.parameters if own.kind == "ordered"]
             if sizes:
                 raise InputError(
-                    f"The family {self.name!r} has {sizes[0]} thresholds, but y has {n_categories} categories. "
-                    "Declare the thresholds as 'ordered', with no size."
+                    f"The family {self.name!r} has {sizes[0]} thresholds, but y has {n_categories} "
+                    "categories. Declare the thresholds as 'ordered', with no size."
                 )
         return sized
 
@@ -168,7 +174,7 @@ def _derivatives(
     family: Family, order: int, y: Any, eta: Any, values: dict[str, Any]
 ) -> tuple[jax.Array, ...]:
     eta = jnp.asarray(eta, dtype=float)
-    given = (family.log_likelihood, *family.hand_coded[:order])
+    given: tuple[Callable[..., Any], ...] = (family.log_likelihood, *family.hand_coded[:order])
 
     def up_to(order: int, eta: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
         """The derivative of this order, and beside it all up to it, so that none is traced twice."""

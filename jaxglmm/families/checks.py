@@ -38,7 +38,8 @@ def require_scalar_function(family: Family, y: Any, values: Mapping[str, Any]) -
 def _trace(family: Family, y_shape: tuple[int, ...], shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> None:
     like = partial(jax.ShapeDtypeStruct, dtype=np.float64)
     values = {name: like(shape) for name, shape in shapes}
-    for order, function in enumerate((family.log_likelihood, *family.hand_coded)):
+    functions: tuple[Any, ...] = (family.log_likelihood, *family.hand_coded)
+    for order, function in enumerate(functions):
         subject = f"{f'Derivative {order} of the' if order else 'The'} family {family.name!r}"
         try:
             with jax.enable_x64(True):

@@ -87,7 +87,11 @@ def _robust_start(y: np.ndarray) -> dict[str, float]:
 )
 def student_t(y: Array, eta: Array, sigma: Array, df: Array) -> Array:
     constant = special.log_rising_ratio(jnp.log(df / 2), 0.5) - jnp.log(sigma) - _LOG_TWO_PI / 2
-    return constant - (df + 1) / 2 * jnp.log1p(((y - eta) / sigma) ** 2 / df)
+    square = ((y - eta) / sigma) ** 2
+    ratio = square / df
+    growth = jnp.log1p(ratio)
+    # The series keeps the derivative in df, which would cancel away as normal data send df to infinity.
+    return constant - (growth + jnp.where(ratio < 1e-8, square * (1 - ratio / 2), df * growth)) / 2
 
 
 @family(

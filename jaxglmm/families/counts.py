@@ -130,6 +130,8 @@ def _reweighted_counts(*, truncated: bool, **params: str) -> Decorator:
 
 
 def _inflate(y: Array, log_count: Array, zero: Array) -> Array:
+    # A steep formula rounds `zero` to 1, which rows of zeros can bear but log(1 - zero) cannot.
+    zero = jnp.where((y == 0) & (zero == 1), 1 - jnp.finfo(log_count.dtype).epsneg, zero)
     log_kept, log_zero = jnp.log1p(-zero) + log_count, jnp.log(zero)
     log_odds = log_kept - log_zero
     # Where the count part has underflowed, its huge derivatives must not meet its weight of zero.

@@ -1,6 +1,7 @@
 """The decorator that turns a log-likelihood into a family."""
 
 import inspect
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -57,7 +58,7 @@ def family(  # type: ignore[misc]
     """
 
     def decorate(function: Function) -> Family:
-        label = name or getattr(function, "__name__", type(function).__name__)
+        label = name or str(getattr(function, "__name__", type(function).__name__))
         arguments = named_arguments(function, f"The family {label!r}, a function of (y, eta),", 2)
         if outcome not in get_args(Outcome):
             raise InputError(f"outcome must be one of {get_args(Outcome)}, not {outcome!r}.")
@@ -120,7 +121,9 @@ def _read_parameters(
         kind, *shape = declared if isinstance(declared, tuple) and len(declared) == 2 else (declared,)
         if name not in arguments:
             raise InputError(f"{subject} is not among its arguments after y and eta: {list(arguments)}.")
-        if kind not in get_args(Kind) or not all(isinstance(size, Integral) and size > 0 for size in shape):
+        if kind not in get_args(Kind) or not all(
+            isinstance(size, Integral) and int(size) > 0 for size in shape
+        ):
             raise InputError(
                 f"{subject} must be one of {get_args(Kind)}, or (kind, size) for a vector, not {declared!r}."
             )
@@ -139,7 +142,7 @@ def _show_pickle_the_way(made: Family) -> None:
     if not inspect.isfunction(function) or not function.__qualname__.isidentifier():
         return
     home = function.__qualname__
-    if function.__globals__.get(home) is function or hasattr(function, "__wrapped__"):
+    if getattr(sys.modules.get(function.__module__), home, None) is function:
         return  # a plain call, not a decoration: the function keeps its name
     function.__qualname__ = f"{home}.log_likelihood"
     for role in ("mean", "variance", "sample", "start", "support"):

@@ -145,35 +145,35 @@ def binomial_with_link(probability: Function) -> Family:
     )
 
 
-def _draw_beta(rng: np.random.Generator, eta: np.ndarray, precision: Any) -> np.ndarray:
-    draws = rng.beta(precision * _expit(eta), precision * _expit(-eta))
+def _draw_beta(rng: np.random.Generator, eta: np.ndarray, size: Any) -> np.ndarray:
+    draws = rng.beta(size * _expit(eta), size * _expit(-eta))
     return np.clip(draws, np.finfo(float).tiny, 1 - np.finfo(float).epsneg)  # rounding can leave the support
 
 
 @family(
     link="logit",
-    params={"precision": "positive"},
+    params={"size": "positive"},
     mean=lambda eta: jax.nn.sigmoid(eta),
-    variance=lambda eta, precision: jax.nn.sigmoid(eta) * jax.nn.sigmoid(-eta) / (1 + precision),
+    variance=lambda eta, size: jax.nn.sigmoid(eta) * jax.nn.sigmoid(-eta) / (1 + size),
     sample=_draw_beta,
     start=lambda y: {
         "eta": _logit(y.mean()),
-        "precision": max(y.mean() * (1 - y.mean()) / (y.var() or 1.0) - 1, 0.1),
+        "size": max(y.mean() * (1 - y.mean()) / (y.var() or 1.0) - 1, 0.1),
     },
     support=lambda y: (y > 0) & (y < 1),
     support_text="numbers above 0 and below 1",
 )
-def beta(y: Array, eta: Array, precision: Array) -> Array:
-    log_precision = jnp.log(precision)
+def beta(y: Array, eta: Array, size: Array) -> Array:
+    log_size = jnp.log(size)
 
     def side(log_y: Array, log_mean: Array) -> Array:
         """Stirling's formula lets the large parts of the three lgammas cancel on paper."""
-        log_shape = log_precision + log_mean
+        log_shape = log_size + log_mean
         return (
             jnp.exp(log_shape) * (log_y - log_mean) + log_mean / 2 - log_y - special.stirling_error(log_shape)
         )
 
-    constant = (log_precision - np.log(2 * np.pi)) / 2 + special.stirling_error(log_precision)
+    constant = (log_size - np.log(2 * np.pi)) / 2 + special.stirling_error(log_size)
     return (
         constant + side(jnp.log(y), special.log_sigmoid(eta)) + side(jnp.log1p(-y), special.log_sigmoid(-eta))
     )
