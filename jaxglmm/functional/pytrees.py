@@ -1,0 +1,62 @@
+"""Theta as nested dicts by name: unconstrained, and on the parameters' own scales."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxglmm.estimation.problem import Problem
+
+Tree = dict[str, Any]
+
+
+def positions(problem: Problem) -> Tree:
+    """The parameter pytree, with each parameter's index in theta for its value."""
+    design, layout, index = problem.design, problem.layout, np.arange(problem.layout.size)
+    responses = list(zip(design.responses, layout.responses, strict=True))
+    return {
+        "coef": {response.name: index[own.beta] for response, own in responses},
+        "family_params": {
+            response.name: {name: index[part] for name, part in own.family.items()}
+            for response, own in responses
+        },
+        "covariance": {
+            group.name: index[part] for group, part in zip(design.groups, layout.groups, strict=True)
+        },
+        "error_covariance": {
+            response.name: index[own.errors] for response, own in responses if response.errors
+        },
+    }
+
+
+def flatten(params: Tree, places: Tree) -> jax.Array:
+    return jnp.concatenate(jax.tree.leaves(params))[np.argsort(np.concatenate(jax.tree.leaves(places)))]
+
+
+def unflatten(theta: Any, places: Tree) -> Tree:
+    return jax.tree.map(lambda index: theta[index], places)
+
+
+def constrain(problem: Problem, params: Tree) -> Tree:
+    design, coordinates = problem.design, problem.coordinates
+    family_params: Tree = {response.name: {} for response in design.responses}
+    for response in design.responses:
+        for parameter in response.family.parameters:
+            raw = params["family_params"][response.name][parameter.name]
+            has_formula = parameter.name in response.predictors.parameter_designs
+            value = raw if has_formula else parameter.constrain(raw.reshape(parameter.shape))
+            family_params[response.name][parameter.name] = value
+    return {
+        "coef": params["coef"],
+        "family_params": family_params,
+        "covariance": {
+            group.name: group.structure.matrix(params["covariance"][group.name], axes)
+            for group, axes in zip(design.groups, coordinates.group_axes, strict=True)
+        },
+        "error_covariance": {
+            response.name: response.errors.structure.matrix(params["error_covariance"][response.name], axes)
+            for response, axes in zip(design.responses, coordinates.error_axes, strict=True)
+            if response.errors and axes
+        },
+    }

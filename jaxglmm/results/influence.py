@@ -1,0 +1,56 @@
+"""Each row's influence on each estimate, by the implicit function theorem and with no refit."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxglmm.exceptions import InputError
+from jaxglmm.results.quantities import Quantity
+
+if TYPE_CHECKING:
+    from jaxglmm.results.fit import Fit
+
+__all__ = ["influence"]
+
+
+def influence(fit: "Fit") -> pd.DataFrame:
+    """How each estimate would change if a row were deleted, to first order: -w d(estimate)/dw, for its weight w.
+
+    Rows are those of the fit, with the table's labels, under a first level for the response if there are
+    several. Columns are (response or group, parameter). A column is NaN if its estimate lies on a
+    boundary or the data do not determine it. Every method but ep has it.
+    """
+    from jaxglmm.functional.sensitivity import weight_derivatives  # that package imports Fit
+
+    if not fit.converged:
+        raise InputError("The fit did not converge, so its estimates have no derivatives. See its notes.")
+    responses, quantities = fit._design.responses, fit._quantities
+    with jax.enable_x64(True):
+        derivatives, flat = weight_derivatives(fit._problem, fit._options, fit._solution.details)
+    changes = -derivatives * np.concatenate([response.weights for response in responses])
+    values = np.empty((changes.shape[1], len(quantities)))
+    for column, quantity in zip(values.T, quantities, strict=True):
+        column[:] = np.nan if _is_open(quantity, flat) else quantity.gradient @ changes[quantity.part]
+    columns = pd.MultiIndex.from_arrays(
+        [[own.owner for own in quantities], [own.name for own in quantities]], names=["owner", "parameter"]
+    )
+    indexes = {response.name: response.predictors.index for response in responses}
+    return pd.DataFrame(values, _joined(indexes), columns)
+
+
+def _is_open(quantity: Quantity, flat: np.ndarray) -> bool:
+    """Whether the quantity moves along a direction that the data do not determine."""
+    moves = quantity.gradient @ (flat / np.linalg.norm(flat, axis=0))[quantity.part]
+    return bool(np.any(np.abs(moves) > 1e-3 * np.linalg.norm(quantity.gradient)))
+
+
+def _joined(indexes: dict[str, pd.Index]) -> pd.Index:
+    if len(indexes) == 1:
+        return next(iter(indexes.values()))
+    if len({index.nlevels for index in indexes.values()}) > 1:
+        indexes = {name: index.to_flat_index() for name, index in indexes.items()}
+    return pd.concat(
+        {name: pd.DataFrame(index=index) for name, index in indexes.items()}, names=["response"]
+    ).index
