@@ -9,3 +9,7 @@ MAX_COLUMNS = 2_000  # of one model matrix
 MAX_MATRIX_CELLS = 500_000_000  # of one model matrix, or one group's part of Z: 4 GB
 MAX_DIMENSIONS = 500  # effects for each level of a group, or visits of a subject
 MAX_CATEGORIES = 200  # of an ordinal response
+MAX_SIMULATED_ROWS = 50_000_000  # that one response's frequency weights may stand for, in a bootstrap
+MAX_SAVED_BYTES = 16_000_000_000  # of a saved fit, unpacked
+MAX_SAVED_TEXT_BYTES = 500_000_000  # of its JSON, which holds the labels that are not numbers
+MAX_SAVED_ARRAYS = 20_000

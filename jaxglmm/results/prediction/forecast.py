@@ -1,0 +1,148 @@
+"""Predictions on the link and the response scale, with standard errors and intervals."""
+
+from numbers import Real
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxglmm.design.arrays import ResponseArrays
+from jaxglmm.exceptions import InputError
+from jaxglmm.results.prediction.arguments import chosen_responses, one_or_all, require_choice, require_part
+from jaxglmm.results.prediction.moments import Moment, State
+from jaxglmm.results.prediction.new_data import locate, tables_by_response, with_any_levels
+from jaxglmm.results.prediction.rows import Rows
+from jaxglmm.results.prediction.uncertainty import StateError
+
+if TYPE_CHECKING:
+    from jaxglmm.results.fit import Fit
+
+_COLUMNS = ("estimate", "se", "lower", "upper")
+
+
+def predict(
+    fit: "Fit",
+    data: Any = None,
+    *,
+    response: str | None = None,
+    scale: str = "response",
+    effects: str = "fitted",
+    interval: float | None = None,
+) -> Any:
+    """Predictions for a table's rows, on its index, or for the fitted rows. An incomplete row gets NaN.
+
+    response: one response of a joint model. Without it the result is a dict by response, and `data`
+        may be one too.
+    scale: "response" for the mean, or "link" for the linear predictor. A binomial's mean is its
+        probability, and an ordinal response gets a column for each category's probability.
+    effects: "fitted" uses the EBLUPs, and 0 for a new level. "none" sets all to 0. "average" takes
+        the mean over their distribution.
+    interval: a level such as 0.95, for a DataFrame of estimate, se, lower and upper. They describe
+        the mean, not a new outcome.
+    """
+    require_choice("scale", scale, "response", "link")
+    require_choice("effects", effects, "fitted", "none", "average")
+    if interval is not None and not (isinstance(interval, Real) and 0 < float(interval) < 1):
+        raise InputError(f"interval must be a level between 0 and 1, such as 0.95, not {interval!r}.")
+    names = chosen_responses(fit._design, response)
+    tables = tables_by_response(data, fit._encoder.recipes) or dict.fromkeys(names, data)
+    if response is not None and response not in tables:
+        raise InputError(f"The data have tables for {list(tables)}, but none for {response!r}.")
+    if scale == "link" and effects == "average":
+        effects = "none"  # the effects' mean is zero
+    z = None if interval is None else NormalDist().inv_cdf((1 + float(interval)) / 2)
+    results = {
+        name: _predict_one(Rows.fitted(fit, name), tables[name], scale, effects, z)
+        for name in names
+        if name in tables
+    }
+    return one_or_all(fit._design, response, results)
+
+
+def fitted(fit: "Fit", response: str | None = None) -> Any:
+    """The fitted rows' predictions, on the response scale and with the fitted effects."""
+    return predict(fit, response=response)
+
+
+def counts_successes(response: ResponseArrays) -> bool:
+    """Whether y is a count out of trials, which is reported as a share of them."""
+    return response.family.outcome == "binary" and "trials" in response.predictors.columns
+
+
+def _predict_one(rows: Rows, data: Any, scale: str, effects: str, z: float | None) -> Any:
+    response = rows.response
+    columns = _needed_columns(response) if scale == "response" else set()
+    index, positions = rows.predictors.index, np.arange(len(rows))
+    if data is not None:
+        data = with_any_levels(rows, data) if effects == "average" else data
+        rows, index, positions = locate(rows, data, with_groups=effects != "none", columns=columns)
+
+    def spread(values: np.ndarray) -> np.ndarray:
+        whole = np.full((len(index), *values.shape[1:]), np.nan)
+        whole[positions] = values
+        return whole
+
+    eta = rows.eta() if effects == "fitted" else rows.fixed_part()
+    state = State.of(rows, eta, np.sqrt(rows.prior_variance()) if effects == "average" else 0.0)
+    error = None if z is None else StateError(rows, state, effects)
+    given = {name: rows.predictors.columns[name] for name in columns}
+    if scale == "link":
+        parts = [eta] if error is None or z is None else _symmetric(eta, error.eta_se(), z)
+    elif response.family.outcome == "ordinal":
+        moment = Moment(response.family, "probability", given, effects == "average")
+        labels = pd.Index(response.outcome_labels, name=response.name)
+        by_category = [_probability(moment.of_category(k), state, error, z) for k in range(len(labels))]
+        values = np.column_stack([part for parts in zip(*by_category, strict=True) for part in parts])
+        heads = labels if z is None else pd.MultiIndex.from_product([_COLUMNS, labels])
+        return pd.DataFrame(spread(values), index, heads)
+    else:
+        given |= {"trials": np.ones(len(rows))} if counts_successes(response) else {}
+        parts = _mean(Moment(response.family, "mean", given, effects == "average"), state, error, z)
+    if z is None:
+        return pd.Series(spread(parts[0]), index, name=response.name)
+    return pd.DataFrame(spread(np.column_stack(parts)), index, list(_COLUMNS))
+
+
+def _needed_columns(response: ResponseArrays) -> set[str]:
+    """Those of the family's data that the response scale depends on."""
+    columns = set(response.predictors.columns)
+    if response.family.outcome == "ordinal":
+        return columns
+    mean = require_part(response.family, "mean", "The response scale (unlike scale='link')")
+    return columns.intersection(mean.names) - ({"trials"} if counts_successes(response) else set())
+
+
+def _symmetric(estimate: np.ndarray, se: np.ndarray, z: float) -> list[np.ndarray]:
+    return [estimate, se, estimate - z * se, estimate + z * se]
+
+
+def _mean(moment: Moment, state: State, error: StateError | None, z: float | None) -> list[np.ndarray]:
+    """The limits are the means at two states, so they keep to the mean's range.
+
+    If the mean depends on eta alone, they are the limits of eta, transformed.
+    """
+    estimate = moment.value(state)
+    if error is None or z is None:
+        return [estimate]
+    se, step = error.propagate(moment.gradient(state))
+
+    def moved(distance: float) -> np.ndarray:
+        other = jax.tree.map(lambda here, change: here + distance * change, state, step)
+        return moment.value(other._replace(sd=np.maximum(other.sd, 0.0)))
+
+    reached = [moved(-z), estimate, moved(z)]
+    return [estimate, se, np.min(reached, axis=0), np.max(reached, axis=0)]
+
+
+def _probability(moment: Moment, state: State, error: StateError | None, z: float | None) -> list[np.ndarray]:
+    """A middle category's probability is not monotone in eta, so its interval is Wald's for the logit."""
+    from scipy.special import expit, logit
+
+    estimate = np.minimum(moment.value(state), 1.0)
+    if error is None or z is None:
+        return [estimate]
+    se, slope = error.propagate(moment.gradient(state))[0], estimate * (1 - estimate)
+    limits = _symmetric(logit(estimate), se / np.where(slope > 0, slope, np.inf), z)[2:]
+    return [estimate, se, *map(expit, limits)]

@@ -1,0 +1,95 @@
+"""A family's mean, variance and category probabilities on many rows, with their gradients."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxglmm.estimation.methods.propagation import gauss_hermite
+from jaxglmm.families.base import Family
+from jaxglmm.results.prediction.rows import Rows
+
+_TILE = 1024  # rows to a call, so that tables of every length share one compilation
+_NODES = 151
+
+
+class State(NamedTuple):
+    """What a row's moment depends on and the fit has estimated."""
+
+    eta: Any
+    sd: Any  # of the normal distribution of eta that is averaged over
+    raw: dict[str, Any]  # the family's parameters, unconstrained
+
+    @classmethod
+    def of(cls, rows: Rows, eta: np.ndarray, sd: Any = 0.0) -> "State":
+        raw = rows.raw_parameters()
+        by_row = {
+            own.name: np.broadcast_to(raw[own.name], (len(rows), *own.shape))
+            for own in rows.response.family.parameters
+        }
+        return cls(eta, np.broadcast_to(sd, eta.shape), by_row)
+
+
+class _Function(NamedTuple):
+    family: Family
+    kind: Literal["mean", "variance", "probability"]
+    averaged: bool
+
+    def __call__(self, state: State, columns: dict[str, jax.Array], category: jax.Array) -> jax.Array:
+        family = self.family
+        values = columns | {own.name: own.constrain(state.raw[own.name]) for own in family.parameters}
+
+        def at(eta: jax.Array) -> jax.Array:
+            if self.kind == "probability":
+                return jnp.exp(family.log_likelihood(category, eta, **values))
+            return jnp.asarray(getattr(family, self.kind)(eta, **values), dtype=float)
+
+        if not self.averaged:
+            return at(state.eta)
+        nodes, log_weights = gauss_hermite(_NODES)
+        return np.exp(log_weights) @ jax.vmap(at)(state.eta + state.sd * nodes)
+
+
+@dataclass(frozen=True)
+class Moment:
+    """A number for each row, as a function of the rows' state."""
+
+    family: Family
+    kind: Literal["mean", "variance", "probability"]
+    columns: dict[str, np.ndarray]
+    averaged: bool = False
+    category: int = 0  # the one whose probability this is
+
+    def of_category(self, category: int) -> "Moment":
+        return replace(self, category=category)
+
+    def value(self, state: State) -> np.ndarray:
+        return self._in_tiles(_values, state)
+
+    def gradient(self, state: State) -> State:
+        return self._in_tiles(_gradients, state)
+
+    def _in_tiles(self, kernel: Callable[..., Any], state: State) -> Any:
+        function, size, tiles = _Function(self.family, self.kind, self.averaged), len(state.eta), []
+        if not size:
+            return state.eta if kernel is _values else state
+        with jax.enable_x64(True):
+            for start in range(0, size, _TILE):
+                rows = np.minimum(np.arange(start, start + _TILE), size - 1)
+                arguments = jax.tree.map(lambda leaf, rows=rows: leaf[rows], (state, self.columns))
+                tiles.append(jax.device_get(kernel(function, *arguments, np.float64(self.category))))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *tiles)
+
+
+@partial(jax.jit, static_argnums=0)
+def _values(function: _Function, *arguments: Any) -> jax.Array:
+    return jax.vmap(function.__call__, (0, 0, None))(*arguments)
+
+
+@partial(jax.jit, static_argnums=0)
+def _gradients(function: _Function, *arguments: Any) -> State:
+    return jax.vmap(jax.grad(function.__call__), (0, 0, None))(*arguments)

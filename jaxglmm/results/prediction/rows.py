@@ -1,0 +1,117 @@
+"""Some rows of one response, fitted or new, under a fit's estimates. All in NumPy."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxglmm.design.arrays import ABSENT, Group, Membership, Predictors, ResponseArrays
+from jaxglmm.estimation.layout import Layout, ResponseLayout
+from jaxglmm.results.quantities import errors_name
+
+if TYPE_CHECKING:
+    from jaxglmm.results.fit import Fit
+
+
+@dataclass(frozen=True)
+class Rows:
+    fit: "Fit"
+    response: ResponseArrays
+    predictors: Predictors
+
+    @classmethod
+    def fitted(cls, fit: "Fit", name: str) -> "Rows":
+        response = next(own for own in fit._design.responses if own.name == name)
+        return cls(fit, response, response.predictors)
+
+    def __len__(self) -> int:
+        return len(self.predictors.offset)
+
+    @property
+    def are_fitted(self) -> bool:
+        return self.predictors is self.response.predictors
+
+    @property
+    def theta(self) -> np.ndarray:
+        return self.fit._solution.estimates.theta
+
+    @cached_property
+    def layout(self) -> ResponseLayout:
+        design = self.fit._design
+        return Layout(design).responses[[own.name for own in design.responses].index(self.response.name)]
+
+    @property
+    def memberships(self) -> list[tuple[int, Group, Membership]]:
+        """The groups that these rows use, each with its place in the design."""
+        own, groups = self.predictors.memberships, enumerate(self.fit._design.groups)
+        return [(index, group, own[group.name]) for index, group in groups if group.name in own]
+
+    def fixed_part(self) -> np.ndarray:
+        return self.predictors.offset + self.predictors.X.values @ self.theta[self.layout.beta]
+
+    def eta(self) -> np.ndarray:
+        """The linear predictor with the fitted effects."""
+        effects = self.fit._solution.effects
+        return sum(
+            (random_part(own, effects[index]) for index, _, own in self.memberships), self.fixed_part()
+        )
+
+    def raw_parameters(self) -> dict[str, np.ndarray]:
+        """The family's parameters, unconstrained. Those with a formula have a value for each row."""
+        raw = {}
+        for parameter in self.response.family.parameters:
+            own = self.theta[self.layout.family[parameter.name]]
+            design = self.predictors.parameter_designs.get(parameter.name)
+            raw[parameter.name] = own.reshape(parameter.shape) if design is None else design.values @ own
+        return raw
+
+    def parameters(self) -> dict[str, np.ndarray]:
+        raw = self.raw_parameters()
+        return {own.name: own.constrain(raw[own.name], np) for own in self.response.family.parameters}
+
+    def error_covariance(self) -> np.ndarray:
+        """R by visits, for a response that has `errors`."""
+        owner, n_groups = errors_name(self.fit._design, self.response), len(self.fit._design.groups)
+        return next(own.matrix.value for own in self.fit._covariances[n_groups:] if own.owner == owner)
+
+    def prior_variance(self, *, only_unseen: bool = False) -> np.ndarray:
+        """var[z'b] before the data are seen."""
+        variance = np.zeros(len(self))
+        for index, group, own in self.memberships:
+            values = own.values * (own.levels >= len(group.levels))[:, :, None] if only_unseen else own.values
+            G = self.fit._covariances[index].matrix.value
+            variance += np.einsum(
+                "isa,isa->i", values @ G, _times_level_covariance(group, own.levels, values)
+            )
+        return np.maximum(variance, 0.0)
+
+    def prior_variance_gradient(self) -> np.ndarray:
+        """That variance's gradient in theta, (rows, parameters)."""
+        gradient = np.zeros((len(self), len(self.theta)))
+        for index, group, own in self.memberships:
+            _, _, part, matrix = self.fit._covariances[index]
+            related = _times_level_covariance(group, own.levels, own.values)
+            for column, change in enumerate(np.moveaxis(matrix.jacobian, -1, 0), part.start):
+                gradient[:, column] = np.einsum("isa,isa->i", own.values @ change, related)
+        return gradient
+
+
+def random_part(membership: Membership, effects: np.ndarray) -> np.ndarray:
+    """Z b for one group. An unseen level has the effect zero, and an empty slot has values of zero."""
+    padded = np.vstack([effects, np.zeros(effects.shape[1])])
+    return np.einsum("isa,isa->i", membership.values, padded[np.minimum(membership.levels, len(effects))])
+
+
+def _times_level_covariance(group: Group, levels: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each slot, the sum of the row's values, each times the covariance of the two slots' levels."""
+    known, product = group.level_covariance, np.empty_like(values)
+    is_seen = (levels != ABSENT) & (levels < len(group.levels))
+    seen = np.where(is_seen, levels, 0)
+    for slot in range(levels.shape[1]):
+        related = levels == levels[:, [slot]]
+        if known is not None:  # a level outside the matrix is an average one, related to no other
+            both_seen = is_seen & is_seen[:, [slot]]
+            related = np.where(both_seen, known[seen, seen[:, [slot]]], related * np.diag(known).mean())
+        product[:, slot] = np.einsum("is,isa->ia", related, values)
+    return product

@@ -1,0 +1,175 @@
+"""Outcomes drawn from a fitted model, in NumPy."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+
+from jaxglmm import limits
+from jaxglmm.design.arrays import Design, Membership, ResponseArrays
+from jaxglmm.exceptions import InputError
+from jaxglmm.results.prediction.arguments import (
+    chosen_responses,
+    generator,
+    one_or_all,
+    require_choice,
+    require_count,
+    require_part,
+)
+from jaxglmm.results.prediction.rows import Rows, random_part
+
+if TYPE_CHECKING:
+    from jaxglmm.results.fit import Fit
+
+
+def simulate(
+    fit: "Fit", n: int = 1, *, response: str | None = None, effects: str = "new", seed: Any = None
+) -> Any:
+    """`n` sets of outcomes for the fitted rows, as the columns 0 to n - 1 of a DataFrame.
+
+    A joint model gives a dict by response, unless `response` names one; columns of the same number
+    share their effects. `effects` is "new" to draw them for each set, or "fitted" for the EBLUPs.
+    A row gets one outcome whatever its weight.
+    """
+    require_count("n", n)
+    require_choice("effects", effects, "new", "fitted")
+    rng, prior = generator(seed), _Prior(fit)
+    samplers = [Sampler(Rows.fitted(fit, name)) for name in chosen_responses(fit._design, response)]
+    draws = []
+    for _ in range(n):
+        drawn = prior.draw(rng) if effects == "new" else fit._solution.effects
+        draws.append([sampler.draw(rng, drawn) for sampler in samplers])
+    tables = {
+        sampler.response.name: _labelled(sampler.response, np.column_stack(own))
+        for sampler, own in zip(samplers, zip(*draws, strict=True), strict=True)
+    }
+    return one_or_all(fit._design, response, tables)
+
+
+def simulate_design(fit: "Fit", rng: np.random.Generator) -> Design:
+    """The fit's design with new effects and outcomes. A row of weight 3 becomes three independent rows."""
+    if fit not in _REPLICATORS:
+        _REPLICATORS[fit] = _Prior(fit), [_independent_rows(fit, own) for own in fit._design.responses]
+    prior, samplers = _REPLICATORS[fit]
+    effects = prior.draw(rng)
+    responses = tuple(replace(own.response, y=own.draw(rng, effects)) for own in samplers)
+    return replace(fit._design, responses=responses)
+
+
+class _Prior:
+    """The effects' fitted distribution."""
+
+    def __init__(self, fit: "Fit") -> None:
+        self.groups = fit._design.groups
+        self.roots = [_root(own.matrix.value) for own in fit._covariances[: len(self.groups)]]
+        self.level_roots = [
+            None if group.level_covariance is None else np.linalg.cholesky(group.level_covariance)
+            for group in self.groups
+        ]
+
+    def draw(self, rng: np.random.Generator) -> list[np.ndarray]:
+        effects = []
+        for group, root, level_root in zip(self.groups, self.roots, self.level_roots, strict=True):
+            independent = rng.standard_normal((len(group.levels), len(root))) @ root.T
+            effects.append(independent if level_root is None else level_root @ independent)
+        return effects
+
+
+class Sampler:
+    """Draws one response's outcomes given the effects. It keeps no reference to the fit."""
+
+    def __init__(self, rows: Rows) -> None:
+        self.response = rows.response
+        self.sample = require_part(rows.response.family, "sample", "Simulation")
+        self.fixed_part, self.memberships = rows.fixed_part(), rows.memberships
+        self.values = rows.predictors.columns | rows.parameters()
+        self.error_root = None if rows.response.errors is None else _root(rows.error_covariance())
+
+    def draw(self, rng: np.random.Generator, effects: Any) -> np.ndarray:
+        eta = sum((random_part(own, effects[index]) for index, _, own in self.memberships), self.fixed_part)
+        errors, subject = self.response.errors, f"The sampler of the family {self.response.family.name!r}"
+        if errors is not None and self.error_root is not None:
+            all_visits = rng.standard_normal((errors.subjects.max() + 1, len(self.error_root)))
+            all_visits = all_visits @ self.error_root.T
+            return eta + all_visits[errors.subjects, errors.visits] / np.sqrt(self.values.get("precision", 1))
+        try:
+            y = np.asarray(self.sample(rng, eta, **self.values), dtype=float)
+        except ValueError as error:
+            raise InputError(
+                f"{subject} failed for linear predictors from {eta.min():.3g} to {eta.max():.3g}: {error}"
+            ) from error
+        if y.shape != eta.shape or not np.isfinite(y).all():
+            raise InputError(f"{subject} must give a finite number for each element of eta.")
+        return y
+
+    def ignored_columns(self) -> list[str]:
+        """Data, such as censoring, that shape the likelihood row by row but that the draws ignore."""
+        columns = self.response.predictors.columns.items()
+        return [name for name, values in columns if name not in self.sample.names and np.ptp(values) != 0]
+
+
+_REPLICATORS: WeakKeyDictionary[Any, tuple[_Prior, list[Sampler]]] = WeakKeyDictionary()
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    """L with L L' equal to the matrix, which may be singular and have dimensions of very different scale."""
+    sds = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    scales = np.where(sds > 0, sds, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(scales, scales))
+    return sds[:, None] * (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+
+
+def _independent_rows(fit: "Fit", response: ResponseArrays) -> Sampler:
+    weights = response.weights
+    if np.any(weights != np.rint(weights)):
+        raise InputError(
+            f"Weights are frequencies, and those of {response.name!r} are not all whole numbers, so its "
+            "rows cannot be simulated. Round them, or give known precisions as columns={'precision': ...}."
+        )
+    if np.any(weights != 1):
+        if weights.sum() > limits.MAX_SIMULATED_ROWS:
+            raise InputError(
+                f"The weights of {response.name!r} stand for {weights.sum():,.0f} rows, and at most "
+                f"{limits.MAX_SIMULATED_ROWS:,} can be simulated. Give binary outcomes as counts of trials."
+            )
+        response = _take(response, np.repeat(np.arange(len(weights)), weights.astype(np.intp)))
+    sampler = Sampler(Rows(fit, response, response.predictors))
+    if ignored := sampler.ignored_columns():
+        raise InputError(
+            f"The sampler of the family {response.family.name!r} does not use the data {ignored[0]!r}, so "
+            "its draws are not like the fitted outcomes and cannot be refitted with them. Use the jackknife."
+        )
+    return sampler
+
+
+def _take(response: ResponseArrays, rows: np.ndarray) -> ResponseArrays:
+    """These rows, each with weight 1. A response with correlated errors has no other weights."""
+    own = response.predictors
+    predictors = replace(
+        own,
+        index=own.index.take(rows),
+        X=replace(own.X, values=own.X.values[rows]),
+        offset=own.offset[rows],
+        memberships={
+            name: Membership(part.levels[rows], part.values[rows]) for name, part in own.memberships.items()
+        },
+        columns={name: values[rows] for name, values in own.columns.items()},
+        parameter_designs={
+            name: replace(design, values=design.values[rows])
+            for name, design in own.parameter_designs.items()
+        },
+    )
+    return replace(response, y=response.y[rows], weights=np.ones(len(rows)), predictors=predictors)
+
+
+def _labelled(response: ResponseArrays, draws: np.ndarray) -> pd.DataFrame:
+    index, labels = response.predictors.index, pd.Index(response.outcome_labels)
+    if labels.empty:
+        return pd.DataFrame(draws, index)
+    codes = draws.astype(np.intp)
+    if response.family.outcome == "ordinal" and labels.dtype.kind not in "iuf":
+        columns = (pd.Categorical.from_codes(own, labels, ordered=True) for own in codes.T)
+        return pd.DataFrame(dict(enumerate(columns)), index)
+    return pd.DataFrame(labels.to_numpy()[codes], index)

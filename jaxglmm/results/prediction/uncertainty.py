@@ -1,0 +1,188 @@
+"""The variance of a prediction's error.
+
+With b = L u, a row's linear predictor is x'beta + c'u. Given the parameters, u has the covariance
+V = (A'WA + prior)^-1, and its mode moves with the parameters at the rate J. So
+
+    var[eta] = c'Vc + (x + J'c)' cov[theta] (x + J'c),
+
+which for a normal model is what the inverse of Henderson's equations gives.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from math import prod
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from scipy import sparse
+from scipy.linalg import solve_triangular
+
+from jaxglmm.design.arrays import ABSENT
+from jaxglmm.estimation.packing import row_places
+from jaxglmm.exceptions import InputError
+from jaxglmm.linalg.factor import Factor, solve
+from jaxglmm.linalg.pattern import Pattern
+from jaxglmm.posterior.conditional import Data, Parameters, condition
+from jaxglmm.results.prediction.moments import State
+from jaxglmm.results.prediction.rows import Rows
+
+if TYPE_CHECKING:
+    from jaxglmm.results.fit import Fit
+
+_ACCURACY = 1e-6  # of the mode, in posterior standard deviations
+_TILE_COLUMNS = 64
+_TILE_CELLS = 2**23
+
+_solve = jax.jit(solve)
+
+
+class StateError:
+    """The error of the rows' estimated State: linear in that of theta, plus a part of eta's own."""
+
+    def __init__(self, rows: Rows, state: State, effects: str) -> None:
+        self.rows, self.covariance = rows, _covariance(rows.fit)
+        self.eta_gradient = np.zeros((len(rows), len(rows.theta)))
+        self.eta_gradient[:, rows.layout.beta] = rows.predictors.X.values
+        self.own_variance = np.zeros(len(rows))
+        self.sd_gradient = np.zeros((1, len(rows.theta)))
+        if effects == "fitted" and rows.memberships and len(rows):
+            with jax.enable_x64(True):
+                posterior = _Posterior(rows.fit)
+                loadings = posterior.loadings(rows)
+                self.eta_gradient += loadings @ posterior.mode_gradient
+                self.own_variance += posterior.variance(rows, loadings)
+            self.own_variance += rows.prior_variance(only_unseen=True)
+        elif effects == "average":
+            self.sd_gradient = rows.prior_variance_gradient()
+            self.sd_gradient /= np.where(state.sd > 0, 2 * state.sd, np.inf)[:, None]
+
+    def eta_se(self) -> np.ndarray:
+        by_theta = np.einsum("ip,ip->i", self.eta_gradient @ self.covariance, self.eta_gradient)
+        return np.sqrt(np.maximum(by_theta + self.own_variance, 0.0))
+
+    def propagate(self, gradient: State) -> tuple[np.ndarray, State]:
+        """A function's standard error, and the likeliest change of the state that raises it by as much."""
+        parts, designs = self.rows.layout.family, self.rows.predictors.parameter_designs
+        in_theta = gradient.eta[:, None] * self.eta_gradient + gradient.sd[:, None] * self.sd_gradient
+        for name, own in gradient.raw.items():
+            own = own if own.ndim == 2 else own[:, None]
+            in_theta[:, parts[name]] += own * designs[name].values if name in designs else own
+        theta_step, own_step = in_theta @ self.covariance, gradient.eta * self.own_variance
+        se = np.sqrt(np.maximum((theta_step * in_theta).sum(1) + gradient.eta * own_step, 0.0))
+
+        divisor = np.where(se > 0, se, np.inf)
+        theta_step, raw_steps = theta_step / divisor[:, None], {}
+        for name, own in gradient.raw.items():
+            step = theta_step[:, parts[name]]
+            raw_steps[name] = (
+                (step * designs[name].values).sum(1) if name in designs else step.reshape(own.shape)
+            )
+        eta_step = (theta_step * self.eta_gradient).sum(1) + own_step / divisor
+        return se, State(eta_step, (theta_step * self.sd_gradient).sum(1), raw_steps)
+
+
+def _covariance(fit: "Fit") -> np.ndarray:
+    if not np.isfinite(fit._solution.covariance).all():
+        remedy = "See fit.notes." if fit._options.standard_errors else "Fit with standard_errors=True."
+        raise InputError(f"An interval needs standard errors, and this fit has none. {remedy}")
+    return fit._solution.covariance
+
+
+class _Posterior:
+    """The normal approximation to the effects' posterior at the estimates. Use it under `jax.enable_x64`."""
+
+    def __init__(self, fit: "Fit") -> None:
+        self.problem = problem = fit._problem
+        theta = problem.coordinates.start
+        self.matrices = problem.matrices(theta)
+        self.parameters = problem.parameters(theta, self.matrices)
+        self.laplace = problem.laplace(condition(problem.data, self.parameters), None, _ACCURACY)
+        if not (self.laplace.mode.converged and np.isfinite(float(self.laplace.factor.logdet))):
+            raise InputError(
+                "The effects' posterior has no clear mode at these estimates, so there is no interval with "
+                "the fitted effects. See fit.notes, or use effects='none' or 'average'."
+            )
+
+    def loadings(self, rows: Rows) -> Any:
+        """Z L for the seen levels, as a sparse matrix of rows by the problem's effects."""
+        own = {index: (group, membership) for index, group, membership in rows.memberships}
+        blocks = []
+        for index, shape in zip(self.problem.order, self.problem.pattern.shapes, strict=True):
+            block = sparse.csr_array((len(rows), prod(shape)))
+            if index in own:
+                group, membership = own[index]
+                row, slot = np.nonzero(
+                    (membership.levels != ABSENT) & (membership.levels < len(group.levels))
+                )
+                values, k = membership.values[row, slot] @ self.matrices[index].root, shape[1]
+                columns = membership.levels[row, slot, None] * k + np.arange(k)
+                block = sparse.csr_array((values.ravel(), (row.repeat(k), columns.ravel())), block.shape)
+            blocks.append(block)
+        return sparse.hstack(blocks, format="csr")
+
+    @cached_property
+    def mode_gradient(self) -> np.ndarray:
+        """J, (effects, parameters). As in Henderson's equations, G, R and normal scales count as known."""
+        problem, layout = self.problem, self.problem.layout
+        pairs = zip(problem.design.responses, layout.responses, strict=True)
+        moving = layout.mask(
+            *(own.beta if response.family.gaussian else own.whole for response, own in pairs)
+        )
+        gradient = np.zeros((problem.pattern.n_effects, layout.size))
+        if moving.any():
+            directions = solve_triangular(problem.coordinates.to_natural, np.eye(layout.size)[:, moving])
+            gradient[:, moving] = _mode_changes(
+                problem.data,
+                self.parameters,
+                problem.pattern,
+                self.laplace.factor,
+                self.laplace.mode.effects,
+                tuple(directions[own.whole] for own in layout.responses),
+            )
+        return gradient
+
+    def variance(self, rows: Rows, loadings: Any) -> np.ndarray:
+        """c'Vc for each row c of the loadings, from the columns of V that they touch, a tile at a time."""
+        if rows.are_fitted and rows.response.errors is None:
+            return self._leverage(rows)
+        pattern, by_column = self.problem.pattern, loadings.tocsc()
+        longest = max(pattern.effects.size, pattern.n_effects, len(rows))
+        width = int(np.clip(_TILE_CELLS // longest, 1, _TILE_COLUMNS))
+        touched, variance = np.unique(loadings.indices), np.zeros(len(rows))
+        for start in range(0, len(touched), width):
+            columns = touched[start : start + width]
+            units = np.zeros((pattern.n_effects, width))
+            units[columns, np.arange(len(columns))] = 1.0
+            tile = np.asarray(_solve(pattern, self.laplace.factor, units))[:, : len(columns)]
+            part = by_column[:, columns]
+            reached = np.unique(part.indices)
+            variance[reached] += (part[reached].toarray() * (loadings[reached] @ tile)).sum(1)
+        return variance
+
+    def _leverage(self, rows: Rows) -> np.ndarray:
+        """The factorisation already holds c'Vc for the fitted rows, unless they were whitened."""
+        responses = self.problem.design.responses
+        earlier = responses[: [own.name for own in responses].index(rows.response.name)]
+        start = sum(row_places(own)[1] for own in earlier)
+        return np.asarray(self.laplace.selected.leverage)[start : start + len(rows)]
+
+
+@jax.jit
+def _mode_changes(
+    data: Data,
+    parameters: Parameters,
+    pattern: Pattern,
+    factor: Factor,
+    mode: jax.Array,
+    directions: Sequence[jax.Array],
+) -> jax.Array:
+    """The implicit function theorem on A'd1 = prior u, for each column of the responses' directions."""
+
+    def pull(coefficients: tuple[jax.Array, ...]) -> jax.Array:
+        conditional = condition(data, parameters._replace(coefficients=coefficients))
+        eta = conditional.offset + pattern.times(conditional.loadings, mode)
+        return pattern.transposed_times(conditional.loadings, conditional.derivatives(1, eta)[1])
+
+    change = jax.linearize(pull, parameters.coefficients)[1]
+    return solve(pattern, factor, jax.vmap(change, 1, 1)(directions))
