@@ -3,7 +3,6 @@
 import math
 import pickle
 
-import appendix_a
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from jaxglmm import special
 from jaxglmm.exceptions import InputError
 from jaxglmm.families import check_family, compare_derivatives, family, lookup
 from jaxglmm.families.checks import require_scalar_function
+from tests import appendix_a
 
 
 @family
