@@ -1,0 +1,183 @@
+"""Whether two fits share their rows, and whether one model lies within the other.
+
+Models are compared by what they can express, not by how their formulas are written.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxglmm.design.arrays import Membership, ResponseArrays
+from jaxglmm.estimation.matrices import Matrix
+from jaxglmm.exceptions import InputError
+
+if TYPE_CHECKING:
+    from jaxglmm.results.fit import Fit
+
+# Built-in families that are another with one parameter at a value; true if that is an end of its range.
+_SPECIAL_CASES = {
+    ("poisson", "negative_binomial"): True,
+    ("poisson", "negative_binomial_1"): True,
+    ("poisson", "zero_inflated_poisson"): True,
+    ("negative_binomial", "zero_inflated_negative_binomial"): True,
+    ("zero_inflated_poisson", "zero_inflated_negative_binomial"): True,
+    ("binomial", "beta_binomial"): True,
+    ("normal", "student_t"): True,
+    ("truncated_poisson", "truncated_negative_binomial"): True,
+    ("hurdle_poisson", "hurdle_negative_binomial"): True,
+    ("exponential", "gamma"): False,
+    ("exponential", "weibull"): False,
+}
+
+
+class Aligned(NamedTuple):
+    """A response, and the order that puts its rows in that of the first fit."""
+
+    response: ResponseArrays
+    order: np.ndarray
+
+
+def align(fit: Fit, first: Fit, subject: str) -> list[Aligned]:
+    """The fit's responses in the order of the first fit's. Refuses a fit of other data."""
+    own, theirs = ({response.name: response for response in one._design.responses} for one in (fit, first))
+    if len(own) == len(theirs) == 1:
+        own = dict(zip(theirs, own.values(), strict=True))
+    if own.keys() != theirs.keys():
+        raise InputError(
+            f"{subject} has the responses {list(own)}, and model 1 has {list(theirs)}. "
+            "Likelihoods compare only on the same responses."
+        )
+    return [_align_rows(own[name], reference, subject) for name, reference in theirs.items()]
+
+
+def _align_rows(response: ResponseArrays, reference: ResponseArrays, subject: str) -> Aligned:
+    index, wanted = response.predictors.index, reference.predictors.index
+    order = np.arange(len(index))
+    if not index.equals(wanted):
+        can_match = len(index) == len(wanted) and index.is_unique and wanted.is_unique
+        order = index.get_indexer(wanted) if can_match else np.array([-1])
+    if (order < 0).any():
+        raise InputError(
+            f"{subject} and model 1 were fitted to different rows of {reference.name!r} ({len(index):,} and "
+            f"{len(wanted):,}, matched by the table's index). Drop the rows that have a missing value in "
+            "any model's variables, and fit every model to that one table."
+        )
+    trials = [own.predictors.columns.get("trials", np.ones(len(order))) for own in (response, reference)]
+    for what, (own, theirs) in {
+        "outcomes": (response.y, reference.y),
+        "weights": (response.weights, reference.weights),
+        "trials": (trials[0], trials[1]),
+    }.items():
+        if not np.array_equal(own[order], theirs):
+            raise InputError(
+                f"{subject} and model 1 have different {what} for {reference.name!r}, so their likelihoods "
+                f"cannot be compared. Fit both to the same {what}."
+            )
+    return Aligned(response, order)
+
+
+def is_nested(small: Fit, small_rows: list[Aligned], large: Fit, large_rows: list[Aligned]) -> bool:
+    """False if the small model can express something that the large one plainly cannot."""
+    pairs = list(zip(small_rows, large_rows, strict=True))
+    if not all(_family_within(*pair) and _mean_within(*pair) for pair in pairs):
+        return False
+    return _in_span(_covariance_probes(small, small_rows), _covariance_probes(large, large_rows))
+
+
+def tests_a_boundary(small: Fit, small_rows: list[Aligned], large: Fit, large_rows: list[Aligned]) -> bool:
+    """Whether the small model holds a variance, or a family's parameter, at the end of its range."""
+    small_rank, large_rank = (
+        sum(group.structure.rank(len(group.dimensions)) for group in fit._design.groups)
+        for fit in (small, large)
+    )
+    return small_rank < large_rank or any(
+        _SPECIAL_CASES.get((own.response.family.name, other.response.family.name))
+        for own, other in zip(small_rows, large_rows, strict=True)
+    )
+
+
+def _family_within(small: Aligned, large: Aligned) -> bool:
+    own, other = small.response.family, large.response.family
+    if own.link != other.link:
+        return False
+    if own.name != other.name:
+        return own.is_builtin and other.is_builtin and (own.name, other.name) in _SPECIAL_CASES
+    if large.response.errors:
+        return not small.response.predictors.parameter_designs
+    free = [parameter.name for parameter in other.parameters]
+    return all(
+        parameter.name in free
+        and _in_span(_parameter_design(small, parameter.name), _parameter_design(large, parameter.name))
+        for parameter in own.parameters
+    )
+
+
+def _parameter_design(rows: Aligned, name: str) -> np.ndarray:
+    design = rows.response.predictors.parameter_designs.get(name)
+    return np.ones((len(rows.order), 1)) if design is None else design.values[rows.order]
+
+
+def _mean_within(small: Aligned, large: Aligned) -> bool:
+    own, other = small.response.predictors, large.response.predictors
+    shift = own.offset[small.order] - other.offset[large.order]
+    span = other.X.values[large.order]
+    if large.response.family.outcome == "ordinal":  # its thresholds are its intercept
+        span = np.column_stack([span, np.ones(len(span))])
+    return _in_span(np.column_stack([own.X.values[small.order], shift]), span)
+
+
+def _in_span(vectors: np.ndarray, span: np.ndarray) -> bool:
+    vectors, span = (own / np.maximum(np.linalg.norm(own, axis=0), 1e-300) for own in (vectors, span))
+    residuals = vectors - span @ np.linalg.lstsq(span, vectors, rcond=1e-11)[0]
+    return bool((np.linalg.norm(residuals, axis=0) < 1e-6).all())
+
+
+def _covariance_probes(fit: Fit, rows: list[Aligned]) -> np.ndarray:
+    """Columns Z G Z' r, for one fixed r and enough matrices G to span each structure. R counts as a G."""
+    rng = np.random.default_rng(0)
+    sizes = [len(own.order) for own in rows]
+    parts = np.split(rng.standard_normal(sum(sizes)), np.cumsum(sizes)[:-1])
+    probes = [
+        np.concatenate([part * (place == index) for place, part in enumerate(parts)])
+        for index, (response, _) in enumerate(rows)
+        if response.family.gaussian
+    ]
+    for matrix, memberships, among_levels in _random_parts(fit, rows):
+        k, n_levels = len(matrix.value), 1 + max(own.levels.max() for own in memberships if own)
+        totals = np.zeros((n_levels if among_levels is None else len(among_levels), k))
+        for own, part in zip(memberships, parts, strict=True):
+            if own:
+                np.add.at(totals, own.levels, own.values * part[:, None, None])
+        totals = totals if among_levels is None else among_levels @ totals
+        for _ in range(k * (k + 1) // 2):
+            with jax.enable_x64(True):
+                G = Matrix(matrix.structure, rng.uniform(-1.5, 1.5, len(matrix.theta)), matrix.axes).value
+            products = [
+                np.einsum("isk,isk->i", own.values, (totals @ G)[own.levels]) if own else np.zeros(size)
+                for own, size in zip(memberships, sizes, strict=True)
+            ]
+            probes.append(np.nan_to_num(np.concatenate(products)))
+    return np.reshape(probes, (-1, sum(sizes))).T
+
+
+def _random_parts(
+    fit: Fit, rows: list[Aligned]
+) -> Iterator[tuple[Matrix, list[Membership | None], np.ndarray | None]]:
+    """Each G and R, with each response's part of its Z in the common order, and any level covariance."""
+    matrices = (covariance.matrix for covariance in fit._covariances)
+    for group in fit._design.groups:
+        found = [(own.predictors.memberships.get(group.name), order) for own, order in rows]
+        memberships = [own and Membership(own.levels[order], own.values[order]) for own, order in found]
+        yield next(matrices), memberships, group.level_covariance
+    for response in fit._design.responses:
+        if errors := response.errors:
+            visits = np.eye(len(errors.positions))[errors.visits]
+            memberships = [
+                Membership(errors.subjects[order, None], visits[order, None]) if own is response else None
+                for own, order in rows
+            ]
+            yield next(matrices), memberships, None

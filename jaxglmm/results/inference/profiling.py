@@ -1,0 +1,173 @@
+"""Walking along a profile likelihood, from the estimate to a given drop or the end of the range."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxglmm.estimation.driver import estimate
+from jaxglmm.estimation.methods import stages
+from jaxglmm.exceptions import InputError
+from jaxglmm.results.inference.scales import SCALES
+from jaxglmm.results.inference.tether import Gauge, Spring, Tethered
+
+if TYPE_CHECKING:
+    from jaxglmm.results.fit import Fit
+
+_STIFFNESS = 4.0  # in log-likelihood per squared step: well above the profile's own curvature
+_MAX_STEPS = 60
+_MAX_FAILURES = 6
+_LONGEST_LOG_STEP = 2.0
+_NEGLIGIBLE = 1e-4  # change in log-likelihood
+_HIGHER = 1e-2  # a rise above the fit that no rounding or quadrature error explains
+_ON_TARGET = 5e-4  # in zeta; interpolation does the rest
+
+
+class Node(NamedTuple):
+    h: float  # see Gauge
+    loglik: float
+    slope: float
+    theta: np.ndarray
+
+
+@dataclass(frozen=True)
+class Side:
+    """One side of a profile, from the estimate outwards."""
+
+    values: np.ndarray
+    logliks: np.ndarray
+    limit: float  # where zeta reaches its goal, or the end of the range; NaN after a failure
+    at_end: bool = False
+    failure: str = ""
+
+
+class Profiler:
+    """The profiles of a fit that maximises its likelihood, out to |zeta| = `goal` in steps of `stride`.
+
+    Use it under `jax.enable_x64`.
+    """
+
+    def __init__(self, fit: Fit, goal: float, stride: float) -> None:
+        self.problem, self.quantities, self.peak = fit._problem, fit._quantities, fit.loglik
+        self.goal, self.stride = goal, stride
+        self.options = replace(
+            fit._options, standard_errors=False, accelerate=True, tolerance=1e-3, max_iterations=50
+        )
+        self.theta = self.problem.coordinates.theta_of(fit._solution.estimates)
+        laplace = stages(self.problem, "laplace", True, "auto", 0)[-1]
+        point = self.problem.evaluate(self.theta, laplace, None, 0.01)
+        if point is None:
+            raise InputError("The likelihood cannot be evaluated at the estimates. Fit the model again.")
+        self.information = self.problem.information(point)
+        self._sides: dict[tuple[int, int], Side | None] = {}
+
+    def side(self, index: int, direction: int) -> Side | None:
+        """Below (-1) or above (1) the estimate of a quantity. None if that is held fixed."""
+        if (index, direction) not in self._sides:
+            self._sides[index, direction] = self._find_side(index, direction)
+        return self._sides[index, direction]
+
+    def zeta(self, loglik: float) -> float:
+        return float(np.sqrt(2 * max(self.peak - loglik, 0.0)))
+
+    def _find_side(self, index: int, direction: int) -> Side | None:
+        quantity = self.quantities[index]
+        if quantity.kind == "variance" and quantity.name.partition("(")[0] == "sd":
+            # The variance is smooth at zero, where its root is not.
+            side = self.side(self._variances(index)["var" + quantity.name[2:]], direction)
+            return side and replace(side, values=np.sqrt(side.values), limit=float(np.sqrt(side.limit)))
+        floor, end = self._floor(index), SCALES[quantity.range].ends[direction > 0]
+        if floor > self.peak - _NEGLIGIBLE:
+            return Side(np.array([end]), np.array([floor]), end, at_end=True)
+        gauge = Gauge(self.problem, index, quantity)
+        spread = gauge.spread(self.theta, self.information)
+        if spread == 0:
+            return None
+        side = self._walk(gauge, direction, self.stride * spread, floor)
+        if self.zeta(floor) >= self.goal or side.at_end:
+            return side
+        above = side.logliks > floor
+        return Side(np.append(side.values[above], end), np.append(side.logliks[above], floor), end, True)
+
+    def _variances(self, index: int) -> dict[str, int]:
+        """The places, by name, of the quantities of the same covariance matrix."""
+        key = self.quantities[index].kind, self.quantities[index].owner
+        return {own.name: place for place, own in enumerate(self.quantities) if (own.kind, own.owner) == key}
+
+    def _floor(self, index: int) -> float:
+        """Where a variance is zero every correlation with it fits alike, so no profile falls below that."""
+        quantity, floor = self.quantities[index], -np.inf
+        if quantity.range != "correlation" or not quantity.gradient.any():
+            return floor
+        for name, place in self._variances(index).items():
+            label = name[4:-1]
+            is_its_own = quantity.name.startswith(f"cor({label}, ") or quantity.name.endswith(f", {label})")
+            if name == "var" or (name.startswith("var(") and is_its_own):
+                side = self.side(place, -1)
+                if side and side.limit == 0:
+                    floor = max(floor, side.logliks[-1])
+        return floor
+
+    def _walk(self, gauge: Gauge, direction: int, step: float, floor: float) -> Side:
+        nodes = [Node(gauge.read(self.theta)[0], self.peak, 0.0, self.theta)]
+        end, failures = SCALES[gauge.quantity.range].ends[direction > 0], 0
+        is_log = gauge.scale is not SCALES["free"]
+
+        def side(limit: float, at_end: bool = False, failure: str = "") -> Side:
+            values = gauge.scale.back(np.array([node.h for node in nodes]))
+            return Side(values, np.array([node.loglik for node in nodes]), limit, at_end, failure)
+
+        for _ in range(_MAX_STEPS):
+            last, step = nodes[-1], min(step, _LONGEST_LOG_STEP) if is_log else step
+            node = self._settle(
+                gauge, last, Spring(last.h + direction * step, last.slope, _STIFFNESS / step**2)
+            )
+            rise = np.inf if node is None else self.zeta(node.loglik) - self.zeta(last.loglik)
+            if node is None or rise > 3 * self.stride:
+                failures, step = failures + (node is None), step / 3
+                if failures > (1 if np.isfinite(floor) else _MAX_FAILURES):
+                    break
+                continue
+            if node.loglik > self.peak + _HIGHER:
+                return side(np.nan, failure="the profile rises above the fit, which is only a local maximum")
+            advance = direction * (node.h - last.h)
+            if not is_log and abs(node.h - end) < 1e-4 * step:
+                node = node._replace(h=end)
+            if advance < 1e-3 * step and abs(node.loglik - last.loglik) < _NEGLIGIBLE:
+                nodes[-1] = last._replace(h=node.h)  # the spring pulls in vain: the structure allows no more
+                return side(float(gauge.scale.back(node.h)), at_end=True)
+            nodes.append(node)
+            if self.zeta(node.loglik) >= self.goal:
+                return side(float(gauge.scale.back(self._crossing(gauge, last, node))))
+            has_levelled = len(nodes) > 3 and abs(nodes[-4].loglik - node.loglik) < 10 * _NEGLIGIBLE
+            if (not is_log and node.h == end) or (has_levelled and (is_log or np.isinf(end))):
+                return side(end, at_end=True)
+            step = max(advance, 0.25 * step) * np.clip(self.stride / max(rise, 1e-9), 0.3, 3.0)
+        reached = gauge.scale.back(nodes[-1].h)
+        return side(np.nan, failure=f"the profile could not be followed beyond {reached:.4g}")
+
+    def _crossing(self, gauge: Gauge, inner: Node, outer: Node) -> float:
+        """The h between two nodes at which zeta meets its goal, by false position."""
+        stiffness = 4 * _STIFFNESS / (outer.h - inner.h) ** 2
+        for _ in range(10):
+            short, beyond = self.goal - self.zeta(inner.loglik), self.zeta(outer.loglik) - self.goal
+            share = short / (short + beyond)
+            h = inner.h + share * (outer.h - inner.h)
+            if min(short, beyond) < _ON_TARGET:
+                break
+            spring = Spring(h, inner.slope + share * (outer.slope - inner.slope), stiffness)
+            node = self._settle(gauge, inner if share < 0.5 else outer, spring)
+            if node is None:
+                break
+            inner, outer = (node, outer) if self.zeta(node.loglik) < self.goal else (inner, node)
+        return h
+
+    def _settle(self, gauge: Gauge, near: Node, spring: Spring) -> Node | None:
+        solution = estimate(Tethered(gauge, spring), self.options, start=near.theta)
+        if not solution.converged:
+            return None
+        theta = self.problem.coordinates.theta_of(solution.estimates)
+        h = gauge.read(theta)[0]
+        return Node(h, solution.loglik + spring.penalty(h), spring.force(h), theta)

@@ -1,0 +1,65 @@
+"""Satterthwaite's degrees of freedom, for models in which every response is normal."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from jaxglmm.estimation.methods import stages
+from jaxglmm.exceptions import InputError
+
+if TYPE_CHECKING:
+    from jaxglmm.results.fit import Fit
+
+_STEP = 1e-3  # in standard errors
+
+
+class Satterthwaite:
+    """Matches a chi-square to the estimated variance of a contrast: df = 2 variance^2 / var(variance)."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.vcov, self._changes = fit.vcov.to_numpy(), _vcov_changes(fit)
+
+    def t_df(self, weights: np.ndarray) -> float:
+        noise = np.sum((self._changes @ weights @ weights) ** 2)
+        return float(2 * (weights @ self.vcov @ weights) ** 2 / noise) if noise > 0 else np.inf
+
+    def f_df(self, matrix: np.ndarray) -> float:
+        """Fai and Cornelius's: the F whose mean is that of the squared t's of independent contrasts."""
+        axes = np.linalg.eigh(matrix @ self.vcov @ matrix.T)[1]
+        dfs = np.array([self.t_df(weights) for weights in axes.T @ matrix])
+        if np.allclose(dfs, dfs[0], rtol=1e-6):
+            return float(dfs.mean())
+        return 2.0 if dfs.min() <= 2 else float(2 + 1 / np.mean(1 / (dfs - 2)))
+
+
+def _vcov_changes(fit: Fit) -> np.ndarray:
+    """The derivatives of var(beta) along independent directions of one standard error in the variances."""
+    problem = fit._problem
+    coordinates, is_beta = problem.coordinates, problem.layout.is_beta
+    theta, back = coordinates.theta_of(fit._solution.estimates), np.linalg.inv(coordinates.to_natural)
+    variances, axes = np.linalg.eigh((back @ fit._solution.covariance @ back.T)[np.ix_(~is_beta, ~is_beta)])
+    to_natural = coordinates.to_natural[np.ix_(is_beta, is_beta)]
+    exact = stages(problem, "laplace", True, "auto", 0)[-1]
+
+    def vcov(move: np.ndarray) -> np.ndarray:
+        moved = theta.copy()
+        moved[~is_beta] += move
+        point = problem.evaluate(moved, exact, None, 1e-6)
+        if point is None:
+            raise InputError(
+                "The likelihood is undefined beside these estimates, so there are no degrees of freedom. "
+                "Simplify the covariance structure."
+            )
+        return to_natural @ np.linalg.solve(
+            problem.information(point)[np.ix_(is_beta, is_beta)], to_natural.T
+        )
+
+    changes = np.zeros((len(variances), *to_natural.shape))
+    with jax.enable_x64(True):
+        for change, direction in zip(changes, (axes * np.sqrt(np.maximum(variances, 0.0))).T, strict=True):
+            step = _STEP / max(np.abs(direction).max(), 1.0)
+            change[:] = (vcov(step * direction) - vcov(-step * direction)) / (2 * step)
+    return changes

@@ -1,0 +1,129 @@
+"""`Fit.bootstrap` and `Fit.jackknife`."""
+
+from __future__ import annotations
+
+import os
+from concurrent.futures import Executor
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxglmm.exceptions import ConvergenceWarning, InputError, warn
+from jaxglmm.results.inference.parameters import choose
+from jaxglmm.results.inference.refitting import require_converged
+from jaxglmm.results.quantities import Range
+from jaxglmm.results.resampling.checkpoint import Checkpoint
+from jaxglmm.results.resampling.replicate import Job, Statistic, measure
+from jaxglmm.results.resampling.resamples import Bootstrap, Jackknife, Resamples
+from jaxglmm.results.resampling.running import run
+from jaxglmm.results.resampling.schemes import Deletion, Scheme, Simulation, deletion
+
+if TYPE_CHECKING:
+    from jaxglmm.results.fit import Fit
+
+_OVERLAP = "Rows belong to several levels and are deleted with each, so standard errors and biases err high."
+
+
+def bootstrap(
+    fit: Fit,
+    n: int,
+    *,
+    seed: int = 0,
+    statistic: Statistic | None = None,
+    executor: Executor | None = None,
+    checkpoint: str | os.PathLike | None = None,
+) -> Resamples:
+    """The parametric bootstrap: `n` times, draw new effects and outcomes from the fit, and refit.
+
+    statistic: a function from a fit to a number, a vector, a dict or a Series. The default gives the
+        parameters. Replicates are fitted without standard errors.
+    executor: any `concurrent.futures` executor, such as Dask's `client.get_executor()`. It does not
+        change the result.
+    checkpoint: a file that keeps each finished replicate, and from which the same call resumes.
+
+    Ctrl-C ends the run, and returns the replicates that were finished.
+    """
+    for name, value, least in (("n", n, 1), ("seed", seed, 0)):
+        if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+            raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
+    labels = pd.RangeIndex(n, name="replicate")
+    return _resample(fit, Simulation(int(seed)), labels, statistic, executor, checkpoint)
+
+
+def jackknife(
+    fit: Fit,
+    by: str,
+    *,
+    statistic: Statistic | None = None,
+    executor: Executor | None = None,
+    checkpoint: str | os.PathLike | None = None,
+) -> Resamples:
+    """Refit without each level of `by` in turn: a group of the model, or any column of the data.
+
+    A row with several members goes with each of them. The other arguments are those of `bootstrap`.
+    """
+    if not isinstance(by, str):
+        raise InputError(f"by must be the name of a group or a column, not a {type(by).__name__}.")
+    scheme = deletion(fit, by)
+    return _resample(fit, scheme, scheme.levels, statistic, executor, checkpoint)
+
+
+def _resample(
+    fit: Fit,
+    scheme: Scheme,
+    labels: pd.Index,
+    statistic: Statistic | None,
+    executor: Executor | None,
+    checkpoint: str | os.PathLike | None,
+) -> Resamples:
+    require_converged(fit, "replicates")
+    if not (statistic is None or callable(statistic)):
+        raise InputError("statistic must be a function of a fit, such as lambda fit: fit.coef.")
+    if not isinstance(executor, Executor | None):
+        raise InputError(
+            f"executor must be a concurrent.futures.Executor, not a {type(executor).__name__}. "
+            "With Dask, pass client.get_executor()."
+        )
+    scheme.template(fit)  # a family without a sampler is refused here, not on a worker
+    observed = pd.Series(measure(fit, statistic), name="estimate", dtype=float).rename_axis("parameter")
+    job = Job(fit, scheme, statistic, tuple(observed.index))
+    file = None if checkpoint is None else Checkpoint(checkpoint, job, observed)
+    finished = run(job, len(labels), executor, file)
+
+    rows = [own.values or [np.nan] * len(observed) for own in finished]
+    replicates = pd.DataFrame(rows, labels[[own.number for own in finished]], observed.index, dtype=float)
+    reasons = pd.Series([own.failure for own in finished], replicates.index, dtype=object, name="reason")
+    failures = reasons[reasons != ""]
+    notes = _shortfalls(replicates, failures, len(labels))
+    for note in notes:
+        warn(note, ConvergenceWarning)
+    if isinstance(scheme, Deletion) and scheme.overlaps:
+        notes.append(_OVERLAP)
+    kind = Jackknife if isinstance(scheme, Deletion) else Bootstrap
+    ranges: list[Range] = ["free"] * len(observed)
+    if statistic is None:
+        ranges = [fit._quantities[index].range for index in choose(fit._design, fit._quantities).values()]
+    return kind(observed, replicates, failures, len(labels), tuple(notes), ranges)
+
+
+def _shortfalls(replicates: pd.DataFrame, failures: pd.Series, n_requested: int) -> list[str]:
+    """A sentence for each way in which the summaries rest on fewer replicates than were asked for."""
+    notes, n_finished = [], len(replicates)
+    if n_finished < n_requested:
+        notes.append(f"The run was interrupted after {n_finished:,} of {n_requested:,} replicates.")
+    if len(failures):
+        notes.append(
+            f"{len(failures):,} of {n_finished:,} replicates failed, and the summaries rest on the others. "
+            f"`failures` has each reason; the first is: {failures.iloc[0].rstrip('.')}."
+        )
+    undefined = n_finished - len(failures) - replicates.count()
+    if undefined.any():
+        counts = ", ".join(
+            f"{name!r} in {count:,}" for name, count in undefined[undefined > 0].head(5).items()
+        )
+        notes.append(
+            f"Some statistics are NaN in replicates that converged, and rest on the others: {counts}."
+        )
+    return notes

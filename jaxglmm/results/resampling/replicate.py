@@ -1,0 +1,117 @@
+"""One replicate, wherever it runs: new data, a warm-started refit, and its statistics."""
+
+from __future__ import annotations
+
+import threading
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxglmm.estimation.driver import estimate
+from jaxglmm.estimation.options import find_device
+from jaxglmm.estimation.problem import Problem
+from jaxglmm.exceptions import InputError
+from jaxglmm.results.inference.parameters import choose
+from jaxglmm.results.resampling.schemes import Scheme
+
+if TYPE_CHECKING:
+    from jaxglmm.results.fit import Fit
+
+Statistic = Callable[["Fit"], Any]
+
+
+class Replicate(NamedTuple):
+    number: int
+    values: list[float]  # empty if it failed
+    failure: str = ""
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs to run any replicate."""
+
+    fit: Fit
+    scheme: Scheme
+    statistic: Statistic | None
+    names: tuple[str, ...]  # of the statistic's values
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+
+class Worker:
+    """Holds the job's one Problem. Nothing in it changes, so threads can share it."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.options = job, replace(job.fit._options, standard_errors=False)
+        with jax.enable_x64(True):
+            design, limit = job.scheme.template(job.fit), self.options.memory_gb(find_device(None))
+            self.problem = Problem(design, job.fit.reml, limit, job.fit._solution.estimates)
+
+    def run(self, number: int) -> Replicate:
+        job = self.job
+        try:
+            with jax.enable_x64(True):
+                problem = self.problem.with_outcomes(job.scheme.design(job.fit, number))
+                solution = estimate(problem, self.options, start=problem.coordinates.start)
+        except (InputError, np.linalg.LinAlgError) as error:
+            return Replicate(number, [], str(error))
+        if not solution.converged:
+            return Replicate(number, [], solution.failure)
+        try:
+            values = measure(
+                type(job.fit)(problem.design, job.fit._encoder, self.options, solution), job.statistic
+            )
+        except Exception as error:  # a user's statistic may raise anything
+            return Replicate(number, [], f"the statistic raised {error!r}")
+        if values.keys() != set(job.names):
+            return Replicate(number, [], "the statistic has other labels than it has for the fit itself")
+        return Replicate(number, [values[name] for name in job.names])
+
+
+_lock = threading.Lock()
+_workers: dict[str, Worker] = {}  # of this process, by token
+_KEPT_WORKERS = 2
+
+
+def run_chunk(job: Job, numbers: Sequence[int]) -> list[Replicate]:
+    """What an executor calls. The first copy of a job is kept, as an unpickled family may compile anew."""
+    with _lock:
+        if job.token not in _workers:
+            if len(_workers) == _KEPT_WORKERS:
+                del _workers[next(iter(_workers))]
+            _workers[job.token] = Worker(job)
+        worker = _workers[job.token]
+    return [worker.run(number) for number in numbers]
+
+
+def release(job: Job) -> None:
+    """Free the worker that this process's threads built."""
+    with _lock:
+        _workers.pop(job.token, None)
+
+
+def measure(fit: Fit, statistic: Statistic | None) -> dict[str, float]:
+    """The statistic's values by name; by default, the parameters that `confint` lists."""
+    if statistic is None:
+        return {
+            name: fit._quantities[index].value for name, index in choose(fit._design, fit._quantities).items()
+        }
+    result = statistic(fit)
+    try:
+        if isinstance(result, Mapping | pd.Series):
+            pairs = list(result.items())
+        else:
+            pairs = [("statistic", result)] if np.ndim(result) == 0 else list(enumerate(np.asarray(result)))
+        values = {": ".join(map(str, k)) if isinstance(k, tuple) else str(k): float(v) for k, v in pairs}
+    except (TypeError, ValueError):
+        values = {}
+    if not values or len(values) != len(pairs):
+        raise InputError(
+            "A statistic must return a number, a vector, or a dict or Series of numbers with unique labels, "
+            f"but it returned a {type(result).__name__} that is none of these."
+        )
+    return values
