@@ -12,6 +12,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from math import prod
 from pathlib import Path
+from tokenize import TokenError
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
@@ -38,7 +39,7 @@ Arrays = dict[str, np.ndarray]
 _FORMAT, _VERSION = "jaxglmm fit", 1
 _DOCUMENT = "fit.json"
 _DAMAGE = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RuntimeError)
-_BROKEN_ARCHIVE = (zipfile.BadZipFile, zlib.error, EOFError, OSError)
+_BROKEN_ARCHIVE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, SyntaxError, TokenError)
 
 
 def save(fit: "Fit", path: str | os.PathLike[str]) -> None:

@@ -42,7 +42,7 @@ def with_any_levels(fitted: Rows, data: Any) -> Any:
     recipe = encoder.recipes[fitted.response.name]
     if recipe.specification.formula is None:
         return data
-    members = defaultdict(set)
+    members: dict[str, set[tuple]] = defaultdict(set)
     for term, placement in zip(recipe.specification.parsed.random, recipe.placements, strict=True):
         members[placement.group] |= {(member.columns, member.optional) for member in term.members}
     table, filled = Table(data), {}

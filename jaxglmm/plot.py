@@ -1,0 +1,202 @@
+"""Figures of a fit. They need matplotlib, which the `plot` extra installs."""
+
+from numbers import Integral, Real
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglmm.design.labels import suggestion
+from jaxglmm.exceptions import InputError
+from jaxglmm.results.prediction.arguments import chosen_responses
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from jaxglmm.results.fit import Fit
+
+__all__ = ["convergence", "effect_pairs", "effects", "profile", "residuals"]
+
+_GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "linestyle": "--", "zorder": 0}
+_MOST_NAMED_LEVELS = 60
+_PANELS_ACROSS = 4
+
+
+def effects(fit: "Fit", group: str, *, level: float = 0.95) -> "Figure":
+    """Each level's effects with intervals: a panel for each dimension, all in the order of the first."""
+    table, z = _effects_of(fit, group), _normal_quantile(level)
+    order = np.argsort(table.iloc[:, 0].to_numpy(), kind="stable")
+    table, se, ranks = table.iloc[order], fit.effect_se[group].iloc[order], np.arange(1, len(table) + 1)
+    is_named = len(table) <= _MOST_NAMED_LEVELS
+    figure, panels = _panels(
+        table.shape[1], 3.6, max(1 + 0.17 * len(table), 2.5) if is_named else 4.5, sharey=True
+    )
+    for axes, name in zip(panels, table, strict=True):
+        lower, upper = table[name] - z * se[name], table[name] + z * se[name]
+        axes.hlines(ranks, lower, upper, color="C0", alpha=0.6 if is_named else 0.15)
+        axes.plot(table[name], ranks, "o", color="C0", markersize=4 if is_named else 1.5)
+        axes.axvline(0, **_GUIDE)
+        axes.set_xlabel(_text(name))
+    if is_named:
+        panels[0].set_yticks(ranks, map(_text, table.index), fontsize="small")
+    else:
+        panels[0].set_ylabel(f"Rank by {_text(table.columns[0])}")
+    figure.suptitle(f"Effects of {_text(group)}, with {100 * level:g}% intervals")
+    return figure
+
+
+def effect_pairs(
+    fit: "Fit",
+    group: str,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    size: str | None = None,
+    labels: int = 10,
+) -> "Figure":
+    """Two dimensions of a group against each other, with a third as the points' size.
+
+    Those not named are the group's first unused ones: for the joint sports model, offence, defence and
+    the propensity to win. `labels` levels are named: the largest points, or else the most outlying.
+    """
+    table = _effects_of(fit, group)
+    for name in (x, y, size):
+        if name is not None and name not in table:
+            raise InputError(
+                f"The group {group!r} has no dimension {name!r}. {suggestion(name, table.columns)}"
+            )
+    if not isinstance(labels, Integral) or labels < 0:
+        raise InputError(f"labels must be the number of levels to name, not {labels!r}.")
+    unused = (name for name in table if name not in (x, y, size))
+    x, y, size = [name or next(unused, None) for name in (x, y, size)]
+    if x is None or y is None:
+        raise InputError(f"The group {group!r} has too few dimensions for a pair. Use plot.effects.")
+    figure, (axes,) = _panels(1, 7.5, 6)
+    scores = ((table - table.mean()) / table.std().replace(0, 1)).reset_index(drop=True)
+    prominence = np.hypot(scores[x], scores[y]) if size is None else scores[size]
+    share = (prominence - prominence.min()) / (np.ptp(prominence) or 1.0)
+    areas = np.full(len(table), 30.0) if size is None else (3 + 13 * share.to_numpy()) ** 2
+    axes.scatter(table[x], table[y], s=areas, alpha=0.55, edgecolors="white", linewidths=0.5)
+    axes.axhline(0, **_GUIDE)
+    axes.axvline(0, **_GUIDE)
+    axes.margins(0.12)
+    title = f"Effects of {_text(group)}" + ("" if size is None else f"; point size grows with {_text(size)}")
+    axes.set(xlabel=_text(x), ylabel=_text(y), title=title)
+    named = prominence.nlargest(labels).index
+    _name_points(axes, table[[x, y]].iloc[named], np.sqrt(areas[named]) / 2)
+    return figure
+
+
+def convergence(fit: "Fit") -> "Figure":
+    """The log-likelihood and the distance to the root of the score at each iteration, by stage."""
+    history = fit.history
+    figure, (loglik, distance) = _panels(2, 4.5, 3.4)
+    for stage, steps in history.groupby("stage", sort=False):
+        loglik.plot(steps.index, steps.loglik, "o-", markersize=3, label=stage)
+        distance.semilogy(steps.index, steps.distance.where(steps.distance > 0), "o-", markersize=3)
+    loglik.set(xlabel="Iteration", ylabel="Log-likelihood")
+    loglik.ticklabel_format(axis="y", useOffset=False)
+    loglik.legend(frameon=False)
+    distance.set(xlabel="Iteration", ylabel="Standard errors to go")
+    for axes in (loglik, distance):
+        axes.locator_params(axis="x", integer=True)
+    figure.suptitle(f"{fit.method}: {'converged' if fit.converged else 'NOT converged'}")
+    return figure
+
+
+def residuals(fit: "Fit", kind: str = "quantile", *, response: str | None = None) -> "Figure":
+    """For each response, residuals against the linear predictor, and their normal quantile plot."""
+    from scipy.special import ndtri
+
+    names = chosen_responses(fit._design, response)
+    found = [fit.residuals(kind, response=name).to_numpy() for name in names]
+    figure, panels = _panels(2 * len(names), 4.5, 3.4, across=2)
+    for name, values, trend, quantiles in zip(names, found, panels[::2], panels[1::2], strict=True):
+        known = np.isfinite(values)
+        eta, values = fit.predict(response=name, scale="link").to_numpy()[known], values[known]
+        dots: dict[str, Any] = {"markersize": 4, "markeredgewidth": 0, "rasterized": len(values) > 5000}
+        trend.plot(eta, values, "o", alpha=float(np.clip(500 / len(values), 0.05, 0.6)), **dots)
+        bins = np.array_split(np.argsort(eta, kind="stable"), int(np.clip(len(eta) // 25, 1, 15)))
+        trend.plot([eta[own].mean() for own in bins], [values[own].mean() for own in bins], ".-", color="C3")
+        trend.axhline(0, **_GUIDE)
+        trend.set(title=_text(name), xlabel="Linear predictor", ylabel=f"{kind.capitalize()} residual")
+        quantiles.plot(ndtri((np.arange(len(values)) + 0.5) / len(values)), np.sort(values), "o", **dots)
+        quantiles.axline((0, 0), slope=values.std() if kind == "response" else 1, **_GUIDE)
+        quantiles.set(title=_text(name), xlabel="Normal quantile", ylabel="Ordered residual")
+    return figure
+
+
+def profile(table: pd.DataFrame, *, level: float = 0.95) -> "Figure":
+    """The signed root deviance of each parameter in `fit.profile()`. A straight line is Wald's assumption."""
+    if not isinstance(table, pd.DataFrame) or table.empty or {"parameter", "value", "zeta"} - set(table):
+        raise InputError("plot.profile takes the table that fit.profile() returns.")
+    z, curves = _normal_quantile(level), table.groupby("parameter", sort=False)
+    figure, panels = _panels(len(curves), 3.2, 3, sharey=True)
+    for axes, (name, curve) in zip(panels, curves, strict=True):
+        curve = curve.sort_values("value")
+        axes.plot(curve["value"], curve["zeta"], "o-", markersize=3)
+        for height in (-z, 0, z):
+            axes.axhline(height, **_GUIDE)
+        axes.set_xlabel(_text(name))
+    figure.supylabel("Signed root deviance", fontsize="medium")
+    figure.suptitle(f"Profiles, with {100 * level:g}% limits")
+    return figure
+
+
+def _panels(
+    count: int, width: float, height: float, *, across: int = _PANELS_ACROSS, sharey: bool = False
+) -> tuple["Figure", list["Axes"]]:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("jaxglmm.plot needs matplotlib. Install it, or the extra jaxglmm[plot].") from error
+    rows = -(-count // across)
+    columns = -(-count // rows)
+    figure, grid = pyplot.subplots(
+        rows, columns, figsize=(width * columns + 0.8, height * rows), sharey=sharey, squeeze=False,
+        layout="constrained",
+    )  # fmt: skip
+    for spare in grid.flat[count:]:
+        spare.remove()
+    return figure, list(grid.flat[:count])
+
+
+def _name_points(axes: "Axes", points: pd.DataFrame, radii: np.ndarray) -> None:
+    """Each name goes on the first side of its point where it covers no earlier name."""
+    sides = [
+        (0, 1, "center", "bottom"),
+        (0, -1, "center", "top"),
+        (1, 0, "left", "center"),
+        (-1, 0, "right", "center"),
+    ]
+    axes.figure.canvas.draw()  # settles the layout, so that the names can be measured
+    taken: list[Any] = []
+    for (label, *point), radius in zip(points.itertuples(name=None), radii + 1, strict=True):
+        name = axes.annotate(
+            _text(label), (point[0], point[1]), (0, 0), textcoords="offset points", fontsize="small"
+        )
+        for right, up, horizontal, vertical in sides:
+            name.set(position=(right * radius, up * radius), ha=horizontal, va=vertical)
+            if not name.get_window_extent().count_overlaps(taken):
+                break
+        taken.append(name.get_window_extent())
+
+
+def _effects_of(fit: "Fit", group: str) -> pd.DataFrame:
+    tables = fit.effects
+    if group not in tables:
+        raise InputError(f"The model has no group {group!r}. {suggestion(str(group), tables)}")
+    return tables[group]
+
+
+def _normal_quantile(level: float) -> float:
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def _text(label: Any) -> str:
+    """Matplotlib would read what lies between two dollar signs as mathematics."""
+    return ":".join(map(str, label if isinstance(label, tuple) else [label])).replace("$", r"\$")
