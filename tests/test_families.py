@@ -204,10 +204,11 @@ def test_the_checker_finds_where_derivatives_are_not_finite():
 
 
 def test_the_checker_finds_lost_digits():
-    report = check_family(family(lambda y, eta: jax.scipy.special.log_ndtr(eta)), [1])
-    fourth = report.query("problem == 'inaccurate' and derivative == 'd4'")
-    assert ((fourth.eta_from <= -20.5) & (fourth.eta_to >= -20.5)).any()
-    assert report.eta_to.max() < -5
+    rounded = family(lambda y, eta: jnp.log(1 - 1 / (1 + jnp.exp(-eta))))  # 1 - p cancels as eta grows
+    report = check_family(rounded, [0], np.arange(-30.0, 31.0))
+    assert set(report.problem) == {"inaccurate"}
+    assert report.query("derivative == 'd4'").eta_to.max() > 25
+    assert report.eta_from.min() > 5
 
 
 def test_the_checker_finds_a_wrong_hand_coded_derivative():

@@ -138,8 +138,21 @@ CASES = {
     "ordinal/logit": (ordinal(expit), CATEGORIES, THRESHOLDS),
     "ordinal/probit": (ordinal(mp.ncdf), CATEGORIES, THRESHOLDS),
 }
-SLOW_TO_COMPILE = ("beta", "negative_binomial_1", "hurdle_negative", "zero_inflated_negative")
-every_family = pytest.mark.parametrize("key", CASES)
+SLOW_TO_COMPILE = (
+    "beta",
+    "negative_binomial_1",
+    "_negative_binomial",
+    "ordinal/probit",
+    "student",
+    "censored",
+)
+every_family = pytest.mark.parametrize(
+    "key",
+    [
+        pytest.param(key, marks=[pytest.mark.slow] * any(part in key for part in SLOW_TO_COMPILE))
+        for key in CASES
+    ],
+)
 
 
 def family_of(key):
@@ -185,10 +198,7 @@ def test_every_family_has_a_case():
     assert set(CASES) == {f"{name}/{link}" for name, links in BUILT_IN.items() for link in links}
 
 
-@pytest.mark.parametrize(
-    "key",
-    [pytest.param(key, marks=pytest.mark.slow) if key.startswith(SLOW_TO_COMPILE) else key for key in CASES],
-)
+@every_family
 def test_value_and_derivatives(key):
     assert_derivatives_match(key, CASES[key][2])
 
@@ -228,7 +238,7 @@ def test_density_moments_sampler_and_start_agree(key):
     assert masses[masses > 0] @ (logs - started)[masses > 0] < 0.15
 
 
-@every_family
+@pytest.mark.parametrize("key", CASES)
 def test_built_ins_pickle_and_are_known_as_such(key):
     family = family_of(key)
     for variant in (family, family.holding([own.name for own in family.parameters if not own.shape])):

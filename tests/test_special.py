@@ -62,6 +62,7 @@ def test_bernoulli_derivatives_hold_in_the_tails(link, log_failure, log_success)
         assert np.isfinite(kernel(float(y), np.linspace(-700, 700, len(GRID)))).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("differentiate", [jax.grad, jax.jacfwd])
 @pytest.mark.parametrize("reference", [log_sigmoid, log_ndtr, log_cloglog_cdf])
 def test_orders_beyond_the_fourth_in_both_modes(reference, differentiate):

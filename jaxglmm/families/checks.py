@@ -71,7 +71,8 @@ def check_family(
 ) -> "pd.DataFrame":
     """Find where a family's log-likelihood or its four derivatives are not finite or not accurate.
 
-    Each derivative is compared with numerical derivatives of the one before it, over many step sizes.
+    Each derivative is compared with numerical derivatives of the one before it, over many step sizes,
+    and with its own values close by, which shows rounding noise.
 
     Args:
         y: A few values of the response.
@@ -91,7 +92,11 @@ def check_family(
     found = []
     for order, name in enumerate(_NAMES):
         own = table[order, ..., 0]
-        errors = _errors(own, table[order - 1], steps, eta, tolerance) if order else np.zeros_like(own)
+        errors = np.zeros_like(own)
+        if order:
+            errors = np.maximum(
+                _slope_errors(own, table[order - 1], steps, eta, tolerance), _noise(table, order, tolerance)
+            )
         for problem, is_bad in (("not finite", ~np.isfinite(own)), ("inaccurate", errors > 0)):
             for row in range(len(y)):
                 edges = np.flatnonzero(np.diff(is_bad[row], prepend=False, append=False))
@@ -183,7 +188,7 @@ def _evaluate(family: Family, y: np.ndarray, eta: np.ndarray, rows: dict[str, np
         return np.array(jax.jit(jax.vmap(over_eta, (0, None, 0)))(y, eta, rows))
 
 
-def _errors(
+def _slope_errors(
     own: np.ndarray, lower: np.ndarray, steps: np.ndarray, eta: np.ndarray, tolerance: float
 ) -> np.ndarray:
     """The relative error of `own` as the slope of `lower`, or 0 where differences cannot fault it.
@@ -204,3 +209,17 @@ def _errors(
         slope, doubt = (np.take_along_axis(array, best, -1)[..., 0] for array in (slopes[..., 1:-1], doubts))
         gap, scale = np.abs(own - slope), np.maximum(np.abs(own), np.abs(slope))
         return np.where(gap > tolerance * scale + 100 * doubt, gap / scale, 0.0)
+
+
+def _noise(table: np.ndarray, order: int, tolerance: float) -> np.ndarray:
+    """The relative rounding noise of a derivative, or 0 where it is harmless.
+
+    Over the shortest steps, the fourth differences of a smooth function hold nothing else.
+    """
+    with np.errstate(all="ignore"):
+        own = table[order, ..., :1]
+        above, below = np.split(table[order, ..., 1:], 2, axis=-1)
+        second = (above + below - 2 * own)[..., -5:]
+        noise, size = np.abs(second[..., :-1] - 4 * second[..., 1:]).max(-1) / 8, np.abs(own[..., 0])
+        floor = 1e-12 * (1 + np.abs(table[1:3, ..., 0]).sum(0))
+        return np.where(noise > tolerance * size + floor, noise / np.maximum(size, noise), 0.0)
