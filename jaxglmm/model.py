@@ -93,7 +93,8 @@ class Model:
 
             origin = start and borrow(design, start._design, start._solution.estimates)
             problem = Problem(design, reml, options.memory_gb(place), origin)
-            fitted = Fit(design, self._encoder, options, estimate(problem, options, on_iteration=show))
+            close = problem.coordinates.start if start and start.method == method else None
+            fitted = Fit(design, self._encoder, options, estimate(problem, options, close, show))
         _warn_of_faults(fitted)
         return fitted
 

@@ -9,7 +9,13 @@ from jaxglmm.covariance.base import Axes
 from jaxglmm.design.arrays import Design, ResponseArrays
 from jaxglmm.estimation.layout import Layout
 from jaxglmm.estimation.packing import pack_rows, standardiser
-from jaxglmm.estimation.start import bounded_parameters, constant_on, fit_glm, fit_normal_glm, guess_variances
+from jaxglmm.estimation.start import (
+    bounded_parameters,
+    constant_on,
+    fit_glm,
+    guess_variances,
+    is_plain_normal,
+)
 from jaxglmm.posterior.conditional import Rows
 
 
@@ -72,34 +78,24 @@ class Coordinates:
 
     def _guess(self, design: Design) -> Estimates:
         parts = list(zip(design.responses, self.layout.responses, self._standardisers, strict=True))
-        glms = [
-            fit_normal_glm(response, response.predictors.X.values @ standardisers[None])
-            if response.family.gaussian
-            else fit_glm(response, pack_rows(response, standardisers, None), own)
-            for response, own, standardisers in parts
-        ]
+        glms = [fit_glm(*part) for part in parts]
         bases, residual_sds = guess_variances(design, glms)
-        theta, error_scales = np.zeros(self.layout.size), []
+        theta, scales = np.zeros(self.layout.size), []
         for (response, own, standardisers), glm, sd in zip(parts, glms, residual_sds, strict=True):
+            predictors = response.predictors
             theta[own.whole][: len(glm.coefficients)] = glm.coefficients
-            error_scales.append(
-                float(sd / np.sqrt(np.mean(1 / response.predictors.columns.get("precision", 1.0))))
-            )
-            if response.errors and (axes := _error_axes(response, error_scales[-1])):
+            scales.append(float(sd / np.sqrt(np.mean(1 / predictors.columns.get("precision", 1.0)))))
+            if response.errors and (axes := _error_axes(response, scales[-1])):
                 theta[own.errors] = response.errors.structure.start(axes)
-            elif response.family.gaussian and own.family:
-                log_sd, formula = np.log(error_scales[-1]), response.predictors.parameter_designs.get("sigma")
-                columns = (
-                    np.ones((len(response.y), 1))
-                    if formula is None
-                    else formula.values @ standardisers["sigma"]
-                )
-                theta[own.family["sigma"]] = constant_on(columns, response.weights, log_sd)
+            elif is_plain_normal(response) and own.family:
+                log_sd, formula = np.log(scales[-1]), predictors.parameter_designs.get("sigma")
+                if formula is not None:
+                    log_sd = constant_on(formula.values @ standardisers["sigma"], response.weights, log_sd)
+                theta[own.family["sigma"]] = log_sd
         for group, part, basis in zip(design.groups, self.layout.groups, bases, strict=True):
             theta[part] = group.structure.start(Axes(basis, group.positions))
-        return Estimates(
-            self.to_natural @ theta, tuple(bases), tuple(error_scales), tuple(glm.scale for glm in glms)
-        )
+        eta_scales = tuple(glm.scale for glm in glms)
+        return Estimates(self.to_natural @ theta, tuple(bases), tuple(scales), eta_scales)
 
 
 def _error_axes(response: ResponseArrays, scale: float) -> Axes | None:

@@ -1,23 +1,25 @@
 """From a Problem to a Solution: the stages of the EM loop, then the standard errors and the verdict."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 
-from jaxglmm.estimation import verdict
+from jaxglmm.estimation import quality, verdict
 from jaxglmm.estimation.em import Outcome, iterate
 from jaxglmm.estimation.methods import stages
-from jaxglmm.estimation.newton import newton_step
+from jaxglmm.estimation.newton import is_stable, newton_step
 from jaxglmm.estimation.observed import Uncertainty, score_jacobian, uncertainty
 from jaxglmm.estimation.options import Options
 from jaxglmm.estimation.problem import Method, Point, Problem
 from jaxglmm.estimation.solution import Iteration, Solution
 from jaxglmm.estimation.stepper import Stepper
 
-_TOLERANCE = 1e-6  # per root row: standard errors shrink as rows grow, and rounding error does not
-_LEAD_TOLERANCE = 0.02  # likewise, for a stage that only leads up to the method
+# Tolerances are per root row: standard errors shrink as rows grow, and rounding error does not.
+_TOLERANCE = 1e-6
+_LEAD_TOLERANCE = 0.02  # for a stage that only leads up to the method
 _LEAD_ITERATIONS = 25
+_NEGLIGIBLE = 0.01  # standard errors
 
 
 def estimate(
@@ -28,126 +30,125 @@ def estimate(
 ) -> Solution:
     """`start` is a theta that is already close, so the stages that lead up to the method are skipped."""
     methods = stages(problem, options.method, options.accelerate, options.variance_correction, options.seed)
-    *leading, method = methods if start is None else methods[-1:]
-    root_rows = np.sqrt(sum(len(response.y) for response in problem.design.responses))
-    tolerance = options.tolerance or _TOLERANCE * root_rows
-    history: list[Iteration] = []
-
-    def record(stepper: Stepper) -> None:
-        history.append(Iteration(stepper.method.name, stepper.point.loglik, stepper.distance))
-        if on_iteration:
-            on_iteration(history[-1])
-
-    def run(limit: int = options.iteration_limit) -> Outcome:
-        remaining = options.iteration_limit + 1 - len(history)
-        return iterate(stepper, options.accelerate, max(min(limit, remaining), 0), record)
-
-    def switch(method: Method, tolerance: float) -> bool:
-        point = problem.evaluate(
-            stepper.point.theta, method, stepper.point, 0.01 * _LEAD_TOLERANCE * root_rows
-        )
-        if point is not None:
-            stepper.switch(method, point, tolerance)
-        return point is not None
-
-    first = [*leading, method][0]
-    theta = problem.coordinates.start if start is None else start
-    point = problem.evaluate(theta, first, None, 0.01) or verdict.refuse_start(problem, theta, first)
-    stepper = Stepper(problem, first, point, tolerance)
-    record(stepper)
-    for lead in leading:
-        origin = stepper.point
-        if switch(lead, _LEAD_TOLERANCE * root_rows) and run(_LEAD_ITERATIONS) is Outcome.RUNAWAY:
-            stepper = Stepper(problem, lead, origin, tolerance)
-
-    refined: Method | None = method.refined(problem, stepper.point, stepper.information) or method
-    while refined is not None:
-        outcome = run() if switch(refined, tolerance) else Outcome.NO_E_STEP
-        method = refined
-        refined = (
-            method.refined(problem, stepper.point, stepper.information)
-            if outcome is Outcome.CONVERGED
-            else None
-        )
-
-    errors, cautions = _no_errors(problem), []
-    if outcome is Outcome.CONVERGED:
-        stepper.snap_to_boundary()
-        if options.standard_errors:
-            jacobian = _jacobian(stepper)
-            # The observed information has the last word on whether this is a maximum.
-            if jacobian is not None and stepper.leave_saddle(jacobian):
-                outcome = run()
-                stepper.snap_to_boundary()
-                jacobian = _jacobian(stepper)
-            if jacobian is not None and outcome is Outcome.CONVERGED:
-                errors = uncertainty(problem, jacobian, stepper.information, ~stepper.at_limit)
-            cautions = verdict.cautions(stepper, errors) if outcome is Outcome.CONVERGED else []
-    return _solution(stepper, method, options, outcome, errors, cautions, history)
+    if start is None:
+        run = _Run(problem, options, methods, problem.coordinates.start, on_iteration)
+    else:
+        run = _Run(problem, options, methods[-1:], start, on_iteration)
+    run.lead_up()
+    outcome, errors = run.solve(), None
+    if outcome is Outcome.CONVERGED and options.standard_errors:
+        outcome, errors = run.measure_errors()
+    return _solution(run, outcome, errors)
 
 
-def _jacobian(stepper: Stepper) -> np.ndarray | None:
-    problem, point, method = stepper.problem, stepper.point, stepper.method
-    stepper.information = problem.information(point)
-    if (cheaper := method.without_costly_terms) and (
-        plain := problem.evaluate(point.theta, cheaper, point, 1.0)
-    ):
-        # A smooth term that barely moves the estimates barely moves their information.
-        if newton_step(stepper.information, plain.score - point.score, problem.coordinates.units)[1] < 0.01:
-            method = cheaper
-    return score_jacobian(problem, method, point, stepper.information, ~stepper.at_limit)
+class _Run:
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        methods: Sequence[Method],
+        theta: np.ndarray,
+        on_iteration: Callable[[Iteration], None] | None,
+    ) -> None:
+        self.problem, self.options, self._on_iteration = problem, options, on_iteration
+        *self._leading, self.method = methods
+        root_rows = np.sqrt(sum(len(response.y) for response in problem.design.responses))
+        self._tolerance = options.tolerance or _TOLERANCE * root_rows
+        self._lead_tolerance = _LEAD_TOLERANCE * root_rows
+        self.history: list[Iteration] = []
+        point = problem.evaluate(theta, methods[0], None, 0.01 * self._lead_tolerance)
+        self.stepper = Stepper(problem, methods[0], point or verdict.refuse_start(problem, theta, methods[0]))
+        self._record(self.stepper)
+
+    def lead_up(self) -> None:
+        """The cheaper stages, each roughly. One that runs away is forgotten."""
+        for method in self._leading:
+            origin = self.stepper.point
+            if self._iterate(method, self._lead_tolerance, _LEAD_ITERATIONS) is Outcome.RUNAWAY:
+                self.stepper = Stepper(self.problem, method, origin)
+
+    def solve(self) -> Outcome:
+        """The method itself, again with more draws or nodes for as long as it asks for them."""
+        self.method = self._refined() or self.method
+        while (outcome := self._iterate(self.method, self._tolerance)) is Outcome.CONVERGED:
+            if (refined := self._refined()) is None:
+                self.stepper.snap_to_boundary()
+                break
+            self.method = refined
+        return outcome
+
+    def measure_errors(self) -> tuple[Outcome, Uncertainty | None]:
+        """The observed information also has the last word on whether this is a maximum."""
+        stepper, jacobian = self.stepper, self._jacobian()
+        if jacobian is not None and not self._is_stable(jacobian) and stepper.leave_saddle(jacobian):
+            if (outcome := self.solve()) is not Outcome.CONVERGED:
+                return outcome, None
+            jacobian = self._jacobian()
+        return Outcome.CONVERGED, uncertainty(self.problem, jacobian, stepper.information, ~stepper.at_limit)
+
+    def _iterate(self, method: Method, tolerance: float, limit: float = np.inf) -> Outcome:
+        if not self.stepper.switch(method, tolerance, 0.01 * self._lead_tolerance):
+            return Outcome.NO_E_STEP
+        remaining = int(min(limit, self.options.iteration_limit + 1 - len(self.history)))
+        return iterate(self.stepper, self.options.accelerate, max(remaining, 0), self._record)
+
+    def _refined(self) -> Method | None:
+        return self.method.refined(self.problem, self.stepper.point, self.stepper.information)
+
+    def _is_stable(self, jacobian: np.ndarray) -> bool:
+        return is_stable(jacobian, self.stepper.information, self.problem.coordinates.units)
+
+    def _jacobian(self) -> np.ndarray | None:
+        problem, point, method = self.problem, self.stepper.point, self.method
+        information = self.stepper.refresh_information()
+        cheaper = method.without_costly_terms
+        plain = cheaper and problem.evaluate(point.theta, cheaper, point, 1.0)
+        if cheaper and plain:
+            # A smooth term that barely moves the estimates barely moves their information.
+            moved = newton_step(information, plain.score - point.score, problem.coordinates.units)[1]
+            method = cheaper if moved < _NEGLIGIBLE else method
+        return score_jacobian(problem, method, point, information, ~self.stepper.at_limit)
+
+    def _record(self, stepper: Stepper) -> None:
+        self.history.append(Iteration(stepper.method.name, stepper.point.loglik, stepper.distance))
+        if self._on_iteration:
+            self._on_iteration(self.history[-1])
 
 
-def _no_errors(problem: Problem) -> Uncertainty:
-    size = problem.layout.size
-    return Uncertainty(np.full((size, size), np.nan), np.zeros((size, 0)))
-
-
-def _solution(
-    stepper: Stepper,
-    method: Method,
-    options: Options,
-    outcome: Outcome,
-    errors: Uncertainty,
-    cautions: list[str],
-    history: list[Iteration],
-) -> Solution:
-    problem, point = stepper.problem, stepper.point
-    to_natural, size = problem.coordinates.to_natural, verdict.expansion_size(problem, point)
-    exact = problem.is_normal or not problem.design.groups
+def _solution(run: _Run, outcome: Outcome, errors: Uncertainty | None) -> Solution:
+    problem, stepper, point = run.problem, run.stepper, run.stepper.point
+    to_natural, size = problem.coordinates.to_natural, problem.layout.size
+    covariance, flat = errors or (np.full((size, size), np.nan), np.zeros((size, 0)))
+    measured = quality.measure(problem, point, run.method)
+    method_failed = outcome in (Outcome.RUNAWAY, Outcome.STUCK, Outcome.NO_E_STEP)
     effects, effect_covariances = _effects(problem, point)
     return Solution(
         estimates=problem.coordinates.estimates_of(point.theta),
-        covariance=to_natural @ errors.covariance @ to_natural.T,
-        flat=to_natural @ errors.flat,
+        covariance=to_natural @ covariance @ to_natural.T,
+        flat=to_natural @ flat,
         loglik=point.loglik,
-        loglik_method="exact"
-        if exact
-        else stepper.method.name
-        if stepper.method.name in ("ep", "quadrature")
-        else "laplace",
+        loglik_method="exact" if problem.is_exact else stepper.method.loglik_method,
         effects=effects,
         effect_covariances=effect_covariances,
-        failure=verdict.failure(outcome, stepper, method, len(history) - 1),
+        failure=verdict.failure(outcome, stepper, run.method, len(run.history) - 1),
         boundaries=verdict.boundaries(stepper),
-        cautions=tuple(cautions),
-        advice=verdict.advice(problem, method, size, outcome),
-        expansion_size=size,
-        details=method.details,
-        history=tuple(history),
+        cautions=verdict.cautions(stepper, errors) if errors else (),
+        advice=quality.advice(problem, run.method, measured, method_failed),
+        expansion_size=measured.expansion_size,
+        details={"variance_bias": measured.variance_bias, **run.method.details},
+        history=tuple(run.history),
     )
 
 
 def _effects(problem: Problem, point: Point) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
     """E[b] and var[b] from those of u."""
     mean, blocks = jax.device_get((point.posterior.mean, point.posterior.blocks))
-    by_group = dict(zip(problem.order, zip(problem.pattern.split(mean), blocks, strict=True), strict=False))
-    effects, covariances = [], []
+    means, effects, covariances = problem.pattern.split(mean), [], []
     for index, (group, matrix) in enumerate(zip(problem.design.groups, point.matrices, strict=True)):
-        own, block = (np.asarray(part)[: len(group.levels)] for part in by_group[index])
+        place, levels = problem.order.index(index), len(group.levels)
         root = matrix.root * (np.diag(matrix.value) > 0)[:, None]
-        effects.append(own @ root.T)
-        covariances.append(
-            np.einsum("ab,jbc,dc->jad", root, 0.5 * (block + block.swapaxes(1, 2)), root, optimize=True)
-        )
+        half = np.tensordot(blocks[place][:levels], root, (2, 1))
+        whole = np.tensordot(half, root, (1, 1))
+        effects.append(means[place][:levels] @ root.T)
+        covariances.append(0.5 * (whole + whole.swapaxes(1, 2)))
     return tuple(effects), tuple(covariances)

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from enum import Enum
 
-from jaxglmm.estimation.stepper import Stepper
+import numpy as np
 
-_RUNAWAY = 1e4  # times the first guess of a variance
+from jaxglmm.estimation.stepper import Stepper
 
 
 class Outcome(Enum):
@@ -25,7 +25,7 @@ def iterate(
     stop far from the maximum, so only the score decides.
     """
     for iteration in range(max_iterations + 1):
-        if stepper.distance < stepper.tolerance:
+        if stepper.is_at_root():
             if not stepper.leave_saddle():
                 return Outcome.CONVERGED
         elif iteration == max_iterations:
@@ -33,8 +33,19 @@ def iterate(
         elif not ((accelerate and stepper.accelerated_step()) or stepper.em_step()):
             return Outcome.STUCK
         record(stepper)
-        if not stepper.problem.is_normal and any(
-            G.eigenvalues[-1] > _RUNAWAY for G in stepper.point.matrices
-        ):
+        if _has_run_away(stepper):
             return Outcome.RUNAWAY
     return Outcome.ITERATION_LIMIT
+
+
+def _has_run_away(stepper: Stepper) -> bool:
+    """Whether the effects give some non-normal response's eta more variance than the method can serve."""
+    problem, point = stepper.problem, stepper.point
+    if problem.is_exact or max(matrix.eigenvalues[-1] for matrix in point.matrices) < 10:
+        return False
+    variances = point.conditional.by_response(np.square(point.conditional.loadings).sum(0))
+    return any(
+        np.average(variance, weights=rows.weights) > stepper.method.largest_variance * max(scale, 1.0) ** 2
+        for (rows, variance), scale in zip(variances, problem.coordinates.origin.eta_scales, strict=True)
+        if not rows.family.gaussian
+    )

@@ -10,6 +10,7 @@ from jaxglmm.covariance.base import Axes, Structure
 from jaxglmm.estimation.matrices import Matrix
 from jaxglmm.estimation.newton import newton_step
 from jaxglmm.estimation.problem import Point, Problem
+from jaxglmm.estimation.start import is_plain_normal
 
 _LBFGS_STEPS = 25
 
@@ -27,7 +28,7 @@ def m_step(problem: Problem, point: Point, information: np.ndarray) -> np.ndarra
     step[layout.is_beta] = newton(layout.is_beta)
     for response, own in zip(problem.design.responses, layout.responses, strict=True):
         rest = layout.mask(own.errors, *own.family.values())
-        if response.family.gaussian and own.family and not response.predictors.parameter_designs:
+        if is_plain_normal(response) and own.family and not response.predictors.parameter_designs:
             # sigma^2 <- E[sum of squared residuals] / n
             step[rest] = 0.5 * np.log1p(point.score[rest] / response.weights.sum())
         else:

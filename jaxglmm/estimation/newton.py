@@ -15,14 +15,23 @@ def scaled_spectrum(information: np.ndarray, units: np.ndarray) -> tuple[np.ndar
     return values, vectors / scales[:, None]
 
 
+def unit_axes(information: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Independent directions in theta, each one standard error long. Negative curvature counts as positive."""
+    values, directions = scaled_spectrum(information, units)
+    return directions / np.sqrt(np.maximum(np.abs(values), _FLAT))
+
+
 def newton_step(information: np.ndarray, score: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, float]:
     """An uphill step, and the distance to the root in standard errors.
 
-    Negative curvature has its sign turned. The skew part stays: the Jacobian of a score that is no
-    gradient has one.
+    The skew part of the matrix stays: the Jacobian of a score that is no gradient has one.
     """
-    values, directions = scaled_spectrum(information, units)
-    directions = directions / np.sqrt(np.maximum(np.abs(values), _FLAT))
-    skew = directions.T @ (0.5 * (information - information.T)) @ directions
-    whitened = directions.T @ score
-    return directions @ np.linalg.solve(np.eye(len(score)) + skew, whitened), float(np.linalg.norm(whitened))
+    axes = unit_axes(information, units)
+    skew, whitened = axes.T @ (0.5 * (information - information.T)) @ axes, axes.T @ score
+    return axes @ np.linalg.solve(np.eye(len(score)) + skew, whitened), float(np.linalg.norm(whitened))
+
+
+def is_stable(jacobian: np.ndarray, information: np.ndarray, units: np.ndarray) -> bool:
+    """Whether EM would settle at a root with this Jacobian. For a true gradient that means a maximum."""
+    axes = unit_axes(information, units)
+    return bool(np.all(np.linalg.eigvals(axes.T @ jacobian @ axes).real > 1e-3))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxglmm.estimation.newton import scaled_spectrum
+from jaxglmm.estimation.newton import is_stable, scaled_spectrum
 from jaxglmm.estimation.problem import Method, Point, Problem
 
 _STEP = 1e-4  # in standard errors
@@ -50,7 +50,7 @@ def score_jacobian(
 
 
 def uncertainty(
-    problem: Problem, jacobian: np.ndarray, approximate: np.ndarray, free: np.ndarray
+    problem: Problem, jacobian: np.ndarray | None, approximate: np.ndarray, free: np.ndarray
 ) -> Uncertainty:
     is_beta = problem.layout.is_beta
     beta_values, beta_directions = _axes(problem, approximate, is_beta)
@@ -59,15 +59,27 @@ def uncertainty(
     kept = np.hstack([beta_directions, directions[:, ~is_flat]])
     kept = kept / np.sqrt(np.maximum(np.abs(np.concatenate([beta_values, values[~is_flat]])), 1e-14))
     flat = np.hstack([directions[:, is_flat], np.eye(len(free))[:, ~free]])
-    information = kept.T @ (0.5 * (jacobian + jacobian.T)) @ kept
-    if np.min(np.linalg.eigvalsh(information), initial=1.0) <= 0:
-        return Uncertainty(np.full_like(jacobian, np.nan), flat)
-    covariance = kept @ np.linalg.solve(information, kept.T)
+    inverse = None if jacobian is None else _invert(kept.T @ jacobian @ kept, kept.T @ approximate @ kept)
+    if jacobian is None or inverse is None:
+        return Uncertainty(np.full_like(approximate, np.nan), flat)
+    covariance = kept @ inverse @ kept.T
     if problem.is_normal:
         # Generalised least squares, as in lme4 and nlme: beta and the variances are orthogonal on average.
         covariance[np.ix_(is_beta, ~is_beta)] = covariance[np.ix_(~is_beta, is_beta)] = 0.0
         covariance[np.ix_(is_beta, is_beta)] = np.linalg.inv(jacobian[np.ix_(is_beta, is_beta)])
     return Uncertainty(covariance, flat)
+
+
+def _invert(jacobian: np.ndarray, approximate: np.ndarray) -> np.ndarray | None:
+    symmetric = 0.5 * (jacobian + jacobian.T)
+    if np.all(np.linalg.eigvalsh(symmetric) > 0):
+        return np.linalg.inv(symmetric)
+    if np.all(np.linalg.eigvalsh(approximate) > 0) and is_stable(
+        jacobian, approximate, np.ones(len(jacobian))
+    ):
+        # A stable root of a score that is far from any gradient: the sandwich of estimating equations.
+        return np.linalg.solve(jacobian, np.linalg.solve(jacobian, approximate).T)
+    return None
 
 
 def _axes(problem: Problem, information: np.ndarray, part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -22,6 +22,8 @@ from jaxglmm.posterior.information import average_information, given_effects, ra
 from jaxglmm.posterior.mode import MAX_STEPS, find_mode
 from jaxglmm.posterior.restricted import restriction
 
+MODE_ACCURACY = 0.01  # the mode is found this much more closely than the score is asked for
+
 
 @dataclass(frozen=True)
 class Posterior:
@@ -33,7 +35,7 @@ class Posterior:
     loglik_terms: tuple[tuple[float, Any], ...]  # (multiplier, value); they are summed on the host
     converged: Any
     laplace: Laplace  # the next E step starts from here
-    accuracy: float
+    accuracy: float  # of the score, in standard errors
     laplace_is_current: bool = True  # false once theta has moved
     extra: Any = None  # the method's own
 
@@ -54,6 +56,15 @@ class Method(ABC):
     """One approximation of the E step."""
 
     name: str
+
+    @property
+    def loglik_method(self) -> str:
+        return self.name
+
+    @property
+    def largest_variance(self) -> float:
+        """Of the effects' part of eta, in the response's own scale. An iteration that passes it has run away."""
+        return 1e4
 
     @abstractmethod
     def expect(
@@ -88,6 +99,7 @@ class Problem:
     ) -> None:
         self.design, self.reml = design, reml
         self.is_normal = all(response.family.gaussian for response in design.responses)
+        self.is_exact = self.is_normal or not design.groups  # under every method
         packed = [pack_group(design, group) for group in design.groups]
         # A GLM gets one effect that no row touches, so that the kernels need no special case.
         n_rows = sum(row_places(response)[1] for response in design.responses)
@@ -173,7 +185,9 @@ class Problem:
             # W does not depend on the effects of a normal model, so its one factorisation can come first.
             weights = find_mode(conditional, self.pattern, factor, effects, np.inf, 1).weights
             factor, selected = factorise(self.pattern, conditional.loadings, np.abs(np.asarray(weights)))
-        mode = find_mode(conditional, self.pattern, factor, effects, float(0.01 * accuracy), MAX_STEPS)
+        mode = find_mode(
+            conditional, self.pattern, factor, effects, float(MODE_ACCURACY * accuracy), MAX_STEPS
+        )
         if not self.is_normal:
             factor, selected = factorise(self.pattern, conditional.loadings, mode.weights)
         return Laplace(mode, factor, selected)

@@ -29,8 +29,8 @@ class Solution:
     boundaries: tuple[str, ...]  # a sentence for each estimate on the edge of its range
     cautions: tuple[str, ...]  # about the standard errors
     advice: str  # what to use instead, if the approximation is poor
-    expansion_size: float  # the largest, over groups, root mean square of delta / sd(b)
-    details: dict[str, str | int]  # the method's own: draws, nodes
+    expansion_size: float  # the root mean square of delta / sd(b)
+    details: dict[str, str | float]  # variance_bias, and the method's own: draws, nodes
     history: tuple[Iteration, ...]
 
     @property

@@ -9,8 +9,10 @@ import numpy as np
 from jaxglmm.design.arrays import Design, Group, ResponseArrays
 from jaxglmm.estimation.layout import ResponseLayout
 from jaxglmm.estimation.newton import newton_step
+from jaxglmm.estimation.packing import pack_rows
 from jaxglmm.estimation.validity import require_finite_derivatives
 from jaxglmm.exceptions import InputError
+from jaxglmm.families.checks import require_scalar_function
 from jaxglmm.posterior.conditional import Rows
 from jaxglmm.posterior.information import GivenEffects, given_effects
 
@@ -32,7 +34,21 @@ class Guess(NamedTuple):
     residual_sds: list[float]  # what is left of each response's scale
 
 
-def fit_normal_glm(response: ResponseArrays, X: np.ndarray) -> Glm:
+def is_plain_normal(response: ResponseArrays) -> bool:
+    return response.family.gaussian and response.family.is_builtin and response.family.name == "normal"
+
+
+def fit_glm(
+    response: ResponseArrays, layout: ResponseLayout, standardisers: dict[str | None, np.ndarray]
+) -> Glm:
+    if is_plain_normal(response):
+        return _least_squares(response, response.predictors.X.values @ standardisers[None])
+    values = {own.name: np.zeros(own.shape) for own in response.family.parameters}
+    require_scalar_function(response.family, 0.0, values | dict.fromkeys(response.predictors.columns, 0.0))
+    return _newton(response, pack_rows(response, standardisers, None), layout)
+
+
+def _least_squares(response: ResponseArrays, X: np.ndarray) -> Glm:
     """Least squares, for X with orthonormal columns. The coefficients are beta alone."""
     weights, centred = response.weights, response.y - response.predictors.offset
     beta = X.T @ (weights * centred) / weights.sum()
@@ -46,8 +62,8 @@ def fit_normal_glm(response: ResponseArrays, X: np.ndarray) -> Glm:
     return Glm(beta, weights * residuals / variance, weights / variance, float(np.sqrt(variance)))
 
 
-def fit_glm(response: ResponseArrays, rows: Rows, layout: ResponseLayout) -> Glm:
-    """Damped Newton steps, stopped early so that no parameter wanders to its limit before the effects are in."""
+def _newton(response: ResponseArrays, rows: Rows, layout: ResponseLayout) -> Glm:
+    """Damped steps, stopped early so that no parameter wanders to its limit before the effects are in."""
     n_rows, no_effects = len(response.y), np.zeros(len(rows.y))
 
     def evaluate(coefficients: np.ndarray, shift: np.ndarray = no_effects) -> GivenEffects:
@@ -105,7 +121,7 @@ def guess_variances(design: Design, glms: list[Glm]) -> Guess:
         basis = _unit_basis(design, group, glms)
         bases.append(basis * np.sqrt(_one_way_variances(design, group, glms, basis)))
         for which, response in enumerate(design.responses):
-            if response.family.gaussian and group.name in response.predictors.memberships:
+            if is_plain_normal(response) and group.name in response.predictors.memberships:
                 values = response.predictors.memberships[group.name].values
                 scaled = values.reshape(-1, len(basis)) @ bases[-1] / glms[which].scale
                 shares[index, which] = np.sum(scaled**2) / len(values)

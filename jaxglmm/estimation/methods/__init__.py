@@ -19,7 +19,7 @@ def stages(
     does, lies nearer the goal, and has a log-likelihood to guard its long first steps.
     """
     laplace = Expanded("laplace", LAPLACE)
-    if problem.is_normal or not problem.design.groups or name == "laplace":
+    if problem.is_exact or name == "laplace":
         return [laplace]
     first_order, corrected_mean = (
         Expanded("first_order", FIRST_ORDER),

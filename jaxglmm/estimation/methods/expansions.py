@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxglmm.estimation.problem import Method, Posterior, Problem
+from jaxglmm.estimation.problem import MODE_ACCURACY, Method, Posterior, Problem
 from jaxglmm.posterior.conditional import Conditional
 from jaxglmm.posterior.expansion import LAPLACE, Expansion, Laplace, Moments, Terms, expand, expectation
 
@@ -15,6 +15,15 @@ class Expanded(Method):
     @property
     def maximises(self) -> bool:
         return self.terms == LAPLACE
+
+    @property
+    def loglik_method(self) -> str:
+        return "laplace"
+
+    @property
+    def largest_variance(self) -> float:
+        # Beyond a standard deviation of ten the corrections dwarf what they correct, and a root means nothing.
+        return super().largest_variance if self.maximises else 100.0
 
     def expect(
         self, problem: Problem, conditional: Conditional, near: Posterior | None, accuracy: float
@@ -31,7 +40,7 @@ class Expanded(Method):
             ((1.0, laplace.mode.log_density), (-0.5, laplace.factor.logdet)),
             laplace.mode.converged,
             laplace,
-            accuracy,
+            MODE_ACCURACY * accuracy,
         )
 
     def correct_variance(

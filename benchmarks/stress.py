@@ -1,0 +1,133 @@
+"""Fit seeded random models. Each must end converged or with a named reason, and never below glmmTMB."""
+
+import argparse
+import shutil
+import subprocess
+import tempfile
+import traceback
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxglmm as jg
+from benchmarks.report import machine, markdown, timed
+from benchmarks.stress_models import FAMILIES, Case, make_case
+
+REASONS = {
+    "separation": "separation",
+    "runs away": "variance runs away",
+    "does not settle": "E step does not settle",
+    "max_iterations": "iteration limit",
+    "no step improves": "no step improves",
+}
+PEER_SCRIPT = """
+suppressMessages(library(glmmTMB))
+calls <- read.csv("calls.csv")
+calls$loglik <- mapply(function(seed, call) {
+  data <- read.csv(paste0(seed, ".csv"))
+  tryCatch(as.numeric(logLik(suppressWarnings(eval(parse(text = call))))), error = function(e) NA)
+}, calls$seed, calls$call)
+write.csv(calls, "results.csv")
+"""
+
+
+def ending(model: jg.Model, fit: jg.Fit) -> str:
+    """What became of a fit. Faults are in capitals."""
+    numbers = [
+        fit.loglik,
+        *fit.coef,
+        *fit.family_params,
+        *(np.sum(G.to_numpy()) for G in fit.covariance.values()),
+    ]
+    fit.summary()
+    if not fit.converged:
+        return "not converged: " + next(name for text, name in REASONS.items() if text in fit.notes[0])
+    if not np.isfinite(numbers).all() or (
+        fit.se.isna().any() and not any("standard error" in n for n in fit.notes)
+    ):
+        return "NAN"
+    # A true root stays put when the fit goes on from it with a far smaller tolerance.
+    again = model.fit(fit.method, start=fit, tolerance=1e-7, standard_errors=False, max_iterations=20)
+    if abs(again.loglik - fit.loglik) > 1e-3 or ((again.coef - fit.coef).abs() > 0.01 * fit.se).any():
+        return "FALSE CONVERGENCE"
+    return "converged on a boundary" if fit.at_boundary else "converged"
+
+
+def run(case: Case) -> dict:
+    record = {
+        "seed": case.seed,
+        "family": case.family,
+        "design": case.design,
+        "method": case.method,
+        "sd": case.sd,
+    }
+    try:
+        model = case.model()
+        seconds, fit = timed(lambda: model.fit(case.method))
+        record |= {"seconds": seconds, "iterations": len(fit.history) - 1, "ending": ending(model, fit)}
+        record["notes"] = " ".join(fit.notes)
+        if case.peer_call:
+            laplace = fit if case.method == "laplace" else model.fit("laplace", standard_errors=False)
+            record |= {"laplace": laplace.loglik, "laplace_converged": laplace.converged}
+    except jg.InputError as error:
+        record |= {"ending": "refused", "notes": str(error)}
+    except Exception:
+        record |= {"ending": "TRACEBACK", "notes": traceback.format_exc()}
+    return record
+
+
+def peer_logliks(cases: Sequence[Case]) -> pd.Series:
+    cases = [case for case in cases if case.peer_call]
+    if (
+        not shutil.which("Rscript")
+        or subprocess.run(["Rscript", "-e", "library(glmmTMB)"], capture_output=True).returncode
+    ):
+        print("glmmTMB is not installed: skipped")
+        return pd.Series(dtype=float)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for case in cases:
+            case.table.to_csv(folder / f"{case.seed}.csv", index=False)
+        pd.DataFrame([(case.seed, case.peer_call) for case in cases], columns=["seed", "call"]).to_csv(
+            folder / "calls.csv"
+        )
+        (folder / "fit.R").write_text(PEER_SCRIPT)
+        subprocess.run(["Rscript", "fit.R"], cwd=folder, check=True, capture_output=True)
+        return pd.read_csv(folder / "results.csv", index_col="seed").loglik
+
+
+def run_all(seeds: Sequence[int]) -> pd.DataFrame:
+    records = []
+    with warnings.catch_warnings(action="ignore"):
+        for family in range(len(FAMILIES)):
+            records += [run(make_case(seed)) for seed in seeds if seed % len(FAMILIES) == family]
+            jax.clear_caches()  # a process can map only so many compiled kernels
+    return pd.DataFrame(records).set_index("seed").sort_index()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--models", type=int, default=1000)
+    parser.add_argument("--details", type=Path, help="a CSV file for each model's record")
+    arguments = parser.parse_args()
+    seeds = range(arguments.models)
+    results = run_all(seeds).assign(peer=peer_logliks(list(map(make_case, seeds))))
+    if arguments.details:
+        results.to_csv(arguments.details)
+    print(f"{machine()}\n\n{markdown(pd.crosstab(results.ending, results.method, margins=True))}")
+    print(
+        f"\nIterations: median {results.iterations.median():.0f}; longest fit {results.seconds.max():.0f} s"
+    )
+    gap = (results.laplace - results.peer).dropna()
+    print(
+        f"glmmTMB fitted {len(gap)} of the same models. Ours is higher by over 1e-3 in {(gap > 1e-3).sum()}."
+    )
+    print(f"Ours is lower by over 1e-3 in {(gap < -1e-3).sum()}: {gap[gap < -1e-3].round(3).to_dict()}")
+
+
+if __name__ == "__main__":
+    main()
