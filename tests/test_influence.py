@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import minimize_scalar
 
 import jaxglmm as jg
 
@@ -78,6 +79,17 @@ def test_a_variance_of_zero_leaves_the_influence_of_a_glm(rows):
     assert influence["g"].isna().all(axis=None)
 
 
+@pytest.mark.slow
+def test_a_parameter_at_the_end_of_its_range_has_no_influence(rows):
+    underdispersed = rows.assign(count=2 + rows.visit % 3)
+    fit = jg.fit("count ~ 1", underdispersed, family="negative_binomial")
+    influence = fit.influence()["count"]
+    assert fit.at_boundary and influence["size"].isna().all()
+    np.testing.assert_allclose(
+        influence["Intercept"], (1 - underdispersed["count"] / 3) / len(rows), atol=1e-6
+    )
+
+
 def test_a_failed_fit_and_ep_are_refused(rows):
     with pytest.warns(jg.ConvergenceWarning):
         failed = counts(rows, max_iterations=1)
@@ -97,20 +109,35 @@ def test_influence_by_draws_is_nearer_the_exact_than_leaving_the_correction_out(
     assert np.linalg.norm(drawn - exact) < 0.5 * np.linalg.norm(without - exact)
 
 
+def dense_ar1_reml(rows, weight):
+    """beta, var, sd and rho, with the first row's density given all others raised to the power `weight`."""
+    X, y = np.column_stack([np.ones(len(rows)), rows.x]), rows.y.to_numpy()
+    lags, same = (np.abs(np.subtract.outer(*[rows[name].to_numpy()] * 2)) for name in ("visit", "g"))
+    freedom = len(rows) - 2 + (weight - 1)
+
+    def profile(rho):
+        inverse = np.linalg.inv(rho**lags * (same == 0))
+        weighted = inverse + (weight - 1) * np.outer(inverse[0], inverse[0]) / inverse[0, 0]
+        beta = np.linalg.solve(X.T @ weighted @ X, X.T @ weighted @ y)
+        variance = (y - X @ beta) @ weighted @ (y - X @ beta) / freedom
+        log_precision = np.linalg.slogdet(inverse)[1] + (weight - 1) * np.log(inverse[0, 0])
+        deviance = freedom * np.log(variance) - log_precision + np.linalg.slogdet(X.T @ weighted @ X)[1]
+        return deviance, np.array([*beta, variance, np.sqrt(variance), rho])
+
+    return profile(minimize_scalar(lambda rho: profile(rho)[0], (0.2, 0.4), tol=1e-12).x)[1]
+
+
 @pytest.mark.slow
 def test_joint_reml_with_correlated_errors(rows):
-    def fit_to(rows, dropped=()):
-        serial = jg.Response("y ~ x", rows.drop(list(dropped)), errors=jg.Errors("ar1", "g", "visit"))
+    def fit_to(rows):
+        serial = jg.Response("y ~ x", rows, errors=jg.Errors("ar1", "g", "visit"))
         plain = jg.Response("count ~ x + (1 | g)", rows, weights="w")
         return jg.Model({"y": serial, "count": plain}).fit(reml=True, **TIGHT)
 
-    fit = fit_to(rows)
-    influence, label = fit.influence(), rows.index[0]
+    influence, label = fit_to(rows).influence(), rows.index[0]
     assert influence.index.names[0] == "response"
-    np.testing.assert_allclose(
-        influence.loc["count", label], by_refits(fit_to, rows, label), rtol=2e-4, atol=1e-6
-    )
-    labels, serial = rows.index[:8], influence.columns.get_level_values(0).isin(["y", "Residual (y)"])
-    changes = np.array([estimates(fit_to(rows, [label])) - estimates(fit) for label in labels])[:, serial]
-    errors = influence.loc["y"].loc[labels, serial] - changes
-    assert np.all(np.linalg.norm(errors, axis=0) < 0.1 * np.linalg.norm(changes, axis=0))
+    expected = by_refits(fit_to, rows, label)
+    np.testing.assert_allclose(influence.loc["count", label], expected, rtol=2e-4, atol=1e-6)
+    serial = influence.columns.get_level_values(0).isin(["y", "Residual (y)"])
+    expected = (dense_ar1_reml(rows, 0.9) - dense_ar1_reml(rows, 1.1)) / 0.2
+    np.testing.assert_allclose(influence.loc["y", label][serial], expected, rtol=1e-3)

@@ -1,4 +1,4 @@
-"""The public face: nested dicts in the user's rows and units, checked and handed to the compiled functions."""
+"""The public face: nested dicts in the user's rows and units, checked and handed to the kernels."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -133,7 +133,7 @@ class Functional:
         )
 
     def constrain(self, params: Tree) -> Tree:
-        """The same pytree on the parameters' own scales: `sigma` in place of its log, and G and R as matrices."""
+        """The same pytree on natural scales: `sigma` in place of its log, and G and R as matrices."""
         require_float64()
         return pytrees.constrain(self._problem, conform(params, self._places, "params", is_partial=False))
 
@@ -144,9 +144,9 @@ class Functional:
             method = stages(self._problem, name, True, correction, self._options.seed)[-1]
         if isinstance(method, Drawn):
             raise InputError(
-                "Functional.fit needs the exact variance correction of fully_exponential, and this model's is "
-                "by draws. Pass method='corrected_mean' or 'laplace' to Functional, or make it from a fit "
-                "with variance_correction='exact'."
+                "Functional.fit needs the exact variance correction of fully_exponential, and this model's "
+                "is by draws. Pass method='corrected_mean' or 'laplace' to Functional, or make it from a "
+                "fit with variance_correction='exact'."
             )
         if not isinstance(method, Expanded):
             raise InputError(

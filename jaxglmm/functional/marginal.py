@@ -72,7 +72,7 @@ class Integrating(NamedTuple):
 
 @pytree
 class Marginal:
-    """A Problem as a pytree, so that models of one shape share what is compiled. Its theta is the Problem's."""
+    """A Problem as a pytree, with the same theta. Models of one shape share what is compiled."""
 
     reml: bool = static()
     coefficient_parts: tuple[tuple[int, int], ...] = static()  # where each response's lie in theta

@@ -89,7 +89,7 @@ def find_root(
     tolerance: float,
     max_iterations: int,
 ) -> Root:
-    """The estimate of theta, differentiable in the data. Flat directions are held fixed in its derivatives."""
+    """The estimate of theta, differentiable in the data. Its derivatives hold flat directions fixed."""
     point, count = _search(
         marginal, e_step, scales, *lax.stop_gradient((data, start)), tolerance, max_iterations
     )

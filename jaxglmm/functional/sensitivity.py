@@ -17,9 +17,10 @@ from jaxglmm.estimation.problem import Problem
 from jaxglmm.exceptions import InputError
 from jaxglmm.functional.marginal import Expanding, Integrating, Marginal, score
 from jaxglmm.functional.rows import Arrays, own_arrays
-from jaxglmm.functional.search import Curvature
+from jaxglmm.functional.search import Curvature, Scales
 
 _MOST_TILE_ENTRIES = 5e7  # classes x non-zeros of Z. Reverse mode keeps several arrays of that size.
+_AT_LIMIT = 2e-4  # the information in a log or logit that the fit has left on its way to infinity
 _BATCH = 8  # draws
 _FEWEST_DRAWS, _MOST_DRAWS = 64, 512  # one row's share of the correction is noisier than the sum of all
 
@@ -32,23 +33,32 @@ def weight_derivatives(
     The problem starts at the estimates. Both results are in the design's own units.
     """
     e_step, coordinates = _e_step(problem, options, details), problem.coordinates
-    arrays = list(map(own_arrays, problem.design.responses))
+    marginal, responses = Marginal.of(problem), problem.design.responses
+    # Padded to the kernels' sizes, so that similar models share what is compiled.
+    sizes = [len(packing.source) for packing in marginal.packings]
+    arrays = [
+        {name: np.resize(array, (size, *array.shape[1:])) for name, array in own_arrays(response).items()}
+        for response, size in zip(responses, sizes, strict=True)
+    ]
+    is_real = np.concatenate(
+        [np.arange(size) < len(own.y) for own, size in zip(responses, sizes, strict=True)]
+    )
     if not problem.layout.size:
-        return np.zeros((0, sum(len(own["y"]) for own in arrays))), np.zeros((0, 0))
+        return np.zeros((0, is_real.sum())), np.zeros((0, 0))
     derivatives, directions, is_flat = jax.device_get(
-        _differentiate(Marginal.of(problem), e_step, coordinates.start, arrays, coordinates.units)
+        _differentiate(marginal, e_step, coordinates.start, arrays, Scales.of(problem))
     )
     if not np.isfinite(derivatives).all():
         raise InputError(
             "The score has no finite derivative at these estimates, so there is no influence. "
             "Check a family of your own with jaxglmm.check_family, or use the jackknife."
         )
-    return coordinates.to_natural @ derivatives, coordinates.to_natural @ directions[:, is_flat]
+    return coordinates.to_natural @ derivatives[:, is_real], coordinates.to_natural @ directions[:, is_flat]
 
 
 @jax.jit
 def _differentiate(
-    marginal: Marginal, e_step: Expanding | Integrating, theta: Any, arrays: list[Arrays], units: Any
+    marginal: Marginal, e_step: Expanding | Integrating, theta: Any, arrays: list[Arrays], scales: Scales
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     def equations(theta: jax.Array, weights: list[jax.Array]) -> jax.Array:
         weighted = [own | {"weights": new} for own, new in zip(arrays, weights, strict=True)]
@@ -56,7 +66,8 @@ def _differentiate(
 
     _, pull_back = jax.vjp(equations, theta, [own["weights"] for own in arrays])
     by_theta, by_weights = lax.map(pull_back, jnp.eye(len(theta)))
-    curvature = Curvature.of(-by_theta, units)
+    at_limit = scales.is_bounded & (jnp.abs(jnp.diag(by_theta)) < _AT_LIMIT)
+    curvature = Curvature.of(jnp.where(at_limit[:, None] | at_limit, 0.0, -by_theta), scales.units)
     inverse = curvature.inverse(curvature.values, curvature.is_flat)
     return inverse @ jnp.concatenate(by_weights, axis=1), curvature.directions, curvature.is_flat
 

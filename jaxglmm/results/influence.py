@@ -16,7 +16,7 @@ __all__ = ["influence"]
 
 
 def influence(fit: "Fit") -> pd.DataFrame:
-    """How each estimate would change if a row were deleted, to first order: -w d(estimate)/dw, for its weight w.
+    """The change in each estimate on deleting a row of weight w, to first order: -w d(estimate)/dw.
 
     Rows are those of the fit, with the table's labels, under a first level for the response if there are
     several. Columns are (response or group, parameter). A column is NaN if its estimate lies on a
