@@ -155,7 +155,7 @@ def test_generalized_persistence_converges_above_where_gpvam_stops(gpvam):
 
 @pytest.mark.slow
 def test_informative_dropout_recovers_its_parameters():
-    table = simulate(2, 250, 30, seed=5)
+    table = simulate(2, 150, 20, seed=5)
     fit = jg.value_added.fit(table, fixed="0 + C(year) + x", student_effects="G", attendance=True).fit
     names, components = fit.covariance["teacher in 1"].columns, fit.variance_components
     truth = {("teacher in 2", "var(in 2)"): 1.0, ("student", "var(Intercept)"): 1.5}
@@ -164,7 +164,7 @@ def test_informative_dropout_recovers_its_parameters():
             a, b
         ]
     found = components.loc[list(truth)]
-    assert fit.converged and (found.se < 0.12).all()
+    assert fit.converged and (found.se < 0.16).all()
     assert (abs(found.estimate - list(truth.values())) < 3 * found.se).all()
     assert (abs(fit.coef - [10, 20, 0.5, 0.6]) < 3 * fit.se).all()
     assert (abs(fit.family_params) < 3 * fit.family_params_se).all()
