@@ -153,3 +153,18 @@ def test_a_dispersion_that_may_be_infinite_has_an_open_interval():
     at_lower = stats.nbinom.logpmf(y, row["lower"], row["lower"] / (row["lower"] + y.mean())).sum()
     assert row["upper"] == np.inf
     assert 2 * (fit.loglik - at_lower) == pytest.approx(Z**2, abs=2e-3)
+
+
+def test_a_profile_leaves_the_singular_matrix_at_which_it_starts(sleep):
+    rng, subject = np.random.default_rng(9), np.arange(180) // 10
+    effects, X = rng.normal(size=(18, 2)) * [1, 0.05], np.column_stack([np.ones(180), sleep["Days"]])
+    y = rng.normal(size=180) + (effects[subject] * X).sum(1)
+    fit = jg.fit(SLOPES, sleep.assign(Reaction=y))
+    upper = fit.confint(method="profile", parameters="Subject: sd(Days)")["upper"].item()
+
+    def covariance(a, angle, sigma):
+        G = np.outer([a, upper], [a, upper]) * [[1, np.sin(angle)], [np.sin(angle), 1]]
+        return np.equal.outer(subject, subject) * (X @ G @ X.T) + sigma**2 * np.eye(180)
+
+    assert fit.at_boundary
+    assert 2 * (fit.loglik - dense_maximum(y, X, covariance, [1, -0.3, 1])) == pytest.approx(Z**2, abs=3e-3)

@@ -44,6 +44,7 @@ class Slope:
         return {"Days": fit.coef["Days"]}
 
 
+@pytest.mark.slow
 def test_the_bootstrap_finds_the_known_spread_and_bias(fit):
     result = fit.bootstrap(200)
     assert_allclose(result.se[["Intercept", "Days"]], fit.se, rtol=0.15)

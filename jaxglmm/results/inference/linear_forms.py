@@ -52,12 +52,13 @@ def _row(given: Any, names: Sequence[str]) -> np.ndarray:
                 raise InputError(f"The fit has no coefficient {name!r}. {suggestion(name, names)}")
             weights[names.index(name)] = weight
         given = weights
-    if not (np.iterable(given) and len(given) == len(names) and all(isinstance(w, Real) for w in given)):
+    row = list(given) if np.iterable(given) else []
+    if len(row) != len(names) or not all(isinstance(weight, Real) for weight in row):
         raise InputError(
             f"A contrast needs a number for each of the {len(names)} coefficients ({show_some(names)}), "
             f"not {given!r}."
         )
-    return np.array([*given, 0.0], dtype=float)
+    return np.array([*row, 0.0], dtype=float)
 
 
 def _parse(text: str, names: Sequence[str]) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxglmm.estimation.driver import estimate
 from jaxglmm.estimation.methods import stages
 from jaxglmm.exceptions import InputError
+from jaxglmm.results.inference.refitting import off_boundary
 from jaxglmm.results.inference.scales import SCALES
 from jaxglmm.results.inference.tether import Gauge, Spring, Tethered
 
@@ -140,7 +141,8 @@ class Profiler:
                 return side(float(gauge.scale.back(node.h)), at_end=True)
             nodes.append(node)
             if self.zeta(node.loglik) >= self.goal:
-                return side(float(gauge.scale.back(self._crossing(gauge, last, node))))
+                limit = float(gauge.scale.back(self._crossing(gauge, last, node)))
+                return side(limit, failure="the profile is not smooth near its limit" * bool(np.isnan(limit)))
             has_levelled = len(nodes) > 3 and abs(nodes[-4].loglik - node.loglik) < 10 * _NEGLIGIBLE
             if (not is_log and node.h == end) or (has_levelled and (is_log or np.isinf(end))):
                 return side(end, at_end=True)
@@ -149,23 +151,25 @@ class Profiler:
         return side(np.nan, failure=f"the profile could not be followed beyond {reached:.4g}")
 
     def _crossing(self, gauge: Gauge, inner: Node, outer: Node) -> float:
-        """The h between two nodes at which zeta meets its goal, by false position."""
+        """The h between two nodes at which zeta meets its goal, by false position. NaN if there is none."""
         stiffness = 4 * _STIFFNESS / (outer.h - inner.h) ** 2
-        for _ in range(10):
+        for _ in range(12):
             short, beyond = self.goal - self.zeta(inner.loglik), self.zeta(outer.loglik) - self.goal
             share = short / (short + beyond)
             h = inner.h + share * (outer.h - inner.h)
             if min(short, beyond) < _ON_TARGET:
-                break
+                return h
             spring = Spring(h, inner.slope + share * (outer.slope - inner.slope), stiffness)
             node = self._settle(gauge, inner if share < 0.5 else outer, spring)
             if node is None:
                 break
             inner, outer = (node, outer) if self.zeta(node.loglik) < self.goal else (inner, node)
-        return h
+        return np.nan
 
     def _settle(self, gauge: Gauge, near: Node, spring: Spring) -> Node | None:
-        solution = estimate(Tethered(gauge, spring), self.options, start=near.theta)
+        solution = estimate(
+            Tethered(gauge, spring), self.options, start=off_boundary(self.problem, near.theta)
+        )
         if not solution.converged:
             return None
         theta = self.problem.coordinates.theta_of(solution.estimates)

@@ -17,6 +17,7 @@ from jaxglmm.estimation.options import find_device
 from jaxglmm.estimation.problem import Problem
 from jaxglmm.exceptions import InputError
 from jaxglmm.results.inference.parameters import choose
+from jaxglmm.results.inference.refitting import off_boundary
 from jaxglmm.results.resampling.schemes import Scheme
 
 if TYPE_CHECKING:
@@ -50,13 +51,14 @@ class Worker:
         with jax.enable_x64(True):
             design, limit = job.scheme.template(job.fit), self.options.memory_gb(find_device(None))
             self.problem = Problem(design, job.fit.reml, limit, job.fit._solution.estimates)
+            self.start = off_boundary(self.problem, self.problem.coordinates.start)
 
     def run(self, number: int) -> Replicate:
         job = self.job
         try:
             with jax.enable_x64(True):
                 problem = self.problem.with_outcomes(job.scheme.design(job.fit, number))
-                solution = estimate(problem, self.options, start=problem.coordinates.start)
+                solution = estimate(problem, self.options, start=self.start)
         except (InputError, np.linalg.LinAlgError) as error:
             return Replicate(number, [], str(error))
         if not solution.converged:
