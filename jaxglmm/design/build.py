@@ -61,6 +61,10 @@ def build_design(
 def _fixed_part(name: str, response: Response) -> tuple[ResponseArrays, Recipe, Variables]:
     """All of a response but its random effects."""
     specification, family = response.specification, response.family
+    if (specification.outcome,) in specification.fixed.products:
+        raise InputError(
+            f"The response {specification.outcome.text!r} is also a predictor. Remove that term."
+        )
     table, weights = _rows_to_fit(response)
     variables = Variables(table, weights=None if response.weights is None else weights)
     data = read_family_data(specification.family_data, variables)
@@ -122,7 +126,7 @@ def _full_rank(matrix: NamedMatrix, owner: str) -> tuple[NamedMatrix, tuple[str,
     if aliased := aliased_columns(matrix):
         warn(
             f"Dropped the aliased columns {show_some(aliased)} from the model of {owner}: each is zero or a "
-            "combination of earlier columns.",
+            "combination of earlier columns. If one merely varies little for its size, centre it.",
             DataWarning,
         )
     return without(matrix, aliased), aliased

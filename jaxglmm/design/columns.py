@@ -8,17 +8,20 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm.design.arrays import ABSENT
-from jaxglmm.design.labels import show, sort_order, tidy
-from jaxglmm.exceptions import InputError
+from jaxglmm.design.labels import show, sort_order, tidy, widened
+from jaxglmm.exceptions import DataWarning, InputError, warn
 
-_NUMBER_LIKE = re.compile(r"\s*[-+<>]?[$€£]?\s*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*%?\s*")
+_NUMBER_LIKE = re.compile(r"\s*[-\N{MINUS SIGN}+<>]?[$€£]?\s*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*%?\s*")
 _NUMERIC_KINDS = ("integer", "floating", "boolean", "empty")
+_MOST_UNASKED_LEVELS = 60
 
 
 @dataclass(frozen=True)
 class Column:
     name: str
-    values: np.ndarray  # bools, integers or float64; with `labels`, codes into them or ABSENT
+    values: (
+        np.ndarray
+    )  # bools, integers or floats, as wide as given; with `labels`, codes into them or ABSENT
     missing: np.ndarray
     labels: Any = None  # pandas Index, in order
     categories: Any = None  # a Categorical's declared labels, used or not
@@ -58,7 +61,7 @@ class Column:
             present = ~self.missing
             codes = np.full(len(present), ABSENT)
             codes[present], uniques = pd.factorize(self.values[present], sort=True)
-            return replace(self, values=codes, labels=tidy(pd.Index(uniques)))
+            return replace(self, values=codes, labels=tidy(pd.Index(widened(uniques, self.name))))
         used = np.bincount(self.values + 1, minlength=len(self.labels) + 1)[1:] > 0
         if used.all():
             return self
@@ -72,18 +75,24 @@ class Column:
         codes = recode(self.values, np.where(blank, ABSENT, np.arange(len(blank))))
         return replace(self, values=codes, missing=codes == ABSENT)
 
-    def refuse_disguised_numbers(self) -> None:
+    def check_meant_as_factor(self) -> None:
         """Dates, and numbers stored as text, must not turn into a factor unasked."""
         if self.categories is not None:
             return
         remedy = f"or write C({self.name}) if its values are categories."
-        if self.labels.dtype.kind in "mM":
+        if self.labels.dtype.kind in "mM" or isinstance(self.labels, pd.PeriodIndex):
             raise InputError(f"Column {self.name!r} holds dates or times. Convert it to a number, {remedy}")
         sample = self.labels[:: max(1, len(self.labels) // 1000)].tolist()
         if 2 * sum(bool(_NUMBER_LIKE.fullmatch(str(label))) for label in sample) >= len(sample):
             raise InputError(
                 f"Column {self.name!r} holds numbers stored as text, such as "
                 f"{show(self._least_numeric_label())}. Convert it with pandas.to_numeric, {remedy}"
+            )
+        if len(self.labels) > _MOST_UNASKED_LEVELS:  # such as "3.5 kg", or dates as text
+            warn(
+                f"Column {self.name!r} is text with {len(self.labels):,} distinct values, such as "
+                f"{show(self.labels[0])}, and each gets a coefficient. Convert it to a number, {remedy}",
+                DataWarning,
             )
 
     def _least_numeric_label(self) -> Any:
@@ -97,9 +106,7 @@ def recode(codes: np.ndarray, new_codes: np.ndarray) -> np.ndarray:
 
 
 def from_numbers(name: str, values: np.ndarray) -> Column:
-    if values.dtype.kind == "f":
-        return Column(name, values.astype(float), np.isnan(values))
-    return Column(name, values.copy(), np.zeros(len(values), dtype=bool))
+    return Column(name, values.copy(), np.isnan(values))
 
 
 def read_column(name: str, source: Any) -> Column:
@@ -110,7 +117,7 @@ def read_column(name: str, source: Any) -> Column:
     if library == "pyarrow":
         return _from_arrow(name, source)
     if isinstance(source, np.ma.MaskedArray):
-        source = pd.Series(source)
+        source = _from_list(source.tolist())
     elif not hasattr(source, "dtype"):
         source = _from_list(list(source))
     if source.ndim != 1:

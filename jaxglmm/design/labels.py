@@ -1,6 +1,7 @@
 """Labels: their order, how they are matched, and the look-alikes that deserve a warning."""
 
 import difflib
+import unicodedata
 from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
@@ -55,6 +56,18 @@ def tidy(labels: pd.Index) -> pd.Index:
     return labels.rename(None)
 
 
+def widened(labels: np.ndarray, name: str) -> np.ndarray:
+    """Distinct numbers, with narrow floats as they print, so that float32's 0.1 is the label 0.1."""
+    if labels.dtype.kind != "f":
+        return labels
+    wide = labels.astype(float)
+    if labels.dtype.itemsize >= wide.dtype.itemsize:
+        return wide
+    if np.any(np.abs(wide) > 2.0 ** (np.finfo(labels.dtype).nmant + 1)):
+        _warn_of_merged(repr(name))
+    return np.where(wide == np.rint(wide), wide, labels.astype(str).astype(float))
+
+
 def as_numbers(labels: pd.Index) -> np.ndarray | None:
     """The labels' values if every one is a number, even one stored as text."""
     if labels.dtype.kind in "mM":
@@ -107,26 +120,45 @@ def _broad_kind(labels: pd.Index) -> str | None:
 
 
 def warn_of_look_alikes(labels: pd.Index, where: str) -> None:
-    if labels.dtype.kind == "f" and np.any(np.abs(labels) > _LARGEST_EXACT_FLOAT):
-        warn(
-            f"The labels of {where} are floats too large to be exact, so distinct ones may have merged. "
-            "Read them as integers or as text.",
-            DataWarning,
-        )
+    if labels.dtype.kind == "f":
+        _warn_of_inexact(np.sort(labels.to_numpy()), where)
     if labels.dtype.kind != "O":
         return
     first_seen: dict[str, Any] = {}
     for label in labels.tolist():
-        other = first_seen.setdefault(str(label).strip().casefold(), label)
+        other = first_seen.setdefault(unicodedata.normalize("NFC", str(label)).strip().casefold(), label)
         if other is not label:
             warn(
-                f"Some labels of {where} differ only in case, outer spaces or type, such as {show(other)} "
-                f"and {show(label)}. They are kept apart; clean the column if they are one level.",
+                f"Some labels of {where} differ only in case, outer spaces, encoding or type, such as "
+                f"{show(other)} and {show(label)}. They are kept apart; "
+                "clean the column if they are one level.",
                 DataWarning,
             )
             break
-    if "" in first_seen:
+    for gap in ("", "nan", "<NA>"):  # what files and astype(str) make of a missing value
+        if (found := first_seen.get(gap.casefold())) is not None and str(found).strip() == gap:
+            warn(
+                f"A label of {where} is {f'the text {gap!r}' if gap else 'blank'}. It counts as a level; "
+                "make it None if it means missing.",
+                DataWarning,
+            )
+
+
+def _warn_of_inexact(ascending: np.ndarray, where: str) -> None:
+    if np.any(np.abs(ascending) > _LARGEST_EXACT_FLOAT):
+        _warn_of_merged(where)
+    elif (near := np.diff(ascending) < 1e-15 * np.abs(ascending[1:])).any():
+        first, second = ascending[near.argmax() :][:2]
         warn(
-            f"A label of {where} is blank. It counts as a level; make it None if it means missing.",
+            f"Some labels of {where} differ only by rounding, such as {first} and {second}. "
+            "They are kept apart; round the column if they are one level.",
             DataWarning,
         )
+
+
+def _warn_of_merged(where: str) -> None:
+    warn(
+        f"The labels of {where} are floats too large to be exact, so distinct ones may have merged. "
+        "Read them as integers or as text.",
+        DataWarning,
+    )

@@ -7,13 +7,14 @@ import pandas as pd
 
 from jaxglmm.design import transforms
 from jaxglmm.design.columns import Column, from_numbers, recode
-from jaxglmm.design.expressions import Call, Constant, Expression, Name
+from jaxglmm.design.expressions import Call, Constant, Expression, Name, columns_of
 from jaxglmm.design.labels import find, show, show_some, tidy, warn_of_look_alikes
 from jaxglmm.design.tables import Table
 from jaxglmm.design.transforms import FUNCTIONS, Basis, State
 from jaxglmm.exceptions import InputError
 
 _MOST_REPEATED_ROWS = 10_000_000
+_COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 
 
 @dataclass
@@ -66,7 +67,7 @@ class Variables:
         return values
 
     def _learn_factor(self, text: str, factor: Column) -> Column:
-        factor.refuse_disguised_numbers()
+        factor.check_meant_as_factor()
         warn_of_look_alikes(factor.labels, repr(text))
         self.memory.levels[text] = factor.labels
         return factor
@@ -108,7 +109,13 @@ class Variables:
             left, right = map(self.column, call.operands)
             if not left.is_numeric and not right.is_numeric:
                 return function(find(left.labels, right.labels, repr(right.name))[left.values], right.values)
-        operands = [self.column(operand).numbers() for operand in call.operands]
+        columns = [self.column(operand) for operand in call.operands]
+        operands = [column.numbers() for column in columns]
+        if call.function in _COMPARISONS:
+            # A constant takes the column's precision, or float32's 0.3 would exceed 0.3.
+            for side, opposite in enumerate(reversed(columns)):
+                if opposite.values.dtype.kind == "f" and not list(columns_of(call.operands[side])):
+                    operands[side] = operands[side].astype(opposite.values.dtype)
         result = function(*operands)
         # A comparison would turn the NaN of log(-1) into a plain False.
         undefined = np.isnan(operands[:1] if call.function == "where" else operands).any(axis=0)
