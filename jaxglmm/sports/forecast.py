@@ -40,10 +40,7 @@ def _predictor(fit: jg.Fit, response: str, rows: pd.DataFrame) -> tuple[np.ndarr
     """The linear predictor's mean and variance."""
     predicted = fit.predict(rows, response=response, scale="link", interval=0.95)
     if predicted["se"].isna().any():
-        raise jg.InputError(
-            "Games are predicted with the fit's standard errors, and this fit has none. "
-            "Rank again with standard_errors=True, and read the fit's notes."
-        )
+        raise jg.InputError("Predictions need standard errors, which this fit lacks. Its notes say why.")
     return predicted["estimate"].to_numpy(), predicted["se"].to_numpy() ** 2
 
 
