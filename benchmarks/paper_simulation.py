@@ -83,10 +83,10 @@ def summarise(runs: pd.DataFrame, truth: float, paper: float) -> dict:
     """One method's row. A run with no interval, as at a variance of zero, counts as not covering."""
     kept = runs.dropna(subset="estimate")
     counts = {"failed": len(runs) - len(kept), "no interval": int(kept.lower.isna().sum())}
-    if kept.empty:
+    if len(kept) < 6:  # too few for any 95% interval of a median
         return counts
     ordered, n = np.sort(kept.estimate), len(kept)
-    rank = max(int(binom.ppf(0.025, n, 0.5)), 1)  # these order statistics hold the median, 95% of the time
+    rank = int(binom.ppf(0.025, n, 0.5))  # these order statistics hold the median, 95% of the time
     median, low, high = np.median(ordered), ordered[rank - 1], ordered[-rank]
     both_errors = (high - low) / (2 * norm.ppf(0.975)) * np.sqrt(1 + n / PAPER_RUNS)
     return {
@@ -108,30 +108,41 @@ def tabulate(results: pd.DataFrame, ratings: str) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def record_compilations() -> list[str]:
+    """A list that gains a kernel's name whenever JAX compiles one."""
+    names: list[str] = []
+
+    def listen(event: str, duration: float, **details: object) -> None:
+        if event.endswith("backend_compile_duration"):
+            names.append(str(details.get("fun_name")))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    return names
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=PAPER_RUNS, help="for each table")
     runs = parser.parse_args().runs
-    events: list[str] = []
-    jax.monitoring.register_event_duration_secs_listener(lambda event, _, **__: events.append(event))
     for category in (jg.exceptions.ApproximationWarning, jg.exceptions.ConvergenceWarning):
         warnings.simplefilter("ignore", category)  # the tables count the failures
 
-    costs = []
+    compiled, times, in_first_run = record_compilations(), [], 0
     for table, ratings in enumerate(RATINGS):
         records = []
         for run in range(runs):
-            events.clear()
             seconds, found = timed(partial(one_run, ratings, [table, run]))
-            costs.append((seconds, sum(event.endswith("backend_compile_duration") for event in events)))
+            if not times:
+                in_first_run = len(compiled)
+            times.append(seconds)
             records += found
         print(f"{runs} runs with {ratings} ratings\n\n{markdown(tabulate(pd.DataFrame(records), ratings))}\n")
-    first, later = costs[0], np.array(costs[1:])
+    later = compiled[in_first_run:]
     print("z is the distance from the paper's median, in Monte Carlo standard errors of both studies.")
-    print(f"The first run compiled {first[1]} kernels and took {first[0]:.1f} s.")
-    print(
-        f"The other {len(later)} compiled {later[:, 1].sum():.0f} and took {later[:, 0].mean():.2f} s each."
-    )
+    print(f"The first run took {times[0]:.1f} s, and the others {np.mean(times[1:]):.2f} s each.")
+    print(f"Compilations: {in_first_run} in the first run, and {len(later)} after it", *later, sep="; ")
+    if any("sweep" in name for name in later):
+        print("(ep compiles its sweep again the first time that wide posteriors need more nodes.)")
     print(machine())
 
 
