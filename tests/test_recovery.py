@@ -19,7 +19,7 @@ PARAMETERS = {
     "size": 4.0,
     "dispersion": 0.8,
     "zero": 0.25,
-    "thresholds": np.array([-1.0, 0.0, 1.2]),
+    "thresholds": np.array([-0.8, 0.6, 1.6]),
 }
 # In standard errors. The effects are drawn with exactly their nominal mean and spread, which removes
 # most of the sampling error of their standard deviations.
