@@ -1,5 +1,9 @@
 """Multiresponse generalized linear mixed models by maximum likelihood, on JAX."""
 
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING
+
 from jaxglmm import covariance, special
 from jaxglmm.cache import enable_compilation_cache
 from jaxglmm.design import Errors, Response
@@ -7,18 +11,11 @@ from jaxglmm.exceptions import ApproximationWarning, ConvergenceWarning, DataWar
 from jaxglmm.families import check_family, compare_derivatives, family
 from jaxglmm.model import Model, fit
 from jaxglmm.results.fit import Fit
+from jaxglmm.results.inference import compare, compare_methods
+from jaxglmm.results.storage import load
 
-
-def __getattr__(name: str) -> object:
-    import importlib
-
-    if name in ("sports", "value_added", "functional", "plot"):
-        return importlib.import_module(f"jaxglmm.{name}")
-    homes = {"load": "storage", "compare": "inference", "compare_methods": "inference"}
-    if name in homes:
-        return getattr(importlib.import_module(f"jaxglmm.results.{homes[name]}"), name)
-    raise AttributeError(name)
-
+if TYPE_CHECKING:
+    from jaxglmm import functional, plot, sports, value_added
 
 __version__ = "0.1.0"
 
@@ -33,10 +30,24 @@ __all__ = [
     "Model",
     "Response",
     "check_family",
+    "compare",
     "compare_derivatives",
+    "compare_methods",
     "covariance",
     "enable_compilation_cache",
     "family",
     "fit",
+    "functional",
+    "load",
+    "plot",
     "special",
+    "sports",
+    "value_added",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """The modules that are built on this one load on first use."""
+    if name in ("functional", "plot", "sports", "value_added"):
+        return import_module(f"jaxglmm.{name}")
+    raise AttributeError(f"module 'jaxglmm' has no attribute {name!r}")

@@ -9,7 +9,7 @@ from jaxglmm.estimation.problem import Method, Point, Problem
 
 _STEP = 1e-4  # in standard errors
 _ACCURACY = 1e-8  # of each score, in standard errors
-_FLAT = 1e-6  # scaled information below which the data do not determine a direction
+_FLAT = 3e-5  # scaled information below which the data do not determine a direction
 
 
 class Uncertainty(NamedTuple):

@@ -69,17 +69,12 @@ class Stepper:
         free = ~self.at_limit
         information = self.information if information is None else information
         values, directions = scaled_spectrum(information[np.ix_(free, free)], self._units[free])
-        if len(values) == 0 or values[0] > _SADDLE:
-            return False
-        step = np.zeros(len(free))
-        step[free] = directions[:, 0] / np.sqrt(-values[0])
-        step = self._limit(step if step @ self.point.score >= 0 else -step)
-        for _ in range(_BACKTRACKS):
-            trial = self._evaluate(self.point.theta + step, self.tolerance)
-            if trial is not None and trial.score @ step > 0 and self._gain(trial) > 1e-8:
+        for value, direction in zip(values[values < _SADDLE], directions.T, strict=False):
+            step = np.zeros(len(free))
+            step[free] = direction / np.sqrt(-value)
+            if trial := self._climb_from_saddle(self._limit(step if step @ self.point.score >= 0 else -step)):
                 self._stand(trial, Jacobian.at(self.problem, trial))
                 return True
-            step /= 3
         return False
 
     def snap_to_boundary(self) -> None:
@@ -145,6 +140,13 @@ class Stepper:
             step = step * (np.clip(slope / fall, 0.1, 0.5) if fall > 0 else 0.25)
         return False
 
+    def _climb_from_saddle(self, step: np.ndarray) -> Point | None:
+        for shrink in range(_BACKTRACKS):
+            trial = self._evaluate(self.point.theta + step / 3**shrink, self.tolerance)
+            if trial is not None and trial.score @ step > 0 and self._gain(trial) > 1e-8:
+                return trial
+        return None
+
     def _limit(self, step: np.ndarray) -> np.ndarray:
         """Shorten a step that would change a variance or a dispersion out of all recognition."""
         limits = np.where(self.problem.coordinates.is_bounded, 2.0, np.inf)
@@ -161,9 +163,9 @@ class Stepper:
         return self.problem.evaluate(theta, self.method, self.point, accuracy)
 
     def _gain(self, trial: Point) -> float:
-        """The rise in log-likelihood; from the score where that is no gradient, or rounding hides it."""
+        """The rise in log-likelihood; from the score where that is no gradient, or the rise is slight."""
         rise = trial.loglik - self.point.loglik
-        noise = 1e-6 + 1e-10 * abs(trial.loglik) + self.point.posterior.accuracy + trial.posterior.accuracy
+        noise = 1e-3 + 1e-10 * abs(trial.loglik) + self.point.posterior.accuracy + trial.posterior.accuracy
         if self.method.maximises and abs(rise) > noise:
             return rise
         return 0.5 * (self.point.score + trial.score) @ (trial.theta - self.point.theta)

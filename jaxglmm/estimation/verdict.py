@@ -14,6 +14,8 @@ from jaxglmm.exceptions import InputError
 from jaxglmm.posterior.conditional import condition
 
 _NO_INFORMATION = 1e-5  # about a unit change in eta
+_UNKNOWN_ETA = 30  # the standard error of eta in the rows that hold that information
+_VANISHED = -10  # the fall in a log standard deviation
 
 
 def failure(outcome: Outcome, stepper: Stepper, method: Method, iterations: int) -> str:
@@ -23,6 +25,10 @@ def failure(outcome: Outcome, stepper: Stepper, method: Method, iterations: int)
             f"the estimates of {infinite} grow without bound, because they predict some outcomes perfectly "
             "(separation). Drop or merge the levels or terms concerned"
         )
+    coordinates = stepper.problem.coordinates
+    fall = (stepper.point.theta - coordinates.start)[coordinates.is_log_sd]
+    if outcome is not Outcome.CONVERGED and np.any(fall < _VANISHED):
+        return "the residual variance runs away to zero, because the effects reproduce the response exactly"
     if outcome is Outcome.RUNAWAY:
         largest = int(np.argmax([matrix.eigenvalues[-1] for matrix in stepper.point.matrices]))
         lacks = "likelihood has no maximum" if method.maximises else "score equations have no root"
@@ -98,15 +104,24 @@ def boundaries(stepper: Stepper) -> tuple[str, ...]:
 
 def _infinite_coefficients(stepper: Stepper) -> str:
     """Name the coefficients along which the likelihood has levelled out."""
-    problem, names = stepper.problem, []
-    for response, own in zip(problem.design.responses, problem.layout.responses, strict=True):
+    problem, point, names = stepper.problem, stepper.point, []
+    for index, (response, own) in enumerate(
+        zip(problem.design.responses, problem.layout.responses, strict=True)
+    ):
         X, beta = response.predictors.X, own.beta
         if response.family.gaussian or not X.names:
             continue
         unit = max(problem.coordinates.units[beta.start], 1.0)
         values, vectors = np.linalg.eigh(stepper.information[beta, beta] * unit**2)
-        level = problem.coordinates.to_natural[beta, beta] @ vectors[:, np.abs(values) < _NO_INFORMATION]
-        if level.size:
-            sizes = np.linalg.norm(level, axis=1) * np.abs(X.values).max(0)
-            names += [name for name, size in zip(X.names, sizes, strict=True) if size > 0.05 * sizes.max()]
-    return ", ".join(map(repr, names))
+        for which in np.flatnonzero(np.abs(values) < _NO_INFORMATION):
+            direction = problem.coordinates.to_natural[beta, beta] @ vectors[:, which]
+            weights = np.abs(problem.laplace(point.conditional, point.posterior, 1.0).mode.weights)
+            squares = (X.values @ direction) ** 2
+            shares = list(point.conditional.by_response(weights))[index][1][: len(squares)] * squares
+            # One wild covariate also dwarfs the information, but leaves the other rows' eta well known.
+            if shares @ squares >= (_UNKNOWN_ETA * shares.sum()) ** 2:
+                sizes = np.abs(direction) * np.abs(X.values).max(0)
+                names += [
+                    name for name, size in zip(X.names, sizes, strict=True) if size > 0.05 * sizes.max()
+                ]
+    return ", ".join(map(repr, dict.fromkeys(names)))

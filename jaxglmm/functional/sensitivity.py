@@ -11,7 +11,7 @@ from jax import lax
 from jaxglmm.estimation.methods import stages
 from jaxglmm.estimation.methods.expansions import Expanded
 from jaxglmm.estimation.methods.fully_exponential import Drawn, Tiled
-from jaxglmm.estimation.methods.quadrature import Quadrature, _grid
+from jaxglmm.estimation.methods.quadrature import Quadrature, product_grid
 from jaxglmm.estimation.options import Options
 from jaxglmm.estimation.problem import Problem
 from jaxglmm.exceptions import InputError
@@ -77,7 +77,7 @@ def _e_step(problem: Problem, options: Options, details: Mapping[str, Any]) -> E
     correction = "draws" if "draws" in details else "auto"
     method = stages(problem, options.method, True, correction, options.seed)[-1]
     if isinstance(method, Quadrature):
-        return Integrating(method.blocks, _grid(details["nodes"], method.blocks.empty.shape[1]))
+        return Integrating(method.blocks, product_grid(details["nodes"], method.blocks.empty.shape[1]))
     if not isinstance(method, Expanded):
         raise InputError(
             f"A fit by {method.name} has no influence(): its score is no closed form at the mode. Take the "

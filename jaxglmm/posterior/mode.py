@@ -14,6 +14,7 @@ from jaxglmm.posterior.conditional import Conditional
 MAX_STEPS = 200
 _MAX_CONJUGATE_STEPS = 100
 _ROUNDING = 1e-12  # relative, of the log density
+_CLOSE = 0.01  # from here a step is safe, and rounding may hide its gain
 _STALLED = 1e-5  # a gradient this small that no longer shrinks is rounding error
 
 Operator = Callable[[jax.Array], jax.Array]
@@ -56,8 +57,8 @@ def find_mode(
         d0, d1, d2 = conditional.derivatives(2, eta)
         pull = pattern.prior_times(effects)
         log_density = d0.sum() - 0.5 * effects @ pull + conditional.log_jacobian
-        slack = _ROUNDING * jnp.abs(d0).sum()
-        accepted = jnp.isfinite(log_density) & (log_density >= search.mode.log_density - slack)
+        rises = log_density >= search.mode.log_density - _ROUNDING * jnp.abs(d0).sum()
+        accepted = jnp.isfinite(log_density) & (rises | (search.distance < _CLOSE))
 
         def hessian(direction: jax.Array) -> jax.Array:
             rows = -d2 * pattern.times(loadings, direction)

@@ -1,10 +1,10 @@
 """Expectation propagation: each row's likelihood is replaced by a normal site in its eta."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxglmm.linalg.factor import Factor, SelectedInverse, solve
 from jaxglmm.linalg.pattern import Pattern
@@ -22,10 +22,11 @@ class Sites(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """Gauss-Hermite quadrature for a standard normal."""
+    """Gauss-Hermite quadrature for a standard normal, padded so that all rules share one kernel."""
 
     nodes: jax.Array
     log_weights: jax.Array
+    size: int
 
 
 class Sweep(NamedTuple):
@@ -99,30 +100,43 @@ def _match(likelihood: Likelihood, sites: Sites, variance: jax.Array, rule: Rule
     copies = jnp.maximum(likelihood.weights, 1.0)  # a row of weight three is three equal sites
     power, slope, precision = likelihood.weights / copies, sites.slope / copies, sites.precision / copies
     variance = jnp.maximum(variance, 0.0)
-    offsets = rule.nodes[:, None] * jnp.sqrt(variance)
+    sd = jnp.sqrt(variance)
+    reference, _, curvature = (power * d for d in likelihood.unweighted(2, sites.centre))
 
-    def at_nodes(order: int, parameters: Values) -> list[jax.Array]:
-        own = replace(likelihood, parameters=parameters)
-        return [power * d for d in jax.vmap(lambda x: own.unweighted(order, sites.centre + x))(offsets)]
+    def add_node(node: int, sums: tuple) -> tuple:
+        offset = rule.nodes[node] * sd
+        d0, d1, d2 = (power * d for d in likelihood.unweighted(2, sites.centre + offset))
+        term = jnp.exp(rule.log_weights[node] + d0 - reference - offset * (slope - 0.5 * precision * offset))
+        g1 = d1 - slope + precision * offset
+        values = (1.0, g1, d2 + precision + g1**2, _row_scores(likelihood, sites.centre + offset))
+        return jax.tree.map(lambda total, value: total + jnp.where(term > 0, term * value, 0.0), sums, values)
 
-    d0, d1, d2 = at_nodes(2, likelihood.parameters)
-    log_terms = rule.log_weights[:, None] + d0 - offsets * (slope - 0.5 * precision * offsets)
-    peak = log_terms.max(0)
-    terms = jnp.exp(log_terms - peak)
-    mass = terms.sum(0)
-
-    def tilted_mean(values: jax.Array) -> jax.Array:
-        return jnp.where(terms > 0, terms * values, 0.0).sum(0) / mass
-
-    g1 = d1 - slope + precision * offsets
-    pull = tilted_mean(g1)
-    squeeze = -tilted_mean(d2 + precision + (g1 - pull) ** 2)
+    zeros = jnp.zeros_like(sd)
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(_row_scores, likelihood, zeros))
+    mass, first, second, row_scores = lax.fori_loop(0, rule.size, add_node, (zeros, zeros, zeros, nothing))
+    pull = first / mass
+    squeeze = pull**2 - second / mass
     # The tilted variance over the marginal's. The bounds only shorten a step: they keep a negative
     # site from breaking the factor, and leave the fixed point alone.
     ratio = jnp.maximum(1 - variance * squeeze, 0.05)
     step = copies / jnp.maximum(ratio, -2 * variance * squeeze)
-    typical = jnp.abs(precision - d2[len(d2) // 2]).sum() / (2 * power.sum())
-    spread = jnp.maximum(variance, 1 / typical)
+    # Where eta has no variance the sites still carry the score, so their error still counts.
+    spread = jnp.maximum(variance, power.sum() / jnp.abs(curvature).sum())
     squared_mismatch = copies * (spread * pull**2 + 0.5 * (spread * squeeze) ** 2)
-    scores = jax.grad(lambda own: copies @ tilted_mean(at_nodes(0, own)[0]))(likelihood.parameters)
-    return _Match(step * pull, step * squeeze, squared_mismatch, copies * (peak + jnp.log(mass))), scores
+    scores = {name: own * likelihood.weights / mass for name, own in row_scores.items()}
+    scores = {name: own if name in likelihood.varying else own.sum(-1) for name, own in scores.items()}
+    return _Match(step * pull, step * squeeze, squared_mismatch, copies * (reference + jnp.log(mass))), scores
+
+
+def _row_scores(likelihood: Likelihood, eta: jax.Array) -> Values:
+    """Each row's derivative in the family's parameters, with the rows last."""
+
+    def loglik(parameters: Values, y: jax.Array, eta: jax.Array, columns: Values) -> jax.Array:
+        return likelihood.family.derivatives(0, y, eta, columns | parameters)[0]
+
+    axes = {name: 0 if name in likelihood.varying else None for name in likelihood.parameters}
+    if not axes:
+        return {}
+    return jax.vmap(jax.grad(loglik), (axes, 0, 0, 0), -1)(
+        likelihood.parameters, likelihood.y, eta, likelihood.columns
+    )

@@ -13,6 +13,7 @@ from jaxglmm.estimation.layout import Layout
 from jaxglmm.estimation.options import Options, find_device
 from jaxglmm.estimation.problem import Problem
 from jaxglmm.estimation.solution import Iteration, Solution
+from jaxglmm.results import inference, influence, prediction, resampling, storage
 from jaxglmm.results.quantities import (
     Covariance,
     Quantity,
@@ -144,7 +145,7 @@ class Fit:
 
     @property
     def details(self) -> dict[str, Any]:
-        """How the method ran: `expansion_size`, and `variance_correction`, `draws` or `nodes` where they apply."""
+        """`expansion_size` and `variance_bias`; and `variance_correction`, `draws` or `nodes` if used."""
         return {"expansion_size": self._solution.expansion_size, **self._solution.details}
 
     @property
@@ -156,17 +157,18 @@ class Fit:
         """Text that shows as HTML in a notebook."""
         return summarise(self)
 
-    def __getattr__(self, name: str) -> Any:
-        import importlib
-
-        for module in ("prediction", "storage", "inference", "resampling", "influence"):
-            try:
-                found = importlib.import_module(f"jaxglmm.results.{module}")
-            except ModuleNotFoundError:
-                continue
-            if name in getattr(found, "__all__", ()):
-                return getattr(found, name).__get__(self)
-        raise AttributeError(name)
+    predict = prediction.predict
+    fitted = prediction.fitted
+    residuals = prediction.residuals
+    simulate = prediction.simulate
+    confint = inference.confint
+    profile = inference.profile
+    contrast = inference.contrast
+    anova = inference.anova
+    bootstrap = resampling.bootstrap
+    jackknife = resampling.jackknife
+    influence = influence.influence
+    save = storage.save
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"

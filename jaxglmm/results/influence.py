@@ -12,8 +12,6 @@ from jaxglmm.results.quantities import Quantity
 if TYPE_CHECKING:
     from jaxglmm.results.fit import Fit
 
-__all__ = ["influence"]
-
 
 def influence(fit: "Fit") -> pd.DataFrame:
     """The change in each estimate on deleting a row of weight w, to first order: -w d(estimate)/dw.

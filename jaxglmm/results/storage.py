@@ -32,8 +32,6 @@ from jaxglmm.families.base import Family
 if TYPE_CHECKING:
     from jaxglmm.results.fit import Fit
 
-__all__ = ["save"]
-
 Arrays = dict[str, np.ndarray]
 
 _FORMAT, _VERSION = "jaxglmm fit", 1

@@ -20,7 +20,7 @@ from jaxglmm.posterior.variance_correction import (
     correct_exactly,
 )
 
-_CHEAP = 6e7  # operations that take a few hundredths of a second
+_CHEAP = 2e8  # operations that take a few hundredths of a second
 _CHEAP_RATIO = 50  # or this many times those of an uncorrected E step
 _TILE_ENTRIES = 1 << 17
 _BATCH = 4  # draws

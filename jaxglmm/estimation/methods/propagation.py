@@ -2,19 +2,22 @@
 
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import roots_hermitenorm
 
 from jaxglmm.estimation.problem import Method, Point, Posterior, Problem
-from jaxglmm.linalg.factor import factorise
+from jaxglmm.linalg.factor import Factor, SelectedInverse, factorise
 from jaxglmm.posterior.conditional import Conditional
-from jaxglmm.posterior.propagation import Rule, Sweep, damp, laplace_sites, sweep
+from jaxglmm.posterior.propagation import Rule, Sites, Sweep, damp, laplace_sites, sweep
 
 _MAX_SWEEPS = 300
 _LEAST_DAMPING = 0.01
-# Nodes, and the largest posterior variance of eta (in the response's own scale) that they serve
-_NODES = ((10, 0.5), (32, 3.0), (96, np.inf))
+_ROUNDING = 1e-7  # a mismatch this small that no longer shrinks
+_FEWEST_NODES, _MOST_NODES = 8, 128
+_SETTLED_MOMENTS = 2e-3  # what twice the nodes may change, in standard errors
+_SETTLED_LOGLIK = 2e-4
 
 
 @cache
@@ -24,65 +27,91 @@ def gauss_hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, np.log(weights / weights.sum())
 
 
+class _State(NamedTuple):
+    factor: Factor  # of the current sites
+    selected: SelectedInverse
+    sweep: Sweep
+
+
 @dataclass(frozen=True)
 class Propagation(Method):
     name: str = "ep"
-    nodes: int = _NODES[0][0]
+    nodes: int = _FEWEST_NODES
 
     def expect(
         self, problem: Problem, conditional: Conditional, near: Posterior | None, accuracy: float
     ) -> Posterior:
-        """Whole steps while they shrink the mismatch, and damped ones once they do not."""
-        if near is not None and isinstance(near.extra, Sweep):
+        if near is not None and isinstance(near.extra, _State):
             laplace, is_current = near.laplace, near.laplace_is_current
-            sites, mean = near.extra.proposed if near.laplace_is_current else near.extra.current, near.mean
+            first = self._sweep(problem, conditional, near.extra.sweep.proposed, near.mean)
         else:
             laplace, is_current = problem.laplace(conditional, near, accuracy), True
-            sites, mean = laplace_sites(conditional, laplace.mode), laplace.mode.effects
-        rule = Rule(*gauss_hermite(self.nodes))  # type: ignore[arg-type]
-        share, best, least = 1.0, None, np.inf
-        for count in range(_MAX_SWEEPS):
-            if count == 0 and is_current and not (near and near.extra):
-                factor, selected = laplace.factor, laplace.selected
-            else:
-                factor, selected = factorise(problem.pattern, conditional.loadings, sites.precision)
-            last = sweep(conditional, problem.pattern, factor, selected, sites, mean, rule)
-            mismatch = float(last.mismatch)
-            if mismatch <= accuracy or (least < 1e-7 and mismatch > 0.95 * least):
-                mismatch = 0.0
-                break
-            if not mismatch < least:
-                share *= 0.7 if np.isfinite(mismatch) else 0.3
-            if np.isfinite(mismatch):
-                best, least = last, mismatch
-            if best is None or share < _LEAST_DAMPING:
-                break
-            sites, mean = damp(best.current, best.proposed, share), best.mean
-        terms = ((1.0, last.loglik),)
+            sites, factored = laplace_sites(conditional, laplace.mode), (laplace.factor, laplace.selected)
+            first = self._sweep(problem, conditional, sites, laplace.mode.effects, factored)
+        state, settled = self._settle(problem, conditional, first, accuracy)
+        last, terms = state.sweep, ((1.0, state.sweep.loglik),)
         return Posterior(
             last.expectation,
             last.mean,
-            selected.blocks,
+            state.selected.blocks,
             terms,
-            mismatch == 0,
+            settled,
             laplace,
             accuracy,
             is_current,
-            last,
+            state,
         )
 
     def refined(self, problem: Problem, point: Point, information: np.ndarray) -> Method | None:
-        laplace = problem.laplace(point.conditional, point.posterior, 1.0)
-        responses = point.conditional.by_response(np.asarray(laplace.selected.leverage))
-        scales = problem.coordinates.origin.eta_scales
-        widest = max(
-            h.max() / scale**2
-            for (own, h), scale in zip(responses, scales, strict=True)
-            if not own.family.gaussian
-        )
-        nodes = next(count for count, largest in _NODES if widest <= largest)
-        return replace(self, nodes=nodes) if nodes > self.nodes else None
+        state, method = point.posterior.extra, self
+        while isinstance(state, _State) and method.nodes < _MOST_NODES:
+            finer, coarse = replace(self, nodes=2 * method.nodes), state.sweep
+            state = finer._sweep(problem, point.conditional, coarse.current, coarse.mean, state[:2])
+            moved = abs(float(state.sweep.mismatch) - float(coarse.mismatch))
+            if (
+                moved < _SETTLED_MOMENTS
+                and abs(float(state.sweep.loglik) - float(coarse.loglik)) < _SETTLED_LOGLIK
+            ):
+                break
+            method = finer
+        return None if method is self else method
 
     @property
     def details(self) -> dict[str, str | int]:
         return {"nodes": self.nodes}
+
+    def _settle(
+        self, problem: Problem, conditional: Conditional, state: _State, accuracy: float
+    ) -> tuple[_State, bool]:
+        """Whole steps while they shrink the mismatch, and damped ones once they do not."""
+        share, valid, before = 1.0, None, np.inf
+        for _ in range(_MAX_SWEEPS):
+            mismatch = float(state.sweep.mismatch)
+            if mismatch <= accuracy or 0.95 * before < mismatch < _ROUNDING:
+                return state, True
+            if np.isfinite(mismatch):
+                share *= 1.0 if mismatch < before else 0.7
+                valid, before = state.sweep, mismatch
+            else:
+                share *= 0.3  # negative sites have broken the factor: go back
+            if valid is None or share < _LEAST_DAMPING:
+                break
+            sites = valid.proposed if share == 1 else damp(valid.current, valid.proposed, share)
+            state = self._sweep(problem, conditional, sites, valid.mean)
+        return state, False
+
+    def _sweep(
+        self, problem: Problem, conditional: Conditional, sites: Sites, mean: Any, factored: Any = None
+    ) -> _State:
+        factor, selected = factored or factorise(problem.pattern, conditional.loadings, sites.precision)
+        return _State(
+            factor,
+            selected,
+            sweep(conditional, problem.pattern, factor, selected, sites, mean, _rule(self.nodes)),
+        )
+
+
+@cache
+def _rule(count: int) -> Rule:
+    padded: Any = [np.pad(values, (0, _MOST_NODES - count)) for values in gauss_hermite(count)]
+    return Rule(padded[0], padded[1], count)

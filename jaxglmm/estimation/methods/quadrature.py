@@ -48,7 +48,7 @@ class Quadrature(Method):
         self, problem: Problem, conditional: Conditional, near: Posterior | None, accuracy: float
     ) -> Posterior:
         laplace = problem.laplace(conditional, near, accuracy)
-        grid = _grid(self._ladder[self.rung], self.blocks.empty.shape[1])
+        grid = product_grid(self._ladder[self.rung], self.blocks.empty.shape[1])
         loglik, expectation, mean, blocks = integrate(
             conditional, problem.pattern, self.blocks, laplace.mode, grid
         )
@@ -117,7 +117,7 @@ def _components(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
 
 
 @cache
-def _grid(count: int, dimensions: int) -> Grid:
+def product_grid(count: int, dimensions: int) -> Grid:
     nodes, log_weights = gauss_hermite(count)
     index = np.array(list(product(range(count), repeat=dimensions)))
     padding = -len(index) % _CHUNK

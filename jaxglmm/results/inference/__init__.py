@@ -1,8 +1,8 @@
-"""Intervals, tests and comparisons. `__all__` lists the methods of Fit."""
+"""Intervals, tests and comparisons."""
 
-from jaxglmm.results.inference.comparison import compare as compare
+from jaxglmm.results.inference.comparison import compare
 from jaxglmm.results.inference.hypotheses import anova, contrast
 from jaxglmm.results.inference.intervals import confint, profile
-from jaxglmm.results.inference.side_by_side import compare_methods as compare_methods
+from jaxglmm.results.inference.side_by_side import compare_methods
 
-__all__ = ["anova", "confint", "contrast", "profile"]
+__all__ = ["anova", "compare", "compare_methods", "confint", "contrast", "profile"]

@@ -1,4 +1,4 @@
-"""The parametric bootstrap and the jackknife. `__all__` lists the methods of Fit."""
+"""The parametric bootstrap and the jackknife."""
 
 from jaxglmm.results.resampling.entry import bootstrap, jackknife
 

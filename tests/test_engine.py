@@ -1,0 +1,272 @@
+"""How fits run: compilation, devices, JAX's settings, limits, interruption and restarts."""
+
+import os
+import signal
+import subprocess
+import sys
+import textwrap
+from contextlib import contextmanager
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse, special
+
+import jaxglmm as jg
+from jaxglmm.estimation.problem import Problem
+
+CROSSED = "y ~ x + (1 | a) + (1 | b)"
+
+
+def crossed(seed=0, rows=400, levels=(30, 12), sd=1.0):
+    rng = np.random.default_rng(seed)
+    a, b = (rng.permutation(np.arange(rows) % count) for count in levels)
+    x = rng.normal(size=rows)
+    eta = 0.5 * x + sd * (rng.normal(size=levels[0])[a] + rng.normal(size=levels[1])[b])
+    return pd.DataFrame(
+        {"y": rng.random(rows) < special.expit(eta), "z": eta + rng.normal(size=rows), "x": x, "a": a, "b": b}
+    )
+
+
+def run_python(code, **environment):
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    command = [sys.executable, "-c", textwrap.dedent(code)]
+    return subprocess.run(command, env=inherited | environment, capture_output=True, text=True, check=True)
+
+
+@contextmanager
+def counted_traces():
+    traces = []
+
+    def listen(event, duration, **details):
+        if event.endswith(("jaxpr_trace_duration", "backend_compile_duration")):
+            traces.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield traces
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.mark.parametrize("method", ["fully_exponential", "laplace", "ep"])
+def test_a_model_of_the_same_shape_traces_nothing(method):
+    @jg.family
+    def bernoulli(y, eta):
+        return y * eta - jax.numpy.logaddexp(0.0, eta)
+
+    with counted_traces() as first:
+        jg.fit(CROSSED, crossed(0).astype({"y": int}), family=bernoulli, method=method).summary()
+    with counted_traces() as second:
+        jg.fit(CROSSED, crossed(1).astype({"y": int}), family=bernoulli, method=method).summary()
+    assert first and not second
+
+
+def test_fit_on_a_second_device(monkeypatch):
+    places, evaluate = set(), Problem.evaluate
+
+    def spy(self, *arguments):
+        point = evaluate(self, *arguments)
+        for array in jax.tree.leaves((self.data, self.pattern, point.conditional, point.posterior.laplace)):
+            places.update(array.devices())
+        return point
+
+    expected = jg.fit(CROSSED, crossed(), family="binomial")
+    monkeypatch.setattr(Problem, "evaluate", spy)
+    fit = jg.fit(CROSSED, crossed(), family="binomial", device="cpu:1")
+    assert places == {jax.devices()[1]}
+    assert_allclose(fit.coef, expected.coef, rtol=1e-10)
+    with pytest.raises(jg.InputError, match="no device 'tpu'.*'cpu:1'"):
+        jg.fit(CROSSED, crossed(), family="binomial", device="tpu")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxglmm.ApproximationWarning")
+def test_every_kernel_lowers_for_cuda(monkeypatch):
+    """Export refuses host callbacks, so this also shows that there are none."""
+    layers = ("jaxglmm.linalg", "jaxglmm.posterior", "jaxglmm.estimation")
+    modules = [module for name, module in sys.modules.items() if name.startswith(layers)]
+    kernels = {
+        own for module in modules for own in vars(module).values() if isinstance(own, type(jax.jit(abs)))
+    }
+    lowered = set()
+
+    def exporting(kernel):
+        def call(*arguments):
+            leaves, tree = jax.tree.flatten(arguments)
+            is_array = [isinstance(leaf, jax.Array | np.ndarray) for leaf in leaves]
+            key = (kernel, tree, tuple(np.shape(leaf) for leaf in leaves))
+            if key not in lowered and not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+
+                def flat(*arrays):
+                    given = iter(arrays)
+                    return jax.tree.leaves(
+                        kernel(
+                            *tree.unflatten(
+                                next(given) if own else leaf
+                                for leaf, own in zip(leaves, is_array, strict=True)
+                            )
+                        )
+                    )
+
+                arrays = [leaf for leaf, own in zip(leaves, is_array, strict=True) if own]
+                assert jax.export.export(jax.jit(flat), platforms=["cuda"])(*arrays).platforms == ("cuda",)
+                lowered.add(key)
+            return kernel(*arguments)
+
+        return call
+
+    for module in modules:
+        for name, own in list(vars(module).items()):
+            if isinstance(own, type(jax.jit(abs))):
+                monkeypatch.setattr(module, name, exporting(own))
+    data, large = (
+        crossed().assign(visit=lambda rows: rows.groupby("a").cumcount()),
+        crossed(rows=1500, levels=(400, 150)),
+    )
+    jg.fit(CROSSED, large, family="binomial", variance_correction="draws")
+    jg.fit(
+        "y ~ x + (1 + x | a)",
+        data,
+        family="binomial",
+        method="quadrature",
+        covariance={"a": "compound_symmetry"},
+    )
+    for method in ("fully_exponential", "ep"):
+        jg.fit("I(z ** 2) ~ x + (1 | a)", data, family="gamma", method=method)
+    jg.fit("z ~ x + (1 | b)", data, errors=jg.Errors("ar1", "a", "visit"), reml=True)
+    jg.fit(
+        "z ~ (1 + x | a)",
+        data,
+        covariance={"a": jg.covariance.unstructured(fixed={0: 1.0})},
+        accelerate=False,
+    )
+    assert len(kernels) > 10 and {key[0] for key in lowered} == kernels
+
+
+def test_importing_and_fitting_leave_jax_alone_and_print_nothing():
+    result = run_python(
+        """
+        import jax
+        before = dict(jax.config.values)
+        import jaxglmm as jg
+        import jaxglmm.progress
+        jaxglmm.progress._DELAY = 0
+        fit = jg.fit("y ~ 1 + (1 | g)", {"y": [1.0, 1.5, 3.0, 3.5, 7.0, 6.0], "g": [1, 1, 2, 2, 3, 3]})
+        assert fit.coef.dtype == "float64" and abs(fit.coef.iloc[0] - 22 / 6) < 1e-9
+        assert dict(jax.config.values) == before and jax.numpy.ones(1).dtype == "float32"
+        """
+    )
+    assert result.stdout == result.stderr == ""
+
+
+def test_progress_shows_on_a_terminal(monkeypatch, capsys):
+    monkeypatch.setattr("jaxglmm.progress._DELAY", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    jg.fit(CROSSED, crossed(), family="binomial", progress=False)
+    assert capsys.readouterr().err == ""
+    jg.fit(CROSSED, crossed(), family="binomial")
+    assert "Fitting" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_compilation_cache_serves_a_new_process(tmp_path):
+    code = f"""
+        import jax, jaxglmm as jg
+        events = []
+        jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+        jg.enable_compilation_cache({str(tmp_path)!r})
+        jg.fit("y ~ 1 + (1 | g)", dict(y=[1.0, 1.5, 3.0, 3.5, 7.0, 6.0], g=[1, 1, 2, 2, 3, 3]))
+        print(events.count("cache_misses"), events.count("cache_hits"))
+        """
+    (misses, _), (later_misses, later_hits) = (run_python(code).stdout.split() for _ in range(2))
+    assert int(misses) > 0 and later_misses == "0" and later_hits == misses
+
+
+def test_a_model_too_large_is_refused_before_anything_is_allocated(monkeypatch):
+    monkeypatch.setattr(jax, "device_put", lambda *_: pytest.fail("allocated"))
+    data = crossed(rows=400_000, levels=(150_000, 100_000))
+    with pytest.raises(jg.InputError, match=r"needs about \d+ GB.*'b' \(100,000 levels.*memory_limit="):
+        jg.fit(CROSSED, data, family="binomial", memory_limit=100)
+
+
+def test_nested_levels_need_no_dense_block(float64):
+    rows = np.arange(60_000)
+    data = {"y": np.sin(rows), "x": np.cos(rows * 3.0), "a": rows // 400, "b": rows // 40, "c": rows // 4}
+    problem = Problem(jg.Model({"y": jg.Response("y ~ x + (1 + x | a/b/c)", data)})._design, False, 1.0)
+    assert problem.pattern.n_dense == 0 and problem.pattern.n_entries < 10 * problem.pattern.n_effects
+
+
+def test_an_unfinished_fit_says_so_and_can_go_on():
+    finished = jg.fit(CROSSED, crossed(), family="binomial")
+    with pytest.warns(jg.ConvergenceWarning, match="did NOT converge: after 2 iterations"):
+        early = jg.fit(CROSSED, crossed(), family="binomial", max_iterations=2)
+    assert not early.converged and "NOT CONVERGED" in repr(early) and early.se.isna().all()
+    assert_allclose(jg.fit(CROSSED, crossed(), family="binomial", start=early).coef, finished.coef, atol=1e-5)
+    assert len(jg.fit(CROSSED, crossed(), family="binomial", start=finished).history) == 1
+    smaller = jg.fit("y ~ 1 + (1 | a) + (1 | b)", crossed(), family="binomial")
+    assert_allclose(
+        jg.fit(CROSSED, crossed(), family="binomial", start=smaller).coef, finished.coef, atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("method", ["laplace", "fully_exponential", "ep"])
+def test_a_start_on_the_boundary_is_left_when_it_is_a_saddle(method):
+    flat = crossed(sd=0.0).assign(y=lambda rows: rows.groupby("a").cumcount() % 2 == 0)
+    at_zero = jg.fit(CROSSED, flat, family="binomial", method=method)
+    assert at_zero.at_boundary and at_zero.covariance["a"].iloc[0, 0] == 0
+    cold, warm = (
+        jg.fit(CROSSED, crossed(), family="binomial", method=method, start=start) for start in (None, at_zero)
+    )
+    assert not warm.at_boundary
+    assert_allclose(warm.covariance["a"], cold.covariance["a"], rtol=1e-4)
+
+
+def test_separation_is_no_convergence():
+    data = crossed().assign(y=lambda rows: rows.x > 0.2)
+    with pytest.warns(jg.ConvergenceWarning, match="'x'.*separation"):
+        assert not jg.fit(CROSSED, data, family="binomial", method="laplace").converged
+
+
+def test_ctrl_c_stops_a_fit_at_once(monkeypatch):
+    calls, evaluate = [], Problem.evaluate
+
+    def interrupted(self, *arguments):
+        calls.append(arguments)
+        if len(calls) == 3:
+            signal.raise_signal(signal.SIGINT)
+        return evaluate(self, *arguments)
+
+    monkeypatch.setattr(Problem, "evaluate", interrupted)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            jg.fit(CROSSED, crossed(), family="binomial", accelerate=False)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert len(calls) == 3 and not jax.config.jax_enable_x64
+
+
+def test_arrays_give_the_fit_of_the_formula():
+    data = crossed()
+    Z = {"a": sparse.csr_array(np.eye(30)[data.a]), "b": np.eye(12)[data.b]}
+    response = jg.Response.from_arrays(data.y, np.c_[np.ones(400), data.x], Z, family="binomial")
+    arrays, formula = jg.Model({"y": response}).fit(), jg.fit(CROSSED, data, family="binomial")
+    assert_allclose(arrays.coef, formula.coef, rtol=1e-8)
+    assert_allclose(arrays.effects["b"], formula.effects["b"], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"method": "Laplace"}, "Did you mean 'laplace'"),
+        ({"variance_correction": "none"}, "variance_correction must be one of"),
+        ({"max_iterations": 0}, "positive whole number"),
+        ({"tolerance": float("nan")}, "positive number"),
+        ({"seed": -1}, "seed must be"),
+        ({"start": {"x": 1}}, "an earlier fit"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises(jg.InputError, match=message):
+        jg.fit(CROSSED, crossed(), family="binomial", **options)
