@@ -71,7 +71,7 @@ CASES = {
     "insteval": Case(insteval, "service", ("s", "d")),
     "million": Case(partial(crossed, 1_000_000, 50_000), "x", ("a", "b")),
     "nested": Case(nested, "x", ("pupil", "room", "school"), "gaussian", "1 + x"),
-    "star": Case(star, "gr + cltype", ("id", "tch", "sch"), "gaussian"),
+    "star": Case(star, "factor(gr) + cltype", ("id", "tch", "sch"), "gaussian"),
 } | {
     f"crossed-{rows}": Case(partial(crossed, rows, rows // 20, 500), "x", ("a", "b"))
     for rows in (30_000, 100_000, 300_000, 1_000_000, 3_000_000)

@@ -14,6 +14,7 @@ from jaxglmm.estimation.options import Options
 from jaxglmm.estimation.problem import Method, Point, Problem
 from jaxglmm.estimation.solution import Iteration, Solution
 from jaxglmm.estimation.stepper import Stepper
+from jaxglmm.estimation.threads import blas_threads_for
 
 # Tolerances are per root row: standard errors shrink as rows grow, and rounding error does not.
 _TOLERANCE = 1e-6
@@ -29,16 +30,17 @@ def estimate(
     on_iteration: Callable[[Iteration], None] | None = None,
 ) -> Solution:
     """`start` is a theta that is already close, so the stages that lead up to the method are skipped."""
-    methods = stages(problem, options.method, options.accelerate, options.variance_correction, options.seed)
-    if start is None:
-        run = _Run(problem, options, methods, problem.coordinates.start, on_iteration)
-    else:
-        run = _Run(problem, options, methods[-1:], start, on_iteration)
-    run.lead_up()
-    outcome, errors = run.solve(), None
-    if outcome is Outcome.CONVERGED and options.standard_errors:
-        outcome, errors = run.measure_errors()
-    return _solution(run, outcome, errors)
+    with blas_threads_for(problem.pattern.n_dense):
+        methods = stages(
+            problem, options.method, options.accelerate, options.variance_correction, options.seed
+        )
+        theta = problem.coordinates.start if start is None else start
+        run = _Run(problem, options, methods if start is None else methods[-1:], theta, on_iteration)
+        run.lead_up()
+        outcome, errors = run.solve(), None
+        if outcome is Outcome.CONVERGED and options.standard_errors:
+            outcome, errors = run.measure_errors()
+        return _solution(run, outcome, errors)
 
 
 class _Run:
@@ -61,11 +63,14 @@ class _Run:
         self._record(self.stepper)
 
     def lead_up(self) -> None:
-        """The cheaper stages, each roughly. One that runs away is forgotten."""
-        for method in self._leading:
-            origin = self.stepper.point
-            if self._iterate(method, self._lead_tolerance, _LEAD_ITERATIONS) is Outcome.RUNAWAY:
-                self.stepper = Stepper(self.problem, method, origin)
+        """The cheaper stages: the first roughly, the next closely. One that goes astray is forgotten."""
+        for method, tolerance in zip(
+            self._leading, [self._lead_tolerance, 10 * self._tolerance], strict=False
+        ):
+            before = self.stepper.method, self.stepper.point
+            outcome = self._iterate(method, tolerance, _LEAD_ITERATIONS)
+            if outcome is Outcome.RUNAWAY or (self.options.accelerate and outcome is not Outcome.CONVERGED):
+                self.stepper = Stepper(self.problem, *before)
 
     def solve(self) -> Outcome:
         """The method itself, again with more draws or nodes for as long as it asks for them."""

@@ -12,14 +12,15 @@ from jaxglmm.design.arrays import ABSENT, Design
 from jaxglmm.estimation.coordinates import Coordinates, Estimates
 from jaxglmm.estimation.matrices import Matrix
 from jaxglmm.estimation.packing import pack_group, row_places
+from jaxglmm.estimation.threads import blas_threads_for
 from jaxglmm.estimation.validity import require_memory
 from jaxglmm.linalg.analysis import analyse
-from jaxglmm.linalg.factor import Factor, factorise
+from jaxglmm.linalg.factor import factorise
 from jaxglmm.linalg.ordering import GroupLevels, choose_ordering
 from jaxglmm.posterior.conditional import Conditional, Data, Expectation, Parameters, condition, score
 from jaxglmm.posterior.expansion import Laplace
 from jaxglmm.posterior.information import average_information, given_effects, random_parts
-from jaxglmm.posterior.mode import MAX_STEPS, find_mode
+from jaxglmm.posterior.mode import find_mode, first_weights
 from jaxglmm.posterior.restricted import restriction
 
 MODE_ACCURACY = 0.01  # the mode is found this much more closely than the score is asked for
@@ -107,11 +108,11 @@ class Problem:
         self.ordering = choose_ordering([levels for levels, _ in packed] or [untouched])
         require_memory(design, self.ordering, memory_limit)
         self.order = self.ordering.order if packed else ()
-        self.coordinates = Coordinates(design, start)
+        with blas_threads_for(0):
+            self.coordinates = Coordinates(design, start)
+            rows = self.coordinates.pack(design)
         self.layout = self.coordinates.layout
-        self.data = jax.device_put(
-            Data(self.coordinates.pack(design), tuple(packed[g][1] for g in self.order))
-        )
+        self.data = jax.device_put(Data(rows, tuple(packed[g][1] for g in self.order)))
         self.pattern = jax.device_put(analyse(self.ordering))
         self.loglik_constant = sum(
             -0.5 * len(group.dimensions) * np.linalg.slogdet(group.level_covariance)[1]
@@ -180,14 +181,12 @@ class Problem:
         if near is not None and near.laplace_is_current and accuracy >= near.accuracy:
             return near.laplace
         effects: Any = np.zeros(self.pattern.n_effects) if near is None else near.laplace.mode.effects
-        factor = self._empty_factor(conditional) if near is None else near.laplace.factor
-        if self.is_normal or near is None:
+        if near is None or self.is_normal:
             # W does not depend on the effects of a normal model, so its one factorisation can come first.
-            weights = find_mode(conditional, self.pattern, factor, effects, np.inf, 1).weights
-            factor, selected = factorise(self.pattern, conditional.loadings, np.abs(np.asarray(weights)))
-        mode = find_mode(
-            conditional, self.pattern, factor, effects, float(MODE_ACCURACY * accuracy), MAX_STEPS
-        )
+            factor, selected = factorise(self.pattern, conditional.loadings, first_weights(conditional))
+        else:
+            factor = near.laplace.factor
+        mode = find_mode(conditional, self.pattern, factor, effects, float(MODE_ACCURACY * accuracy))
         if not self.is_normal:
             factor, selected = factorise(self.pattern, conditional.loadings, mode.weights)
         return Laplace(mode, factor, selected)
@@ -217,7 +216,3 @@ class Problem:
         log_sds = np.flatnonzero(self.coordinates.is_log_sd)
         information[log_sds, log_sds] += np.minimum(2 * np.abs(point.score[log_sds]), 1.0)
         return information
-
-    def _empty_factor(self, conditional: Conditional) -> Factor:
-        shapes = jax.eval_shape(factorise, self.pattern, conditional.loadings, conditional.offset)[0]
-        return jax.tree.map(lambda leaf: np.zeros(leaf.shape), shapes)

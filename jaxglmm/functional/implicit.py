@@ -10,7 +10,7 @@ from jaxglmm.linalg.factor import Factor, factorise, solve
 from jaxglmm.linalg.pattern import Pattern
 from jaxglmm.posterior.conditional import Conditional
 from jaxglmm.posterior.expansion import Laplace
-from jaxglmm.posterior.mode import MAX_STEPS, Mode, Operator, find_mode
+from jaxglmm.posterior.mode import Mode, Operator, find_mode
 
 _MODE_TOLERANCE = 1e-9  # in posterior standard deviations
 
@@ -68,7 +68,7 @@ def _search(conditional: Conditional, pattern: Pattern) -> tuple[Mode, Factor]:
         mode = state[0]
         weights = jnp.where(mode.converged, mode.weights, jnp.abs(mode.weights))
         factor = factorise(pattern, conditional.loadings, weights)[0]
-        found = find_mode(conditional, pattern, factor, mode.effects, _MODE_TOLERANCE, MAX_STEPS)
+        found = find_mode(conditional, pattern, factor, mode.effects, _MODE_TOLERANCE)
         return (found, factor), found.converged
 
     eta = conditional.offset

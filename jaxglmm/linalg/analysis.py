@@ -95,28 +95,29 @@ def _padded_edges(edges: sparse.csr_array) -> int:
 def _sparse_coupling(stage: int, edges: sparse.csr_array, layout: _Layout) -> SparseCoupling:
     level = np.repeat(np.arange(edges.shape[0], dtype=np.int32), np.diff(edges.indptr))
     # Taken in the order of their first effect, the pairs fill one row of the remainder at a time.
-    by_effect = np.argsort(edges.indices, kind="stable").astype(np.int32)
-    partners = (edges.indptr[1:][level] - np.arange(edges.nnz))[by_effect].astype(np.int32)
-    first = np.repeat(by_effect, partners)
-    second = np.arange(count_pairs(edges), dtype=np.int32)
-    second -= np.repeat(np.cumsum(partners, dtype=np.int32) - partners - by_effect, partners)
-    effects = (edges.indices + layout.first_effects[stage + 1]).astype(np.int32)
-    entry = layout.locate(np.repeat(effects[by_effect], partners), effects[second])
-    later_start = layout.first_entries[stage + 1]
-    entry -= later_start
-
-    chunks = bucket(-(-len(first) // _CHUNK))
-    length = bucket(-(-len(first) // chunks), minimum=4096) if chunks == 1 else _CHUNK
-    pairs: Any = tuple(
-        _pad(indices, chunks * length, fill).reshape(chunks, length)
-        for indices, fill in [(first, 0), (second, 0), (entry, layout.spare - later_start)]
+    by_effect = np.argsort(edges.indices.astype(np.min_scalar_type(edges.shape[1])), kind="stable").astype(
+        np.int32
     )
+    partners = (edges.indptr[1:][level] - np.arange(edges.nnz))[by_effect].astype(np.int32)
+    effects = (edges.indices + layout.first_effects[stage + 1]).astype(np.int32)
+    ends, later_start = np.cumsum(partners, dtype=np.int64), layout.first_entries[stage + 1]
+    chunks = bucket(-(-count_pairs(edges) // _CHUNK))
+    length = bucket(count_pairs(edges), minimum=4096) if chunks == 1 else _CHUNK
+    first, second = np.zeros((2, chunks * length), dtype=np.int32)
+    entry = np.full(chunks * length, layout.spare - later_start, dtype=layout.dtype)
+    for batch in np.array_split(np.arange(edges.nnz), min(chunks, max(edges.nnz, 1))):  # to stay in cache
+        own, counts, starts = by_effect[batch], partners[batch], ends[batch] - partners[batch]
+        span = slice(starts[0], ends[batch[-1]]) if len(batch) else slice(0, 0)
+        first[span] = np.repeat(own, counts)
+        second[span] = np.arange(span.start, span.stop) - np.repeat(starts - own, counts)
+        entry[span] = layout.locate(np.repeat(effects[own], counts), effects[second[span]]) - later_start
+    pairs: Any = tuple(indices.reshape(chunks, length) for indices in (first, second, entry))
     size = _padded_edges(edges)
-    return SparseCoupling(_pad(level, size, 0), _pad(edges.indices.astype(np.int32), size, 0), pairs)
+    return SparseCoupling(_pad(level, size), _pad(edges.indices.astype(np.int32), size), pairs)
 
 
-def _pad(indices: np.ndarray, size: int, fill: int) -> Any:
-    return np.pad(indices, (0, size - len(indices)), constant_values=fill)
+def _pad(indices: np.ndarray, size: int) -> Any:
+    return np.pad(indices, (0, size - len(indices)))
 
 
 def _remainder_prior(ordering: Ordering) -> np.ndarray | None:

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxglmm.linalg.tools import add_at, pytree, static, take
+from jaxglmm.linalg.tools import add_at, pytree, short_sum, static, take
 
 
 def block_product(blocks: jax.Array, right: jax.Array) -> jax.Array:
     """blocks[j] @ right[j]. For blocks this small a fused loop beats a batched matrix product."""
-    return (blocks[:, :, :, None] * right[:, None, :, :]).sum(2)
+    return short_sum(blocks[:, :, :, None] * right[:, None, :, :], 2)
 
 
 @pytree
@@ -42,6 +42,10 @@ class FullCoupling:
     def subtract_transposed(self, multipliers: jax.Array, own: jax.Array, later: jax.Array) -> jax.Array:
         return later - jnp.einsum("jka,jkr->ar", multipliers, own)
 
+    def outer(self, own: jax.Array, later: jax.Array) -> jax.Array:
+        """own @ later', where the coupling is stored."""
+        return jnp.einsum("jkr,ar->jka", own, later)
+
     def invert(self, multipliers: jax.Array, later: jax.Array, levels: int) -> tuple[jax.Array, jax.Array]:
         """T V and T V T', for V the inverse's entries among the later effects."""
         product = jnp.einsum("jka,ab->jkb", multipliers, later[:-1].reshape(self.width, self.width))
@@ -64,11 +68,11 @@ class SparseCoupling:
     def eliminate(
         self, inverses: jax.Array, coupling: jax.Array, later: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        multipliers = (take(inverses, self.level) * coupling[:, None, :]).sum(-1)
+        multipliers = short_sum(take(inverses, self.level) * coupling[:, None, :], -1)
 
         def subtract(later: jax.Array, chunk: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
             first, second, entry = chunk
-            products = (take(coupling, first) * take(multipliers, second)).sum(-1)
+            products = short_sum(take(coupling, first) * take(multipliers, second), -1)
             return add_at(later, entry, jnp.where(first == second, -0.5, -1.0) * products), None
 
         return multipliers, lax.scan(subtract, later, self.pairs)[0]
@@ -78,7 +82,10 @@ class SparseCoupling:
         return add_at(jnp.zeros((levels, *terms.shape[1:])), self.level, terms)
 
     def subtract_transposed(self, multipliers: jax.Array, own: jax.Array, later: jax.Array) -> jax.Array:
-        return add_at(later, self.effect, -(multipliers[:, :, None] * take(own, self.level)).sum(1))
+        return add_at(later, self.effect, -short_sum(multipliers[:, :, None] * take(own, self.level), 1))
+
+    def outer(self, own: jax.Array, later: jax.Array) -> jax.Array:
+        return short_sum(take(own, self.level) * take(later, self.effect)[:, None, :], -1)
 
     def invert(self, multipliers: jax.Array, later: jax.Array, levels: int) -> tuple[jax.Array, jax.Array]:
         """T V on the edges and T V T', for V the inverse's entries among the later effects."""

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 _LARGEST_SWEPT_BLOCK = 4
@@ -18,13 +19,11 @@ def invert(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     # A trailing block of the inverse needs only the trailing block of the factor. Solving for one
     # panel of columns at a time skips half of the work.
     width = -(-size // min(max(size // _SMALLEST_PANEL, 1), _MOST_PANELS))
-    panels = []
+    columns: list[jax.Array] = []
     for start in range(0, size, width):
-        panel = _solve(lower[start:, start:], jnp.eye(size - start, min(width, size - start)))
-        panels.append(jnp.pad(panel, ((start, 0), (0, 0))))
-    inverse = jnp.concatenate(panels, axis=1)
-    inverse = jnp.where(jnp.tri(size, dtype=bool), inverse, inverse.T)
-    return inverse, lower, 2 * jnp.log(jnp.diagonal(lower)).sum()
+        below = _solve(lower[start:, start:], jnp.eye(size - start, min(width, size - start)))
+        columns.append(jnp.concatenate([*(earlier[start : start + width].T for earlier in columns), below]))
+    return jnp.concatenate(columns, axis=1), lower, 2 * jnp.log(jnp.diagonal(lower)).sum()
 
 
 def invert_blocks(blocks: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -47,7 +46,7 @@ def _sweep(block: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The sweep operator: elementwise, so it vectorises where a LAPACK call for each block would not."""
     logdet = jnp.zeros(())
     for k in range(len(block)):
-        pivot, unit = block[k, k], jnp.arange(len(block)) == k
+        pivot, unit = block[k, k], np.arange(len(block)) == k
         column = jnp.where(unit, -1.0, block[k])
         block = jnp.where(unit[:, None] | unit, 0.0, block) - column[:, None] * column / pivot
         logdet += jnp.log(pivot)

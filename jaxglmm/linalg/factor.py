@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxglmm.linalg.couplings import block_product
 from jaxglmm.linalg.dense import invert, invert_blocks
 from jaxglmm.linalg.pattern import Pattern
+from jaxglmm.linalg.tools import add_at, short_sum
 
 
 class Factor(NamedTuple):
@@ -30,9 +32,9 @@ class SelectedInverse(NamedTuple):
 @jax.jit
 def factorise(pattern: Pattern, loadings: jax.Array, weights: jax.Array) -> tuple[Factor, SelectedInverse]:
     factor = _eliminate(pattern, pattern.assemble(loadings, weights))
-    entries, blocks = _select(pattern, factor)
+    entries = _select(pattern, factor)
     rows = pattern.rows_times(loadings, entries)
-    return factor, SelectedInverse(rows, (rows * loadings).sum(0), blocks)
+    return factor, SelectedInverse(rows, short_sum(rows * loadings), pattern.blocks(entries))
 
 
 def solve(pattern: Pattern, factor: Factor, right: jax.Array) -> jax.Array:
@@ -64,30 +66,27 @@ def _eliminate(pattern: Pattern, entries: jax.Array) -> Factor:
     for (levels, k), coupling in zip(pattern.shapes, pattern.couplings, strict=False):
         half, entries = _peel(entries, (levels, k, k))
         values, entries = _peel(entries, coupling.shape(levels, k))
-        inverse, block_logdet = invert_blocks(half + half.swapaxes(1, 2) + jnp.eye(k))
+        inverse, block_logdet = invert_blocks(half + half.swapaxes(1, 2) + np.eye(k))
         multiplier, entries = coupling.eliminate(inverse, values, entries)
         inverses.append(inverse)
         multipliers.append(multiplier)
         logdet += block_logdet
-    half = entries[:-1].reshape(pattern.n_dense, pattern.n_dense)
-    prior = jnp.eye(pattern.n_dense) if pattern.remainder_prior is None else pattern.remainder_prior
-    inverse, lower, dense_logdet = invert(half + half.T + prior)
+    size, prior = pattern.n_dense, pattern.remainder_prior
+    if prior is None:
+        # Not half + half.T + jnp.eye(size): JAX 0.10 takes many minutes to compile that at some sizes.
+        entries = add_at(entries, (size + 1) * jnp.arange(size), jnp.full(size, 0.5))
+    half = entries[:-1].reshape(size, size)
+    inverse, lower, dense_logdet = invert(half + half.T if prior is None else half + half.T + prior)
     return Factor(tuple(inverses), tuple(multipliers), inverse, lower, logdet + dense_logdet)
 
 
-def _select(pattern: Pattern, factor: Factor) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+def _select(pattern: Pattern, factor: Factor) -> jax.Array:
     """Takahashi's recursion: V wherever H is stored, from the remainder back to the first group."""
     entries = jnp.append(factor.remainder_inverse.ravel(), 0.0)
-    blocks, start = [], 0
-    for levels, k in pattern.shapes[len(pattern.couplings) :]:
-        own = start + jnp.arange(levels * k).reshape(levels, k)
-        blocks.append(factor.remainder_inverse[own[:, :, None], own[:, None, :]])
-        start += levels * k
     for index, coupling in reversed(list(enumerate(pattern.couplings))):
         product, outer = coupling.invert(factor.multipliers[index], entries, pattern.shapes[index][0])
-        blocks.insert(0, factor.inverses[index] + outer)
-        entries = jnp.concatenate([blocks[0].ravel(), -product.ravel(), entries])
-    return entries, tuple(blocks)
+        entries = jnp.concatenate([(factor.inverses[index] + outer).ravel(), -product.ravel(), entries])
+    return entries
 
 
 def _back_substitute(

@@ -72,7 +72,7 @@ def choose_ordering(groups: Sequence[GroupLevels], small_remainder: int = _SMALL
     remaining = list(range(len(groups)))
     incidences = [group.incidence() for group in groups]
     diagonal = [g for g in remaining if groups[g].precision is None and _one_level_a_row(groups[g].levels)]
-    links = {g: _links_from(g, incidences) for g in diagonal}
+    links = _links_from(diagonal, incidences) if sum(sizes) > small_remainder else {}
     eliminated = []
     while links and sum(sizes[g] for g in remaining) > small_remainder:
         spoiled = {g: [t for t in links if t != g and np.diff(links[g][t].indptr).max() > 1] for g in links}
@@ -115,9 +115,17 @@ def _one_level_a_row(levels: np.ndarray) -> bool:
     return len(levels) == 1 or bool(np.all((levels < 0) | (levels == levels.max(0))))
 
 
-def _links_from(group: int, incidences: Sequence[sparse.csr_array]) -> dict[int, sparse.csr_array]:
-    by_level = incidences[group].T.tocsr()
-    return {other: by_level @ incidence for other, incidence in enumerate(incidences) if other != group}
+def _links_from(
+    groups: Sequence[int], incidences: Sequence[sparse.csr_array]
+) -> dict[int, dict[int, sparse.csr_array]]:
+    """For each of these groups, which levels of each other group share a row with each of its own."""
+    links: dict[int, dict[int, sparse.csr_array]] = {}
+    for g in groups:
+        others = [t for t in range(len(incidences)) if t != g]
+        links[g] = {
+            t: (links[t][g].T if t in links else incidences[g].T @ incidences[t]).tocsr() for t in others
+        }
+    return links
 
 
 def _by_effect(links: sparse.csr_array, dimensions: int) -> sparse.csr_array:

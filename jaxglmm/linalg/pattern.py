@@ -10,9 +10,10 @@ from math import prod
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxglmm.linalg.couplings import FullCoupling, SparseCoupling
-from jaxglmm.linalg.tools import add_at, pytree, static, take
+from jaxglmm.linalg.tools import Cut, add_at, fold_rows, pytree, short_sum, static, take
 
 
 @pytree
@@ -48,12 +49,17 @@ class Pattern:
 
     def times(self, loadings: jax.Array, effects: jax.Array) -> jax.Array:
         """A u, for A's non-zero values `loadings`, and u a vector or a matrix."""
-        return (_align(loadings, effects) * take(effects, self.effects)).sum(0)
+        return short_sum(_align(loadings, effects) * take(effects, self.effects))
 
     def transposed_times(self, loadings: jax.Array, rows: jax.Array) -> jax.Array:
         """A' r."""
         total = jnp.zeros((self.n_effects, *rows.shape[1:]))
-        return add_at(total, self.effects, _align(loadings, rows) * rows)
+
+        def add(total: jax.Array, cut: Cut) -> jax.Array:
+            own = cut(rows, 0)
+            return add_at(total, cut(self.effects, 1), _align(cut(loadings, 1), own) * own)
+
+        return fold_rows(add, total, len(rows), len(loadings) * rows.size)
 
     def prior_times(self, effects: jax.Array) -> jax.Array:
         if self.remainder_prior is None:
@@ -66,8 +72,14 @@ class Pattern:
         leading = len(self.entries)
         # Two leading slots meet twice, once in each order.
         share = jnp.where(jnp.arange(len(loadings)) < leading, 0.5, 1.0)[:, None]
-        products = (weights * loadings[:leading])[:, None] * (share * loadings)
-        entries = add_at(jnp.zeros(self.n_entries), self.entries, products)
+
+        def add(entries: jax.Array, cut: Cut) -> jax.Array:
+            own = cut(loadings, 1)
+            return add_at(
+                entries, cut(self.entries, 2), (cut(weights, 0) * own[:leading])[:, None] * (share * own)
+            )
+
+        entries = fold_rows(add, jnp.zeros(self.n_entries), len(weights), self.entries.size)
         if leading < len(loadings):
             wide = self._wide_rows(loadings)
             entries = entries.at[-1 - self.n_dense**2 : -1].add(0.5 * ((wide.T * weights) @ wide).ravel())
@@ -77,12 +89,34 @@ class Pattern:
         """A V where A is non-zero, for a symmetric V given by its entries."""
         leading = len(self.entries)
         shared = take(entries, self.entries)
-        product = (shared * loadings).sum(1)
+        product = short_sum(shared * loadings, 1)
         if leading == len(loadings):
             return product
         remainder = entries[-1 - self.n_dense**2 : -1].reshape(self.n_dense, self.n_dense)
         wide = (self._wide_rows(loadings) @ remainder)[self._wide_index()]
         return jnp.concatenate([product, wide + (shared[:, leading:] * loadings[:leading, None]).sum(0)])
+
+    def outer(self, left: jax.Array, right: jax.Array) -> jax.Array:
+        """The entries of left @ right'."""
+        parts, start = [], 0
+        for coupling, own, other in zip(self.couplings, self.split(left), self.split(right), strict=False):
+            start += own.shape[0] * own.shape[1]
+            parts += [short_sum(own[:, :, None] * other[:, None], -1), coupling.outer(own, right[start:])]
+        return jnp.concatenate(
+            [part.ravel() for part in (*parts, left[start:] @ right[start:].T, jnp.zeros(1))]
+        )
+
+    def blocks(self, entries: jax.Array) -> tuple[jax.Array, ...]:
+        """Each level's own block of a symmetric matrix, (levels, k, k) for each group."""
+        blocks, start = [], 0
+        for (levels, k), coupling in zip(self.shapes, self.couplings, strict=False):
+            blocks.append(entries[start : start + levels * k * k].reshape(levels, k, k))
+            start += levels * k * k + prod(coupling.shape(levels, k))
+        for levels, k in self.shapes[len(self.couplings) :]:
+            corners = start + (self.n_dense + 1) * k * np.arange(levels)[:, None, None]
+            blocks.append(take(entries, corners + self.n_dense * np.arange(k)[:, None] + np.arange(k)))
+            start += (self.n_dense + 1) * k * levels
+        return tuple(blocks)
 
     def _wide_index(self) -> tuple[jax.Array, jax.Array]:
         effects = self.effects[len(self.entries) :] - (self.n_effects - self.n_dense)

@@ -1,11 +1,19 @@
 """Small pieces that every kernel uses."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import add
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+from jax import lax
+from jax.typing import ArrayLike
 
 T = TypeVar("T")
+Cut = Callable[[jax.Array, int], jax.Array]  # an array's part for some rows, along an axis
+_LONGEST_WRITTEN_SUM = 8
+_IN_CACHE = 1 << 16  # numbers
 
 
 def static(**options: Any) -> Any:
@@ -26,9 +34,33 @@ def bucket(size: int, minimum: int = 1) -> int:
     return -(-size // step) * step
 
 
-def take(array: jax.Array, index: jax.Array) -> jax.Array:
+def take(array: jax.Array, index: ArrayLike) -> jax.Array:
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def add_at(array: jax.Array, index: jax.Array, values: jax.Array) -> jax.Array:
     return array.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def fold_rows(
+    step: Callable[[jax.Array, Cut], jax.Array], total: jax.Array, n_rows: int, n_values: int
+) -> jax.Array:
+    """Accumulate over the rows in pieces. XLA stores all the values of a scatter before it adds any."""
+    if n_values <= 4 * _IN_CACHE:
+        return step(total, lambda array, axis: array)
+    pieces = max(count for count in range(1, min(n_values // _IN_CACHE, 1024) + 1) if n_rows % count == 0)
+    length = n_rows // pieces
+
+    def add_piece(piece: jax.Array, total: jax.Array) -> jax.Array:
+        return step(total, lambda array, axis: lax.dynamic_slice_in_dim(array, piece * length, length, axis))
+
+    return lax.fori_loop(0, pieces, add_piece, total)
+
+
+def short_sum(array: jax.Array, axis: int = 0) -> jax.Array:
+    """A sum over slots or dimensions. Written out, it fuses with its neighbours, and a reduction does not."""
+    if not 0 < array.shape[axis] <= _LONGEST_WRITTEN_SUM:
+        return array.sum(axis)
+    return reduce(
+        add, (lax.index_in_dim(array, i, axis % array.ndim, keepdims=False) for i in range(array.shape[axis]))
+    )

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxglmm.families.base import Family
-from jaxglmm.linalg.tools import pytree, static
+from jaxglmm.linalg.tools import pytree, short_sum, static
 from jaxglmm.posterior.errors import ErrorBlocks
 
 Values = dict[str, jax.Array]
@@ -118,7 +118,7 @@ class Expectation(NamedTuple):
 def condition(data: Data, parameters: Parameters) -> Conditional:
     n_rows = sum(len(rows.y) for rows in data.responses)
     by_group = [
-        (values[:, :, None] * root[:, :, None]).sum(1).reshape(-1, n_rows)
+        short_sum(values[:, :, None] * root[:, :, None], 1).reshape(-1, n_rows)
         for values, root in zip(data.Z, parameters.roots, strict=True)
     ]
     unwhitened = jnp.concatenate(by_group) if by_group else jnp.zeros((1, n_rows))

@@ -30,7 +30,7 @@ class ErrorBlocks:
 
     def whiteners(self, theta: jax.Array) -> jax.Array:
         """C^-1 for each subject, before the known weights."""
-        lower = jnp.linalg.cholesky(self.covariances(theta))
+        lower = lax.linalg.cholesky(self.covariances(theta), symmetrize_input=False)
         identity = jnp.broadcast_to(jnp.eye(lower.shape[1]), lower.shape)
         return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)[self.pattern_of]
 

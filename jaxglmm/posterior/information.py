@@ -13,6 +13,7 @@ from jax.scipy.linalg import block_diag
 
 from jaxglmm.linalg.factor import solve
 from jaxglmm.linalg.pattern import Pattern
+from jaxglmm.linalg.tools import short_sum
 from jaxglmm.posterior.conditional import Conditional, Rows
 from jaxglmm.posterior.expansion import Laplace
 
@@ -83,7 +84,7 @@ def average_information(
     """
     weights = laplace.mode.weights[:, None]
     moves = [
-        (direction * effects[:, None, :, None]).sum(2).reshape(effects.size, -1)
+        short_sum(direction * effects[:, None, :, None], 2).reshape(effects.size, -1)
         for direction, effects in zip(directions, pattern.split(laplace.mode.effects), strict=True)
     ]
     variates = pattern.times(loadings, jnp.concatenate(moves)) / jnp.sqrt(2)

@@ -11,7 +11,7 @@ from jaxglmm.linalg.factor import Factor, solve
 from jaxglmm.linalg.pattern import Pattern
 from jaxglmm.posterior.conditional import Conditional
 
-MAX_STEPS = 200
+_MAX_STEPS = 200
 _MAX_CONJUGATE_STEPS = 100
 _ROUNDING = 1e-12  # relative, of the log density
 _CLOSE = 0.01  # from here a step is safe, and rounding may hide its gain
@@ -36,13 +36,18 @@ class _Search(NamedTuple):
 
 
 @jax.jit
+def first_weights(conditional: Conditional) -> jax.Array:
+    """W with no effects, made positive: enough for a first preconditioner."""
+    return jnp.abs(conditional.derivatives(2, conditional.offset)[2])
+
+
+@jax.jit
 def find_mode(
     conditional: Conditional,
     pattern: Pattern,
     preconditioner: Factor,
     start: jax.Array,
     tolerance: float,
-    max_steps: int,
 ) -> Mode:
     """Newton steps, halved until the density rises.
 
@@ -78,7 +83,7 @@ def find_mode(
     nowhere = Mode(jnp.zeros_like(start), rows, rows, jnp.array(-jnp.inf), jnp.array(False))
     first = _Search(nowhere, start, jnp.array(jnp.inf), jnp.array(0))
     return lax.while_loop(
-        lambda search: ~search.mode.converged & (search.count < max_steps), advance, first
+        lambda search: ~search.mode.converged & (search.count < _MAX_STEPS), advance, first
     ).mode
 
 

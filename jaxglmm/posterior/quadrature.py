@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxglmm.linalg.dense import invert_blocks
 from jaxglmm.linalg.pattern import Pattern
-from jaxglmm.linalg.tools import add_at, take
+from jaxglmm.linalg.tools import add_at, short_sum, take
 from jaxglmm.posterior.conditional import Conditional, Expectation
 from jaxglmm.posterior.mode import Mode
 
@@ -42,7 +42,7 @@ def integrate(conditional: Conditional, pattern: Pattern, blocks: Blocks, mode: 
     in_place = take(blocks.place_of_effect, pattern.effects)[:, :, None] == jnp.arange(size)
 
     def local(loadings: jax.Array) -> jax.Array:
-        return (loadings[:, :, None] * in_place).sum(0)
+        return short_sum(loadings[:, :, None] * in_place)
 
     rows = local(conditional.loadings)
     outer = mode.weights[:, None, None] * rows[:, :, None] * rows[:, None, :]
@@ -56,12 +56,12 @@ def integrate(conditional: Conditional, pattern: Pattern, blocks: Blocks, mode: 
         rows = local(inputs.loadings)
 
         def log_integrand(node: jax.Array) -> jax.Array:
-            away = (roots * node).sum(-1)
+            away = short_sum(roots * node, -1)
             effects = centre + away
-            eta = model.offset + (rows * take(effects, blocks.block_of_row)).sum(-1)
+            eta = model.offset + short_sum(rows * take(effects, blocks.block_of_row), -1)
             loglik = add_at(jnp.zeros(n_blocks), blocks.block_of_row, model.derivatives(0, eta)[0])
-            tilt = (away * (linear + (quadratic * away[:, None, :]).sum(-1))).sum(-1)
-            return loglik + tilt + 0.5 * (node @ node - (effects**2).sum(-1))
+            tilt = short_sum(away * (linear + short_sum(quadratic * away[:, None, :], -1)), -1)
+            return loglik + tilt + 0.5 * (node @ node - short_sum(effects**2, -1))
 
         @jax.checkpoint
         def add_chunk(total: jax.Array, chunk: Grid) -> tuple[jax.Array, None]:

@@ -2,10 +2,11 @@
 
     var[u] = V + V A' M A V / 2,    M = diag(d4 h + 2 d3 (A delta)) + (d3 d3') * P * P,    P = A V A'
 
-M has a row and a column for each row of data, so it is never formed whole. It is a sum of outer
-products p q', taken a tile at a time or drawn at random, and each costs two solves.
+M has a row and a column for each row of data, so it is never formed whole. It is taken a tile of
+columns at a time, or as the mean of random outer products p p'.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jax import lax
 
 from jaxglmm.linalg.factor import colour, factorise, solve
 from jaxglmm.linalg.pattern import Pattern
-from jaxglmm.linalg.tools import take
+from jaxglmm.linalg.tools import short_sum, take
 from jaxglmm.posterior.expansion import Expansion, Laplace, Moments
 
 _NUDGE = 1e-4  # of W along M's diagonal; the difference quotient is good to about five digits
@@ -31,22 +32,34 @@ class Tiles(NamedTuple):
 def correct_exactly(
     pattern: Pattern, loadings: jax.Array, laplace: Laplace, expansion: Expansion, tiles: Tiles
 ) -> Moments:
-    """Sum over the columns of M: p is a class's merged column, and q its unit vector."""
-    width = tiles.representatives.shape[1]
-    classes = jnp.arange(tiles.representatives.size).reshape(-1, width)
-    merged_d3 = jax.ops.segment_sum(expansion.d3, tiles.class_of, classes.size).reshape(-1, width)
+    """Sum over the columns of M, with a row and a column for each class."""
+    rows, (_, width) = tiles.representatives.ravel(), tiles.representatives.shape
+    merged, values = replace(pattern, effects=pattern.effects[:, rows]), loadings[:, rows]
+    d3, diagonal = (
+        jax.ops.segment_sum(own, tiles.class_of, len(rows)) for own in (expansion.d3, expansion.diagonal)
+    )
 
-    def add_tile(moments: Moments, tile: tuple[jax.Array, ...]) -> tuple[Moments, None]:
-        rows, own_classes, own_d3 = tile
-        rows_of_a = jnp.zeros((pattern.n_effects, width))
-        rows_of_a = rows_of_a.at[pattern.effects[:, rows], jnp.arange(width)].add(loadings[:, rows])
-        solved_q = solve(pattern, laplace.factor, rows_of_a)
-        p = expansion.d3[:, None] * own_d3 * pattern.times(loadings, solved_q) ** 2
-        p += jnp.where(tiles.class_of[:, None] == own_classes, expansion.diagonal[:, None], 0.0)
-        solved_p = solve(pattern, laplace.factor, pattern.transposed_times(loadings, p))
-        return _add_products(moments, pattern, loadings, laplace.mode.weights, p, solved_p, solved_q), None
+    def add_tile(
+        sums: tuple[jax.Array, jax.Array], own: jax.Array
+    ) -> tuple[tuple[jax.Array, jax.Array], None]:
+        columns = (
+            jnp.zeros((pattern.n_effects, width))
+            .at[merged.effects[:, own], jnp.arange(width)]
+            .add(values[:, own])
+        )
+        solved = solve(pattern, laplace.factor, columns)
+        squares = merged.times(values, solved) ** 2 * d3[own]
+        by_m = merged.transposed_times(values, d3[:, None] * squares) + columns * diagonal[own]
+        cubic = sums[0] + (take(solved, merged.effects) * squares).sum(-1)
+        return (cubic, sums[1] + pattern.outer(solve(pattern, laplace.factor, by_m), solved)), None
 
-    return lax.scan(add_tile, expansion.moments, (tiles.representatives, classes, merged_d3))[0]
+    nothing = (jnp.zeros_like(values), jnp.zeros(pattern.n_entries))
+    cubic, change = lax.scan(add_tile, nothing, jnp.arange(len(rows)).reshape(-1, width))[0]
+    by_row = (
+        expansion.d3 * cubic.at[:, tiles.class_of].get(mode="clip")
+        + expansion.diagonal * laplace.selected.rows
+    )
+    return _add(expansion.moments, pattern, loadings, laplace.mode.weights, by_row, change)
 
 
 def correct_diagonal_term(
@@ -67,7 +80,7 @@ def correct_by_draws(
     signs: jax.Array,
     total_draws: int,
 ) -> Moments:
-    """Add some draws' share of the term in P * P: p = q = d3 x x*, for independent x, x* of covariance P.
+    """Add some draws' share of the term in P * P: p = d3 x x*, for independent x, x* of covariance P.
 
     `signs` has two columns of +1 and -1 for each draw. Signs leave less noise than normal draws,
     since their squares do not vary.
@@ -76,27 +89,24 @@ def correct_by_draws(
     first, second = jnp.split(draws, 2, axis=1)
     p = d3[:, None] * first * second / jnp.sqrt(total_draws)
     solved = solve(pattern, laplace.factor, pattern.transposed_times(loadings, p))
-    return _add_products(moments, pattern, loadings, laplace.mode.weights, p, solved, solved)
+    by_row = short_sum(take(solved, pattern.effects) * p, -1)
+    return _add(moments, pattern, loadings, laplace.mode.weights, by_row, pattern.outer(solved, solved))
 
 
-def _add_products(
+def _add(
     moments: Moments,
     pattern: Pattern,
     loadings: jax.Array,
     weights: jax.Array,
-    p: jax.Array,
-    solved_p: jax.Array,
-    solved_q: jax.Array,
+    by_row: jax.Array,
+    change: jax.Array,
 ) -> Moments:
-    """The part of M that is p q', given V A' p and V A' q. The score of A gains (I - W P) M A V / 2."""
-    projected = pattern.times(loadings, solved_p)
-    by_slot = take(solved_q, pattern.effects)
-    blocks = zip(moments.blocks, pattern.split(solved_p), pattern.split(solved_q), strict=True)
-    through_p, through_projected = (by_slot * p).sum(-1), (by_slot * projected).sum(-1)
+    """Given M A V where A is non-zero, and the entries of V A' M A V. The score of A gains (I - W P) M A V / 2."""
+    projected = pattern.rows_times(loadings, change)
     return Moments(
-        moments.loading_score + 0.5 * (through_p - weights * through_projected),
-        moments.extra_leverage + 0.5 * (loadings * through_projected).sum(0),
-        tuple(block + 0.5 * (left[:, :, None] * right[:, None]).sum(-1) for block, left, right in blocks),
+        moments.loading_score + 0.5 * (by_row - weights * projected),
+        moments.extra_leverage + 0.5 * short_sum(loadings * projected),
+        tuple(block + 0.5 * more for block, more in zip(moments.blocks, pattern.blocks(change), strict=True)),
     )
 
 

@@ -1,7 +1,7 @@
 """The six approximations of the E step, and the cheaper ones that lead up to each."""
 
 from jaxglmm.estimation.methods.expansions import Expanded
-from jaxglmm.estimation.methods.fully_exponential import fully_exponential
+from jaxglmm.estimation.methods.fully_exponential import Tiled, fully_exponential
 from jaxglmm.estimation.methods.propagation import Propagation
 from jaxglmm.estimation.methods.quadrature import Quadrature, find_blocks
 from jaxglmm.estimation.problem import Method, Problem
@@ -30,6 +30,9 @@ def stages(
     if name == "corrected_mean":
         return [laplace if accelerate else first_order, corrected_mean]
     if name == "fully_exponential":
-        lead: list[Method] = [laplace] if accelerate else [first_order, corrected_mean]
-        return [*lead, fully_exponential(problem, variance_correction, seed)]
+        full = fully_exponential(problem, variance_correction, seed)
+        if not accelerate:
+            return [first_order, corrected_mean, full]
+        # Draws cost about one more E step, too little to be worth a stage of its own before them.
+        return [laplace, corrected_mean, full] if isinstance(full, Tiled) else [laplace, full]
     return [laplace, Propagation() if name == "ep" else Quadrature(find_blocks(problem))]

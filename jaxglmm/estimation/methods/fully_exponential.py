@@ -22,7 +22,7 @@ from jaxglmm.posterior.variance_correction import (
 
 _CHEAP = 2e8  # operations that take a few hundredths of a second
 _CHEAP_RATIO = 50  # or this many times those of an uncorrected E step
-_TILE_ENTRIES = 1 << 17
+_TILE = 32  # classes; wider tiles fall out of cache
 _BATCH = 4  # draws
 _PILOT_BATCHES = 8
 _MOST_BATCHES = 4096
@@ -113,8 +113,9 @@ def _affordable_classes(problem: Problem) -> float:
     pattern = problem.pattern
     slots, rows = pattern.effects.shape
     plain_step = pattern.n_dense**3 / 8 + 10 * rows * slots**2
-    one_class = 4 * rows * slots + pattern.n_dense**2 / 2 + (pattern.n_entries - pattern.n_dense**2)
-    return max(_CHEAP, _CHEAP_RATIO * plain_step) / one_class
+    # With c classes the exact sum takes c (each + crossed c) operations.
+    each, crossed = pattern.n_dense**2 / 2 + 5 * (pattern.n_entries - pattern.n_dense**2), 3 * slots
+    return (np.sqrt(each**2 + 4 * crossed * max(_CHEAP, _CHEAP_RATIO * plain_step)) - each) / (2 * crossed)
 
 
 def _merge_rows(problem: Problem, most_classes: float) -> Tiles | None:
@@ -134,11 +135,10 @@ def _merge_rows(problem: Problem, most_classes: float) -> Tiles | None:
     first, class_of_row = _classes(np.vstack([effects[:, rows], *values]))
     if len(first) > most_classes:
         return None
-    width = int(np.clip(_TILE_ENTRIES // max(effects.shape[1], problem.pattern.n_effects), 8, 64)) // 8 * 8
-    size = bucket(-(-len(first) // width)) * width
+    size = bucket(-(-len(first) // _TILE)) * _TILE
     class_of = np.full(effects.shape[1], size, dtype=np.int32)
     class_of[rows] = class_of_row
-    return Tiles(*jax.device_put((class_of, np.pad(rows[first], (0, size - len(first))).reshape(-1, width))))
+    return Tiles(*jax.device_put((class_of, np.pad(rows[first], (0, size - len(first))).reshape(-1, _TILE))))
 
 
 def _classes(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
