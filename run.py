@@ -1,4 +1,4 @@
-"""Run the example or the tests in an environment of their own: `python run.py example`, `python run.py tests`.
+"""Usage: `python run.py example` or `python run.py tests`, each in an environment of its own.
 
 Needs only Python. The environment is .venv, beside this file. Further arguments go to pytest.
 """

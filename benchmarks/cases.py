@@ -54,7 +54,7 @@ def crossed(rows: int, levels: int, other_levels: int = 2_000) -> pd.DataFrame:
 
 
 def nested() -> pd.DataFrame:
-    """1,500 schools, 13,500 classes and 135,000 pupils, each with an intercept and a slope; 5 rows a pupil."""
+    """1,500 schools, 13,500 classes and 135,000 pupils, with intercepts and slopes; 5 rows a pupil."""
     rng, rows = np.random.default_rng(0), np.arange(675_000)
     table = pd.DataFrame({"x": rows % 5 - 2.0, "pupil": rows // 5, "room": rows // 50, "school": rows // 450})
     y = 1 + 0.5 * table.x + rng.normal(size=len(rows))

@@ -91,7 +91,7 @@ class Model:
                 bar.set_postfix_str(f"{iteration.stage}, {iteration.distance:.1e} s.e. to go", refresh=False)
                 bar.update()
 
-            origin = start and borrow(design, start._design, start._solution.estimates)
+            origin = borrow(design, start._design, start._solution.estimates) if start else None
             problem = Problem(design, reml, options.memory_gb(place), origin)
             close = problem.coordinates.start if start and start.method == method else None
             fitted = Fit(design, self._encoder, options, estimate(problem, options, close, show))

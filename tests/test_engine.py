@@ -76,7 +76,7 @@ def test_fit_on_a_second_device(monkeypatch):
     fit = jg.fit(CROSSED, crossed(), family="binomial", device="cpu:1")
     assert places == {jax.devices()[1]}
     assert_allclose(fit.coef, expected.coef, rtol=1e-10)
-    with pytest.raises(jg.InputError, match="no device 'tpu'.*'cpu:1'"):
+    with pytest.raises(jg.InputError, match=r"no device 'tpu'.*'cpu:1'"):
         jg.fit(CROSSED, crossed(), family="binomial", device="tpu")
 
 
@@ -186,7 +186,7 @@ def test_compilation_cache_serves_a_new_process(tmp_path):
 def test_a_model_too_large_is_refused_before_anything_is_allocated(monkeypatch):
     monkeypatch.setattr(jax, "device_put", lambda *_: pytest.fail("allocated"))
     data = crossed(rows=400_000, levels=(150_000, 100_000))
-    with pytest.raises(jg.InputError, match=r"needs about \d+ GB.*'b' \(100,000 levels.*memory_limit="):
+    with pytest.raises(jg.InputError, match=r"needs about [\d.]+ GB.*'b' \(100,000 levels.*memory_limit="):
         jg.fit(CROSSED, data, family="binomial", memory_limit=100)
 
 

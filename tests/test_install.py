@@ -1,5 +1,6 @@
 """Installed outside the checkout, the package fits the joint model."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -19,9 +20,16 @@ print(jg.__file__, fit.converged, fit.covariance["team"].iloc[2, 2], sep="\\n")
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_installed_package_fits_joint_football(source, external_data, tmp_path):
+    as_users_have_it = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+
     def python(*arguments):
         return subprocess.run(
-            [sys.executable, *arguments], cwd=tmp_path, check=True, capture_output=True, text=True
+            [sys.executable, *arguments],
+            cwd=tmp_path,
+            env=as_users_have_it,
+            check=True,
+            capture_output=True,
+            text=True,
         )
 
     if not (ROOT / ".git").exists():

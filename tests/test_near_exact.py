@@ -82,7 +82,7 @@ def test_ep_says_when_its_sweeps_do_not_settle(monkeypatch):
 def test_quadrature_refuses_a_crossed_design():
     rng, data = simulate(10, 6, 1.0)
     data = data.assign(y=rng.poisson(2.0, 60), item=np.arange(60) % 6)
-    with pytest.raises(jg.InputError, match="link 16 effects of 'g' and 'item'.*method='ep'"):
+    with pytest.raises(jg.InputError, match=r"link 16 effects of 'g' and 'item'.*method='ep'"):
         jg.fit("y ~ 1 + (1 | g) + (1 | item)", data, family="poisson", method="quadrature")
 
 

@@ -178,9 +178,7 @@ def test_variances_that_cannot_be_told_apart_are_named(data):
 
 
 @pytest.mark.filterwarnings("ignore::jaxglmm.ApproximationWarning")
-@pytest.mark.parametrize(
-    "method", ["first_order", "corrected_mean", "fully_exponential", "laplace", "ep", "quadrature"]
-)
+@pytest.mark.parametrize("method", ["first_order", "corrected_mean", "fully_exponential", "laplace", "ep"])
 def test_compound_symmetry_in_r_is_an_intercept_in_g_inside_a_joint_model(data, method):
     """Integrating out a normal response's own intercept is exact, so no method may see a difference."""
     data = data.assign(school=data.subject // 2, y=data.y + 2 * np.cos(data.subject * 2.0))
@@ -194,6 +192,23 @@ def test_compound_symmetry_in_r_is_an_intercept_in_g_inside_a_joint_model(data, 
     assert_allclose(second.error_covariance["y"].iloc[0, 1], first.covariance["subject"], rtol=2e-4)
 
 
+def test_quadrature_takes_correlated_errors_inside_a_joint_model(data):
+    """With no covariance between the responses, the joint likelihood is the product of theirs."""
+    rows = data[data.repeat == 0].assign(school=lambda rows: rows.subject // 2)
+    responses = {
+        "y": jg.Response("y ~ x + (1 | school)", rows, errors=jg.Errors("ar1", "subject", "visit")),
+        "passed": jg.Response("passed ~ 1 + (1 | school)", rows, family="binomial", link="probit"),
+    }
+    linked = {
+        "y": jg.Response("y ~ x + (1 |s| school)", rows, errors=jg.Errors("ar1", "subject", "visit")),
+        "passed": jg.Response("passed ~ 1 + (1 |s| school)", rows, family="binomial", link="probit"),
+    }
+    apart = sum(jg.Model({name: own}).fit("quadrature").loglik for name, own in responses.items())
+    assert jg.Model(linked, covariance={"s": "diagonal"}).fit("quadrature").loglik == pytest.approx(
+        apart, abs=5e-4
+    )
+
+
 def test_reml_needs_normal_responses(data):
-    with pytest.raises(jg.InputError, match="REML needs every response to be normal.*'passed' is binomial"):
+    with pytest.raises(jg.InputError, match=r"REML needs every response to be normal.*'passed' is binomial"):
         jg.fit("passed ~ x + (1 | subject)", data, family="binomial", reml=True)

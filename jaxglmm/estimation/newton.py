@@ -16,7 +16,7 @@ def scaled_spectrum(information: np.ndarray, units: np.ndarray) -> tuple[np.ndar
 
 
 def unit_axes(information: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """Independent directions in theta, each one standard error long. Negative curvature counts as positive."""
+    """Independent directions, each one standard error long. Negative curvature counts as positive."""
     values, directions = scaled_spectrum(information, units)
     return directions / np.sqrt(np.maximum(np.abs(values), _FLAT))
 

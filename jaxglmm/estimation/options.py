@@ -56,7 +56,7 @@ class Options:
 
 def find_device(device: Any) -> Any:
     """A JAX device from itself, a platform such as "gpu", or "gpu:1". None is JAX's default."""
-    device = jax.config.jax_default_device if device is None else device
+    device = jax.config.values["jax_default_device"] if device is None else device
     if device is None:
         return jax.local_devices()[0]
     if isinstance(device, jax.Device):

@@ -64,8 +64,8 @@ class Method(ABC):
 
     @property
     def largest_variance(self) -> float:
-        """Of the effects' part of eta, in the response's own scale. An iteration that passes it has run away."""
-        return 1e4
+        """Of the effects' part of eta, in the response's own scale. Past it, an iteration has run away."""
+        return 1e6
 
     @abstractmethod
     def expect(
@@ -101,7 +101,7 @@ class Problem:
         self.design, self.reml = design, reml
         self.is_normal = all(response.family.gaussian for response in design.responses)
         self.is_exact = self.is_normal or not design.groups  # under every method
-        packed = [pack_group(design, group) for group in design.groups]
+        packed: list[tuple[GroupLevels, Any]] = [pack_group(design, group) for group in design.groups]
         # A GLM gets one effect that no row touches, so that the kernels need no special case.
         n_rows = sum(row_places(response)[1] for response in design.responses)
         untouched = GroupLevels(np.full((1, n_rows), ABSENT, dtype=np.int32), (1, 1))
@@ -123,7 +123,7 @@ class Problem:
             self.loglik_constant += np.log(np.diag(self.coordinates.to_natural)[self.layout.is_beta]).sum()
 
     def with_outcomes(self, design: Design) -> "Problem":
-        """The same model for a design that differs only in y and weights. It analyses and compiles nothing."""
+        """The same model for a design that differs only in y and weights. It compiles nothing."""
         other = copy.copy(self)
         other.design = design
         other.data = self.data._replace(responses=jax.device_put(self.coordinates.pack(design)))
@@ -142,6 +142,7 @@ class Problem:
         self, theta: np.ndarray, method: Method, near: Point | None, accuracy: float
     ) -> Point | None:
         """One E step and its score, good to about `accuracy` standard errors. None where it fails."""
+        known: Posterior | None
         if near is not None and np.array_equal(theta, near.theta):
             matrices, parameters, conditional, known = (
                 near.matrices,
@@ -208,7 +209,9 @@ class Problem:
             direction[:, :, own.start - first : own.stop - first] = point.matrices[index].directions()
         given = [(response.information, response.coupling) for response in responses]
         information = np.array(
-            average_information(self.pattern, point.conditional.loadings, laplace, given, directions)
+            average_information(
+                self.pattern, point.conditional.loadings, laplace, point.posterior.mean, given, directions
+            )
         )
         for own, matrix, gradient in zip(self.layout.groups, point.matrices, point.gradients, strict=True):
             information[own, own] -= matrix.curvature(gradient)

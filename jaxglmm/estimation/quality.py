@@ -75,7 +75,7 @@ def measure(problem: Problem, point: Point, method: Method) -> Quality:
 def advice(problem: Problem, method: Method, quality: Quality, has_failed: bool) -> str:
     """Name a better method if this one's approximation is poor, or its equations have no root."""
     if method.details.get("grid") == "unsettled":
-        return "The finest quadrature grid still differs from the one before it, so the last digits are uncertain."
+        return "The two finest quadrature grids still differ, so the last digits are uncertain."
     is_poor = not (
         quality.expansion_size < _POOR_SIZE[method.maximises] and quality.variance_bias < _POOR_BIAS
     )
@@ -92,8 +92,8 @@ def advice(problem: Problem, method: Method, quality: Quality, has_failed: bool)
     if not is_poor:
         return remedy
     return (
-        f"The {method.name} approximation is poor for this model: the effects' posteriors are far from normal, "
-        f"so variances and coefficients may be badly biased. {remedy}"
+        f"The {method.name} approximation is poor for this model: the effects' posteriors are far from "
+        f"normal, so variances and coefficients may be badly biased. {remedy}"
     )
 
 

@@ -48,6 +48,6 @@ def require_memory(design: Design, ordering: Ordering, limit_gb: float) -> None:
         else f"Its rows each touch up to {ordering.n_slots} effects."
     )
     raise InputError(
-        f"This model needs about {needed:,.3g} GB, over the limit of {limit_gb:,.3g} GB. {cause} Drop or coarsen "
-        f"a term, or pass memory_limit={np.ceil(needed * 1.1):.0f} (in GB) if the device has the room."
+        f"This model needs about {needed:,.1f} GB, over the limit of {limit_gb:,.3g} GB. {cause} "
+        f"Drop or coarsen a term, or pass memory_limit={np.ceil(needed * 1.1):.0f} (in GB) if there is room."
     )

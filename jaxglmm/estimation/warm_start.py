@@ -28,7 +28,8 @@ def borrow(design: Design, earlier_design: Design, earlier: Estimates) -> Estima
 
 def _blocks(design: Design) -> dict[tuple, tuple[slice, int]]:
     """Each block's place in theta and its owner's number, by all that gives it its meaning."""
-    layout, blocks = Layout(design), {}
+    layout = Layout(design)
+    blocks: dict[tuple, tuple[slice, int]] = {}
     for index, (response, own) in enumerate(zip(design.responses, layout.responses, strict=True)):
         blocks |= {key: (part, index) for key, part in _response_blocks(response, own).items()}
     for index, (group, part) in enumerate(zip(design.groups, layout.groups, strict=True)):

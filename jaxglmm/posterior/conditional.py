@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxglmm.families.base import Family
 from jaxglmm.linalg.tools import pytree, short_sum, static
@@ -86,7 +87,7 @@ class Conditional:
     loadings: jax.Array  # the non-zero values of A, (slots, rows)
     log_jacobian: jax.Array  # of the whitening
 
-    def by_response(self, *arrays: jax.Array) -> Iterator[tuple]:
+    def by_response(self, *arrays: jax.Array | np.ndarray) -> Iterator[tuple]:
         """Each response's likelihood, with its part of the arrays' last axis."""
         start = 0
         for likelihood in self.likelihoods:

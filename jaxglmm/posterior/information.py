@@ -74,6 +74,7 @@ def average_information(
     pattern: Pattern,
     loadings: jax.Array,
     laplace: Laplace,
+    mean: jax.Array,
     responses: Sequence[tuple[jax.Array, jax.Array]],
     directions: Sequence[jax.Array],
 ) -> jax.Array:
@@ -81,11 +82,12 @@ def average_information(
 
     `responses` holds each one's `information` and `coupling`. `directions` holds, for each group,
     L^-1 dG L^-T for every parameter of every group, so that Z dG Z' d1 is A times it times u.
+    For u it takes the posterior `mean`, which unlike the mode is exact even where L is nearly zero.
     """
     weights = laplace.mode.weights[:, None]
     moves = [
         short_sum(direction * effects[:, None, :, None], 2).reshape(effects.size, -1)
-        for direction, effects in zip(directions, pattern.split(laplace.mode.effects), strict=True)
+        for direction, effects in zip(directions, pattern.split(mean), strict=True)
     ]
     variates = pattern.times(loadings, jnp.concatenate(moves)) / jnp.sqrt(2)
     informations, couplings = zip(*responses, strict=True)

@@ -32,7 +32,7 @@ class _Search(NamedTuple):
     mode: Mode
     step: jax.Array
     distance: jax.Array  # from the mode, in posterior standard deviations
-    count: jax.Array
+    steps: jax.Array
 
 
 @jax.jit
@@ -75,15 +75,15 @@ def find_mode(
         )
         stalled = (distance < _STALLED) & (distance > 0.9 * search.distance)
         mode = Mode(effects, eta, -d2, log_density, (distance <= tolerance) | stalled)
-        moved = _Search(mode, step, distance, search.count + 1)
-        halved = search._replace(step=search.step / 2, count=search.count + 1)
+        moved = _Search(mode, step, distance, search.steps + 1)
+        halved = search._replace(step=search.step / 2, steps=search.steps + 1)
         return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), moved, halved)
 
     rows = jnp.zeros_like(conditional.offset)
     nowhere = Mode(jnp.zeros_like(start), rows, rows, jnp.array(-jnp.inf), jnp.array(False))
     first = _Search(nowhere, start, jnp.array(jnp.inf), jnp.array(0))
     return lax.while_loop(
-        lambda search: ~search.mode.converged & (search.count < _MAX_STEPS), advance, first
+        lambda search: ~search.mode.converged & (search.steps < _MAX_STEPS), advance, first
     ).mode
 
 
@@ -92,7 +92,7 @@ class _Conjugate(NamedTuple):
     residual: jax.Array
     direction: jax.Array
     size: jax.Array
-    count: jax.Array
+    steps: jax.Array
 
 
 def _conjugate_gradients(
@@ -115,8 +115,8 @@ def _conjugate_gradients(
         size = jnp.where(curvature > 0, residual @ scaled, 0.0)
         direction = scaled + size / state.size * state.direction
         solution = state.solution + length * state.direction
-        return _Conjugate(solution, residual, direction, size, state.count + 1)
+        return _Conjugate(solution, residual, direction, size, state.steps + 1)
 
     first = _Conjugate(jnp.zeros_like(right), right, scaled, distance**2, jnp.array(0))
-    last = lax.while_loop(lambda s: (s.size > goal**2) & (s.count < _MAX_CONJUGATE_STEPS), advance, first)
+    last = lax.while_loop(lambda s: (s.size > goal**2) & (s.steps < _MAX_CONJUGATE_STEPS), advance, first)
     return last.solution, distance

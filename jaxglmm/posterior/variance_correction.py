@@ -26,6 +26,7 @@ class Tiles(NamedTuple):
 
     class_of: jax.Array  # (rows,); one past the last tile's end for rows of normal responses
     representatives: jax.Array  # (tiles, width): a row of each class
+    n_classes: jax.Array
 
 
 @jax.jit
@@ -39,22 +40,20 @@ def correct_exactly(
         jax.ops.segment_sum(own, tiles.class_of, len(rows)) for own in (expansion.d3, expansion.diagonal)
     )
 
-    def add_tile(
-        sums: tuple[jax.Array, jax.Array], own: jax.Array
-    ) -> tuple[tuple[jax.Array, jax.Array], None]:
-        columns = (
-            jnp.zeros((pattern.n_effects, width))
-            .at[merged.effects[:, own], jnp.arange(width)]
-            .add(values[:, own])
-        )
+    def add_tile(cubic: jax.Array, change: jax.Array, own: jax.Array) -> tuple[jax.Array, jax.Array]:
+        columns = jnp.zeros((pattern.n_effects, width))
+        columns = columns.at[merged.effects[:, own], jnp.arange(width)].add(values[:, own])
         solved = solve(pattern, laplace.factor, columns)
         squares = merged.times(values, solved) ** 2 * d3[own]
         by_m = merged.transposed_times(values, d3[:, None] * squares) + columns * diagonal[own]
-        cubic = sums[0] + (take(solved, merged.effects) * squares).sum(-1)
-        return (cubic, sums[1] + pattern.outer(solve(pattern, laplace.factor, by_m), solved)), None
+        cubic += (take(solved, merged.effects) * squares).sum(-1)
+        return cubic, change + pattern.outer(solve(pattern, laplace.factor, by_m), solved)
+
+    def unless_padding(sums: tuple, own: jax.Array) -> tuple[tuple, None]:
+        return lax.cond(own[0] < tiles.n_classes, add_tile, lambda *given: given[:2], *sums, own), None
 
     nothing = (jnp.zeros_like(values), jnp.zeros(pattern.n_entries))
-    cubic, change = lax.scan(add_tile, nothing, jnp.arange(len(rows)).reshape(-1, width))[0]
+    cubic, change = lax.scan(unless_padding, nothing, jnp.arange(len(rows)).reshape(-1, width))[0]
     by_row = (
         expansion.d3 * cubic.at[:, tiles.class_of].get(mode="clip")
         + expansion.diagonal * laplace.selected.rows
@@ -101,7 +100,7 @@ def _add(
     by_row: jax.Array,
     change: jax.Array,
 ) -> Moments:
-    """Given M A V where A is non-zero, and the entries of V A' M A V. The score of A gains (I - W P) M A V / 2."""
+    """From M A V where A is non-zero and the entries of V A' M A V: A's score gains (I - W P) M A V / 2."""
     projected = pattern.rows_times(loadings, change)
     return Moments(
         moments.loading_score + 0.5 * (by_row - weights * projected),

@@ -172,7 +172,7 @@ class Fit:
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"
-        return f"<jaxglmm fit by {self.method}: {self.n_obs:,} observations, log-likelihood {self.loglik:.4f}, {state}>"
+        return f"<jaxglmm fit by {self.method}: n_obs {self.n_obs:,}, loglik {self.loglik:.4f}, {state}>"
 
     def __reduce__(self) -> tuple:
         return Fit, (self._design, self._encoder, self._options, self._solution)

@@ -139,7 +139,7 @@ def _variance_components(covariance: Covariance) -> Iterator[Quantity]:
             yield quantity(f"var{label}", G[a, a], "positive", dG[a, a])
             yield quantity(f"sd{label}", sds[a], "positive", sds[a] * d_log_sds[a])
         if not homogeneous and structure.name != "diagonal":
-            for b, a in zip(*np.tril_indices(len(G), -1), strict=True):
+            for b, a in np.transpose(np.tril_indices(len(G), -1)).tolist():
                 pair, correlation = f"({labels[a]}, {labels[b]})", np.clip(G[a, b] / (sds[a] * sds[b]), -1, 1)
                 yield quantity(f"cov{pair}", G[a, b], "free", dG[a, b])
                 gradient = dG[a, b] / (sds[a] * sds[b]) - correlation * (d_log_sds[a] + d_log_sds[b])

@@ -41,7 +41,7 @@ def summarise(fit: "Fit") -> Summary:
     tables = [
         table for table in (_random_effects(fit), _fixed_effects(fit), _family_parameters(fit)) if table.rows
     ]
-    blocks = [alarm, _heading(fit), _criteria(fit), *tables, notes]
+    blocks: list[_Table | list[str]] = [alarm, _heading(fit), _criteria(fit), *tables, notes]
     summary = Summary("\n\n".join(_as_text(block) for block in blocks if block))
     summary._html = "\n".join(_as_html(block, block is alarm) for block in blocks if block)
     return summary
@@ -52,8 +52,10 @@ def _heading(fit: "Fit") -> list[str]:
     normal = all(response.family.gaussian for response in design.responses)
     model = ("Linear" if normal else "Generalized linear") + (" mixed model" if design.groups else " model")
     how = "exact" if fit.loglik_method == "exact" else fit.method
-    if "variance_correction" in details:
-        how += f"; variance correction {'by ' + str(details['draws']) + ' draws' if 'draws' in details else 'exact'}"
+    if "draws" in details:
+        how += f"; variance correction by {details['draws']} draws"
+    elif "variance_correction" in details:
+        how += "; variance correction exact"
     elif "nodes" in details:
         how += f"; {details['nodes']} nodes"
     lines = [f"{model} fit by {'REML' if fit.reml else 'maximum likelihood'} ({how})"]
@@ -225,4 +227,5 @@ def _as_html(block: _Table | list[str], is_alarm: bool) -> str:
     caption = (
         f'<caption style="text-align:left;font-weight:bold">{block.title}</caption>' if block.title else ""
     )
-    return f"<table>{caption}{row(block.header, 'th')}{''.join(row(cells, 'td') for cells in block.rows)}</table>"
+    body = "".join(row(cells, "td") for cells in block.rows)
+    return f"<table>{caption}{row(block.header, 'th')}{body}</table>"

@@ -22,7 +22,7 @@ class Expanded(Method):
 
     @property
     def largest_variance(self) -> float:
-        # Beyond a standard deviation of ten the corrections dwarf what they correct, and a root means nothing.
+        # Past a standard deviation of ten the corrections dwarf what they correct: a root means nothing.
         return super().largest_variance if self.maximises else 100.0
 
     def expect(

@@ -135,10 +135,15 @@ def _merge_rows(problem: Problem, most_classes: float) -> Tiles | None:
     first, class_of_row = _classes(np.vstack([effects[:, rows], *values]))
     if len(first) > most_classes:
         return None
-    size = bucket(-(-len(first) // _TILE)) * _TILE
+    # Room for every row, or for a quarter as many and so on: other data of this shape then compile nothing.
+    room = bucket(len(rows), 512)
+    while room >= 4 * len(first):
+        room //= 4
+    size = -(-room // _TILE) * _TILE
     class_of = np.full(effects.shape[1], size, dtype=np.int32)
     class_of[rows] = class_of_row
-    return Tiles(*jax.device_put((class_of, np.pad(rows[first], (0, size - len(first))).reshape(-1, _TILE))))
+    representatives = np.pad(rows[first], (0, size - len(first))).reshape(-1, _TILE)
+    return Tiles(*jax.device_put((class_of, representatives, np.int32(len(first)))))
 
 
 def _classes(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -16,6 +16,7 @@ _MAX_SWEEPS = 300
 _LEAST_DAMPING = 0.01
 _ROUNDING = 1e-7  # a mismatch this small that no longer shrinks
 _FEWEST_NODES, _MOST_NODES = 8, 128
+_FIRST_NODES = ((1.0, _FEWEST_NODES), (2.5, 32), (np.inf, _MOST_NODES))  # by the widest variance of eta
 _SETTLED_MOMENTS = 2e-3  # what twice the nodes may change, in standard errors
 _SETTLED_LOGLIK = 2e-4
 
@@ -64,7 +65,9 @@ class Propagation(Method):
 
     def refined(self, problem: Problem, point: Point, information: np.ndarray) -> Method | None:
         state, method = point.posterior.extra, self
-        while isinstance(state, _State) and method.nodes < _MOST_NODES:
+        if not isinstance(state, _State):
+            return replace(self, nodes=_first_nodes(problem, point))
+        while method.nodes < _MOST_NODES:
             finer, coarse = replace(self, nodes=2 * method.nodes), state.sweep
             state = finer._sweep(problem, point.conditional, coarse.current, coarse.mean, state[:2])
             moved = abs(float(state.sweep.mismatch) - float(coarse.mismatch))
@@ -109,6 +112,14 @@ class Propagation(Method):
             selected,
             sweep(conditional, problem.pattern, factor, selected, sites, mean, _rule(self.nodes)),
         )
+
+
+def _first_nodes(problem: Problem, point: Point) -> int:
+    """With too few nodes for a wide marginal, the sweeps have no fixed point to refine from."""
+    responses = point.conditional.by_response(np.asarray(point.posterior.laplace.selected.leverage))
+    pairs = zip(responses, problem.coordinates.origin.eta_scales, strict=True)
+    widest = max(h.max() / scale**2 for (own, h), scale in pairs if not own.family.gaussian)
+    return next(nodes for largest, nodes in _FIRST_NODES if widest <= largest)
 
 
 @cache

@@ -89,8 +89,9 @@ def why_not_quadrature(problem: Problem) -> str | None:
 def find_blocks(problem: Problem) -> Blocks:
     if reason := why_not_quadrature(problem):
         raise InputError(
-            f"method='quadrature' needs the effects to split into independent blocks of at most {max(_NODES)}, "
-            f"as with one grouping factor, but {reason}. Use method='ep', the closest to exact for such designs."
+            f"method='quadrature' needs the effects to split into independent blocks of at most "
+            f"{max(_NODES)}, as with one grouping factor, but {reason}. Use method='ep', the closest to "
+            "exact for such designs."
         )
     block_of_level, dimensions = _components(problem)
     block_of_effect = np.repeat(block_of_level, dimensions)
