@@ -16,8 +16,8 @@ import jaxglmm as jg
 from benchmarks.cases import calculus
 from benchmarks.packages import has_r_package, run_r
 from benchmarks.report import first_and_repeat, machine, markdown, timed
+from jaxglmm.estimation.devices import find_device
 from jaxglmm.estimation.methods import stages
-from jaxglmm.estimation.options import find_device
 
 MVGLMMRANK = """
 library(mvglmmRank); games <- read.csv("data.csv")

@@ -1,14 +1,16 @@
 """Model and fit: from responses to a design, through estimation, to a Fit."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import jax
 
 from jaxglmm.covariance.base import Structure
 from jaxglmm.design import Errors, Response, build_design
+from jaxglmm.estimation.devices import find_device
 from jaxglmm.estimation.driver import estimate
-from jaxglmm.estimation.options import Options, find_device
+from jaxglmm.estimation.options import Options
 from jaxglmm.estimation.problem import Problem
 from jaxglmm.estimation.solution import Iteration
 from jaxglmm.estimation.warm_start import borrow
@@ -91,8 +93,8 @@ class Model:
                 bar.set_postfix_str(f"{iteration.stage}, {iteration.distance:.1e} s.e. to go", refresh=False)
                 bar.update()
 
-            origin = borrow(design, start._design, start._solution.estimates) if start else None
-            problem = Problem(design, reml, options.memory_gb(place), origin)
+            origin = partial(borrow, design, start._design, start._solution.estimates) if start else None
+            problem = Problem(design, reml, memory_limit, origin)
             close = problem.coordinates.start if start and start.method == method else None
             fitted = Fit(design, self._encoder, options, estimate(problem, options, close, show))
         _warn_of_faults(fitted)

@@ -225,7 +225,8 @@ def test_a_start_on_the_boundary_is_left_when_it_is_a_saddle(method):
 def test_separation_is_no_convergence():
     data = crossed().assign(y=lambda rows: rows.x > 0.2)
     with pytest.warns(jg.ConvergenceWarning, match="'x'.*separation"):
-        assert not jg.fit(CROSSED, data, family="binomial", method="laplace").converged
+        fit = jg.fit(CROSSED, data, family="binomial", method="laplace")
+    assert not fit.converged and fit.se.isna().all()
 
 
 def test_ctrl_c_stops_a_fit_at_once(monkeypatch):
@@ -270,3 +271,13 @@ def test_arrays_give_the_fit_of_the_formula():
 def test_bad_options_are_named(options, message):
     with pytest.raises(jg.InputError, match=message):
         jg.fit(CROSSED, crossed(), family="binomial", **options)
+
+
+@pytest.mark.parametrize(
+    "formula, family, limit",
+    [("y ~ 1 + (0 + C(row) | g)", "normal", "500"), ("row ~ y + (1 | g)", "ordinal", "200")],
+)
+def test_too_many_dimensions_or_categories_are_refused(formula, family, limit):
+    rows = np.arange(1200)
+    with pytest.raises(jg.InputError, match=limit):
+        jg.fit(formula, {"y": np.sin(rows), "row": rows // 2, "g": rows % 2}, family=family)

@@ -212,3 +212,38 @@ def test_quadrature_takes_correlated_errors_inside_a_joint_model(data):
 def test_reml_needs_normal_responses(data):
     with pytest.raises(jg.InputError, match=r"REML needs every response to be normal.*'passed' is binomial"):
         jg.fit("passed ~ x + (1 | subject)", data, family="binomial", reml=True)
+
+
+def test_a_warm_start_leaves_a_residual_variance_of_zero():
+    kinship = np.exp(-np.abs(np.subtract.outer(range(30), range(30))) / 5)
+    smooth, options = np.sin(np.arange(30) / 4), {"level_covariance": {"g": pd.DataFrame(kinship)}}
+    at_zero = jg.fit("y ~ 1 + (1 | g)", {"y": smooth, "g": range(30)}, **options)
+    assert "'sigma' of 'y' is at the end of its range" in at_zero.summary()
+    noisy = {"y": smooth + 0.6 * np.random.default_rng(1).normal(size=30), "g": range(30)}
+    cold, warm = (jg.fit("y ~ 1 + (1 | g)", noisy, start=start, **options) for start in (None, at_zero))
+    assert not warm.at_boundary and warm.loglik == pytest.approx(cold.loglik, abs=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e6])
+def test_units_of_a_level_covariance_and_of_a_start_change_nothing(data, unit):
+    formula = "y ~ x + (1 | subject)"
+    plain = jg.fit(formula, data)
+    scaled = jg.fit(formula, data, level_covariance={"subject": pd.DataFrame(unit * np.eye(30))})
+    restarted = jg.fit(formula, data, start=jg.fit(formula, data.assign(y=unit * data.y)))
+    assert not scaled.notes and not restarted.notes
+    assert_allclose(unit * scaled.covariance["subject"], plain.covariance["subject"], rtol=1e-4)
+    assert_allclose(restarted.covariance["subject"], plain.covariance["subject"], rtol=1e-4)
+
+
+def test_a_users_structure_may_have_the_name_of_a_built_in_one(data):
+    @covariance.structure(start=[1.0, 1.0])
+    def ar1(theta):
+        return jnp.diag(theta**2)
+
+    fit = jg.fit("y ~ x + (1 + x | subject)", data, covariance={"subject": ar1})
+    assert {"var(Intercept)", "var(x)"} <= set(fit.variance_components.loc["subject"].index)
+
+
+def test_twin_groups_are_named_without_standard_errors_too(data):
+    with pytest.warns(jg.ConvergenceWarning, match="do not determine"):
+        jg.fit("y ~ x + (1 | subject/room)", data.assign(room=1), standard_errors=False)

@@ -27,6 +27,8 @@ class Structure(ABC):
 
     name: str
     needs_positions: bool = False
+    is_homogeneous: bool = False  # one variance, with correlations that `named_parameters` gives
+    is_diagonal: bool = False
     is_basis_free: bool = False  # whether the family is the same in every basis, so any may be chosen
 
     def bind(self, dimensions: Sequence[str], positions: np.ndarray) -> "Structure":

@@ -93,6 +93,7 @@ class Diagonal(Structure):
     held: Held = ()
 
     name = "diagonal"
+    is_diagonal = True
 
     def bind(self, dimensions: Sequence[str], positions: np.ndarray) -> Structure:
         return Diagonal(bind_held(self.held, dimensions))

@@ -41,6 +41,7 @@ class CompoundSymmetry(Structure):
     rho: float | None = None
 
     name = "compound_symmetry"
+    is_homogeneous = True
 
     def bind(self, dimensions: Sequence[str], positions: np.ndarray) -> Structure:
         _require_several(self.name, dimensions)
@@ -106,6 +107,7 @@ class AR1(Structure):
     signed: bool = True
 
     name = "ar1"
+    is_homogeneous = True
     needs_positions = True
 
     def bind(self, dimensions: Sequence[str], positions: np.ndarray) -> Structure:
@@ -170,6 +172,7 @@ class Toeplitz(Structure):
     lags: tuple[int, ...] = ()  # those that occur, ascending, without 0
 
     name = "toeplitz"
+    is_homogeneous = True
     needs_positions = True
 
     def bind(self, dimensions: Sequence[str], positions: np.ndarray) -> Structure:

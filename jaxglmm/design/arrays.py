@@ -34,6 +34,11 @@ class Group:
     positions: np.ndarray  # (dimensions,)
     level_covariance: np.ndarray | None = None  # (levels, levels), known and positive definite
 
+    @property
+    def level_variance(self) -> float:
+        """What multiplies the group's matrix in a typical level's prior."""
+        return 1.0 if self.level_covariance is None else float(np.diag(self.level_covariance).mean())
+
 
 @dataclass(frozen=True)
 class ErrorLayout:

@@ -50,7 +50,8 @@ class Column:
         else:
             raise InputError(
                 f"Column {self.name!r} must hold numbers, but holds {show(self._least_numeric_label())}. "
-                "Convert it first, for example with pandas.to_numeric."
+                "Convert it first, for example with pandas.to_numeric. An outcome with labels needs "
+                "family='binomial' or 'ordinal'."
             )
         numbers[self.missing] = np.nan
         return numbers
@@ -86,7 +87,8 @@ class Column:
         if 2 * sum(bool(_NUMBER_LIKE.fullmatch(str(label))) for label in sample) >= len(sample):
             raise InputError(
                 f"Column {self.name!r} holds numbers stored as text, such as "
-                f"{show(self._least_numeric_label())}. Convert it with pandas.to_numeric, {remedy}"
+                f"{show(self._least_numeric_label())}. Write C({self.name}) if its values are categories; "
+                "otherwise mend them and convert it with pandas.to_numeric."
             )
         if len(self.labels) > _MOST_UNASKED_LEVELS:  # such as "3.5 kg", or dates as text
             warn(

@@ -98,7 +98,7 @@ def array_group(
 def _structure(name: str, chosen: Any, diagonal: bool) -> Structure:
     default = covariance.lookup("diagonal" if diagonal else "unstructured")
     structure = default if chosen is None else covariance.lookup(chosen)
-    if diagonal and structure.name != default.name:
+    if diagonal and not structure.is_diagonal:
         raise InputError(
             f"The group {name!r} is written with ||, which means diagonal, but is given the structure "
             f"{structure.name!r}. Write it with one bar."

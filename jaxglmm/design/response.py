@@ -35,7 +35,7 @@ class Errors:
         _check_column_name("subject", self.subject)
         _check_column_name("visit", self.visit)
         structure = covariance.lookup(self.structure)
-        if self.visit is None and structure.name != "compound_symmetry":
+        if self.visit is None and (structure.needs_positions or not structure.is_homogeneous):
             raise InputError(
                 f"Errors with the structure {structure.name!r} need visit=, the column of visits."
             )

@@ -8,7 +8,7 @@ import numpy as np
 from jaxglmm.estimation import quality, verdict
 from jaxglmm.estimation.em import Outcome, iterate
 from jaxglmm.estimation.methods import stages
-from jaxglmm.estimation.newton import is_stable, newton_step
+from jaxglmm.estimation.newton import is_stable, newton_step, scaled_spectrum
 from jaxglmm.estimation.observed import Uncertainty, score_jacobian, uncertainty
 from jaxglmm.estimation.options import Options
 from jaxglmm.estimation.problem import Method, Point, Problem
@@ -20,6 +20,7 @@ from jaxglmm.estimation.threads import blas_threads_for
 _TOLERANCE = 1e-6
 _LEAD_TOLERANCE = 0.02  # for a stage that only leads up to the method
 _LEAD_ITERATIONS = 25
+_SHALLOW = 0.05  # scaled information
 _NEGLIGIBLE = 0.01  # standard errors
 
 
@@ -78,6 +79,7 @@ class _Run:
         while (outcome := self._iterate(self.method, self._tolerance)) is Outcome.CONVERGED:
             if (refined := self._refined()) is None:
                 self.stepper.snap_to_boundary()
+                self._sharpen_if_flat()
                 break
             self.method = refined
         return outcome
@@ -96,6 +98,13 @@ class _Run:
             return Outcome.NO_E_STEP
         remaining = int(min(limit, self.options.iteration_limit + 1 - len(self.history)))
         return iterate(self.stepper, self.options.accelerate, max(remaining, 0), self._record)
+
+    def _sharpen_if_flat(self) -> None:
+        """Information from a few steps back cannot tell a flat direction from a shallow one."""
+        rest = ~self.problem.layout.is_beta
+        information = self.stepper.information[np.ix_(rest, rest)]
+        if np.any(scaled_spectrum(information, self.problem.coordinates.units[rest])[0] < _SHALLOW):
+            self.stepper.refresh_information()
 
     def _refined(self) -> Method | None:
         return self.method.refined(self.problem, self.stepper.point, self.stepper.information)
@@ -123,7 +132,13 @@ class _Run:
 def _solution(run: _Run, outcome: Outcome, errors: Uncertainty | None) -> Solution:
     problem, stepper, point = run.problem, run.stepper, run.stepper.point
     to_natural, size = problem.coordinates.to_natural, problem.layout.size
-    covariance, flat = errors or (np.full((size, size), np.nan), np.zeros((size, 0)))
+    failure = verdict.failure(outcome, stepper, run.method, len(run.history) - 1)
+    if failure:
+        errors = Uncertainty(np.full((size, size), np.nan), np.zeros((size, 0)))
+    covariance, flat = errors or uncertainty(problem, None, stepper.information, ~stepper.at_limit)
+    cautions = verdict.undetermined(stepper, flat)
+    if errors and not failure and np.isnan(covariance).any():
+        cautions += ("The observed information is not positive definite, so there are no standard errors.",)
     measured = quality.measure(problem, point, run.method)
     method_failed = outcome in (Outcome.RUNAWAY, Outcome.STUCK, Outcome.NO_E_STEP)
     effects, effect_covariances = _effects(problem, point)
@@ -135,9 +150,9 @@ def _solution(run: _Run, outcome: Outcome, errors: Uncertainty | None) -> Soluti
         loglik_method="exact" if problem.is_exact else stepper.method.loglik_method,
         effects=effects,
         effect_covariances=effect_covariances,
-        failure=verdict.failure(outcome, stepper, run.method, len(run.history) - 1),
+        failure=failure,
         boundaries=verdict.boundaries(stepper),
-        cautions=verdict.cautions(stepper, errors) if errors else (),
+        cautions=cautions,
         advice=quality.advice(problem, run.method, measured, method_failed),
         expansion_size=measured.expansion_size,
         details={"variance_bias": measured.variance_bias, **run.method.details},

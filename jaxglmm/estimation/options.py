@@ -1,12 +1,9 @@
 """The options of a fit, checked."""
 
-import os
 from dataclasses import dataclass
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
-
-import jax
 
 from jaxglmm.estimation.methods import METHODS
 from jaxglmm.exceptions import InputError
@@ -43,32 +40,6 @@ class Options:
     @property
     def iteration_limit(self) -> int:
         return self.max_iterations or (200 if self.accelerate else 10_000)
-
-    def memory_gb(self, device: Any) -> float:
-        """The limit asked for, or three quarters of the device's memory."""
-        if self.memory_limit is not None:
-            return self.memory_limit
-        total = (device.memory_stats() or {}).get("bytes_limit")
-        if total is None and hasattr(os, "sysconf"):
-            total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        return 0.75 * (total or 16e9) / 1e9
-
-
-def find_device(device: Any) -> Any:
-    """A JAX device from itself, a platform such as "gpu", or "gpu:1". None is JAX's default."""
-    device = jax.config.values["jax_default_device"] if device is None else device
-    if device is None:
-        return jax.local_devices()[0]
-    if isinstance(device, jax.Device):
-        return device
-    platform, _, index = str(device).partition(":")
-    try:
-        return jax.local_devices(backend=platform)[int(index or 0)]
-    except (RuntimeError, IndexError, ValueError):
-        found = ", ".join(f"'{own.platform}:{own.id}'" for own in jax.local_devices())
-        raise InputError(
-            f"JAX has no device {device!r}; it has {found}. A GPU needs `pip install 'jax[cuda]'`."
-        ) from None
 
 
 def _require_choice(name: str, value: Any, choices: tuple) -> None:

@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from jaxglmm.design.arrays import ABSENT, Design
 from jaxglmm.estimation.coordinates import Coordinates, Estimates
+from jaxglmm.estimation.devices import default_memory_gb
 from jaxglmm.estimation.matrices import Matrix
 from jaxglmm.estimation.packing import pack_group, row_places
 from jaxglmm.estimation.threads import blas_threads_for
@@ -57,6 +59,7 @@ class Method(ABC):
     """One approximation of the E step."""
 
     name: str
+    is_settled: bool = True  # false once more draws or nodes would still change the answer
 
     @property
     def loglik_method(self) -> str:
@@ -93,10 +96,17 @@ class Method(ABC):
 
 
 class Problem:
-    """Use it under `jax.enable_x64`. Its theta is in `coordinates`."""
+    """Use it under `jax.enable_x64`. Its theta is in `coordinates`.
+
+    A `start` that takes work is given as a function, so that a model too large is refused before it.
+    """
 
     def __init__(
-        self, design: Design, reml: bool, memory_limit: float, start: Estimates | None = None
+        self,
+        design: Design,
+        reml: bool,
+        memory_limit: float | None,
+        start: Estimates | Callable[[], Estimates] | None = None,
     ) -> None:
         self.design, self.reml = design, reml
         self.is_normal = all(response.family.gaussian for response in design.responses)
@@ -106,10 +116,10 @@ class Problem:
         n_rows = sum(row_places(response)[1] for response in design.responses)
         untouched = GroupLevels(np.full((1, n_rows), ABSENT, dtype=np.int32), (1, 1))
         self.ordering = choose_ordering([levels for levels, _ in packed] or [untouched])
-        require_memory(design, self.ordering, memory_limit)
+        require_memory(design, self.ordering, memory_limit or default_memory_gb())
         self.order = self.ordering.order if packed else ()
         with blas_threads_for(0):
-            self.coordinates = Coordinates(design, start)
+            self.coordinates = Coordinates(design, start() if callable(start) else start)
             rows = self.coordinates.pack(design)
         self.layout = self.coordinates.layout
         self.data = jax.device_put(Data(rows, tuple(packed[g][1] for g in self.order)))

@@ -1,10 +1,12 @@
 """How good a fit's approximation is, from terms of the expansion that it already has."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxglmm.design.arrays import Group
 from jaxglmm.estimation.methods.quadrature import why_not_quadrature
 from jaxglmm.estimation.problem import Method, Point, Problem
 from jaxglmm.posterior.expansion import LAPLACE, expand
@@ -47,38 +49,35 @@ def measure(problem: Problem, point: Point, method: Method) -> Quality:
     def by_effect(values: np.ndarray) -> np.ndarray:
         return np.bincount(effects.ravel(), values.ravel(), pattern.n_effects)
 
-    delta, variance = (
-        mean - mode.effects,
-        np.concatenate([np.einsum("jaa->ja", own).ravel() for own in selected.blocks]),
-    )
+    delta = mean - mode.effects
+    variance = np.concatenate([np.einsum("jaa->ja", own).ravel() for own in selected.blocks])
     shrinkage = by_effect(mode.weights * loadings * rows)
     left_out = 0.5 * (by_effect(diagonal * squares) + (by_effect(d3 * squares * rows) / variance) ** 2)
-    left_out += {"first_order": delta * (delta + 2 * mode.effects), "corrected_mean": 0.0}.get(
-        method.name, delta**2
-    )
+    by_method = {"first_order": delta * (delta + 2 * mode.effects), "corrected_mean": 0.0}
+    left_out += by_method.get(method.name, delta**2)
 
     skews, biases = [], [0.0]
-    for index, *own in zip(
-        problem.order, *map(pattern.split, (delta**2 / variance, left_out, shrinkage**2)), strict=True
-    ):
-        skew, change, information = (
-            np.asarray(part)[: len(problem.design.groups[index].levels)] for part in own
+    parts = map(pattern.split, (delta**2 / variance, left_out, shrinkage**2))
+    for index, *own in zip(problem.order, *parts, strict=True):
+        group = problem.design.groups[index]
+        skew, change, information = (np.sum(part[: len(group.levels)]) for part in own)
+        change = abs(change) / group.level_variance
+        skews.append(
+            skew / max(_count_effects([group]), min(_FEWEST_EFFECTS, _count_effects(problem.design.groups)))
         )
-        skews.append(skew.sum() / max(skew.size, min(_FEWEST_EFFECTS, _count_effects(problem))))
-        if abs(change.sum()) > _MATERIAL_BIAS * np.sqrt(2 * information.sum()) and information.sum() > 1e-8:
-            biases.append(abs(change.sum()) / information.sum())
-    return Quality(
-        float(np.sqrt(max(skews))), 0.0 if method.name in ("ep", "quadrature") else float(max(biases))
-    )
+        if information > 1e-8 and change > _MATERIAL_BIAS * np.sqrt(2 * information):
+            biases.append(change / information)
+    is_expansion = method.loglik_method == "laplace"
+    return Quality(float(np.sqrt(max(skews))), float(max(biases)) if is_expansion else 0.0)
 
 
 def advice(problem: Problem, method: Method, quality: Quality, has_failed: bool) -> str:
     """Name a better method if this one's approximation is poor, or its equations have no root."""
-    if method.details.get("grid") == "unsettled":
-        return "The two finest quadrature grids still differ, so the last digits are uncertain."
     is_poor = not (
         quality.expansion_size < _POOR_SIZE[method.maximises] and quality.variance_bias < _POOR_BIAS
     )
+    if not method.is_settled and (method.name == "quadrature" or not is_poor):
+        return f"Even the most draws or nodes of {method.name} leave its last digits uncertain."
     if problem.is_exact or method.name == "quadrature" or not (is_poor or has_failed):
         return ""
     if why_not_quadrature(problem) is None:
@@ -97,5 +96,5 @@ def advice(problem: Problem, method: Method, quality: Quality, has_failed: bool)
     )
 
 
-def _count_effects(problem: Problem) -> int:
-    return sum(len(group.levels) * len(group.dimensions) for group in problem.design.groups)
+def _count_effects(groups: Sequence[Group]) -> int:
+    return sum(len(group.levels) * len(group.dimensions) for group in groups)

@@ -124,7 +124,7 @@ def guess_variances(design: Design, glms: list[Glm]) -> Guess:
             if is_plain_normal(response) and group.name in response.predictors.memberships:
                 values = response.predictors.memberships[group.name].values
                 scaled = values.reshape(-1, len(basis)) @ bases[-1] / glms[which].scale
-                shares[index, which] = np.sum(scaled**2) / len(values)
+                shares[index, which] = group.level_variance * np.sum(scaled**2) / len(values)
     totals = shares.sum(0)
     excess = np.maximum(totals / 0.9, 1.0)
     bases = [
@@ -178,6 +178,4 @@ def _one_way_variances(design: Design, group: Group, glms: list[Glm], basis: np.
         posterior = variances / (1 + variances * informations)
         explained = np.maximum((posterior * informations).sum(1, keepdims=True), 1e-300)
         variances = np.clip(((posterior * scores) ** 2).sum(1, keepdims=True) / explained, *_SHARE_RANGE)
-    if group.level_covariance is not None:
-        variances /= np.diag(group.level_covariance).mean()
-    return variances.ravel()
+    return variances.ravel() / group.level_variance

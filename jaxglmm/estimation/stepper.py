@@ -99,7 +99,8 @@ class Stepper:
         curvature, slope = np.diag(jacobian.information), np.abs(point.score)
         # Logs and logits that have gone so far out that going on gains nothing are held there.
         levelled = (slope < _AT_LIMIT) & (curvature < 10 * _AT_LIMIT) & (curvature > -0.1 * slope)
-        self.at_limit = self.problem.coordinates.is_bounded & levelled
+        coordinates = self.problem.coordinates
+        self.at_limit = coordinates.is_bounded & levelled & ~(coordinates.is_log_sd & (point.score > 0))
         # To the root, in standard errors: the larger estimate, so that a wrong secant cannot end a fit.
         self.distance = max(
             self._newton(own, point.score)[1] for own in (jacobian.information, jacobian.matrix)

@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxglmm.estimation.em import Outcome
 from jaxglmm.estimation.matrices import Matrix
-from jaxglmm.estimation.observed import Uncertainty
 from jaxglmm.estimation.problem import Method, Problem
 from jaxglmm.estimation.stepper import Stepper
 from jaxglmm.estimation.validity import require_finite_derivatives
@@ -61,11 +60,10 @@ def refuse_start(problem: Problem, theta: np.ndarray, method: Method) -> NoRetur
     )
 
 
-def cautions(stepper: Stepper, errors: Uncertainty) -> tuple[str, ...]:
-    if np.isnan(errors.covariance).any():
-        return ("The observed information is not positive definite, so there are no standard errors.",)
+def undetermined(stepper: Stepper, flat: np.ndarray) -> tuple[str, ...]:
+    """Name what moves along the directions in which the likelihood is flat."""
     problem, names = stepper.problem, []
-    flat = errors.flat / np.abs(errors.flat).max(0, initial=1e-300)
+    flat = flat / np.abs(flat).max(0, initial=1e-300)
     groups = zip(problem.design.groups, problem.layout.groups, stepper.point.matrices, strict=True)
     for group, part, matrix in groups:
         # At a boundary many parameters give the same matrix, so it is the matrix that must move.

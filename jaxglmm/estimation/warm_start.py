@@ -2,10 +2,14 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from jaxglmm.design.arrays import Design, ResponseArrays
 from jaxglmm.estimation.coordinates import Coordinates, Estimates
 from jaxglmm.estimation.layout import Layout, ResponseLayout
 from jaxglmm.exceptions import InputError
+
+_OTHER_UNITS = 100
 
 
 def borrow(design: Design, earlier_design: Design, earlier: Estimates) -> Estimates:
@@ -16,14 +20,22 @@ def borrow(design: Design, earlier_design: Design, earlier: Estimates) -> Estima
     shared = own_blocks.keys() & earlier_blocks.keys()
     if not shared:
         raise InputError("start= is a fit that shares no fixed effects, family or group with this model.")
-    for key in shared:
+    # Estimates from data in other units would be a bad start, and their bases would misjudge a boundary.
+    ratio = max(guess.eta_scales) / max(earlier.eta_scales)
+    for key in shared if 1 / _OTHER_UNITS < ratio < _OTHER_UNITS else ():
         (part, index), (earlier_part, earlier_index) = own_blocks[key], earlier_blocks[key]
+        if key[0] == "group" and not _are_alike(bases[index], earlier.group_bases[earlier_index]):
+            continue
         theta[part] = earlier.theta[earlier_part]
         if key[0] == "group":
             bases[index] = earlier.group_bases[earlier_index]
         elif key[0] == "errors":
             scales[index] = earlier.error_scales[earlier_index]
     return replace(guess, theta=theta, group_bases=tuple(bases), error_scales=tuple(scales))
+
+
+def _are_alike(basis: np.ndarray, other: np.ndarray) -> bool:
+    return bool(np.all(np.abs(np.log(np.diag(basis) / np.diag(other))) < np.log(_OTHER_UNITS)))
 
 
 def _blocks(design: Design) -> dict[tuple, tuple[slice, int]]:

@@ -20,6 +20,7 @@ def _collect() -> dict[str, dict[str, Family]]:
 
 BUILT_IN = _collect()  # a name's first link is its default
 _ALIASES = {"gaussian": "normal"}
+_NAMES_IN_R = {"nbinom2": "negative_binomial", "nbinom1": "negative_binomial_1"}
 
 
 def lookup(family: str | Family, link: str | Callable[..., Any] | None = None) -> Family:
@@ -50,5 +51,6 @@ def lookup(family: str | Family, link: str | Callable[..., Any] | None = None) -
 
 def _choices(given: str, known: Iterable[str]) -> str:
     names = sorted(known)
-    nearest = difflib.get_close_matches(given.casefold(), names, n=1)
+    in_r = [name for name in names if name == _NAMES_IN_R.get(given)]
+    nearest = in_r or difflib.get_close_matches(given.casefold(), names, n=1)
     return (f"Did you mean {nearest[0]!r}? " if nearest else "") + f"The choices are {', '.join(names)}."

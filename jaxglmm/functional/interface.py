@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxglmm.estimation.methods import stages
 from jaxglmm.estimation.methods.expansions import Expanded
 from jaxglmm.estimation.methods.fully_exponential import Drawn, Tiled
-from jaxglmm.estimation.options import Options, find_device
+from jaxglmm.estimation.options import Options
 from jaxglmm.estimation.problem import Problem
 from jaxglmm.exceptions import InputError
 from jaxglmm.functional import pytrees
@@ -65,9 +65,7 @@ class Functional:
         if options.reml and not all(response.family.gaussian for response in design.responses):
             raise InputError("REML needs every response to be normal. Use maximum likelihood, reml=False.")
         with jax.enable_x64(True):
-            self._problem = problem = Problem(
-                design, options.reml, options.memory_gb(find_device(None)), origin
-            )
+            self._problem = problem = Problem(design, options.reml, options.memory_limit, origin)
         self._marginal, self._places = Marginal.of(problem), pytrees.positions(problem)
         self._arrays = {response.name: own_arrays(response) for response in design.responses}
 

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxglmm.design import Encoder
 from jaxglmm.design.arrays import Design
 from jaxglmm.estimation.layout import Layout
-from jaxglmm.estimation.options import Options, find_device
+from jaxglmm.estimation.options import Options
 from jaxglmm.estimation.problem import Problem
 from jaxglmm.estimation.solution import Iteration, Solution
 from jaxglmm.results import inference, influence, prediction, resampling, storage
@@ -181,8 +181,7 @@ class Fit:
     def _problem(self) -> Problem:
         """The model on the device again, with these estimates as its start."""
         with jax.enable_x64(True):
-            limit = self._options.memory_gb(find_device(None))
-            return Problem(self._design, self.reml, limit, self._solution.estimates)
+            return Problem(self._design, self.reml, self._options.memory_limit, self._solution.estimates)
 
     @cached_property
     def _covariances(self) -> list[Covariance]:

@@ -16,7 +16,6 @@ from jaxglmm.estimation.solution import Solution
 from jaxglmm.families.base import Parameter
 
 Range = Literal["free", "positive", "unit", "correlation"]
-_HOMOGENEOUS = ("ar1", "compound_symmetry", "toeplitz")
 _SCALES = {"positive": "log({})", "unit": "logit({})"}
 
 
@@ -132,13 +131,13 @@ def _variance_components(covariance: Covariance) -> Iterator[Quantity]:
             "variance", owner, name, float(value), kind, part, gradient + (np.nan if on_edge else 0.0)
         )
 
-    homogeneous, sds = structure.name in _HOMOGENEOUS, np.sqrt(np.maximum(np.diag(G), 0.0))
+    homogeneous, sds = structure.is_homogeneous, np.sqrt(np.maximum(np.diag(G), 0.0))
     with np.errstate(divide="ignore", invalid="ignore"):
         d_log_sds = 0.5 * np.einsum("aap->ap", dG) / np.diag(G)[:, None]
         for a, label in enumerate([""] if homogeneous else [f"({label})" for label in labels]):
             yield quantity(f"var{label}", G[a, a], "positive", dG[a, a])
             yield quantity(f"sd{label}", sds[a], "positive", sds[a] * d_log_sds[a])
-        if not homogeneous and structure.name != "diagonal":
+        if not homogeneous and not structure.is_diagonal:
             for b, a in np.transpose(np.tril_indices(len(G), -1)).tolist():
                 pair, correlation = f"({labels[a]}, {labels[b]})", np.clip(G[a, b] / (sds[a] * sds[b]), -1, 1)
                 yield quantity(f"cov{pair}", G[a, b], "free", dG[a, b])

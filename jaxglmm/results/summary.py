@@ -38,6 +38,8 @@ class Summary(str):
 def summarise(fit: "Fit") -> Summary:
     alarm = [] if fit.converged else [f"WARNING: {fit.notes[0]}"]
     notes = list(fit.notes[len(alarm) :])
+    if fit.loglik_method == "exact" and fit._design.groups and fit.se.notna().any():
+        notes.append("With few levels, z tests are optimistic: contrast() gives Satterthwaite's t tests.")
     tables = [
         table for table in (_random_effects(fit), _fixed_effects(fit), _family_parameters(fit)) if table.rows
     ]

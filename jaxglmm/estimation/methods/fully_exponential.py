@@ -64,6 +64,7 @@ class Drawn(_FullyExponential):
     seed: int
     n_effects: int
     batches: int
+    is_settled: bool = True
 
     def correct_variance(
         self, problem: Problem, conditional: Conditional, laplace: Laplace, expansion: Expansion
@@ -94,7 +95,9 @@ class Drawn(_FullyExponential):
         whitened = np.array(scores) @ directions / np.sqrt(np.maximum(np.abs(values), 1e-6))
         # The worst direction bounds the error of every function of the parameters.
         scatter = np.linalg.norm(whitened - whitened.mean(0), ord=2) / np.sqrt(_PILOT_BATCHES - 1)
-        needed = min(int(np.ceil((scatter / _DRAW_ERROR) ** 2)), _MOST_BATCHES)
+        needed = int(np.ceil((scatter / _DRAW_ERROR) ** 2))
+        if needed > _MOST_BATCHES:
+            return replace(self, batches=_MOST_BATCHES, is_settled=False) if self.is_settled else None
         return replace(self, batches=needed) if needed > 1.2 * self.batches else None
 
     @property

@@ -15,8 +15,8 @@ from jaxglmm.posterior.propagation import Rule, Sites, Sweep, damp, laplace_site
 _MAX_SWEEPS = 300
 _LEAST_DAMPING = 0.01
 _ROUNDING = 1e-7  # a mismatch this small that no longer shrinks
-_FEWEST_NODES, _MOST_NODES = 8, 128
-_FIRST_NODES = ((1.0, _FEWEST_NODES), (2.5, 32), (np.inf, _MOST_NODES))  # by the widest variance of eta
+_FEWEST_NODES, _MOST_NODES = 8, 256
+_FIRST_NODES = ((1.0, _FEWEST_NODES), (2.5, 32), (np.inf, 128))  # by the widest variance of eta
 _SETTLED_MOMENTS = 2e-3  # what twice the nodes may change, in standard errors
 _SETTLED_LOGLIK = 2e-4
 
@@ -38,6 +38,7 @@ class _State(NamedTuple):
 class Propagation(Method):
     name: str = "ep"
     nodes: int = _FEWEST_NODES
+    is_settled: bool = True
 
     def expect(
         self, problem: Problem, conditional: Conditional, near: Posterior | None, accuracy: float
@@ -64,20 +65,23 @@ class Propagation(Method):
         )
 
     def refined(self, problem: Problem, point: Point, information: np.ndarray) -> Method | None:
-        state, method = point.posterior.extra, self
+        """Double the nodes until that changes nothing."""
+        state, nodes = point.posterior.extra, self.nodes
         if not isinstance(state, _State):
             return replace(self, nodes=_first_nodes(problem, point))
-        while method.nodes < _MOST_NODES:
-            finer, coarse = replace(self, nodes=2 * method.nodes), state.sweep
-            state = finer._sweep(problem, point.conditional, coarse.current, coarse.mean, state[:2])
-            moved = abs(float(state.sweep.mismatch) - float(coarse.mismatch))
+        while nodes < _MOST_NODES:
+            coarse = state.sweep
+            state = replace(self, nodes=2 * nodes)._sweep(
+                problem, point.conditional, coarse.current, coarse.mean, state[:2]
+            )
+            moments = abs(float(state.sweep.mismatch) - float(coarse.mismatch))
             if (
-                moved < _SETTLED_MOMENTS
+                moments < _SETTLED_MOMENTS
                 and abs(float(state.sweep.loglik) - float(coarse.loglik)) < _SETTLED_LOGLIK
             ):
-                break
-            method = finer
-        return None if method is self else method
+                return None if nodes == self.nodes else replace(self, nodes=nodes)
+            nodes *= 2
+        return replace(self, nodes=nodes, is_settled=False) if self.is_settled else None
 
     @property
     def details(self) -> dict[str, str | int]:

@@ -69,7 +69,7 @@ class Quadrature(Method):
 
     @property
     def details(self) -> dict[str, str | int]:
-        return {"nodes": self._ladder[self.rung]} | ({} if self.is_settled else {"grid": "unsettled"})
+        return {"nodes": self._ladder[self.rung]}
 
 
 def why_not_quadrature(problem: Problem) -> str | None:

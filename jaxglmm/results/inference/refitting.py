@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from jaxglmm.estimation.driver import estimate
-from jaxglmm.estimation.options import find_device
 from jaxglmm.estimation.problem import Problem
 from jaxglmm.exceptions import InputError
 
@@ -45,7 +44,7 @@ def maximised(fit: Fit, method: str, subject: str = "The fit") -> tuple[Fit, lis
         return fit, []
     options = replace(fit._options, method=method, reml=False, standard_errors=False)
     with jax.enable_x64(True):
-        problem = Problem(fit._design, False, options.memory_gb(find_device(None)), fit._solution.estimates)
+        problem = Problem(fit._design, False, options.memory_limit, fit._solution.estimates)
         solution = estimate(problem, options, start=off_boundary(problem, problem.coordinates.start))
     refit = type(fit)(fit._design, fit._encoder, options, solution)
     refit._problem = problem

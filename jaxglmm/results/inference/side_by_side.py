@@ -12,7 +12,7 @@ import pandas as pd
 from jaxglmm.estimation.driver import estimate
 from jaxglmm.estimation.methods import METHODS
 from jaxglmm.estimation.methods.quadrature import why_not_quadrature
-from jaxglmm.estimation.options import Options, find_device
+from jaxglmm.estimation.options import Options
 from jaxglmm.estimation.problem import Problem
 from jaxglmm.exceptions import InputError
 from jaxglmm.progress import progress_bar
@@ -40,7 +40,7 @@ def compare_methods(model: Model | Fit, methods: str | Iterable[str] | None = No
     runs = {name: replace(base, method=name, standard_errors=False) for name in names}
     notes, records = [], []
     with jax.enable_x64(True):
-        problem = Problem(design, base.reml, base.memory_gb(find_device(None)))
+        problem = Problem(design, base.reml, base.memory_limit)
         is_exact = problem.is_normal or not design.groups
         if methods is None and not is_exact and (reason := why_not_quadrature(problem)):
             del runs["quadrature"]

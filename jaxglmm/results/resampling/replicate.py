@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm.estimation.driver import estimate
-from jaxglmm.estimation.options import find_device
 from jaxglmm.estimation.problem import Problem
 from jaxglmm.exceptions import InputError
 from jaxglmm.results.inference.parameters import choose
@@ -49,7 +48,7 @@ class Worker:
     def __init__(self, job: Job) -> None:
         self.job, self.options = job, replace(job.fit._options, standard_errors=False)
         with jax.enable_x64(True):
-            design, limit = job.scheme.template(job.fit), self.options.memory_gb(find_device(None))
+            design, limit = job.scheme.template(job.fit), self.options.memory_limit
             self.problem = Problem(design, job.fit.reml, limit, job.fit._solution.estimates)
             self.start = off_boundary(self.problem, self.problem.coordinates.start)
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxglmm.design.arrays import ABSENT, Design, ResponseArrays
 from jaxglmm.exceptions import InputError
+from jaxglmm.results.prediction.simulation import simulate_design
 
 if TYPE_CHECKING:
     from jaxglmm.results.fit import Fit
@@ -31,8 +32,6 @@ class Simulation:
         return self.design(fit, 0)
 
     def design(self, fit: Fit, number: int) -> Design:
-        from jaxglmm.results.prediction.simulation import simulate_design
-
         return simulate_design(
             fit, np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=[number]))
         )
