@@ -51,9 +51,10 @@ def test_ep_is_exact_with_one_row_a_level(log_mean):
     sd = np.sqrt(fit.covariance["g"].iloc[0, 0])
 
     def marginal(y):
-        centre, width = np.log(y + 0.5), 12 / np.sqrt(y + 0.5)
-        density = lambda eta: stats.poisson.pmf(y, np.exp(eta)) * stats.norm.pdf(eta, fit.coef.iloc[0], sd)  # noqa: E731
-        return integrate.quad(density, centre - width, centre + width, epsabs=0, epsrel=1e-7)[0]
+        eta = np.log(y + 0.5) + np.linspace(-12, 12, 4001) / np.sqrt(y + 0.5)
+        return integrate.trapezoid(
+            stats.poisson.pmf(y, np.exp(eta)) * stats.norm.pdf(eta, fit.coef.iloc[0], sd), eta
+        )
 
     assert fit.converged and fit.loglik == pytest.approx(np.log(data.y.map(marginal)).sum(), abs=1e-4)
 
