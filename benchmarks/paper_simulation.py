@@ -141,8 +141,6 @@ def main() -> None:
     print("z is the distance from the paper's median, in Monte Carlo standard errors of both studies.")
     print(f"The first run took {times[0]:.1f} s, and the others {np.mean(times[1:]):.2f} s each.")
     print(f"Compilations: {in_first_run} in the first run, and {len(later)} after it", *later, sep="; ")
-    if any("sweep" in name for name in later):
-        print("(ep compiles its sweep again the first time that wide posteriors need more nodes.)")
     print(machine())
 
 

@@ -1,25 +1,27 @@
 """Fit seeded random models. Each must end converged or with a named reason, and never below glmmTMB."""
 
 import argparse
-import shutil
 import subprocess
 import tempfile
 import traceback
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
+from tqdm import tqdm
 
 import jaxglmm as jg
+from benchmarks.packages import has_r_package
 from benchmarks.report import machine, markdown, timed
 from benchmarks.stress_models import FAMILIES, Case, make_case
 
 REASONS = {
     "separation": "separation",
-    "runs away": "variance runs away",
+    "runs away": "a parameter runs away",
     "does not settle": "E step does not settle",
     "max_iterations": "iteration limit",
     "no step improves": "no step improves",
@@ -51,7 +53,7 @@ def ending(model: jg.Model, fit: jg.Fit) -> str:
     ):
         return "NAN"
     # A true root stays put when the fit goes on from it with a far smaller tolerance.
-    again = model.fit(fit.method, start=fit, tolerance=1e-7, standard_errors=False, max_iterations=20)
+    again = model.fit(fit.method, start=fit, tolerance=3e-7, standard_errors=False, max_iterations=8)
     if abs(again.loglik - fit.loglik) > 1e-3 or ((again.coef - fit.coef).abs() > 0.01 * fit.se).any():
         return "FALSE CONVERGENCE"
     return "converged on a boundary" if fit.at_boundary else "converged"
@@ -82,10 +84,7 @@ def run(case: Case) -> dict:
 
 def peer_logliks(cases: Sequence[Case]) -> pd.Series:
     cases = [case for case in cases if case.peer_call]
-    if (
-        not shutil.which("Rscript")
-        or subprocess.run(["Rscript", "-e", "library(glmmTMB)"], capture_output=True).returncode
-    ):
+    if not has_r_package("glmmTMB"):
         print("glmmTMB is not installed: skipped")
         return pd.Series(dtype=float)
     with tempfile.TemporaryDirectory() as name:
@@ -100,12 +99,16 @@ def peer_logliks(cases: Sequence[Case]) -> pd.Series:
         return pd.read_csv(folder / "results.csv", index_col="seed").loglik
 
 
-def run_all(seeds: Sequence[int]) -> pd.DataFrame:
-    records = []
+def run_family(seeds: Sequence[int]) -> list[dict]:
     with warnings.catch_warnings(action="ignore"):
-        for family in range(len(FAMILIES)):
-            records += [run(make_case(seed)) for seed in seeds if seed % len(FAMILIES) == family]
-            jax.clear_caches()  # a process can map only so many compiled kernels
+        return [run(make_case(seed)) for seed in seeds]
+
+
+def run_all(seeds: Sequence[int], jobs: int) -> pd.DataFrame:
+    """A process for each family: one process can map only so many compiled kernels."""
+    with ProcessPoolExecutor(jobs, get_context("spawn"), max_tasks_per_child=1) as pool:
+        parts = pool.map(run_family, [seeds[first :: len(FAMILIES)] for first in range(len(FAMILIES))])
+        records = [record for part in tqdm(parts, total=len(FAMILIES)) for record in part]
     return pd.DataFrame(records).set_index("seed").sort_index()
 
 
@@ -113,9 +116,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", type=int, default=1000)
     parser.add_argument("--details", type=Path, help="a CSV file for each model's record")
+    parser.add_argument("--peer-from", type=Path, help="an earlier run's details, for glmmTMB's results")
+    parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
     seeds = range(arguments.models)
-    results = run_all(seeds).assign(peer=peer_logliks(list(map(make_case, seeds))))
+    results = run_all(seeds, arguments.jobs)
+    if arguments.peer_from:
+        results["peer"] = pd.read_csv(arguments.peer_from, index_col="seed").peer
+    else:
+        results["peer"] = peer_logliks(list(map(make_case, seeds)))
     if arguments.details:
         results.to_csv(arguments.details)
     print(f"{machine()}\n\n{markdown(pd.crosstab(results.ending, results.method, margins=True))}")

@@ -16,6 +16,7 @@ from scipy import sparse, special
 
 import jaxglmm as jg
 from jaxglmm.estimation.problem import Problem
+from jaxglmm.posterior import propagation
 
 CROSSED = "y ~ x + (1 | a) + (1 | b)"
 
@@ -141,7 +142,10 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
         covariance={"a": jg.covariance.unstructured(fixed={0: 1.0})},
         accelerate=False,
     )
-    assert len(kernels) > 10 and {key[0] for key in lowered} == kernels
+    with jax.enable_x64(True):
+        propagation.damp(np.zeros(3), np.ones(3), 0.5)  # only troubled sweeps come to it
+    ours = {kernel for kernel in kernels if kernel.__module__.startswith("jaxglmm")}
+    assert len(ours) > 10 and {key[0] for key in lowered} == ours
 
 
 def test_importing_and_fitting_leave_jax_alone_and_print_nothing():

@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxglmm.estimation.stepper import Stepper
 
+_FAR = 100
+
 
 class Outcome(Enum):
     CONVERGED = "converged"
@@ -38,9 +40,17 @@ def iterate(
     return Outcome.ITERATION_LIMIT
 
 
+def runaway_parameters(stepper: Stepper) -> np.ndarray:
+    """Logs and logits far beyond where any likelihood levels out, dragged along a ridge."""
+    coordinates = stepper.problem.coordinates
+    return coordinates.is_bounded & (np.abs(stepper.point.theta - coordinates.start) > _FAR)
+
+
 def _has_run_away(stepper: Stepper) -> bool:
-    """Whether the effects give some non-normal response's eta more variance than the method can serve."""
+    """Also whether the effects give a non-normal response's eta more variance than the method can serve."""
     problem, point = stepper.problem, stepper.point
+    if runaway_parameters(stepper).any():
+        return True
     if problem.is_exact or max(matrix.eigenvalues[-1] for matrix in point.matrices) < 10:
         return False
     variances = point.conditional.by_response(np.square(point.conditional.loadings).sum(0))

@@ -20,6 +20,8 @@ class Jacobian:
     @classmethod
     def at(cls, problem: Problem, point: Point) -> "Jacobian":
         information = problem.information(point)
+        if not np.isfinite(information).all():  # second derivatives overflow before first ones do
+            information = np.diag(problem.coordinates.units**-2.0)
         return cls(information, np.zeros_like(information), point.theta)
 
     @property

@@ -18,7 +18,10 @@ from jaxglmm.posterior.information import GivenEffects, given_effects
 
 _GLM_STEPS = 60
 _GLM_HALVINGS = 40
-_SHARE_RANGE = (0.02, 2.0)  # of a response's scale squared that one variance may start with
+_GLM_REACH = 0.5  # on the log or logit scale
+# The share of a response's scale squared that one variance may start with. A family's own parameters
+# can stand in for the effects, and make a variance of zero a local maximum.
+_LEAST_SHARE, _LEAST_CONTESTED_SHARE, _MOST_SHARE = 0.02, 0.25, 2.0
 
 
 @dataclass(frozen=True)
@@ -72,12 +75,18 @@ def _newton(response: ResponseArrays, rows: Rows, layout: ResponseLayout) -> Glm
     coefficients, rows = _family_start(response, rows), jax.device_put(rows)
     current = evaluate(coefficients)
     require_finite_derivatives(response, current.derivatives, "at the starting values")
-    limits = np.where(bounded_parameters(response, layout), 2.0, np.inf)
+    is_bounded, origin = bounded_parameters(response, layout), coefficients
+    limits, units = np.where(is_bounded, 1.0, np.inf), np.where(is_bounded, 1.0, 1e12)
     for _ in range(_GLM_STEPS):
         score, information = jax.device_get((current.score, current.information))
-        if len(score) == 0 or not np.isfinite(information).all():
+        if not np.isfinite(information).all():
             break
-        step, distance = newton_step(information, score, np.where(np.isfinite(limits), 1.0, 1e12))
+        # A dispersion that took up the effects' variance could trap the fit, so it stays near its start.
+        free = ~is_bounded | (
+            np.abs(coefficients - origin) < (_GLM_REACH if response.family.start else np.inf)
+        )
+        step = np.zeros(len(score))
+        step[free], distance = newton_step(information[np.ix_(free, free)], score[free], units[free])
         if distance < 0.1:
             break
         step /= max(np.max(np.abs(step) / limits), 1.0)
@@ -173,9 +182,13 @@ def _one_way_variances(design: Design, group: Group, glms: list[Glm], basis: np.
             for dimension, values in enumerate(basis.T @ membership.values.reshape(-1, len(basis)).T):
                 scores[dimension] += np.bincount(levels, d1 * values, len(group.levels))
                 informations[dimension] += np.bincount(levels, weights * values**2, len(group.levels))
+    users = [own.family for own in design.responses if group.name in own.predictors.memberships]
+    least = (
+        _LEAST_CONTESTED_SHARE if any(own.parameters and not own.gaussian for own in users) else _LEAST_SHARE
+    )
     variances = np.full((len(basis), 1), 0.3)
     for _ in range(8):
         posterior = variances / (1 + variances * informations)
         explained = np.maximum((posterior * informations).sum(1, keepdims=True), 1e-300)
-        variances = np.clip(((posterior * scores) ** 2).sum(1, keepdims=True) / explained, *_SHARE_RANGE)
+        variances = np.clip(((posterior * scores) ** 2).sum(1, keepdims=True) / explained, least, _MOST_SHARE)
     return variances.ravel() / group.level_variance

@@ -4,7 +4,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from jaxglmm.estimation.em import Outcome
+from jaxglmm.estimation.em import Outcome, runaway_parameters
 from jaxglmm.estimation.matrices import Matrix
 from jaxglmm.estimation.problem import Method, Problem
 from jaxglmm.estimation.stepper import Stepper
@@ -28,6 +28,8 @@ def failure(outcome: Outcome, stepper: Stepper, method: Method, iterations: int)
     fall = (stepper.point.theta - coordinates.start)[coordinates.is_log_sd]
     if outcome is not Outcome.CONVERGED and np.any(fall < _VANISHED):
         return "the residual variance runs away to zero, because the effects reproduce the response exactly"
+    if outcome is Outcome.RUNAWAY and runaway_parameters(stepper).any():
+        return "a parameter of the family runs away to the end of its range. Hold it fixed, with params="
     if outcome is Outcome.RUNAWAY:
         largest = int(np.argmax([matrix.eigenvalues[-1] for matrix in stepper.point.matrices]))
         lacks = "likelihood has no maximum" if method.maximises else "score equations have no root"

@@ -30,7 +30,7 @@ def _excess_variance(y: np.ndarray) -> float:
 
 
 def _start(y: np.ndarray) -> dict[str, float]:
-    return {"eta": _log_mean(y), "size": float(np.clip(np.exp(_log_mean(y)) / _excess_variance(y), 0.1, 100))}
+    return {"eta": _log_mean(y), "size": float(np.clip(np.exp(_log_mean(y)) / _excess_variance(y), 1.0, 100))}
 
 
 def _negative_binomial(y: Array, eta: Array, log_size: Array) -> Array:
