@@ -22,7 +22,7 @@ from benchmarks.cases import CASES, Case
 from benchmarks.report import first_and_repeat, timed
 
 PEERS = ["GPBoost", "GPBoost, Cholesky", "glmm", "lme4", "glmmTMB"]
-_LONG = 20.0  # seconds; a peer that takes longer is timed once
+_LONG = 5.0  # seconds; a peer that takes longer is timed once
 _R_CALLS = {
     ("lme4", "binomial"): "glmer({}, data, binomial, control = glmerControl(calc.derivs = FALSE))",
     ("lme4", "gaussian"): "lmer({}, data, REML = FALSE, control = lmerControl(calc.derivs = FALSE))",

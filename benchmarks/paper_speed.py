@@ -32,11 +32,11 @@ cat("\\n", seconds, format(fit$loglik, nsmall = 4))
 """
 
 
-def against(package: str, script: str, table: pd.DataFrame, ours, with_peers: bool) -> dict:
+def against(package: str, script: str, table: pd.DataFrame, ours, peers: list[str]) -> dict:
     first, repeat, result = first_and_repeat(ours)
     assert result.fit.converged
     row = {"first call, s": first, "repeat, s": repeat, "loglik": result.fit.loglik, "peer": package}
-    if not (with_peers and has_r_package(package)):
+    if not (package in peers and has_r_package(package)):
         return row | {"peer": f"{package}: skipped"}
     seconds, loglik = pd.to_numeric(run_r(script, table).split(), errors="coerce")
     return row | {
@@ -47,15 +47,13 @@ def against(package: str, script: str, table: pd.DataFrame, ours, with_peers: bo
     }
 
 
-def published_data(folder: Path, device: str, with_peers: bool) -> pd.DataFrame:
+def published_data(folder: Path, device: str, peers: list[str]) -> pd.DataFrame:
     games, scores = pd.read_csv(folder / "football2012.csv"), pd.read_csv(folder / "vam_data.csv")
 
     def football():
         return jg.sports.rank(games, home_advantage=False, device=device)
 
-    rows = {
-        "joint football, fully exponential": against("mvglmmRank", MVGLMMRANK, games, football, with_peers)
-    }
+    rows = {"joint football, fully exponential": against("mvglmmRank", MVGLMMRANK, games, football, peers)}
     for side in "RG":
 
         def value_added(side=side):
@@ -63,7 +61,7 @@ def published_data(folder: Path, device: str, with_peers: bool) -> pd.DataFrame:
             return jg.value_added.fit(scores, score="y", fixed=fixed, student_effects=side, device=device)
 
         rows[f"generalized persistence, students in {side}"] = against(
-            "GPvam", GPVAM.format(side=side), scores, value_added, with_peers
+            "GPvam", GPVAM.format(side=side), scores, value_added, peers
         )
     return pd.DataFrame(rows).T.rename_axis("With standard errors")
 
@@ -88,11 +86,11 @@ def calculus_size(device: str) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--peers", nargs="*", default=["mvglmmRank", "GPvam"])
     arguments = parser.parse_args()
     print(f"{machine()}\n\n{markdown(calculus_size(arguments.device))}\n", flush=True)
     if folder := os.environ.get("JAXGLMM_DATA"):
-        print(markdown(published_data(Path(folder), arguments.device, not arguments.no_peers)))
+        print(markdown(published_data(Path(folder), arguments.device, arguments.peers)))
     else:
         print("JAXGLMM_DATA is not set: football and value-added are skipped")
 

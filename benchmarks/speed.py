@@ -11,11 +11,14 @@ from benchmarks.report import machine, markdown
 DEFAULT_CASES = ["verbagg", "insteval", "million", "nested", "star"]
 
 
-def compare(case: str, device: str, timeout: float) -> pd.DataFrame:
+def compare(case: str, device: str, patience: float) -> pd.DataFrame:
     is_normal = CASES[case].family == "gaussian"
     methods = ["laplace"] if is_normal else ["laplace", "fully_exponential"] + ["ep"] * (case != "million")
     rows = {f"jaxglmm {method}": measure(method, case, device) for method in methods}
-    rows |= {peer: measure(peer, case, timeout=timeout) for peer in (["lme4"] if is_normal else PEERS)}
+    timeout = patience * max(rows["jaxglmm laplace"]["first"], 10)
+    for index, peer in enumerate(["lme4"] if is_normal else PEERS):
+        # The first is the fastest on large data, and is given the time to finish.
+        rows[peer] = measure(peer, case, timeout=timeout if index else 3 * timeout)
     table = pd.DataFrame(rows).T.reindex(columns=["first", "repeat", "ratio", "loglik", "GB", "note"])
     table["ratio"] = table["repeat"] / table["repeat"].iloc[0]
     names = {
@@ -31,11 +34,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=DEFAULT_CASES, help=", ".join(DEFAULT_CASES))
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--timeout", type=float, default=100, help="seconds after which a peer is stopped")
+    parser.add_argument(
+        "--patience", type=float, default=6.5, help="stop a peer after this many of our first calls"
+    )
     arguments = parser.parse_args()
     print(machine())
     for case in arguments.cases:
-        print("\n" + markdown(compare(case, arguments.device, arguments.timeout)), flush=True)
+        print("\n" + markdown(compare(case, arguments.device, arguments.patience)), flush=True)
 
 
 if __name__ == "__main__":

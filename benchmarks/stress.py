@@ -3,6 +3,7 @@
 import argparse
 import subprocess
 import tempfile
+import time
 import traceback
 import warnings
 from collections.abc import Sequence
@@ -16,7 +17,7 @@ from tqdm import tqdm
 
 import jaxglmm as jg
 from benchmarks.packages import has_r_package
-from benchmarks.report import machine, markdown, timed
+from benchmarks.report import machine, markdown
 from benchmarks.stress_models import FAMILIES, Case, make_case
 
 REASONS = {
@@ -69,7 +70,9 @@ def run(case: Case) -> dict:
     }
     try:
         model = case.model()
-        seconds, fit = timed(lambda: model.fit(case.method))
+        began = time.process_time()
+        fit = model.fit(case.method)
+        seconds = time.process_time() - began
         record |= {"seconds": seconds, "iterations": len(fit.history) - 1, "ending": ending(model, fit)}
         record["notes"] = " ".join(fit.notes)
         if case.peer_call:
@@ -128,9 +131,7 @@ def main() -> None:
     if arguments.details:
         results.to_csv(arguments.details)
     print(f"{machine()}\n\n{markdown(pd.crosstab(results.ending, results.method, margins=True))}")
-    print(
-        f"\nIterations: median {results.iterations.median():.0f}; longest fit {results.seconds.max():.0f} s"
-    )
+    print(f"\nMedian iterations {results.iterations.median():.0f}; longest {results.seconds.max():.0f} CPU s")
     gap = (results.laplace - results.peer).dropna()
     print(
         f"glmmTMB fitted {len(gap)} of the same models. Ours is higher by over 1e-3 in {(gap > 1e-3).sum()}."

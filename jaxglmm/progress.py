@@ -9,5 +9,7 @@ _DELAY = 2.0  # seconds
 
 
 def progress_bar(description: str, enabled: bool = True, **options: Any) -> tqdm:
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    watched = type(sys.stderr).__module__.startswith("ipykernel") or (
+        sys.stderr is not None and sys.stderr.isatty()
+    )
     return tqdm(desc=description, delay=_DELAY, leave=False, disable=not (enabled and watched), **options)
