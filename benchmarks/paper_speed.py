@@ -19,6 +19,8 @@ from benchmarks.report import first_and_repeat, machine, markdown, timed
 from jaxglmm.estimation.devices import find_device
 from jaxglmm.estimation.methods import stages
 
+# Seconds of earlier runs of the two peers on two AMD EPYC cores: a guide for when one is skipped.
+RECORDED = {"football": 250.0, "R": 253.0, "G": 229.0}
 MVGLMMRANK = """
 library(mvglmmRank); games <- read.csv("data.csv")
 games <- with(games, data.frame(home, away, home.response = home_score, away.response = away_score))
@@ -32,12 +34,16 @@ cat("\\n", seconds, format(fit$loglik, nsmall = 4))
 """
 
 
-def against(package: str, script: str, table: pd.DataFrame, ours, peers: list[str]) -> dict:
+def against(package: str, script: str, recorded: float, table: pd.DataFrame, ours, peers: list[str]) -> dict:
     first, repeat, result = first_and_repeat(ours)
     assert result.fit.converged
     row = {"first call, s": first, "repeat, s": repeat, "loglik": result.fit.loglik, "peer": package}
     if not (package in peers and has_r_package(package)):
-        return row | {"peer": f"{package}: skipped"}
+        return row | {
+            "peer": f"{package}: skipped",
+            "recorded, s": recorded,
+            "recorded / repeat": recorded / repeat,
+        }
     seconds, loglik = pd.to_numeric(run_r(script, table).split(), errors="coerce")
     return row | {
         "peer, s": seconds,
@@ -53,7 +59,11 @@ def published_data(folder: Path, device: str, peers: list[str]) -> pd.DataFrame:
     def football():
         return jg.sports.rank(games, home_advantage=False, device=device)
 
-    rows = {"joint football, fully exponential": against("mvglmmRank", MVGLMMRANK, games, football, peers)}
+    rows = {
+        "joint football, fully exponential": against(
+            "mvglmmRank", MVGLMMRANK, RECORDED["football"], games, football, peers
+        )
+    }
     for side in "RG":
 
         def value_added(side=side):
@@ -61,7 +71,7 @@ def published_data(folder: Path, device: str, peers: list[str]) -> pd.DataFrame:
             return jg.value_added.fit(scores, score="y", fixed=fixed, student_effects=side, device=device)
 
         rows[f"generalized persistence, students in {side}"] = against(
-            "GPvam", GPVAM.format(side=side), scores, value_added, peers
+            "GPvam", GPVAM.format(side=side), RECORDED[side], scores, value_added, peers
         )
     return pd.DataFrame(rows).T.rename_axis("With standard errors")
 
