@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm.exceptions import InputError
-from jaxglmm.results.quantities import Quantity
+from jaxglmm.results.quantities import is_open
 
 if TYPE_CHECKING:
     from jaxglmm.results.fit import Fit
@@ -30,18 +30,12 @@ def influence(fit: "Fit") -> pd.DataFrame:
     changes = -derivatives * np.concatenate([response.weights for response in responses])
     values = np.empty((changes.shape[1], len(quantities)))
     for column, quantity in zip(values.T, quantities, strict=True):
-        column[:] = np.nan if _is_open(quantity, flat) else quantity.gradient @ changes[quantity.part]
+        column[:] = np.nan if is_open(quantity, flat) else quantity.gradient @ changes[quantity.part]
     columns = pd.MultiIndex.from_arrays(
         [[own.owner for own in quantities], [own.name for own in quantities]], names=["owner", "parameter"]
     )
     indexes = {response.name: response.predictors.index for response in responses}
     return pd.DataFrame(values, _joined(indexes), columns)
-
-
-def _is_open(quantity: Quantity, flat: np.ndarray) -> bool:
-    """Whether the quantity moves along a direction that the data do not determine."""
-    moves = quantity.gradient @ (flat / np.linalg.norm(flat, axis=0))[quantity.part]
-    return bool(np.any(np.abs(moves) > 1e-3 * np.linalg.norm(quantity.gradient)))
 
 
 def _joined(indexes: dict[str, pd.Index]) -> pd.Index:

@@ -77,13 +77,17 @@ def quantities(design: Design, estimates: Estimates) -> list[Quantity]:
     return found
 
 
+def is_open(quantity: Quantity, flat: np.ndarray) -> bool:
+    """Whether the quantity moves along a direction that the data do not determine."""
+    moves = quantity.gradient @ (flat / np.linalg.norm(flat, axis=0))[quantity.part]
+    return bool(np.any(np.abs(moves) > 1e-3 * np.linalg.norm(quantity.gradient)))
+
+
 def standard_error(quantity: Quantity, solution: Solution) -> float:
     """NaN for what is held fixed, lies on a boundary, or moves along a direction that the data leave open."""
     part, gradient = quantity.part, quantity.gradient
     variance = gradient @ solution.covariance[part, part] @ gradient
-    flat = solution.flat / np.linalg.norm(solution.flat, axis=0)
-    is_open = np.any(np.abs(gradient @ flat[part]) > 1e-3 * np.linalg.norm(gradient))
-    return float(np.sqrt(variance)) if variance > 0 and not is_open else np.nan
+    return float(np.sqrt(variance)) if variance > 0 and not is_open(quantity, solution.flat) else np.nan
 
 
 def _linear(

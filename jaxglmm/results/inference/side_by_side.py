@@ -41,8 +41,7 @@ def compare_methods(model: Model | Fit, methods: str | Iterable[str] | None = No
     notes, records = [], []
     with jax.enable_x64(True):
         problem = Problem(design, base.reml, base.memory_limit)
-        is_exact = problem.is_normal or not design.groups
-        if methods is None and not is_exact and (reason := why_not_quadrature(problem)):
+        if methods is None and not problem.is_exact and (reason := why_not_quadrature(problem)):
             del runs["quadrature"]
             notes.append(f"quadrature does not apply: {reason}.")
         chosen = choose(design, quantities(design, problem.coordinates.origin))
