@@ -150,6 +150,12 @@ def _exponential_series(coefficients: Sequence[float], rates: Sequence[int], bas
     return total
 
 
+def _log1p_of_fraction(x: Array) -> Array:
+    """log(1 + x) on [0, 1], as 2 atanh(x / (2 + x)). The series vectorises, and XLA's log1p does not."""
+    ratio = x / (2 + x)
+    return ratio * reduce(lambda total, n: total * ratio**2 + 2 / n, range(31, 0, -2), jnp.zeros_like(x))
+
+
 @_table
 def _log_sigmoid_table(x: Array, order: int) -> list[Array]:
     size = jnp.abs(x)
@@ -161,7 +167,7 @@ def _log_sigmoid_table(x: Array, order: int) -> list[Array]:
     for n in range(order - 2):
         variances.append(_leibniz(variances, gaps, n))
         gaps.append(-2 * variances[n])
-    value = jnp.minimum(x, 0) - jnp.log1p(odds)
+    value = jnp.minimum(x, 0) - _log1p_of_fraction(odds)
     return [value, jnp.where(x > 0, smaller, larger), *(-variance for variance in variances)]
 
 

@@ -201,6 +201,38 @@ def test_nested_levels_need_no_dense_block(float64):
     assert problem.pattern.n_dense == 0 and problem.pattern.n_entries < 10 * problem.pattern.n_effects
 
 
+def pupils_who_seldom_move(schools):
+    rng, pupil = np.random.default_rng(0), np.arange(60 * schools) // 2
+    school = np.where(rng.random(len(pupil)) < 0.02, rng.integers(0, schools, len(pupil)), pupil % schools)
+    teacher, x = 8 * school + rng.integers(0, 8, len(pupil)), rng.normal(size=len(pupil))
+    eta = 0.5 * x + sum(0.6 * rng.normal(size=len(pupil))[level] for level in (pupil, teacher, school))
+    return pd.DataFrame({"y": rng.poisson(np.exp(eta)), "x": x, "a": pupil, "b": teacher, "c": school})
+
+
+def test_nearly_nested_levels_need_only_a_small_dense_block(float64):
+    response = jg.Response(CROSSED + " + (1 | c)", pupils_who_seldom_move(2000), family="poisson")
+    problem = Problem(jg.Model({"y": response})._design, False, 2.0)
+    assert problem.pattern.n_dense < 0.1 * 18_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["corrected_mean", "ep"])
+def test_a_dissected_remainder_gives_the_fit_of_a_dense_one(method, monkeypatch):
+    data, found = pupils_who_seldom_move(70), []
+    for is_dissected in (True, False):
+        fit = jg.fit(CROSSED + " + (1 | c)", data, family="poisson", method=method)
+        assert (fit._problem.pattern.places is not None) == is_dissected
+        found.append([fit.loglik, fit.coef, fit.se, fit.effects["b"], fit.predict(data[::99], interval=0.9)])
+        monkeypatch.setattr("jaxglmm.linalg.ordering.dissect", lambda *_: None)
+    for dissected, dense in zip(*found, strict=True):
+        assert_allclose(dissected, dense, rtol=1e-5, atol=1e-6)
+
+
+def test_many_rows_a_level_are_no_cause_for_a_warning():
+    fit = jg.fit(CROSSED, crossed(rows=60_000, levels=(3000, 10)), family="binomial", standard_errors=False)
+    assert fit.details["expansion_size"] > 0.3 and not fit.notes
+
+
 def test_an_unfinished_fit_says_so_and_can_go_on():
     finished = jg.fit(CROSSED, crossed(), family="binomial")
     with pytest.warns(jg.ConvergenceWarning, match="did NOT converge: after 2 iterations"):

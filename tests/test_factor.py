@@ -37,11 +37,32 @@ def related(rng):
     return [draw(rng, 15, 2, precision=root @ root.T / 30), draw(rng, 9), draw(rng, 4)]
 
 
+def schools(rng):
+    """Pupils who have two teachers of one school, but for a few who move."""
+    pupil = np.arange(ROWS, dtype=np.int32) // 2
+    school = np.where(rng.random(ROWS) < 0.02, rng.integers(0, 30, ROWS), pupil % 30)
+    teacher = 5 * school + rng.integers(0, 5, ROWS)
+    levels = (pupil, 1000, 1), (teacher, 150, 2), (school, 30, 3)
+    return [GroupLevels(codes[None].astype(np.int32), (count, k)) for codes, count, k in levels]
+
+
+def neighbours(rng):
+    """Nothing to eliminate: each row has two members, which lie close on a line."""
+    first = rng.integers(0, 396, ROWS, dtype=np.int32)
+    return [GroupLevels(np.array([first, first + rng.integers(0, 5, ROWS, dtype=np.int32)]), (400, 1))]
+
+
 # name: (groups, the couplings expected, the size of the dense remainder)
 DESIGNS = {
     "one factor": (lambda rng: [draw(rng, 40, 5)], [FullCoupling], 0),
     "few crossed levels": (lambda rng: [draw(rng, 7, 2), draw(rng, 60, 3, absent=0.2)], [FullCoupling], 14),
-    "sparsely crossed": (lambda rng: [draw(rng, 300, 2), draw(rng, 530, absent=0.1)], [SparseCoupling], 530),
+    "sparsely crossed": (
+        lambda rng: [draw(rng, 300, 2), draw(rng, 530, members=3, absent=0.1)],
+        [SparseCoupling],
+        530,
+    ),
+    "nearly nested": (schools, [SparseCoupling, FullCoupling], 32),
+    "a chain of members": (neighbours, [FullCoupling], 32),
     "nested": (nested, [SparseCoupling, SparseCoupling, FullCoupling], 0),
     "nested and crossed": (nested_and_crossed, [SparseCoupling, FullCoupling], 12),
     "multiple membership": (lambda rng: [draw(rng, 12, 3, members=3, absent=0.3)], [], 36),
@@ -81,6 +102,11 @@ def test_factor_matches_dense_algebra(name, float64):
         assert_allclose(blocks, V[index[:, :, None], index[:, None, :]], atol=1e-11)
     identity = np.eye(pattern.n_effects)
     assert_allclose(jax.jit(solve)(pattern, factor, identity), V, atol=1e-11)
+    columns = rng.normal(size=(pattern.n_effects, 3))
+    outer = pattern.rows_times(loadings, pattern.outer(*jax.device_put((columns, columns))))
+    assert_allclose(
+        outer * present, (A @ columns @ columns.T)[np.arange(ROWS), pattern.effects] * present, atol=1e-10
+    )
     root = np.asarray(jax.jit(colour)(pattern, factor, identity))
     assert_allclose(root @ root.T, V, atol=1e-11)
 

@@ -146,6 +146,13 @@ def test_toenail_is_fitted_with_a_warning(external_data, method, variance):
     assert fit.converged and estimates(fit)[-1] == pytest.approx(variance, rel=1e-3)
 
 
+def test_the_size_of_the_expansion(external_data):
+    with pytest.warns(jg.ApproximationWarning):
+        assert fit_toenail(external_data, "laplace").details["expansion_size"] == pytest.approx(
+            0.61, abs=0.005
+        )
+
+
 def test_equations_with_no_root_end_quickly(external_data):
     with pytest.warns(jg.ConvergenceWarning, match="did NOT converge.*no root.*method='quadrature'"):
         fit = fit_toenail(external_data, "corrected_mean")

@@ -122,7 +122,7 @@ def test_integers_and_single_precision():
     assert float(found) == pytest.approx(float(log_ndtr(-20)), rel=1e-6)
 
 
-def test_the_logit_costs_one_exp_and_one_log1p():
+def test_the_logit_costs_one_exp_and_no_log():
     text = jax.jit(lambda y, eta: lookup("binomial").derivatives(4, y, eta, {})).lower(1.0, 0.0).as_text()
-    assert text.count("stablehlo.exponential") == text.count("stablehlo.log") == 1
+    assert text.count("stablehlo.exponential") == 1 and "stablehlo.log" not in text
     assert "lgamma" not in text

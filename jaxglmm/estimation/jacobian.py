@@ -30,7 +30,7 @@ class Jacobian:
 
     def moved(self, problem: Problem, old: Point, new: Point, is_symmetric: bool) -> "Jacobian":
         """The least change, in the metric of the information, that explains the change in the score."""
-        change = _relative_change(problem, new.theta, self.anchor)
+        change = relative_change(problem, new.theta, self.anchor)
         fresh = Jacobian.at(problem, new) if change > _STALE else self
         if change > _FAR:
             return fresh
@@ -44,7 +44,7 @@ class Jacobian:
         return replace(fresh, correction=self.correction + update)
 
 
-def _relative_change(problem: Problem, theta: np.ndarray, anchor: np.ndarray) -> float:
+def relative_change(problem: Problem, theta: np.ndarray, anchor: np.ndarray) -> float:
     sizes = problem.coordinates.units.copy()
     for part in problem.layout.groups:
         sizes[part] = np.max(np.abs(theta[part]), initial=1e-3)

@@ -16,19 +16,16 @@ _SINGULAR = 1e-8
 
 
 @partial(jax.jit, static_argnums=0)
-def _derivatives(
-    structure: Structure, theta: jax.Array, axes: Axes, gradient: jax.Array
-) -> tuple[jax.Array, ...]:
+def _derivatives(structure: Structure, theta: jax.Array, axes: Axes, gradient: jax.Array) -> jax.Array:
+    """The matrix, its Jacobian and the Hessian of its product with `gradient`, as one array to fetch."""
+
     def matrix(theta: jax.Array) -> jax.Array:
         return structure.matrix(theta, axes)
 
     if len(theta) == 0:
-        return matrix(theta), jnp.zeros((*gradient.shape, 0)), jnp.zeros((0, 0))
-    return (
-        matrix(theta),
-        jax.jacfwd(matrix)(theta),
-        jax.hessian(lambda t: (gradient * matrix(t)).sum())(theta),
-    )
+        return matrix(theta).ravel()
+    hessian = jax.hessian(lambda own: (gradient * matrix(own)).sum())
+    return jnp.concatenate([part(theta).ravel() for part in (matrix, jax.jacfwd(matrix), hessian)])
 
 
 class Matrix:
@@ -36,9 +33,7 @@ class Matrix:
 
     def __init__(self, structure: Structure, theta: np.ndarray, axes: Axes) -> None:
         self.structure, self.theta, self.axes = structure, theta, axes
-        self.value, self.jacobian, _ = jax.device_get(
-            _derivatives(structure, theta, axes, np.zeros_like(axes.basis))
-        )
+        self.value, self.jacobian, _ = self._differentiate(np.zeros_like(axes.basis))
         self._to_basis = np.linalg.inv(axes.basis)
         scaled = self._to_basis @ self.value @ self._to_basis.T
         finite = bool(np.isfinite(scaled).all())
@@ -67,9 +62,15 @@ class Matrix:
 
     def curvature(self, gradient: np.ndarray) -> np.ndarray:
         """The part of the Hessian that comes from the structure's own bend: all there is at a boundary."""
-        return np.asarray(_derivatives(self.structure, self.theta, self.axes, gradient)[2])
+        return self._differentiate(gradient)[2]
 
     def directions(self) -> np.ndarray:
         """L^-1 dG L^-T for each parameter, (k, k, parameters)."""
         inverse = (self._vectors / self._roots) @ self._vectors.T @ self._to_basis
         return np.einsum("ab,bcp,dc->adp", inverse, self.jacobian, inverse)
+
+    def _differentiate(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        flat = np.asarray(_derivatives(self.structure, self.theta, self.axes, gradient))
+        k, p = len(gradient), len(self.theta)
+        value, jacobian, hessian = flat[: k * k], flat[k * k : k * k * (p + 1)], flat[k * k * (p + 1) :]
+        return value.reshape(k, k), jacobian.reshape(k, k, p), hessian.reshape(p, p)

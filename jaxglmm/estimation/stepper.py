@@ -102,9 +102,9 @@ class Stepper:
         coordinates = self.problem.coordinates
         self.at_limit = coordinates.is_bounded & levelled & ~(coordinates.is_log_sd & (point.score > 0))
         # To the root, in standard errors: the larger estimate, so that a wrong secant cannot end a fit.
-        self.distance = max(
-            self._newton(own, point.score)[1] for own in (jacobian.information, jacobian.matrix)
-        )
+        self._uphill, self.distance = self._newton(jacobian.matrix, point.score)
+        if jacobian.correction.any():
+            self.distance = max(self.distance, self._newton(jacobian.information, point.score)[1])
 
     def _newton(self, jacobian: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, float]:
         free, step = ~self.at_limit, np.zeros(len(jacobian))
@@ -113,7 +113,7 @@ class Stepper:
 
     def _newton_search(self) -> bool:
         free, score, matrix = np.ix_(~self.at_limit, ~self.at_limit), self.point.score, self._jacobian.matrix
-        uphill = self._newton(matrix, score)[0]
+        uphill = self._uphill
         if self.method.maximises or not is_stable(
             matrix[free], self.information[free], self._units[~self.at_limit]
         ):

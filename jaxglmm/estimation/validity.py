@@ -37,7 +37,7 @@ def require_memory(design: Design, ordering: Ordering, limit_gb: float) -> None:
     needed = ordering.estimated_bytes() / 1e9
     if needed <= limit_gb:
         return
-    dense = list(zip(ordering.order, ordering.groups, strict=True))[len(ordering.edges) :]
+    dense = list(zip(ordering.order[len(ordering.edges) :], ordering.remainder, strict=True))
     terms = ", ".join(
         f"{design.groups[index].name!r} ({len(design.groups[index].levels):,} levels x {levels.shape[1]})"
         for index, levels in sorted(dense, key=lambda pair: -prod(pair[1].shape))

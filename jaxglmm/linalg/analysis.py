@@ -16,34 +16,42 @@ _CHUNK = 1 << 15
 
 def analyse(ordering: Ordering) -> Pattern:
     layout = _Layout(ordering)
-    effects, present = _slots(ordering, layout)
+    effects, present = _slots(ordering)
+    placed = layout.place(effects)
     leading = ordering.leading_slots
     entries = np.full((leading, *effects.shape), layout.spare, dtype=layout.dtype)
     for first in range(leading):
         for second in range(first, len(effects)):
             both = present[first] & present[second]
-            one, other = effects[first][both], effects[second][both]
+            one, other = placed[first][both], placed[second][both]
             entries[first, second][both] = layout.locate(np.minimum(one, other), np.maximum(one, other))
             if second < leading:
                 entries[second, first] = entries[first, second]
     couplings = tuple(
         FullCoupling(ordering.n_dense) if edges is None else _sparse_coupling(stage, edges, layout)
-        for stage, edges in enumerate(ordering.edges)
+        for stage, edges in enumerate(layout.edges)
     )
-    arrays: tuple[Any, ...] = (effects, entries, _remainder_prior(ordering))
-    return Pattern(tuple(group.shape for group in ordering.groups), couplings, *arrays)
+    blocks = _remainder_blocks(ordering, layout)
+    arrays: tuple[Any, ...] = (effects, entries, blocks, layout.places, _remainder_prior(ordering))
+    shapes = tuple(group.shape for group in ordering.groups)
+    return Pattern(shapes, layout.stages, ordering.n_dense, couplings, *arrays)
 
 
 class _Layout:
-    """Where each entry of H lies in the flat vector."""
+    """Where each entry of H lies in the flat vector. It counts effects in the factor's order."""
 
     def __init__(self, ordering: Ordering) -> None:
-        self.shapes = [group.shape for group in ordering.groups]
-        self.first_effects = np.cumsum([0, *map(prod, self.shapes)]).tolist()
+        self.stages = tuple(shape for shape, _ in ordering.stages)
+        self.first_effects = np.cumsum([0, *map(prod, self.stages)]).tolist()
         self.n_dense = ordering.n_dense
+        self.places = None
+        if ordering.dissection:
+            start = self.first_effects[len(ordering.edges)]
+            self.places = np.r_[np.arange(start, dtype=np.int32), start + ordering.dissection.places]
+        self.edges = [self._place_edges(stage, edges) for stage, (_, edges) in enumerate(ordering.stages)]
         self.first_entries = [0]
         self.edge_numbers: list[sparse.csr_array | None] = []
-        for (levels, k), edges in zip(self.shapes, ordering.edges, strict=False):
+        for (levels, k), edges in zip(self.stages, self.edges, strict=True):
             stored = levels * self.n_dense if edges is None else _padded_edges(edges)
             self.first_entries.append(self.first_entries[-1] + (levels * k + stored) * k)
             if edges is not None:
@@ -52,9 +60,12 @@ class _Layout:
         self.spare = self.first_entries[-1] + self.n_dense**2
         self.dtype = np.int32 if self.spare < 2**31 else np.int64
 
+    def place(self, effects: np.ndarray) -> np.ndarray:
+        return effects if self.places is None else self.places[effects]
+
     def locate(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """The entries (low, high) of H, for low <= high."""
-        dense_start = self.first_effects[len(self.edge_numbers)]
+        dense_start = self.first_effects[-1]
         found = (low - dense_start).astype(self.dtype, copy=False) * self.n_dense
         found += high
         found += self.first_entries[-1] - dense_start
@@ -65,8 +76,17 @@ class _Layout:
                     found[inside] = self.first_entries[stage] + self._within(stage, low[inside], high[inside])
         return found
 
+    def _place_edges(self, stage: int, edges: sparse.csr_array | None) -> sparse.csr_array | None:
+        if edges is None or self.places is None:
+            return edges
+        start = self.first_effects[stage + 1]
+        placed = (edges.data, self.place(edges.indices + start) - start, edges.indptr)
+        return sparse.csr_array(
+            placed, (edges.shape[0], self.first_effects[-1] + self.n_dense - start)
+        ).sorted_indices()
+
     def _within(self, stage: int, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        (levels, k), numbers = self.shapes[stage], self.edge_numbers[stage]
+        (levels, k), numbers = self.stages[stage], self.edge_numbers[stage]
         own = (low - self.first_effects[stage]).astype(np.int64)
         later = high - self.first_effects[stage + 1]
         found = own * k + later % k
@@ -78,14 +98,27 @@ class _Layout:
         return found
 
 
-def _slots(ordering: Ordering, layout: _Layout) -> tuple[np.ndarray, np.ndarray]:
+def _first_effects(ordering: Ordering) -> list[int]:
+    return np.cumsum([0, *(prod(group.shape) for group in ordering.groups)]).tolist()[:-1]
+
+
+def _slots(ordering: Ordering) -> tuple[np.ndarray, np.ndarray]:
     effects, present = [], []
-    for group, start in zip(ordering.groups, layout.first_effects, strict=False):
+    for group, start in zip(ordering.groups, _first_effects(ordering), strict=True):
         k = group.shape[1]
         for member in group.levels:
             effects += [start + np.maximum(member, 0) * k + dimension for dimension in range(k)]
             present += [member >= 0] * k
     return np.array(effects, dtype=np.int32), np.array(present)
+
+
+def _remainder_blocks(ordering: Ordering, layout: _Layout) -> tuple[np.ndarray, ...]:
+    blocks = []
+    for group, start in zip(ordering.remainder, _first_effects(ordering)[len(ordering.edges) :], strict=True):
+        own = layout.place(start + np.arange(prod(group.shape), dtype=np.int32).reshape(group.shape))
+        low, high = np.minimum(own[:, :, None], own[:, None]), np.maximum(own[:, :, None], own[:, None])
+        blocks.append(layout.locate(low.ravel(), high.ravel()).reshape(low.shape))
+    return tuple(blocks)
 
 
 def _padded_edges(edges: sparse.csr_array) -> int:
@@ -94,13 +127,11 @@ def _padded_edges(edges: sparse.csr_array) -> int:
 
 def _sparse_coupling(stage: int, edges: sparse.csr_array, layout: _Layout) -> SparseCoupling:
     level = np.repeat(np.arange(edges.shape[0], dtype=np.int32), np.diff(edges.indptr))
-    # Taken in the order of their first effect, the pairs fill one row of the remainder at a time.
-    by_effect = np.argsort(edges.indices.astype(np.min_scalar_type(edges.shape[1])), kind="stable").astype(
-        np.int32
-    )
+    later_start = layout.first_entries[stage + 1]
+    by_effect = _visiting_order(edges, layout.spare - later_start)
     partners = (edges.indptr[1:][level] - np.arange(edges.nnz))[by_effect].astype(np.int32)
     effects = (edges.indices + layout.first_effects[stage + 1]).astype(np.int32)
-    ends, later_start = np.cumsum(partners, dtype=np.int64), layout.first_entries[stage + 1]
+    ends = np.cumsum(partners, dtype=np.int64)
     chunks = bucket(-(-count_pairs(edges) // _CHUNK))
     length = bucket(count_pairs(edges), minimum=4096) if chunks == 1 else _CHUNK
     first, second = np.zeros((2, chunks * length), dtype=np.int32)
@@ -116,16 +147,24 @@ def _sparse_coupling(stage: int, edges: sparse.csr_array, layout: _Layout) -> Sp
     return SparseCoupling(_pad(level, size), _pad(edges.indices.astype(np.int32), size), pairs)
 
 
+def _visiting_order(edges: sparse.csr_array, later_entries: int) -> np.ndarray:
+    """By effect, so that pairs fill one later row at a time; in bands of levels, which stay in cache."""
+    bands = max(min(edges.nnz // _CHUNK, count_pairs(edges) // max(later_entries, 1)), 1)
+    keys = np.array_split(edges.indices.astype(np.min_scalar_type(edges.shape[1])), bands)
+    starts = np.cumsum([0, *map(len, keys[:-1])])
+    orders = [start + np.argsort(own, kind="stable") for start, own in zip(starts, keys, strict=True)]
+    return np.concatenate(orders).astype(np.int32)
+
+
 def _pad(indices: np.ndarray, size: int) -> Any:
     return np.pad(indices, (0, size - len(indices)))
 
 
 def _remainder_prior(ordering: Ordering) -> np.ndarray | None:
-    remainder = ordering.groups[len(ordering.edges) :]
-    if all(group.precision is None for group in remainder):
+    if all(group.precision is None for group in ordering.remainder):
         return None
     prior, start = np.eye(ordering.n_dense), 0
-    for group in remainder:
+    for group in ordering.remainder:
         if group.precision is not None:
             own = slice(start, start + len(group.precision) * group.shape[1])
             prior[own, own] = np.kron(group.precision, np.eye(group.shape[1]))

@@ -9,11 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxglmm.linalg.tools import add_at, pytree, short_sum, static, take
+from jaxglmm.linalg.tools import Cut, add_at, fold_rows, pytree, short_sum, static, take
+
+_LARGEST_FUSED_BLOCK = 8
 
 
 def block_product(blocks: jax.Array, right: jax.Array) -> jax.Array:
-    """blocks[j] @ right[j]. For blocks this small a fused loop beats a batched matrix product."""
+    """blocks[j] @ right[j]. For small blocks a fused loop beats a batched matrix product."""
+    if blocks.shape[1] > _LARGEST_FUSED_BLOCK:
+        return blocks @ right
     return short_sum(blocks[:, :, :, None] * right[:, None, :, :], 2)
 
 
@@ -21,7 +25,7 @@ def block_product(blocks: jax.Array, right: jax.Array) -> jax.Array:
 class FullCoupling:
     """Stored whole, as (levels, dimensions, later effects): for few or well-filled later levels.
 
-    Only the last eliminated group can have it, since the later effects are the dense remainder.
+    Only the last stage can have it, since the later effects are the dense part.
     """
 
     width: int = static()
@@ -78,11 +82,19 @@ class SparseCoupling:
         return multipliers, lax.scan(subtract, later, self.pairs)[0]
 
     def times(self, multipliers: jax.Array, later: jax.Array, levels: int) -> jax.Array:
-        terms = multipliers[:, :, None] * take(later, self.effect)[:, None, :]
-        return add_at(jnp.zeros((levels, *terms.shape[1:])), self.level, terms)
+        def add(total: jax.Array, cut: Cut) -> jax.Array:
+            terms = cut(multipliers, 0)[:, :, None] * take(later, cut(self.effect, 0))[:, None, :]
+            return add_at(total, cut(self.level, 0), terms)
+
+        total = jnp.zeros((levels, multipliers.shape[1], later.shape[1]))
+        return fold_rows(add, total, len(multipliers), multipliers.size * later.shape[1])
 
     def subtract_transposed(self, multipliers: jax.Array, own: jax.Array, later: jax.Array) -> jax.Array:
-        return add_at(later, self.effect, -short_sum(multipliers[:, :, None] * take(own, self.level), 1))
+        def subtract(later: jax.Array, cut: Cut) -> jax.Array:
+            terms = cut(multipliers, 0)[:, :, None] * take(own, cut(self.level, 0))
+            return add_at(later, cut(self.effect, 0), -short_sum(terms, 1))
+
+        return fold_rows(subtract, later, len(multipliers), len(multipliers) * later.shape[1])
 
     def outer(self, own: jax.Array, later: jax.Array) -> jax.Array:
         return short_sum(take(own, self.level) * take(later, self.effect)[:, None, :], -1)

@@ -1,7 +1,6 @@
 """The block LDL' factor of H = prior + A' W A, and the parts of V = H^-1 that a fit needs."""
 
 from collections.abc import Sequence
-from math import prod
 from typing import NamedTuple
 
 import jax
@@ -12,11 +11,11 @@ from jax import lax
 from jaxglmm.linalg.couplings import block_product
 from jaxglmm.linalg.dense import invert, invert_blocks
 from jaxglmm.linalg.pattern import Pattern
-from jaxglmm.linalg.tools import add_at, short_sum
+from jaxglmm.linalg.tools import add_at, peel, short_sum
 
 
 class Factor(NamedTuple):
-    inverses: tuple[jax.Array, ...]  # D^-1 of each eliminated group, (levels, k, k)
+    inverses: tuple[jax.Array, ...]  # D^-1 of each stage, (levels, k, k)
     multipliers: tuple[jax.Array, ...]  # D^-1 C, in the shape of its coupling
     remainder_inverse: jax.Array
     remainder_lower: jax.Array
@@ -39,10 +38,10 @@ def factorise(pattern: Pattern, loadings: jax.Array, weights: jax.Array) -> tupl
 
 def solve(pattern: Pattern, factor: Factor, right: jax.Array) -> jax.Array:
     """V times a vector or a matrix."""
-    later = right[:, None] if right.ndim == 1 else right
+    later = pattern.to_factor_order(right[:, None] if right.ndim == 1 else right)
     scaled = []
     for index, coupling in enumerate(pattern.couplings):
-        own, later = _peel(later, pattern.shapes[index])
+        own, later = peel(later, pattern.stages[index])
         later = coupling.subtract_transposed(factor.multipliers[index], own, later)
         scaled.append(block_product(factor.inverses[index], own))
     return _back_substitute(pattern, factor, scaled, factor.remainder_inverse @ later).reshape(right.shape)
@@ -50,9 +49,9 @@ def solve(pattern: Pattern, factor: Factor, right: jax.Array) -> jax.Array:
 
 def colour(pattern: Pattern, factor: Factor, noise: jax.Array) -> jax.Array:
     """Turn columns of white noise into draws with covariance V."""
-    scaled = []
-    for shape, inverses in zip(pattern.shapes, factor.inverses, strict=False):
-        own, noise = _peel(noise, shape)
+    scaled, noise = [], pattern.to_factor_order(noise)
+    for shape, inverses in zip(pattern.stages, factor.inverses, strict=True):
+        own, noise = peel(noise, shape)
         roots = jnp.sqrt(inverses) if shape[1] == 1 else jnp.linalg.cholesky(inverses)
         scaled.append(block_product(roots, own))
     if pattern.n_dense:
@@ -63,9 +62,9 @@ def colour(pattern: Pattern, factor: Factor, noise: jax.Array) -> jax.Array:
 
 def _eliminate(pattern: Pattern, entries: jax.Array) -> Factor:
     inverses, multipliers, logdet = [], [], jnp.zeros(())
-    for (levels, k), coupling in zip(pattern.shapes, pattern.couplings, strict=False):
-        half, entries = _peel(entries, (levels, k, k))
-        values, entries = _peel(entries, coupling.shape(levels, k))
+    for (levels, k), coupling in zip(pattern.stages, pattern.couplings, strict=True):
+        half, entries = peel(entries, (levels, k, k))
+        values, entries = peel(entries, coupling.shape(levels, k))
         inverse, block_logdet = invert_blocks(half + half.swapaxes(1, 2) + np.eye(k))
         multiplier, entries = coupling.eliminate(inverse, values, entries)
         inverses.append(inverse)
@@ -84,7 +83,7 @@ def _select(pattern: Pattern, factor: Factor) -> jax.Array:
     """Takahashi's recursion: V wherever H is stored, from the remainder back to the first group."""
     entries = jnp.append(factor.remainder_inverse.ravel(), 0.0)
     for index, coupling in reversed(list(enumerate(pattern.couplings))):
-        product, outer = coupling.invert(factor.multipliers[index], entries, pattern.shapes[index][0])
+        product, outer = coupling.invert(factor.multipliers[index], entries, pattern.stages[index][0])
         entries = jnp.concatenate([(factor.inverses[index] + outer).ravel(), -product.ravel(), entries])
     return entries
 
@@ -95,9 +94,4 @@ def _back_substitute(
     for index, coupling in reversed(list(enumerate(pattern.couplings))):
         own = scaled[index] - coupling.times(factor.multipliers[index], later, len(scaled[index]))
         later = jnp.concatenate([own.reshape(-1, own.shape[-1]), later])
-    return later
-
-
-def _peel(array: jax.Array, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
-    """The head of the first axis, in `shape`, and the rest."""
-    return array[: prod(shape)].reshape(*shape, *array.shape[1:]), array[prod(shape) :]
+    return pattern.from_factor_order(later)

@@ -1,13 +1,17 @@
 """Which groups to eliminate, in what order, and what that will cost. SciPy, once for a model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from jaxglmm.linalg.dissection import Dissection, dissect
+
 _SMALL_REMAINDER = 128  # factoring this densely takes less time than compiling another stage
+_WORTH_DISSECTING = 4  # times the small remainder
 _SMALL_COUPLING = 1 << 15
 _FLOPS_PER_PAIR = 100  # what a matrix product does in the time of one scattered update
 _DENSE_COPIES = 8  # of the remainder alive at once: two factors, and the temporaries of a third
@@ -31,14 +35,25 @@ class GroupLevels:
 
 @dataclass(frozen=True)
 class Ordering:
-    order: tuple[int, ...]  # eliminated groups, then those of the dense remainder
+    order: tuple[int, ...]  # eliminated groups, then those of the remainder
     groups: tuple[GroupLevels, ...]  # in that order
     # For each eliminated group, its levels by the later effects; None where the coupling is full.
     edges: tuple[sparse.csr_array | None, ...]
+    dissection: Dissection | None = None
+
+    @property
+    def remainder(self) -> tuple[GroupLevels, ...]:
+        return self.groups[len(self.edges) :]
+
+    @property
+    def stages(self) -> list[tuple[tuple[int, int], sparse.csr_array | None]]:
+        """The shape and the edges of all that is eliminated: the groups, then any districts."""
+        stages = [(group.shape, edges) for group, edges in zip(self.groups, self.edges, strict=False)]
+        return [*stages, (self.dissection.shape, None)] if self.dissection else stages
 
     @property
     def n_dense(self) -> int:
-        return sum(prod(group.shape) for group in self.groups[len(self.edges) :])
+        return self.dissection.n_border if self.dissection else _count_effects(self.remainder)
 
     @property
     def n_slots(self) -> int:
@@ -47,8 +62,8 @@ class Ordering:
     @property
     def leading_slots(self) -> int:
         """How many slots have indexed pairs: all, unless a product is cheaper for the remainder's."""
-        dense = _count_slots(self.groups[len(self.edges) :])
-        wide = dense > 16 and dense**2 > self.n_dense and dense**2 * _FLOPS_PER_PAIR > self.n_dense**2
+        dense, size = _count_slots(self.remainder), _count_effects(self.remainder)
+        wide = dense > 16 and dense**2 > size and dense**2 * _FLOPS_PER_PAIR > size**2
         return self.n_slots - dense if wide else self.n_slots
 
     def estimated_bytes(self) -> int:
@@ -56,8 +71,8 @@ class Ordering:
         total = 8 * _DENSE_COPIES * self.n_dense**2 + 20 * rows * self.n_slots * self.leading_slots
         if self.leading_slots < self.n_slots:
             total += 24 * rows * self.n_dense
-        for group, edges in zip(self.groups, self.edges, strict=False):
-            full = 8 * _DENSE_COPIES * prod(group.shape) * self.n_dense
+        for shape, edges in self.stages:
+            full = 8 * _DENSE_COPIES * prod(shape) * (shape[1] + self.n_dense)
             total += full if edges is None else _BYTES_PER_PAIR * count_pairs(edges)
         return total
 
@@ -67,6 +82,7 @@ def choose_ordering(groups: Sequence[GroupLevels], small_remainder: int = _SMALL
 
     A group is block-diagonal while no two of its levels are linked, by a row or through a level that
     has been eliminated. So nested groups go from the finest up, and of crossed ones the largest goes.
+    What remains is dissected if it is sparse.
     """
     sizes = [prod(group.shape) for group in groups]
     remaining = list(range(len(groups)))
@@ -95,7 +111,15 @@ def choose_ordering(groups: Sequence[GroupLevels], small_remainder: int = _SMALL
             if entries <= _SMALL_COUPLING or _is_well_filled(coupling, entries):
                 coupling = None
         edges.append(coupling)
-    return Ordering(tuple(order), tuple(groups[g] for g in order), tuple(edges))
+    ordering = Ordering(tuple(order), tuple(groups[g] for g in order), tuple(edges))
+    if ordering.n_dense <= _WORTH_DISSECTING * small_remainder or not _may_be_sparse(ordering):
+        return ordering
+    # The remainder's levels are linked by the rows, and by the levels eliminated.
+    sources: list[Any] = [incidences, *(through for _, through in eliminated)]
+    cliques = [sparse.hstack([source[t] for t in remaining], format="csr") for source in sources]
+    cliques = [own for own in cliques if np.diff(own.indptr).max() > 1] or cliques
+    dimensions = np.concatenate([np.full(*groups[t].shape) for t in remaining])
+    return replace(ordering, dissection=dissect(sparse.vstack(cliques, format="csr"), dimensions))
 
 
 def count_pairs(edges: sparse.csr_array) -> int:
@@ -105,6 +129,18 @@ def count_pairs(edges: sparse.csr_array) -> int:
 
 def _is_well_filled(coupling: sparse.csr_array, entries: int) -> bool:
     return entries * (coupling.shape[1] + 30) < _FLOPS_PER_PAIR * count_pairs(coupling)
+
+
+def _may_be_sparse(ordering: Ordering) -> bool:
+    return (
+        ordering.leading_slots == ordering.n_slots
+        and all(edges is not None for edges in ordering.edges)
+        and all(group.precision is None for group in ordering.remainder)
+    )
+
+
+def _count_effects(groups: Sequence[GroupLevels]) -> int:
+    return sum(prod(group.shape) for group in groups)
 
 
 def _count_slots(groups: Sequence[GroupLevels]) -> int:

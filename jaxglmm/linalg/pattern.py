@@ -1,8 +1,9 @@
 """Where A = Z L and H = prior + A' W A are non-zero, as index arrays for the kernels.
 
 Effects are ordered group by group and level by level: first the groups that are eliminated, then
-the dense remainder. The entries of H lie in one flat vector: for each eliminated group its diagonal
-blocks and its coupling, then the remainder, then one spare entry that padding points at. Symmetric
+the remainder. The factor has the same order, unless the remainder is dissected: then its districts are
+one more stage of elimination. The entries of H lie in one flat vector: for each stage its diagonal
+blocks and its coupling, then the dense part, then one spare entry that padding points at. Symmetric
 parts are accumulated as a half S, with H = S + S'.
 """
 
@@ -10,20 +11,23 @@ from math import prod
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxglmm.linalg.couplings import FullCoupling, SparseCoupling
-from jaxglmm.linalg.tools import Cut, add_at, fold_rows, pytree, short_sum, static, take
+from jaxglmm.linalg.tools import Cut, add_at, fold_rows, peel, pytree, short_sum, static, take
 
 
 @pytree
 class Pattern:
     shapes: tuple[tuple[int, int], ...] = static()  # (levels, dimensions) of each group
-    couplings: tuple[FullCoupling | SparseCoupling, ...]  # one for each eliminated group
+    stages: tuple[tuple[int, int], ...] = static()  # and of each stage of elimination
+    n_dense: int = static()
+    couplings: tuple[FullCoupling | SparseCoupling, ...]  # one for each stage
     effects: jax.Array  # (slots, rows): the effect that each of a row's values multiplies
     # (leading slots, slots, rows): the entry of H that two slots share. When rows are wide, the
     # remainder's slots are not leading, and meet each other in a matrix product.
     entries: jax.Array
+    remainder_blocks: tuple[jax.Array, ...]  # the entries of each level's own block, for each group
+    places: jax.Array | None  # of the effects in the factor's order, if that differs
     remainder_prior: jax.Array | None  # the prior precision of the remainder, unless it is the identity
 
     @property
@@ -31,12 +35,8 @@ class Pattern:
         return sum(map(prod, self.shapes))
 
     @property
-    def n_dense(self) -> int:
-        return sum(map(prod, self.shapes[len(self.couplings) :]))
-
-    @property
     def n_entries(self) -> int:
-        stages = zip(self.shapes, self.couplings, strict=False)
+        stages = zip(self.stages, self.couplings, strict=True)
         return sum(m * k * k + prod(c.shape(m, k)) for (m, k), c in stages) + self.n_dense**2 + 1
 
     def split(self, effects: jax.Array) -> list[jax.Array]:
@@ -46,6 +46,15 @@ class Pattern:
             parts.append(effects[start : start + prod(shape)].reshape(*shape, *effects.shape[1:]))
             start += prod(shape)
         return parts
+
+    def to_factor_order(self, effects: jax.Array) -> jax.Array:
+        if self.places is None:
+            return effects
+        size = sum(map(prod, self.stages)) + self.n_dense
+        return add_at(jnp.zeros((size, *effects.shape[1:])), self.places, effects)
+
+    def from_factor_order(self, placed: jax.Array) -> jax.Array:
+        return placed if self.places is None else take(placed, self.places)
 
     def times(self, loadings: jax.Array, effects: jax.Array) -> jax.Array:
         """A u, for A's non-zero values `loadings`, and u a vector or a matrix."""
@@ -98,25 +107,20 @@ class Pattern:
 
     def outer(self, left: jax.Array, right: jax.Array) -> jax.Array:
         """The entries of left @ right'."""
-        parts, start = [], 0
-        for coupling, own, other in zip(self.couplings, self.split(left), self.split(right), strict=False):
-            start += own.shape[0] * own.shape[1]
-            parts += [short_sum(own[:, :, None] * other[:, None], -1), coupling.outer(own, right[start:])]
-        return jnp.concatenate(
-            [part.ravel() for part in (*parts, left[start:] @ right[start:].T, jnp.zeros(1))]
-        )
+        parts, left, right = [], self.to_factor_order(left), self.to_factor_order(right)
+        for shape, coupling in zip(self.stages, self.couplings, strict=True):
+            (own, left), (other, right) = peel(left, shape), peel(right, shape)
+            parts += [short_sum(own[:, :, None] * other[:, None], -1), coupling.outer(own, right)]
+        return jnp.concatenate([part.ravel() for part in (*parts, left @ right.T, jnp.zeros(1))])
 
     def blocks(self, entries: jax.Array) -> tuple[jax.Array, ...]:
         """Each level's own block of a symmetric matrix, (levels, k, k) for each group."""
         blocks, start = [], 0
-        for (levels, k), coupling in zip(self.shapes, self.couplings, strict=False):
+        eliminated = self.shapes[: len(self.shapes) - len(self.remainder_blocks)]
+        for (levels, k), coupling in zip(eliminated, self.couplings, strict=False):
             blocks.append(entries[start : start + levels * k * k].reshape(levels, k, k))
             start += levels * k * k + prod(coupling.shape(levels, k))
-        for levels, k in self.shapes[len(self.couplings) :]:
-            corners = start + (self.n_dense + 1) * k * np.arange(levels)[:, None, None]
-            blocks.append(take(entries, corners + self.n_dense * np.arange(k)[:, None] + np.arange(k)))
-            start += (self.n_dense + 1) * k * levels
-        return tuple(blocks)
+        return *blocks, *(take(entries, own) for own in self.remainder_blocks)
 
     def _wide_index(self) -> tuple[jax.Array, jax.Array]:
         effects = self.effects[len(self.entries) :] - (self.n_effects - self.n_dense)

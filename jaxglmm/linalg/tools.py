@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import reduce
+from math import prod
 from operator import add
 from typing import Any, TypeVar, dataclass_transform
 
@@ -40,6 +41,11 @@ def take(array: jax.Array, index: ArrayLike) -> jax.Array:
 
 def add_at(array: jax.Array, index: jax.Array, values: jax.Array) -> jax.Array:
     return array.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def peel(array: jax.Array, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
+    """The head of the first axis, in `shape`, and the rest."""
+    return array[: prod(shape)].reshape(*shape, *array.shape[1:]), array[prod(shape) :]
 
 
 def fold_rows(

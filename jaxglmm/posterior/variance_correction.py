@@ -84,8 +84,8 @@ def correct_by_draws(
     `signs` has two columns of +1 and -1 for each draw. Signs leave less noise than normal draws,
     since their squares do not vary.
     """
-    draws = pattern.times(loadings, colour(pattern, laplace.factor, signs.astype(float)))
-    first, second = jnp.split(draws, 2, axis=1)
+    draws = colour(pattern, laplace.factor, signs.astype(float))
+    first, second = (pattern.times(loadings, half) for half in jnp.split(draws, 2, axis=1))
     p = d3[:, None] * first * second / jnp.sqrt(total_draws)
     solved = solve(pattern, laplace.factor, pattern.transposed_times(loadings, p))
     by_row = short_sum(take(solved, pattern.effects) * p, -1)

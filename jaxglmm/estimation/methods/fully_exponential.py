@@ -6,6 +6,7 @@ from functools import cached_property
 import jax
 import numpy as np
 
+from jaxglmm.estimation.jacobian import relative_change
 from jaxglmm.estimation.methods.expansions import Expanded
 from jaxglmm.estimation.newton import scaled_spectrum
 from jaxglmm.estimation.packing import row_places
@@ -24,8 +25,9 @@ _CHEAP = 2e8  # operations that take a few hundredths of a second
 _CHEAP_RATIO = 50  # or this many times those of an uncorrected E step
 _TILE = 32  # classes; wider tiles fall out of cache
 _BATCH = 4  # draws
-_PILOT_BATCHES = 8
+_PILOT_BATCHES, _FEWEST_PILOT_BATCHES = 8, 3
 _MOST_BATCHES = 4096
+_NEAR = 0.15  # relative change in theta within which the scatter stays much the same
 _DRAW_ERROR = 0.004  # Monte Carlo s.d. in standard errors: a fifth of the 2% that draws may move an estimate
 
 
@@ -65,6 +67,7 @@ class Drawn(_FullyExponential):
     n_effects: int
     batches: int
     is_settled: bool = True
+    piloted_at: np.ndarray | None = None  # the theta at which the draws' scatter was measured
 
     def correct_variance(
         self, problem: Problem, conditional: Conditional, laplace: Laplace, expansion: Expansion
@@ -78,27 +81,35 @@ class Drawn(_FullyExponential):
         return moments
 
     def refined(self, problem: Problem, point: Point, information: np.ndarray) -> Method | None:
-        """Measure the scatter of single batches' scores, and ask for as many as make it negligible."""
+        """Ask for as many batches as make their scatter negligible."""
+        if self.piloted_at is not None and relative_change(problem, point.theta, self.piloted_at) < _NEAR:
+            return None
+        needed = self._batches_needed(problem, point, information)
+        if needed <= 1.2 * self.batches:
+            return replace(self, piloted_at=point.theta) if self.piloted_at is None else None
+        if not self.is_settled:
+            return None
+        batches = min(int(np.ceil(needed)), _MOST_BATCHES)
+        return replace(self, batches=batches, is_settled=needed <= batches, piloted_at=point.theta)
+
+    def _batches_needed(self, problem: Problem, point: Point, information: np.ndarray) -> float:
+        """From the scatter of single batches' scores."""
         conditional, laplace = point.conditional, point.posterior.laplace
         expansion, scores = expand(conditional, problem.pattern, laplace, self.terms), []
+        values, directions = scaled_spectrum(information, problem.coordinates.units)
+        axes = directions / np.sqrt(np.maximum(np.abs(values), 1e-6))
         for signs in replace(self, batches=_PILOT_BATCHES)._signs:
             moments = correct_by_draws(
                 problem.pattern, conditional.loadings, laplace, expansion.d3, expansion.moments, signs, _BATCH
             )
             expected = expectation(conditional, laplace, expansion._replace(moments=moments), self.terms)
-            scores.append(
-                problem.chain(
-                    jax.device_get(score(problem.data, point.parameters, expected)), point.matrices
-                )[0]
-            )
-        values, directions = scaled_spectrum(information, problem.coordinates.units)
-        whitened = np.array(scores) @ directions / np.sqrt(np.maximum(np.abs(values), 1e-6))
-        # The worst direction bounds the error of every function of the parameters.
-        scatter = np.linalg.norm(whitened - whitened.mean(0), ord=2) / np.sqrt(_PILOT_BATCHES - 1)
-        needed = int(np.ceil((scatter / _DRAW_ERROR) ** 2))
-        if needed > _MOST_BATCHES:
-            return replace(self, batches=_MOST_BATCHES, is_settled=False) if self.is_settled else None
-        return replace(self, batches=needed) if needed > 1.2 * self.batches else None
+            by_parameter = jax.device_get(score(problem.data, point.parameters, expected))
+            scores.append(problem.chain(by_parameter, point.matrices)[0] @ axes)
+            # The worst direction bounds the error of every function of the parameters.
+            scatter = np.linalg.norm(scores - np.mean(scores, 0), ord=2) / np.sqrt(max(len(scores) - 1, 1))
+            if len(scores) >= _FEWEST_PILOT_BATCHES and scatter < 0.1 * _DRAW_ERROR:
+                break
+        return float(scatter / _DRAW_ERROR) ** 2
 
     @property
     def details(self) -> dict[str, str | int]:
