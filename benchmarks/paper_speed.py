@@ -6,10 +6,11 @@ each, and run where they are installed.
 
 import argparse
 import os
+from collections.abc import Callable
 from pathlib import Path
-from statistics import median
 
 import jax
+import numpy as np
 import pandas as pd
 
 import jaxglmm as jg
@@ -18,6 +19,7 @@ from benchmarks.packages import has_r_package, run_r
 from benchmarks.report import first_and_repeat, machine, markdown, timed
 from jaxglmm.estimation.devices import find_device
 from jaxglmm.estimation.methods import stages
+from jaxglmm.estimation.threads import blas_threads_for
 
 # Seconds of earlier runs of the two peers on two AMD EPYC cores: a guide for when one is skipped.
 RECORDED = {"football": 250.0, "R": 253.0, "G": 229.0}
@@ -76,19 +78,27 @@ def published_data(folder: Path, device: str, peers: list[str]) -> pd.DataFrame:
     return pd.DataFrame(rows).T.rename_axis("With standard errors")
 
 
+def iteration_of(fit: jg.Fit) -> Callable[[], object]:
+    """One E step with its score, from a point nearby."""
+    problem = fit._problem
+    method, theta = stages(problem, fit.method, True, "auto", 0)[-1], problem.coordinates.start
+    near = problem.evaluate(1.02 * theta, method, None, 1e-4)
+    return lambda: problem.evaluate(theta, method, near, 1e-4)
+
+
 def calculus_size(device: str) -> pd.DataFrame:
-    rows = {}
+    rows, fits = {}, []
     for method in ("fully_exponential", "corrected_mean", "first_order"):
         first, repeat, fit = first_and_repeat(lambda method=method: calculus().fit(method, device=device))
         assert fit.converged
-        with jax.enable_x64(True), jax.default_device(find_device(device)):
-            problem = fit._problem
-            e_step, theta = stages(problem, method, True, "auto", 0)[-1], problem.coordinates.start
-            near = problem.evaluate(1.02 * theta, e_step, None, 1e-4)
-            iteration = median(
-                timed(lambda p=problem, a=(theta, e_step, near, 1e-4): p.evaluate(*a))[0] for _ in range(21)
-            )
-        rows[method] = {"first call, s": first, "repeat, s": repeat, "one iteration, ms": 1000 * iteration}
+        rows[method] = {"first call, s": first, "repeat, s": repeat}
+        fits.append(fit)
+    with jax.enable_x64(True), jax.default_device(find_device(device)), blas_threads_for(0):
+        iterations = list(map(iteration_of, fits))
+        # In turns, so that a busy moment slows all alike.
+        seconds = np.median([[timed(iteration)[0] for iteration in iterations] for _ in range(51)], axis=0)
+    for row, own in zip(rows.values(), seconds, strict=True):
+        row["one iteration, ms"] = 1000 * own
     table = pd.DataFrame(rows).T.rename_axis("Calculus size, with standard errors")
     return table.assign(**{"iteration / first_order's": table.iloc[:, 2] / table.iloc[-1, 2]})
 

@@ -21,7 +21,7 @@ from tests.dense import appendix_b, cumulants, dense_g, dense_z
 pytestmark = pytest.mark.usefixtures("float64")
 
 
-def random_model(seed):
+def random_model(seed, normal_only=""):
     rng = np.random.default_rng(seed)
 
     def table(rows, y):
@@ -36,19 +36,30 @@ def random_model(seed):
                 "y ~ x + (1 |t| mm(a, b, weights=[1, -0.5]))", wins, family="binomial", link="probit"
             ),
             "size": jg.Response(
-                "y ~ 1 + (1 |t| b) + (1 |s| g)", table(20, rng.normal(size=20)), family="normal"
+                "y ~ 1 + (1 |t| b) + (1 |s| g)" + normal_only,
+                table(20, rng.normal(size=20)).assign(pupil=np.arange(20) % 10),
             ),
         }
     )
 
 
-@pytest.fixture(params=[(0, 128), (1, 128), (2, 0)], ids=["dense", "dense again", "eliminated"])
+# name: (seed, the size of a remainder that is left dense, more terms, the groups eliminated)
+CASES = {
+    "dense": (0, 128, "", 0),
+    "dense again": (1, 128, "", 0),
+    "eliminated": (2, 0, "", 1),
+    "a group of normal rows alone": (2, 0, " + (1 | pupil)", 2),
+}
+
+
+@pytest.fixture(params=CASES)
 def case(request, monkeypatch, float64):
-    seed, small_remainder = request.param
+    seed, small_remainder, normal_only, n_eliminated = CASES[request.param]
     monkeypatch.setattr(ordering.choose_ordering, "__defaults__", (small_remainder,))
-    design = random_model(seed)._design
+    design = random_model(seed, normal_only)._design
     problem = Problem(design, False, 1.0)
-    assert len(problem.pattern.couplings) == (small_remainder == 0)
+    assert len(problem.pattern.couplings) == n_eliminated
+    assert stages(problem, "fully_exponential", True, "exact", 0)[-1].tiles.idle_groups == bool(normal_only)
     theta = problem.coordinates.start + 0.4 * np.random.default_rng(seed).normal(size=problem.layout.size)
     theta[problem.layout.n_coefficients :] *= 2
     natural, layout = problem.coordinates.to_natural @ theta, problem.layout

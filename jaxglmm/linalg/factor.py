@@ -1,6 +1,8 @@
 """The block LDL' factor of H = prior + A' W A, and the parts of V = H^-1 that a fit needs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from math import prod
 from typing import NamedTuple
 
 import jax
@@ -31,7 +33,7 @@ class SelectedInverse(NamedTuple):
 @jax.jit
 def factorise(pattern: Pattern, loadings: jax.Array, weights: jax.Array) -> tuple[Factor, SelectedInverse]:
     factor = _eliminate(pattern, pattern.assemble(loadings, weights))
-    entries = _select(pattern, factor)
+    entries = extend(pattern, factor, jnp.append(factor.remainder_inverse.ravel(), 0.0), factor.inverses)
     rows = pattern.rows_times(loadings, entries)
     return factor, SelectedInverse(rows, short_sum(rows * loadings), pattern.blocks(entries))
 
@@ -60,6 +62,36 @@ def colour(pattern: Pattern, factor: Factor, noise: jax.Array) -> jax.Array:
     return _back_substitute(pattern, factor, scaled, noise)
 
 
+def after_groups(pattern: Pattern, factor: Factor, count: int) -> tuple[Pattern, Factor]:
+    """What gives V among the effects after some eliminated groups, for rows that touch none of those."""
+    start = sum(map(prod, pattern.shapes[:count]))
+    later = replace(
+        pattern,
+        shapes=pattern.shapes[count:],
+        stages=pattern.stages[count:],
+        couplings=pattern.couplings[count:],
+        effects=jnp.maximum(pattern.effects - start, 0),
+        places=None if pattern.places is None else pattern.places[start:] - start,
+    )
+    return later, factor._replace(inverses=factor.inverses[count:], multipliers=factor.multipliers[count:])
+
+
+def extend(
+    pattern: Pattern, factor: Factor, entries: jax.Array, own: Sequence[jax.Array | float]
+) -> jax.Array:
+    """Takahashi's recursion, back through the first stages from the `entries` of the later ones.
+
+    `own` is what each of those stages adds to its blocks: D^-1 for V, and nothing for a change in V
+    that starts among the later effects.
+    """
+    for index in reversed(range(len(own))):
+        product, outer = pattern.couplings[index].invert(
+            factor.multipliers[index], entries, pattern.stages[index][0]
+        )
+        entries = jnp.concatenate([(own[index] + outer).ravel(), -product.ravel(), entries])
+    return entries
+
+
 def _eliminate(pattern: Pattern, entries: jax.Array) -> Factor:
     inverses, multipliers, logdet = [], [], jnp.zeros(())
     for (levels, k), coupling in zip(pattern.stages, pattern.couplings, strict=True):
@@ -77,15 +109,6 @@ def _eliminate(pattern: Pattern, entries: jax.Array) -> Factor:
     half = entries[:-1].reshape(size, size)
     inverse, lower, dense_logdet = invert(half + half.T if prior is None else half + half.T + prior)
     return Factor(tuple(inverses), tuple(multipliers), inverse, lower, logdet + dense_logdet)
-
-
-def _select(pattern: Pattern, factor: Factor) -> jax.Array:
-    """Takahashi's recursion: V wherever H is stored, from the remainder back to the first group."""
-    entries = jnp.append(factor.remainder_inverse.ravel(), 0.0)
-    for index, coupling in reversed(list(enumerate(pattern.couplings))):
-        product, outer = coupling.invert(factor.multipliers[index], entries, pattern.stages[index][0])
-        entries = jnp.concatenate([(factor.inverses[index] + outer).ravel(), -product.ravel(), entries])
-    return entries
 
 
 def _back_substitute(

@@ -7,26 +7,27 @@ columns at a time, or as the mean of random outer products p p'.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxglmm.linalg.factor import colour, factorise, solve
+from jaxglmm.linalg.factor import after_groups, colour, extend, factorise, solve
 from jaxglmm.linalg.pattern import Pattern
-from jaxglmm.linalg.tools import short_sum, take
+from jaxglmm.linalg.tools import pytree, short_sum, static, take
 from jaxglmm.posterior.expansion import Expansion, Laplace, Moments
 
 _NUDGE = 1e-4  # of W along M's diagonal; the difference quotient is good to about five digits
 
 
-class Tiles(NamedTuple):
+@pytree
+class Tiles:
     """Rows of non-normal responses, merged into classes that share their row of Z."""
 
     class_of: jax.Array  # (rows,); one past the last tile's end for rows of normal responses
     representatives: jax.Array  # (tiles, width): a row of each class
     n_classes: jax.Array
+    idle_groups: int = static()  # the first eliminated ones, which none of these rows touches
 
 
 @jax.jit
@@ -35,25 +36,27 @@ def correct_exactly(
 ) -> Moments:
     """Sum over the columns of M, with a row and a column for each class."""
     rows, (_, width) = tiles.representatives.ravel(), tiles.representatives.shape
-    merged, values = replace(pattern, effects=pattern.effects[:, rows]), loadings[:, rows]
+    later, factor = after_groups(pattern, laplace.factor, tiles.idle_groups)
+    merged, values = replace(later, effects=later.effects[:, rows]), loadings[:, rows]
     d3, diagonal = (
         jax.ops.segment_sum(own, tiles.class_of, len(rows)) for own in (expansion.d3, expansion.diagonal)
     )
 
     def add_tile(cubic: jax.Array, change: jax.Array, own: jax.Array) -> tuple[jax.Array, jax.Array]:
-        columns = jnp.zeros((pattern.n_effects, width))
+        columns = jnp.zeros((later.n_effects, width))
         columns = columns.at[merged.effects[:, own], jnp.arange(width)].add(values[:, own])
-        solved = solve(pattern, laplace.factor, columns)
+        solved = solve(later, factor, columns)
         squares = merged.times(values, solved) ** 2 * d3[own]
         by_m = merged.transposed_times(values, d3[:, None] * squares) + columns * diagonal[own]
         cubic += (take(solved, merged.effects) * squares).sum(-1)
-        return cubic, change + pattern.outer(solve(pattern, laplace.factor, by_m), solved)
+        return cubic, change + later.outer(solve(later, factor, by_m), solved)
 
     def unless_padding(sums: tuple, own: jax.Array) -> tuple[tuple, None]:
         return lax.cond(own[0] < tiles.n_classes, add_tile, lambda *given: given[:2], *sums, own), None
 
-    nothing = (jnp.zeros_like(values), jnp.zeros(pattern.n_entries))
+    nothing = (jnp.zeros_like(values), jnp.zeros(later.n_entries))
     cubic, change = lax.scan(unless_padding, nothing, jnp.arange(len(rows)).reshape(-1, width))[0]
+    change = extend(pattern, laplace.factor, change, [0.0] * tiles.idle_groups)
     by_row = (
         expansion.d3 * cubic.at[:, tiles.class_of].get(mode="clip")
         + expansion.diagonal * laplace.selected.rows

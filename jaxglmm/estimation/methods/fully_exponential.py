@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import takewhile
+from typing import Any
 
 import jax
 import numpy as np
@@ -157,7 +159,10 @@ def _merge_rows(problem: Problem, most_classes: float) -> Tiles | None:
     class_of = np.full(effects.shape[1], size, dtype=np.int32)
     class_of[rows] = class_of_row
     representatives = np.pad(rows[first], (0, size - len(first))).reshape(-1, _TILE)
-    return Tiles(*jax.device_put((class_of, representatives, np.int32(len(first)))))
+    eliminated = problem.ordering.groups[: len(problem.ordering.edges)]
+    idle = takewhile(lambda group: np.all(group.levels[:, rows] < 0), eliminated)
+    arrays: tuple[Any, Any, Any] = class_of, representatives, np.int32(len(first))
+    return Tiles(*arrays, idle_groups=len(list(idle)))
 
 
 def _classes(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
