@@ -9,7 +9,7 @@ from jaxglmm.estimation import quality, verdict
 from jaxglmm.estimation.em import Outcome, iterate
 from jaxglmm.estimation.methods import stages
 from jaxglmm.estimation.newton import is_stable, newton_step, scaled_spectrum
-from jaxglmm.estimation.observed import Uncertainty, score_jacobian, uncertainty
+from jaxglmm.estimation.observed import score_jacobian, uncertainty
 from jaxglmm.estimation.options import Options
 from jaxglmm.estimation.problem import Method, Point, Problem
 from jaxglmm.estimation.solution import Iteration, Solution
@@ -22,6 +22,9 @@ _LEAD_TOLERANCE = 0.02  # for a stage that only leads up to the method
 _LEAD_ITERATIONS = 25
 _SHALLOW = 0.05  # scaled information
 _NEGLIGIBLE = 0.01  # standard errors
+_FEW_ROWS = 5000
+_WIDER = 3.0  # times the standard deviations of the first start
+_HIGHER = 5e-4  # log-likelihood, above the error of any method's nodes
 
 
 def estimate(
@@ -36,34 +39,74 @@ def estimate(
             problem, options.method, options.accelerate, options.variance_correction, options.seed
         )
         theta = problem.coordinates.start if start is None else start
-        run = _Run(problem, options, methods if start is None else methods[-1:], theta, on_iteration)
-        run.lead_up()
-        outcome, errors = run.solve(), None
-        if outcome is Outcome.CONVERGED and options.standard_errors:
-            outcome, errors = run.measure_errors()
-        return _solution(run, outcome, errors)
+        run = _Run(problem, options, methods, on_iteration)
+        if not run.go_from(theta, is_close=start is not None):
+            verdict.refuse_start(problem, theta, methods[0])
+        if start is None and run.may_be_local():
+            second, wide = (
+                _Run(problem, options, methods, on_iteration),
+                problem.layout.mask(*problem.layout.groups),
+            )
+            if second.go_from(np.where(wide, _WIDER * theta, theta), is_close=False) and second.beats(run):
+                run = second
+        return _solution(run, run.observed_information() if options.standard_errors else None)
 
 
 class _Run:
+    stepper: Stepper
+    outcome: Outcome
+
     def __init__(
         self,
         problem: Problem,
         options: Options,
         methods: Sequence[Method],
-        theta: np.ndarray,
         on_iteration: Callable[[Iteration], None] | None,
     ) -> None:
         self.problem, self.options, self._on_iteration = problem, options, on_iteration
         *self._leading, self.method = methods
-        root_rows = np.sqrt(sum(len(response.y) for response in problem.design.responses))
-        self._tolerance = options.tolerance or _TOLERANCE * root_rows
-        self._lead_tolerance = _LEAD_TOLERANCE * root_rows
+        self._rows = sum(len(response.y) for response in problem.design.responses)
+        self._tolerance = options.tolerance or _TOLERANCE * np.sqrt(self._rows)
+        self._lead_tolerance = _LEAD_TOLERANCE * np.sqrt(self._rows)
         self.history: list[Iteration] = []
-        point = problem.evaluate(theta, methods[0], None, 0.01 * self._lead_tolerance)
-        self.stepper = Stepper(problem, methods[0], point or verdict.refuse_start(problem, theta, methods[0]))
-        self._record(self.stepper)
 
-    def lead_up(self) -> None:
+    def go_from(self, theta: np.ndarray, is_close: bool) -> bool:
+        """Iterate to an outcome. False if not even the first E step works."""
+        # Even a close start may need a cheaper stage's E step, from which ep chooses its nodes.
+        cheapest = self._leading[:1]
+        for method in [self.method, *cheapest] if is_close or not cheapest else cheapest:
+            if point := self.problem.evaluate(theta, method, None, 0.01 * self._lead_tolerance):
+                self.stepper = Stepper(self.problem, method, point)
+                self._record(self.stepper)
+                if not is_close:
+                    self._lead_up()
+                self._solve()
+                return True
+        return False
+
+    def may_be_local(self) -> bool:
+        """With few data, a maximum on the boundary can hide a higher one at larger variances."""
+        return (
+            self.outcome is Outcome.CONVERGED
+            and self.method.maximises
+            and self.options.accelerate
+            and self._rows <= _FEW_ROWS
+            and any(matrix.at_boundary for matrix in self.stepper.point.matrices)
+        )
+
+    def beats(self, other: "_Run") -> bool:
+        gain = self.stepper.point.loglik - other.stepper.point.loglik
+        return self.outcome is Outcome.CONVERGED and gain > _HIGHER
+
+    def observed_information(self) -> np.ndarray | None:
+        """The score's Jacobian at a root. It also has the last word on whether this is a maximum."""
+        jacobian = self._jacobian()
+        if jacobian is not None and not self._is_stable(jacobian) and self.stepper.leave_saddle(jacobian):
+            self._solve()
+            return self._jacobian()
+        return jacobian
+
+    def _lead_up(self) -> None:
         """The cheaper stages: the first roughly, the next closely. One that goes astray is forgotten."""
         for method, tolerance in zip(
             self._leading, [self._lead_tolerance, 10 * self._tolerance], strict=False
@@ -73,7 +116,7 @@ class _Run:
             if outcome is Outcome.RUNAWAY or (self.options.accelerate and outcome is not Outcome.CONVERGED):
                 self.stepper = Stepper(self.problem, *before)
 
-    def solve(self) -> Outcome:
+    def _solve(self) -> None:
         """The method itself, again with more draws or nodes for as long as it asks for them."""
         self.method = self._refined() or self.method
         while (outcome := self._iterate(self.method, self._tolerance)) is Outcome.CONVERGED:
@@ -82,16 +125,7 @@ class _Run:
                 self._sharpen_if_flat()
                 break
             self.method = refined
-        return outcome
-
-    def measure_errors(self) -> tuple[Outcome, Uncertainty | None]:
-        """The observed information also has the last word on whether this is a maximum."""
-        stepper, jacobian = self.stepper, self._jacobian()
-        if jacobian is not None and not self._is_stable(jacobian) and stepper.leave_saddle(jacobian):
-            if (outcome := self.solve()) is not Outcome.CONVERGED:
-                return outcome, None
-            jacobian = self._jacobian()
-        return Outcome.CONVERGED, uncertainty(self.problem, jacobian, stepper.information, ~stepper.at_limit)
+        self.outcome = outcome
 
     def _iterate(self, method: Method, tolerance: float, limit: float = np.inf) -> Outcome:
         if not self.stepper.switch(method, tolerance, 0.01 * self._lead_tolerance):
@@ -113,6 +147,8 @@ class _Run:
         return is_stable(jacobian, self.stepper.information, self.problem.coordinates.units)
 
     def _jacobian(self) -> np.ndarray | None:
+        if self.outcome is not Outcome.CONVERGED:
+            return None
         problem, point, method = self.problem, self.stepper.point, self.method
         information = self.stepper.refresh_information()
         cheaper = method.without_costly_terms
@@ -129,15 +165,16 @@ class _Run:
             self._on_iteration(self.history[-1])
 
 
-def _solution(run: _Run, outcome: Outcome, errors: Uncertainty | None) -> Solution:
-    problem, stepper, point = run.problem, run.stepper, run.stepper.point
+def _solution(run: _Run, jacobian: np.ndarray | None) -> Solution:
+    problem, stepper, point, outcome = run.problem, run.stepper, run.stepper.point, run.outcome
     to_natural, size = problem.coordinates.to_natural, problem.layout.size
     failure = verdict.failure(outcome, stepper, run.method, len(run.history) - 1)
     if failure:
-        errors = Uncertainty(np.full((size, size), np.nan), np.zeros((size, 0)))
-    covariance, flat = errors or uncertainty(problem, None, stepper.information, ~stepper.at_limit)
+        covariance, flat = np.full((size, size), np.nan), np.zeros((size, 0))
+    else:
+        covariance, flat = uncertainty(problem, jacobian, stepper.information, ~stepper.at_limit)
     cautions = verdict.undetermined(stepper, flat)
-    if errors and not failure and np.isnan(covariance).any():
+    if run.options.standard_errors and not failure and np.isnan(covariance).any():
         cautions += ("The observed information is not positive definite, so there are no standard errors.",)
     measured = quality.measure(problem, point, run.method)
     method_failed = outcome in (Outcome.RUNAWAY, Outcome.STUCK, Outcome.NO_E_STEP)

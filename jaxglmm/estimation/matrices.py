@@ -13,6 +13,7 @@ from jaxglmm.covariance.base import Axes, Structure
 _FLOOR = 1e-14
 _INDEFINITE = -1e-10
 _SINGULAR = 1e-8
+_NEARLY_SINGULAR = 0.02  # relative to the largest
 
 
 @partial(jax.jit, static_argnums=0)
@@ -49,6 +50,15 @@ class Matrix:
     @property
     def at_boundary(self) -> bool:
         return len(self.theta) > 0 and self.rank < self.structure.rank(len(self.value))
+
+    def truncated(self) -> np.ndarray:
+        """The parameters of this matrix without its slight eigenvalues, if the structure allows that."""
+        kept = self.eigenvalues > _NEARLY_SINGULAR * self.eigenvalues[-1]
+        if kept.all() or not self.structure.is_basis_free:
+            return self.theta
+        root = self.axes.basis @ (self._vectors * self._roots)[:, kept]
+        theta = self.structure.parameters_of(root @ root.T, self.axes)
+        return self.theta if theta is None else theta
 
     def gradient(self, root_gradient: np.ndarray) -> np.ndarray:
         """The gradient in G from that in L, by the Lyapunov equation of the square root."""

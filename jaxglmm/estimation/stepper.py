@@ -56,6 +56,7 @@ class Stepper:
         self._distances.append(self.distance)
         patience = max(_PATIENCE, len(self.point.theta) // 3)
         if len(self._distances) > patience and self._distances[-1] > 0.1 * self._distances[-1 - patience]:
+            self._drop_ranks()
             self._measure_jacobian()
         return self._newton_search() or (self._measure_jacobian() and self._newton_search())
 
@@ -93,6 +94,23 @@ class Stepper:
             self._stand(trial, Jacobian.at(self.problem, trial))
             if self.distance > 3 * self.tolerance:
                 self._stand(*before)
+
+    def _drop_ranks(self) -> None:
+        """Jump to the boundary where it is close: in a Cholesky factor the way there can be a long arc."""
+        theta = self.point.theta.copy()
+        for part, matrix in zip(self.problem.layout.groups, self.point.matrices, strict=True):
+            theta[part] = matrix.truncated()
+        if not np.array_equal(theta, self.point.theta):
+            trial = self._evaluate(theta, self._accuracy)
+            if trial is not None and self._gain_in_matrices(trial) > 0:
+                self._stand(trial, Jacobian.at(self.problem, trial))
+
+    def _gain_in_matrices(self, trial: Point) -> float:
+        """`_gain` along a straight line between the groups' matrices, with all else held."""
+        if self.method.maximises and abs(rise := trial.loglik - self.point.loglik) > 1e-4:
+            return rise
+        ends = zip(self.point.matrices, self.point.gradients, trial.matrices, trial.gradients, strict=True)
+        return sum(0.5 * np.sum((slope + later) * (new.value - old.value)) for old, slope, new, later in ends)
 
     def _stand(self, point: Point, jacobian: Jacobian) -> None:
         self.point, self._jacobian = point, jacobian
