@@ -8,6 +8,7 @@ import jax
 
 from jaxglmm.covariance.base import Structure
 from jaxglmm.design import Errors, Response, build_design
+from jaxglmm.design.labels import suggestion
 from jaxglmm.estimation.devices import find_device
 from jaxglmm.estimation.driver import estimate
 from jaxglmm.estimation.options import Options
@@ -18,6 +19,13 @@ from jaxglmm.exceptions import ApproximationWarning, ConvergenceWarning, InputEr
 from jaxglmm.families.base import Family
 from jaxglmm.progress import progress_bar
 from jaxglmm.results.fit import Fit
+
+_FROM_R = {
+    "nAGQ": "method='quadrature', which chooses its own nodes, or method='laplace' for nAGQ=1",
+    "control": "max_iterations= and tolerance=",
+    "ziformula": "a zero-inflated family with params={'zero': '~ x'}",
+    "dispformula": "params=, such as params={'sigma': '~ x'}",
+}
 
 
 class Model:
@@ -120,6 +128,7 @@ def fit(
     **options: Any,
 ) -> Fit:
     """Fit a model of one response. The arguments are those of `Response`, `Model` and `Model.fit`."""
+    _require_known(options)
     response = Response(
         formula, data, family=family, link=link, trials=trials, offset=offset, weights=weights,
         columns=columns, params=params, errors=errors,
@@ -128,6 +137,14 @@ def fit(
     return Model(responses, covariance=covariance, level_covariance=level_covariance).fit(
         method, reml=reml, **options
     )
+
+
+def _require_known(options: Mapping[str, Any]) -> None:
+    known = [name for function in (fit, Model.fit) for name in function.__kwdefaults__ or ()]
+    for name in options:
+        if name not in known:
+            hint = f"Use {_FROM_R[name]}." if name in _FROM_R else suggestion(name, known)
+            raise TypeError(f"fit() has no argument {name!r}. {hint}")
 
 
 def _warn_of_faults(fitted: Fit) -> None:

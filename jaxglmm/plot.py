@@ -24,9 +24,9 @@ _MOST_NAMED_LEVELS = 60
 _PANELS_ACROSS = 4
 
 
-def effects(fit: "Fit", group: str, *, level: float = 0.95) -> "Figure":
+def effects(fit: "Fit", group: str | None = None, *, level: float = 0.95) -> "Figure":
     """Each level's effects with intervals: a panel for each dimension, all in the order of the first."""
-    table, z = _effects_of(fit, group), _normal_quantile(level)
+    (group, table), z = _effects_of(fit, group), _normal_quantile(level)
     order = np.argsort(table.iloc[:, 0].to_numpy(), kind="stable")
     table, se, ranks = table.iloc[order], fit.effect_se[group].iloc[order], np.arange(1, len(table) + 1)
     is_named = len(table) <= _MOST_NAMED_LEVELS
@@ -49,7 +49,7 @@ def effects(fit: "Fit", group: str, *, level: float = 0.95) -> "Figure":
 
 def effect_pairs(
     fit: "Fit",
-    group: str,
+    group: str | None = None,
     *,
     x: str | None = None,
     y: str | None = None,
@@ -61,7 +61,7 @@ def effect_pairs(
     Those not named are the group's first unused ones: for the joint sports model, offence, defence and
     the propensity to win. `labels` levels are named: the largest points, or else the most outlying.
     """
-    table = _effects_of(fit, group)
+    group, table = _effects_of(fit, group)
     for name in (x, y, size):
         if name is not None and name not in table:
             raise InputError(
@@ -184,11 +184,15 @@ def _name_points(axes: "Axes", points: pd.DataFrame, radii: np.ndarray) -> None:
         taken.append(name.get_window_extent())
 
 
-def _effects_of(fit: "Fit", group: str) -> pd.DataFrame:
+def _effects_of(fit: "Fit", group: str | None) -> tuple[str, pd.DataFrame]:
     tables = fit.effects
+    if group is None and len(tables) == 1:
+        return next(iter(tables.items()))
+    if group is None:
+        raise InputError(f"Name a group. {suggestion('', tables)}")
     if group not in tables:
         raise InputError(f"The model has no group {group!r}. {suggestion(str(group), tables)}")
-    return tables[group]
+    return group, tables[group]
 
 
 def _normal_quantile(level: float) -> float:

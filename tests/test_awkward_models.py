@@ -271,3 +271,16 @@ def test_a_faulty_family_is_named(table, function, message):
     table.loc[105, "count"], table.loc[101, "x"] = 99, np.nan
     with pytest.raises(InputError, match=f"(?=.*mine)(?=.*{message})"):
         jg.fit(COUNT, table, family=jg.family(function, name="mine"))
+
+
+def test_new_rows_without_their_group_are_told_how_to_do_without(table):
+    with pytest.raises(InputError, match=r"no column 'g'.*effects='none'"):
+        jg.fit(NORMAL, table).predict(table[["x", "arm"]])
+
+
+@pytest.mark.parametrize(
+    "name, hint", [("nAGQ", "method='quadrature'"), ("REML", "'reml'"), ("metod", "'method'")]
+)
+def test_an_unknown_argument_gets_a_hint(table, name, hint):
+    with pytest.raises(TypeError, match=hint):
+        jg.fit(NORMAL, table, **{name: 1})

@@ -23,7 +23,7 @@ def fit():
 
 def test_effects_are_sorted_named_and_have_intervals(fit):
     table = fit.effects["team"].sort_values("score.offense")
-    panels = plot.effects(fit, "team").axes
+    panels = plot.effects(fit).axes
     assert [label.get_text() for label in panels[0].get_yticklabels()] == list(table.index)
     for axes, name in zip(panels, table, strict=True):
         ends = np.array(axes.collections[0].get_segments())[:, :, 0]

@@ -319,6 +319,11 @@ def test_a_users_family_is_told_what_to_add_and_gets_its_columns():
         fit.residuals()
 
 
+def test_a_simulation_too_large_is_refused(league):
+    with pytest.raises(jg.InputError, match="Simulate in parts"):
+        league.simulate(10**9)
+
+
 @pytest.mark.parametrize(
     ("method", "arguments"),
     [

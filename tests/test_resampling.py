@@ -68,6 +68,12 @@ def test_replicates_leave_the_boundary_at_which_they_start(r_data):
     assert_allclose(found, expected, atol=1e-3)
 
 
+def test_weights_for_too_many_rows_are_refused(sleep, monkeypatch):
+    monkeypatch.setattr("jaxglmm.limits.MAX_SIMULATED_ROWS", 300)
+    with pytest.raises(jg.InputError, match="stand for 360 rows"):
+        jg.fit(FORMULA, sleep.assign(w=2), weights="w").bootstrap(3)
+
+
 def test_a_weighted_row_is_simulated_as_that_many_rows(sleep):
     weighted = jg.fit(FORMULA, sleep.assign(w=2), weights="w").bootstrap(3)
     repeated = jg.fit(FORMULA, sleep.loc[sleep.index.repeat(2)]).bootstrap(3)

@@ -76,6 +76,12 @@ class Encoder:
         if need_columns:
             for name, source in family_data.items():
                 _require_columns(whole, f"the family's {name!r}", source)
+        for member in (member for term in specification.parsed.random for member in term.members):
+            if with_groups and (absent := [name for name in member.columns if name not in whole]):
+                raise InputError(
+                    f"The new data have no column {absent[0]!r}, which is needed for the random effects. "
+                    "Add it, or predict with effects='none'."
+                )
         needed = family_data.values() if need_columns else ()
         table = whole.where(~specification.incomplete_rows(whole, needed, with_groups))
         variables = Variables(table, recipe.memory)

@@ -17,7 +17,7 @@ from jaxglmm.linalg.factor import factorise, solve
 from jaxglmm.linalg.pattern import Pattern
 from jaxglmm.linalg.tools import pytree, static
 from jaxglmm.posterior import conditional as kernels
-from jaxglmm.posterior.conditional import Conditional, Data, Expectation, Parameters, condition
+from jaxglmm.posterior.conditional import Conditional, Data, Expectation, Parameters, Rows, condition
 from jaxglmm.posterior.expansion import Expansion, Laplace, Moments, Terms, expand, expectation
 from jaxglmm.posterior.quadrature import Blocks, Grid, integrate
 from jaxglmm.posterior.variance_correction import (
@@ -149,12 +149,7 @@ def _restriction(marginal: Marginal, theta: jax.Array, data: Data) -> jax.Array:
     """REML's term. The one in posterior/restricted.py holds its factor fixed, so has only one derivative."""
     pattern, parameters = marginal.pattern, marginal.parameters(theta)
     conditional = condition(data, parameters)
-    whitened = [
-        rows.X
-        if rows.errors is None
-        else rows.errors.whiten(rows.errors.whiteners(rows.own(own)), rows.X.T).T
-        for rows, own in zip(data.responses, parameters.coefficients, strict=True)
-    ]
+    whitened = map(Rows.whitened_design, data.responses, parameters.coefficients)
     X, weights = jax.scipy.linalg.block_diag(*whitened), -conditional.derivatives(2, conditional.offset)[2]
     right = pattern.transposed_times(conditional.loadings, weights[:, None] * X)
     effects = solve(pattern, factorise(pattern, conditional.loadings, weights)[0], right)

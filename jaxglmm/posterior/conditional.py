@@ -62,6 +62,11 @@ class Rows:
         """The coefficients after beta."""
         return coefficients[self.X.shape[1] :]
 
+    def whitened_design(self, coefficients: jax.Array) -> jax.Array:
+        if self.errors is None:
+            return self.X
+        return self.errors.whiten(self.errors.whiteners(self.own(coefficients)), self.X.T).T
+
     def likelihood(self, coefficients: jax.Array) -> Likelihood:
         parameters, rest = {}, self.own(coefficients)
         for parameter in self.family.parameters:

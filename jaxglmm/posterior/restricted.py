@@ -7,7 +7,7 @@ from jax.scipy.linalg import block_diag
 
 from jaxglmm.linalg.factor import Factor, solve
 from jaxglmm.linalg.pattern import Pattern
-from jaxglmm.posterior.conditional import Data, Parameters, condition
+from jaxglmm.posterior.conditional import Data, Parameters, Rows, condition
 
 
 @jax.jit
@@ -19,15 +19,7 @@ def restriction(
     def value(parameters: Parameters) -> jax.Array:
         conditional = condition(data, parameters)
         weights = -conditional.derivatives(2, conditional.offset)[2][:, None]
-        designs = []
-        for rows, coefficients in zip(data.responses, parameters.coefficients, strict=True):
-            errors = rows.errors
-            designs.append(
-                rows.X
-                if errors is None
-                else errors.whiten(errors.whiteners(rows.own(coefficients)), rows.X.T).T
-            )
-        X = block_diag(*designs)
+        X = block_diag(*map(Rows.whitened_design, data.responses, parameters.coefficients))
         # The form is a minimum over these effects, so they need no derivative.
         right = lax.stop_gradient(pattern.transposed_times(conditional.loadings, weights * X))
         effects = solve(pattern, factor, right)

@@ -37,6 +37,11 @@ def simulate(
     require_choice("effects", effects, "new", "fitted")
     rng, prior = generator(seed), _Prior(fit)
     samplers = [Sampler(Rows.fitted(fit, name)) for name in chosen_responses(fit._design, response)]
+    if (cells := n * sum(len(own.response.y) for own in samplers)) > limits.MAX_MATRIX_CELLS:
+        raise InputError(
+            f"{n:,} simulations would be {cells:,} outcomes, and the limit is {limits.MAX_MATRIX_CELLS:,}. "
+            "Simulate in parts, each with its own seed."
+        )
     draws = []
     for _ in range(n):
         drawn = prior.draw(rng) if effects == "new" else fit._solution.effects
