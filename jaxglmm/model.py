@@ -88,11 +88,6 @@ class Model:
             memory_limit,
         )
         design, place = self._design, find_device(device)
-        if reml and (others := [own for own in design.responses if not own.family.gaussian]):
-            raise InputError(
-                f"REML needs every response to be normal, but {others[0].name!r} is {others[0].family.name}. "
-                "Use maximum likelihood, reml=False."
-            )
         if not isinstance(start, Fit | None):
             raise InputError(f"start= takes an earlier fit, not a {type(start).__name__}.")
         with jax.enable_x64(True), jax.default_device(place), progress_bar("Fitting", progress) as bar:
@@ -133,7 +128,7 @@ def fit(
         formula, data, family=family, link=link, trials=trials, offset=offset, weights=weights,
         columns=columns, params=params, errors=errors,
     )  # fmt: skip
-    responses = {response.specification.outcome.text.strip("`"): response}
+    responses = {response._specification.outcome.text.strip("`"): response}
     return Model(responses, covariance=covariance, level_covariance=level_covariance).fit(
         method, reml=reml, **options
     )

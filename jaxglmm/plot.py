@@ -1,6 +1,6 @@
 """Figures of a fit. They need matplotlib, which the `plot` extra installs."""
 
-from numbers import Integral, Real
+from numbers import Integral
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxglmm.design.labels import suggestion
 from jaxglmm.exceptions import InputError
+from jaxglmm.results.inference.scales import upper_tail
 from jaxglmm.results.prediction.arguments import chosen_responses
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ _PANELS_ACROSS = 4
 
 def effects(fit: "Fit", group: str | None = None, *, level: float = 0.95) -> "Figure":
     """Each level's effects with intervals: a panel for each dimension, all in the order of the first."""
-    (group, table), z = _effects_of(fit, group), _normal_quantile(level)
+    (group, table), z = _effects_of(fit, group), NormalDist().inv_cdf(upper_tail(level))
     order = np.argsort(table.iloc[:, 0].to_numpy(), kind="stable")
     table, se, ranks = table.iloc[order], fit.effect_se[group].iloc[order], np.arange(1, len(table) + 1)
     is_named = len(table) <= _MOST_NAMED_LEVELS
@@ -132,7 +133,7 @@ def profile(table: pd.DataFrame, *, level: float = 0.95) -> "Figure":
     """The signed root deviance of each parameter in `fit.profile()`. A straight line is Wald's assumption."""
     if not isinstance(table, pd.DataFrame) or table.empty or {"parameter", "value", "zeta"} - set(table):
         raise InputError("plot.profile takes the table that fit.profile() returns.")
-    z, curves = _normal_quantile(level), table.groupby("parameter", sort=False)
+    z, curves = NormalDist().inv_cdf(upper_tail(level)), table.groupby("parameter", sort=False)
     figure, panels = _panels(len(curves), 3.2, 3, sharey=True)
     for axes, (name, curve) in zip(panels, curves, strict=True):
         curve = curve.sort_values("value")
@@ -193,12 +194,6 @@ def _effects_of(fit: "Fit", group: str | None) -> tuple[str, pd.DataFrame]:
     if group not in tables:
         raise InputError(f"The model has no group {group!r}. {suggestion(str(group), tables)}")
     return group, tables[group]
-
-
-def _normal_quantile(level: float) -> float:
-    if not (isinstance(level, Real) and 0 < level < 1):
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return NormalDist().inv_cdf((1 + level) / 2)
 
 
 def _text(label: Any) -> str:

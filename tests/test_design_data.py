@@ -221,7 +221,7 @@ def test_an_empty_cell_is_dropped_in_new_data_too(table):
     with pytest.warns(DataWarning, match="aliased"):
         design, encoder = build_design({"y": Response("y ~ arm * C(won)", kept)})
     assert design.responses[0].aliased == ("arm[T.c]:C(won)[T.1]",)
-    assert encoder.predictors("y", table).X.names == design.responses[0].predictors.X.names
+    assert encoder.locate("y", table)[0].X.names == design.responses[0].predictors.X.names
 
 
 def test_parameters_are_held_or_get_a_formula(table):

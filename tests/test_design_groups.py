@@ -110,7 +110,7 @@ def test_effects_follow_time_when_categories_do_not(games):
     games["visit"] = pd.Categorical(games.visit, ["1", "10", "2"])
     design, encoder = build("y ~ (0 + visit | home)", games, {"home": "ar1"})
     assert list(design.groups[0].positions) == [1, 2, 10]
-    for part in (memberships(design), encoder.predictors("y", games).memberships):
+    for part in (memberships(design), encoder.locate("y", games)[0].memberships):
         np.testing.assert_array_equal(part["home"].values[:, 0], indicators(games.visit, ["1", "2", "10"]))
 
 
@@ -119,7 +119,7 @@ def test_nested_levels_are_observed_tuples():
     design, encoder = build("y ~ (1 | a/b)", data)
     assert [group.name for group in design.groups] == ["a", "a:b"]
     assert list(design.groups[1].levels) == [(1, 1), (1, 11), (11, 1)]
-    new = encoder.predictors("y", {"a": [11.0, 11.0, 1.0], "b": [1, 11, 11]})
+    new = encoder.locate("y", {"a": [11.0, 11.0, 1.0], "b": [1, 11, 11]})[0]
     assert list(new.memberships["a:b"].levels[:, 0]) == [2, 3, 1]
 
 
@@ -163,29 +163,29 @@ def test_new_rows_are_matched_by_label(games):
         {"home": ["c", "z", "a", "z", "q", "a"], "away": list("dadadd"), "x": [1, 2, 3, 4, 5, None]},
         index=list("uvwxyz"),
     )
-    got = encoder.predictors("y", new)
+    got = encoder.locate("y", new)[0]
     assert list(got.index) == list("uvwxy")
     assert list(got.memberships["home"].levels[:, 0]) == [2, 4, 0, 4, 3]
     np.testing.assert_array_equal(got.X.values[:2], [[1, 0, 0, 1], [1, 0, 0, 0]])
-    assert len(encoder.predictors("y", new[["away"]], with_groups=False).index) == 6
-    assert encoder.predictors("y", new.iloc[:0]).X.values.shape == (0, 4)
+    assert len(encoder.locate("y", new[["away"]], with_groups=False)[0].index) == 6
+    assert encoder.locate("y", new.iloc[:0])[0].X.values.shape == (0, 4)
     with pytest.raises(InputError, match="'away' has the level 'e'"):
-        encoder.predictors("y", new.assign(away="e"))
+        encoder.locate("y", new.assign(away="e"))[0]
     with pytest.raises(InputError, match="same type"):
-        encoder.predictors("y", new.assign(home=1))
+        encoder.locate("y", new.assign(home=1))[0]
     with pytest.raises(InputError, match="'x' must hold numbers"):
-        encoder.predictors("y", new.assign(x="high"))
+        encoder.locate("y", new.assign(x="high"))[0]
 
 
 def test_new_rows_need_their_offset_and_trials(games):
     _, encoder = build("y ~ offset(log(x))", games.assign(n=5), family="binomial", trials="n", offset="win")
-    got = encoder.predictors("y", games.assign(x=2 * games.x), need_columns=False)
+    got = encoder.locate("y", games.assign(x=2 * games.x), need_columns=False)[0]
     np.testing.assert_allclose(got.offset, np.log(2 * games.x) + games.win)
     assert got.columns == {}
     with pytest.raises(InputError, match=r"'n'.*trials"):
-        encoder.predictors("y", games)
+        encoder.locate("y", games)[0]
     with pytest.raises(InputError, match=r"'x'.*offset"):
-        encoder.predictors("y", games.drop(columns="x"), need_columns=False)
+        encoder.locate("y", games.drop(columns="x"), need_columns=False)[0]
 
 
 def test_arrays_share_groups_and_dimensions_by_name(games):
@@ -203,13 +203,13 @@ def test_arrays_share_groups_and_dimensions_by_name(games):
     np.testing.assert_array_equal(
         dense(memberships(design, 1)["team"], 4), np.dstack([home - away, 0 * home])
     )
-    new = encoder.predictors("score", {"X": X, "Z": Z, "offset": 2})
+    new = encoder.locate("score", {"X": X, "Z": Z, "offset": 2})[0]
     np.testing.assert_array_equal(new.X.values, X)
     np.testing.assert_array_equal(new.offset, 2)
     np.testing.assert_array_equal(dense(new.memberships["team"], 4), np.dstack([home, -away]))
-    assert encoder.predictors("win", {"Z": {"team": {"attack": home}}}).X.values.shape == (6, 0)
+    assert encoder.locate("win", {"Z": {"team": {"attack": home}}})[0].X.values.shape == (6, 0)
     with pytest.raises(InputError, match="fitted groups"):
-        encoder.predictors("win", {"Z": home})
+        encoder.locate("win", {"Z": home})[0]
 
 
 def test_a_lone_matrix_is_one_group(games):

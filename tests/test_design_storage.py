@@ -69,10 +69,10 @@ def test_a_joint_design_comes_back_whole(table, restore):
     assert decoder.formulas == encoder.formulas
     for response in design.responses:
         assert_equal(
-            decoder.predictors(response.name, raw if response.name == "fourth" else table),
+            decoder.locate(response.name, raw if response.name == "fourth" else table)[0],
             response.predictors,
         )
-    alone = decoder.predictors("first", table.iloc[[4]])
+    alone = decoder.locate("first", table.iloc[[4]])[0]
     np.testing.assert_allclose(alone.X.values[0], design.responses[0].predictors.X.values[4])
 
 
@@ -101,7 +101,7 @@ def test_labels_keep_their_types(table, labels):
     design, encoder = build_design({"y": Response("y ~ C(g) + (1 | g)", table)})
     loaded, decoder = round_trip(design, encoder)
     assert_equal(design, loaded)
-    assert_equal(decoder.predictors("y", table), design.responses[0].predictors)
+    assert_equal(decoder.locate("y", table)[0], design.responses[0].predictors)
 
 
 def test_a_custom_family_is_passed_back_in(table):

@@ -228,6 +228,16 @@ def test_a_dissected_remainder_gives_the_fit_of_a_dense_one(method, monkeypatch)
         assert_allclose(dissected, dense, rtol=1e-5, atol=1e-6)
 
 
+def test_a_response_without_effects_beside_a_large_normal_one_is_its_own_glm():
+    data = crossed(rows=600, levels=(200, 2))
+    responses = {
+        "z": jg.Response("z ~ 1 + (1 | a)", data),
+        "y": jg.Response("y ~ 1", data, family="binomial"),
+    }
+    fit = jg.Model(responses).fit()
+    assert_allclose(fit.coef, [data.z.mean(), special.logit(data.y.mean())], atol=1e-6)
+
+
 def test_many_rows_a_level_are_no_cause_for_a_warning():
     fit = jg.fit(CROSSED, crossed(rows=60_000, levels=(3000, 10)), family="binomial", standard_errors=False)
     assert fit.details["expansion_size"] > 0.3 and not fit.notes

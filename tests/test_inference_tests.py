@@ -133,7 +133,7 @@ def test_a_comparison_uses_one_maximised_approximation(cbpp):
     with pytest.warns(UserWarning, match="Model 1 was refitted by laplace"):
         table = jg.compare(cbpp(), cbpp("incidence ~ C(period)"))
     assert table.loc[1, "loglik"] == pytest.approx(-92.0263, abs=1e-3)
-    assert table["likelihood"].tolist() == ["exact", "laplace"]
+    assert table["loglik_method"].tolist() == ["exact", "laplace"]
 
 
 def test_nesting_is_judged_by_what_models_express(slopes, intercepts, sleep):
@@ -161,6 +161,32 @@ def test_fits_of_other_data_and_unconverged_fits_are_refused(slopes, sleep):
     for message, other in others.items():
         with pytest.raises(jg.InputError, match=message):
             jg.compare(slopes, other)
+
+
+@pytest.mark.parametrize(
+    "small, large, is_nested",
+    [
+        ({}, {"columns": {"precision": "p"}}, False),
+        ({"params": {"sigma": 20}}, {"params": {"sigma": 30}}, False),
+        ({"params": {"sigma": 20}}, {}, True),
+        ({"columns": {"precision": "p"}}, {"columns": {"precision": "p"}}, True),
+        ({}, {"family": "student_t"}, True),
+        ({}, {"family": "student_t", "params": {"df": 4}}, False),
+    ],
+)
+def test_nesting_heeds_the_familys_data_and_held_values(sleep, small, large, is_nested):
+    data, models = sleep.assign(p=1 + sleep["Days"] % 2), [("1", small), ("Days", large)]
+    fits = [jg.fit(f"Reaction ~ {terms}", data, method="laplace", **own) for terms, own in models]
+    assert np.isfinite(jg.compare(*fits)["p_value"].iloc[1]) == is_nested
+
+
+def test_fits_with_other_censoring_are_refused(sleep):
+    data = sleep.assign(c=sleep["Days"] // 8)
+    fits = [
+        jg.fit("Reaction ~ 1", data, family="censored_normal", columns={"censored": own}) for own in (0, "c")
+    ]
+    with pytest.raises(jg.InputError, match="different 'censored' values"):
+        jg.compare(*fits)
 
 
 @pytest.mark.slow

@@ -146,8 +146,10 @@ def test_a_joint_model_takes_one_table_or_several(league):
     both = games.assign(offense=games.home, defense=games.away, at_home=1)
     assert list(league.predict(both)) == ["score", "win"]
     assert list(league.predict({"win": games})) == ["win"]
-    assert_allclose(league.predict(games.to_dict("list"), response="win"), league.fitted("win"))
-    assert_allclose(league.predict({"score": scores, "win": games}, response="score"), league.fitted("score"))
+    assert_allclose(league.predict(games.to_dict("list"), response="win"), league.fitted(response="win"))
+    assert_allclose(
+        league.predict({"score": scores, "win": games}, response="score"), league.fitted(response="score")
+    )
     with pytest.raises(jg.InputError, match="none for 'score'"):
         league.predict({"win": games}, response="score")
 

@@ -140,6 +140,20 @@ def test_the_jackknife_of_a_balanced_slope_is_the_spread_of_the_subjects_slopes(
     assert_allclose(result.replicates.loc[309], without, rtol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "terms, errors", [("(0 + C(t) || Subject)", None), ("1", jg.Errors("unstructured", "Subject", "t"))]
+)
+def test_a_jackknife_reports_a_variance_that_loses_its_rows(sleep, terms, errors):
+    data = (
+        sleep.assign(t=sleep["Days"] // 4)
+        if errors is None
+        else sleep[sleep["Days"] < 3].assign(t=sleep["Days"])
+    )
+    with pytest.warns(jg.ConvergenceWarning, match="3 of 3 replicates failed"):
+        result = jg.fit(f"Reaction ~ {terms}", data, errors=errors).jackknife("t")
+    assert "do not determine" in result.failures[0] and result.bias.isna().all()
+
+
 def test_a_jackknife_by_a_column_reports_a_coefficient_that_loses_its_rows(sleep):
     data = sleep.assign(site=sleep["Subject"] % 3, special=sleep["Subject"] == 309)
     formula = "Reaction ~ special + (1 | Subject)"

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, optimize
 
 from jaxglmm import covariance as cov
+from jaxglmm.covariance import registry
 from jaxglmm.covariance.base import Axes
 from jaxglmm.exceptions import InputError
 
@@ -31,7 +32,7 @@ class Bound:
 
     def __init__(self, structure, positions=(0, 1, 2, 3)):
         positions, k = np.array(positions, dtype=float), len(positions)
-        self.structure = cov.lookup(structure).bind([chr(97 + i) for i in range(k)], positions)
+        self.structure = registry.lookup(structure).bind([chr(97 + i) for i in range(k)], positions)
         self.axes = Axes(np.diag(np.linspace(0.5, 2, k)) + 0.2 * np.tri(k, k=-1), positions)
         self.guess = self.axes.basis @ self.axes.basis.T
         self.start = self.structure.start(self.axes)
@@ -99,8 +100,8 @@ def test_starts_inside_and_stays_positive_semi_definite(structure):
 @every_structure
 def test_survives_json_and_pickle(structure):
     bound = Bound(structure).structure
-    stored = json.loads(json.dumps(cov.to_json(bound), allow_nan=False))
-    for copy in cov.from_json(stored, {"one_factor": one_factor}), pickle.loads(pickle.dumps(bound)):
+    stored = json.loads(json.dumps(registry.to_json(bound), allow_nan=False))
+    for copy in registry.from_json(stored, {"one_factor": one_factor}), pickle.loads(pickle.dumps(bound)):
         assert copy == bound and hash(copy) == hash(bound)
     assert Bound(bound).structure == bound
 
@@ -135,7 +136,7 @@ def test_any_held_entries_are_exact_and_lose_no_matrix(seed):
         target[i, j] = target[j, i] = 0
     target += np.eye(5) * (0.3 - min(np.linalg.eigvalsh(target)[0], 0))
     fixed = {pair: target[pair] for pair in pairs if rng.random() < 0.3}
-    bound = Bound(cov.unstructured(zero, fixed), range(5))
+    bound = Bound(cov.unstructured(zero=zero, fixed=fixed), range(5))
     start = bound(bound.start)
     assert len(bound.start) == 15 - len({*zero, *fixed})
     assert np.linalg.eigvalsh(start)[0] > 0
@@ -161,7 +162,7 @@ def test_smooth_at_the_zero_matrix(name):
 @pytest.mark.parametrize("variance", [None, 2.0])
 @pytest.mark.parametrize("rho", [-0.3, 0.0, 0.9])
 def test_compound_symmetry(variance, rho):
-    bound = Bound(cov.compound_symmetry(variance))
+    bound = Bound(cov.compound_symmetry(variance=variance))
     theta = bound.reach(2.0 * (rho + (1 - rho) * np.eye(4)))
     assert bound.named(theta)["rho"] == pytest.approx(rho, abs=1e-6)
     assert_allclose(np.diag(bound(bound.start)), variance or np.diag(bound.guess).mean())
@@ -202,7 +203,7 @@ def test_ar1_is_smooth_at_independence(positions):
 
 @pytest.mark.parametrize("rho", [-1.0, -0.5, 0.0, 0.7])
 def test_ar1_with_everything_held(rho):
-    bound = Bound(cov.ar1(3.0, rho), [1, 2, 5])
+    bound = Bound(cov.ar1(variance=3.0, rho=rho), [1, 2, 5])
     assert_allclose(bound(bound.start), 3 * rho ** lags([1, 2, 5]))
 
 
@@ -240,7 +241,7 @@ def test_a_users_structure_works_in_the_datas_units():
     assert bound.named(bound.start) == {"theta[0]": 1, "theta[1]": 300}
     assert Bound(cov.structure([0.0, 1.0])(lambda theta: jnp.diag(theta**2)), [0, 1]).structure.rank(2) == 2
     with pytest.raises(InputError, match="one_factor"):
-        cov.from_json(cov.to_json(bound.structure), None)
+        registry.from_json(registry.to_json(bound.structure), None)
 
 
 def test_cloudpickle_carries_a_users_structure():
@@ -272,7 +273,7 @@ def test_cloudpickle_carries_a_users_structure():
     ],
 )
 def test_stored_structures_keep_their_meaning(stored, theta, expected):
-    structure, axes = cov.from_json(stored, None), Axes(np.eye(2), np.arange(2.0))
+    structure, axes = registry.from_json(stored, None), Axes(np.eye(2), np.arange(2.0))
     theta = np.array(theta, dtype=float)
     assert_allclose(jax.jit(structure.matrix)(theta, axes), expected)
 
@@ -284,19 +285,20 @@ def users(function, start=(1.0,)):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: cov.lookup("ar2"), "compound_symmetry"),
-        (lambda: cov.lookup("reduced_rank"), "needs its rank"),
-        (lambda: cov.lookup(cov.ar1), "not a covariance structure"),
+        (lambda: cov.diagonal(fixed={1: 9.0}).bind(["1", "2"], np.arange(2.0)), "a name or an index"),
+        (lambda: registry.lookup("ar2"), "compound_symmetry"),
+        (lambda: registry.lookup("reduced_rank"), "needs its rank"),
+        (lambda: registry.lookup(cov.ar1), "not a covariance structure"),
         (lambda: Bound(cov.unstructured(zero=[("a", "x")])), r"'x'.*\['a', 'b', 'c', 'd'\]"),
         (lambda: Bound(cov.unstructured(zero=[(0, 4)])), "from 0 to 3"),
         (lambda: cov.unstructured(zero=("ab", "cd")), "by a pair"),
         (lambda: cov.unstructured(zero=[(1, 1)]), "for covariances"),
         (lambda: cov.unstructured(fixed={"a": np.nan}), "finite number"),
-        (lambda: Bound(cov.unstructured([(0, 1)], {("b", "a"): 0.2})), "held at both"),
+        (lambda: Bound(cov.unstructured(zero=[(0, 1)], fixed={("b", "a"): 0.2})), "held at both"),
         (lambda: Bound(cov.unstructured(fixed={"a": 0, ("a", "b"): 0.2})), "covariances must be 0"),
         (lambda: Bound(cov.unstructured(fixed={"a": 1, "b": 1, ("a", "b"): 1.2})), "too large"),
-        (lambda: Bound(cov.diagonal({"a": -1})), "negative"),
-        (lambda: cov.diagonal({("a", "b"): 1}), "no covariances"),
+        (lambda: Bound(cov.diagonal(fixed={"a": -1})), "negative"),
+        (lambda: cov.diagonal(fixed={("a", "b"): 1}), "no covariances"),
         (lambda: Bound(cov.compound_symmetry(rho=-0.5)), "-1/3"),
         (lambda: cov.ar1(rho=1.5), "between -1 and 1"),
         (lambda: cov.ar1(variance=0), "positive"),
@@ -316,7 +318,7 @@ def users(function, start=(1.0,)):
         (lambda: users(lambda theta: jnp.sqrt(theta) * jnp.eye(2), [0.0]), "derivatives"),
         (lambda: users(lambda theta: np.exp(theta) * np.eye(2)), "jax.numpy"),
         (lambda: users(lambda theta: theta[1] * jnp.eye(2)), "IndexError"),
-        (lambda: cov.from_json({"kind": "matern"}, None), "newer version"),
+        (lambda: registry.from_json({"kind": "matern"}, None), "newer version"),
     ],
 )
 def test_bad_input_is_refused_with_its_cause(make, message):

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxglmm as jg
+from jaxglmm.value_added.records import Records
 
 # A teacher's effects on this year's scores, on the next year's, and on attendance.
 TEACHERS = np.array([[1.0, 0.4, 0.3], [0.4, 0.4, 0.1], [0.3, 0.1, 0.25]])
@@ -205,6 +206,17 @@ def test_named_years_keep_their_stated_order_and_empty_rows_change_nothing(libra
     expected = ragged_fit("complete", "R")
     assert model.teachers.index.unique("year").tolist() == grades
     np.testing.assert_allclose(model.teachers, expected.teachers, atol=1e-5)
+
+
+def test_a_blank_teacher_is_no_teacher():
+    table = pd.DataFrame(
+        {"student": [1, 1, 2, 2, 3, 3], "year": [1, 2] * 3, "score": [1, 2, 1, None, None, 3]}
+    )
+    records = Records(
+        table.assign(teacher=[*"aba", "", " ", "b"]), **{name: name for name in [*table, "teacher"]}
+    )
+    assert list(records.teacher_labels) == ["a", "b"]
+    assert records.attendance()[0].tolist() == [True, False, True, False, False, False]
 
 
 @pytest.mark.parametrize(

@@ -3,9 +3,6 @@
 from jaxglmm.covariance.custom import structure
 from jaxglmm.covariance.general import diagonal, known, reduced_rank, unstructured
 from jaxglmm.covariance.homogeneous import ar1, compound_symmetry, toeplitz
-from jaxglmm.covariance.registry import from_json as from_json
-from jaxglmm.covariance.registry import lookup as lookup
-from jaxglmm.covariance.registry import to_json as to_json
 
 __all__ = [
     "ar1",

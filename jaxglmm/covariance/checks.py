@@ -88,6 +88,11 @@ def _dimension(dimension: Any) -> Dimension:
 def _index(dimension: Dimension, dimensions: Sequence[str]) -> int:
     if isinstance(dimension, str) and dimension in dimensions:
         return list(dimensions).index(dimension)
+    if str(dimension) in dimensions and list(dimensions).index(str(dimension)) != dimension:
+        raise InputError(
+            f"The dimension {dimension} could be a name or an index among {list(dimensions)}. "
+            f"Give its name as text, such as '{dimension}'."
+        )
     if isinstance(dimension, int) and 0 <= dimension < len(dimensions):
         return dimension
     raise InputError(

@@ -16,7 +16,7 @@ from jaxglmm.exceptions import InputError
 
 
 def unstructured(
-    zero: Iterable[tuple[Dimension, Dimension]] = (), fixed: Mapping[Any, float] | None = None
+    *, zero: Iterable[tuple[Dimension, Dimension]] = (), fixed: Mapping[Any, float] | None = None
 ) -> Structure:
     """Any covariance matrix, with chosen entries held. Dimensions are given by name or index.
 
@@ -27,7 +27,7 @@ def unstructured(
     return Constrained(held) if held else Unstructured()
 
 
-def diagonal(fixed: Mapping[Any, float] | None = None) -> Structure:
+def diagonal(*, fixed: Mapping[Any, float] | None = None) -> Structure:
     """Independent dimensions, each with its own variance. `fixed={"a": 1.0}` holds variances at values."""
     held = read_held((), fixed)
     if any(first != second for first, second, _ in held):

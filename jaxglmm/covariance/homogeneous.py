@@ -15,12 +15,12 @@ from jaxglmm.exceptions import InputError
 _MAX_STEPS = 1000  # in a typical gap between visits: a higher power of a cosine loses digits
 
 
-def compound_symmetry(variance: float | None = None, rho: float | None = None) -> Structure:
+def compound_symmetry(*, variance: float | None = None, rho: float | None = None) -> Structure:
     """One variance, and one correlation from -1/(k - 1) to 1. Either is held if given."""
     return CompoundSymmetry(*_read_held(variance, rho))
 
 
-def ar1(variance: float | None = None, rho: float | None = None) -> Structure:
+def ar1(*, variance: float | None = None, rho: float | None = None) -> Structure:
     """One variance, and the correlation `rho ** lag`. Either is held if given.
 
     The lag is the distance between two visits. `rho` can be negative when all lags are whole numbers.

@@ -60,13 +60,13 @@ def build_design(
 
 def _fixed_part(name: str, response: Response) -> tuple[ResponseArrays, Recipe, Variables]:
     """All of a response but its random effects."""
-    specification, family = response.specification, response.family
+    specification, family = response._specification, response._family
     if (specification.outcome,) in specification.fixed.products:
         raise InputError(
             f"The response {specification.outcome.text!r} is also a predictor. Remove that term."
         )
     table, weights = _rows_to_fit(response)
-    variables = Variables(table, weights=None if response.weights is None else weights)
+    variables = Variables(table, weights=None if response._weights is None else weights)
     data = read_family_data(specification.family_data, variables)
     y, labels = read_outcome(specification.outcome, variables, family, "trials" in data)
     if specification.ordinal:
@@ -87,8 +87,8 @@ def _fixed_part(name: str, response: Response) -> tuple[ResponseArrays, Recipe, 
         columns=data,
         parameter_designs={parameter: matrix for parameter, (matrix, _) in designs.items()},
     )
-    errors = None if response.errors is None else error_layout(response.errors, table, weights)
-    n_dropped = len(response.table) - len(table)
+    errors = None if response._errors is None else error_layout(response._errors, table, weights)
+    n_dropped = len(response._table) - len(table)
     arrays = ResponseArrays(name, family, y, weights, predictors, errors, labels, n_dropped, aliased)
     check_variation(specification.outcome, arrays)
     warn_of_separation(arrays, specification.fixed, variables)
@@ -98,19 +98,19 @@ def _fixed_part(name: str, response: Response) -> tuple[ResponseArrays, Recipe, 
 
 def _rows_to_fit(response: Response) -> tuple[Table, np.ndarray]:
     """The rows that are complete and count for something, and their frequencies."""
-    specification = response.specification
-    table = response.table.where(~response.incomplete)
+    specification = response._specification
+    table = response._table.where(~response._incomplete)
     if not len(table):
         raise InputError(
             "Every row lacks a value in one of the columns used: "
-            f"{show_some(response.table.columns_with_gaps())}."
-            if len(response.table)
+            f"{show_some(response._table.columns_with_gaps())}."
+            if len(response._table)
             else "The table has no rows."
         )
     weights = np.ones(len(table))
-    if response.weights is not None:
-        weights = Variables(table).numbers(column(response.weights))
-        table.require(weights >= 0, weights, f"The weights {response.weights!r} are frequencies, from 0 up")
+    if response._weights is not None:
+        weights = Variables(table).numbers(column(response._weights))
+        table.require(weights >= 0, weights, f"The weights {response._weights!r} are frequencies, from 0 up")
         table, weights = table.where(weights > 0), weights[weights > 0]
     if len(table) and (source := specification.family_data.get("trials")):
         variables = Variables(table)
@@ -139,19 +139,19 @@ def _random_part(
     terms = [
         evaluate_term(name, term, variables[name])
         for name, response in responses.items()
-        for term in response.specification.parsed.random
+        for term in response._specification.parsed.random
     ]
     named = list(zip(group_names(terms), terms, strict=True))
     order: list[str] = []
     for name, response in responses.items():
-        order += [group for group, rows in named if rows.response == name] + list(response.sparse_groups)
+        order += [group for group, rows in named if rows.response == name] + list(response._sparse_groups)
     structures = _by_group("covariance", structures, order)
     known = _by_group("level_covariance", known, order)
 
     groups = {}
     for group in dict.fromkeys(order):
         own = [rows for name, rows in named if name == group]
-        parts = {name: r.sparse_groups[group] for name, r in responses.items() if group in r.sparse_groups}
+        parts = {name: r._sparse_groups[group] for name, r in responses.items() if group in r._sparse_groups}
         if own and parts:
             raise InputError(f"The group {group!r} cannot be shared by a formula and a response from arrays.")
         if own:
@@ -165,7 +165,7 @@ def _random_part(
     for group, rows in named:
         placements[rows.response].append(next(remaining[group]))
     for name, response in responses.items():
-        for group, matrices in response.sparse_groups.items():
+        for group, matrices in response._sparse_groups.items():
             placements[name].append(
                 Placement(group, tuple(map(groups[group].group.dimensions.index, matrices)))
             )

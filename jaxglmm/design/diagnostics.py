@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxglmm import covariance
+from jaxglmm.covariance import registry
 from jaxglmm.design.arrays import ABSENT, Design, Group, ResponseArrays
 from jaxglmm.design.columns import Column
 from jaxglmm.design.expressions import Expression
@@ -70,7 +70,7 @@ def _as_factor(variable: Expression, variables: Variables) -> Column | None:
 def check_identified(design: Design) -> None:
     for group in design.groups:
         users = [response for response in design.responses if group.name in response.predictors.memberships]
-        if group.structure not in (covariance.lookup("unstructured"), covariance.lookup("diagonal")):
+        if group.structure not in (registry.lookup("unstructured"), registry.lookup("diagonal")):
             continue  # another structure may tie a variance to the rest, or hold it fixed
         parts = [response.predictors.memberships[group.name].values for response in users]
         for position, dimension in enumerate(group.dimensions):

@@ -55,19 +55,14 @@ class Encoder:
         values = pd.Series(column.labels.array.take(column.values, allow_fill=True), name=name)
         return values.set_axis(table.index)
 
-    def predictors(
-        self, response: str, data: Any, *, with_groups: bool = True, need_columns: bool = True
-    ) -> Predictors:
-        """The complete rows of new data; for a response from arrays, a dict of "X", "Z", "offset" and so on.
-
-        Without `need_columns`, the family's data (such as trials) come only if the table has them in full.
-        """
-        return self.locate(response, data, with_groups=with_groups, need_columns=need_columns)[0]
-
     def locate(
         self, response: str, data: Any, *, with_groups: bool = True, need_columns: bool = True
     ) -> tuple[Predictors, pd.Index, np.ndarray]:
-        """`predictors`, the index of the whole table, and the positions in it of the complete rows."""
+        """The complete rows of new data, the index of the whole table, and their positions in it.
+
+        A response from arrays takes a dict of "X", "Z", "offset" and so on. Without `need_columns`, the
+        family's data (such as trials) come only if the table has them in full.
+        """
         recipe = self._recipe(response)
         specification = recipe.specification
         whole, sparse = (Table(data), {}) if specification.formula else _read_new_arrays(data, specification)

@@ -18,7 +18,7 @@ NAME = r"[^\W\d][\w.]*"
 QUOTED = r"""`[^`]+`|"[^"\\]*"|'[^'\\]*'"""
 _PIECE = re.compile(rf"{QUOTED}|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|{NAME}|\s|.", re.DOTALL)
 _WORDS = {"True": True, "False": False, "None": None, "TRUE": True, "FALSE": False}
-_SYNONYMS = {"factor": "C", "as.factor": "C", "standardize": "scale", "cs": "cr", "absolute": "abs"}
+_SYNONYMS = {"factor": "C", "as.factor": "C"}
 _OPERATORS = {
     ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.FloorDiv: "//", ast.Mod: "%", ast.Pow: "**",
     ast.BitAnd: "&", ast.BitOr: "|", ast.USub: "negative", ast.UAdd: "I", ast.Invert: "logical_not",

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglmm import covariance, limits
+from jaxglmm import limits
+from jaxglmm.covariance import registry
 from jaxglmm.covariance.base import Structure
 from jaxglmm.design.arrays import Group, Membership
 from jaxglmm.design.columns import Column, recode
@@ -96,8 +97,8 @@ def array_group(
 
 
 def _structure(name: str, chosen: Any, diagonal: bool) -> Structure:
-    default = covariance.lookup("diagonal" if diagonal else "unstructured")
-    structure = default if chosen is None else covariance.lookup(chosen)
+    default = registry.lookup("diagonal" if diagonal else "unstructured")
+    structure = default if chosen is None else registry.lookup(chosen)
     if diagonal and not structure.is_diagonal:
         raise InputError(
             f"The group {name!r} is written with ||, which means diagonal, but is given the structure "

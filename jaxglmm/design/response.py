@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxglmm import covariance, families
+from jaxglmm import families
+from jaxglmm.covariance import registry
 from jaxglmm.covariance.base import Structure
 from jaxglmm.design.expressions import Expression, column, columns_of, error_at
 from jaxglmm.design.formula import parse_formula
@@ -34,7 +35,7 @@ class Errors:
     def __post_init__(self) -> None:
         _check_column_name("subject", self.subject)
         _check_column_name("visit", self.visit)
-        structure = covariance.lookup(self.structure)
+        structure = registry.lookup(self.structure)
         if self.visit is None and (structure.needs_positions or not structure.is_homogeneous):
             raise InputError(
                 f"Errors with the structure {structure.name!r} need visit=, the column of visits."
@@ -73,15 +74,15 @@ class Response:
             raise InputError(f"{offset!r} is an offset both in the formula and as an argument. Give it once.")
         if not isinstance(errors, Errors | None):
             raise InputError("errors= takes Errors(structure, subject=..., visit=...).")
-        self.table, self.weights, self.errors = Table(data), weights, errors
-        self.sparse_groups: SparseGroups = {}
+        self._table, self._weights, self._errors = Table(data), weights, errors
+        self._sparse_groups: SparseGroups = {}
         chosen = families.lookup(family, link)
-        bound = _bind_columns(chosen, columns, trials, self.table, is_cbind(parsed.outcome))
-        self.family, held, formulas = _read_params(chosen, params, errors)
-        self.specification = Specification(
+        bound = _bind_columns(chosen, columns, trials, self._table, is_cbind(parsed.outcome))
+        self._family, held, formulas = _read_params(chosen, params, errors)
+        self._specification = Specification(
             formula, (), offset, {**bound, **held}, formulas, chosen.outcome == "ordinal"
         )
-        self.incomplete = self._incomplete_rows()
+        self._incomplete = self._incomplete_rows()
 
     @classmethod
     def from_arrays(
@@ -108,29 +109,29 @@ class Response:
         if y is None or data.keys() & {name for name, value in given.items() if value is not None}:
             raise InputError("from_arrays needs y, and columns= must not repeat another argument.")
         self = cls.__new__(cls)
-        self.table, names, self.sparse_groups = read_arrays(given | data)
-        self.weights, self.errors = None if weights is None else "weights", None
-        self.family = families.lookup(family, link)
+        self._table, names, self._sparse_groups = read_arrays(given | data)
+        self._weights, self._errors = None if weights is None else "weights", None
+        self._family = families.lookup(family, link)
         sources = {name: value if isinstance(value, Real) else name for name, value in data.items()}
         trials = trials if isinstance(trials, Real | None) else "trials"
-        bound = _bind_columns(self.family, sources, trials, self.table, has_cbind=False)
-        self.specification = Specification(
-            None, names, None if offset is None else "offset", bound, {}, self.family.outcome == "ordinal"
+        bound = _bind_columns(self._family, sources, trials, self._table, has_cbind=False)
+        self._specification = Specification(
+            None, names, None if offset is None else "offset", bound, {}, self._family.outcome == "ordinal"
         )
-        self.incomplete = self._incomplete_rows()
+        self._incomplete = self._incomplete_rows()
         return self
 
     def __repr__(self) -> str:
-        formula = self.specification.formula
+        formula = self._specification.formula
         source = "from arrays" if formula is None else repr(formula)
-        return f"Response({source}, {len(self.table)} rows, family={self.family.name!r})"
+        return f"Response({source}, {len(self._table)} rows, family={self._family.name!r})"
 
     def _incomplete_rows(self) -> np.ndarray:
         """Reads every column that is used, so that a wrong name is reported at once."""
-        names = [self.weights, *((self.errors.subject, self.errors.visit) if self.errors else ())]
-        others: list[Expression] = [self.specification.outcome, *self.specification.family_data.values()]
+        names = [self._weights, *((self._errors.subject, self._errors.visit) if self._errors else ())]
+        others: list[Expression] = [self._specification.outcome, *self._specification.family_data.values()]
         others += [column(name) for name in names if name is not None]
-        return self.specification.incomplete_rows(self.table, others, with_groups=True)
+        return self._specification.incomplete_rows(self._table, others, with_groups=True)
 
 
 def _check_column_name(argument: str, value: Any) -> None:

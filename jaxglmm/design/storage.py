@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxglmm import covariance
+from jaxglmm.covariance import registry
 from jaxglmm.covariance.base import Structure
 from jaxglmm.design.arrays import (
     ABSENT,
@@ -83,7 +83,7 @@ class _Writer:
             "name": group.name,
             "levels": index_to_plain(group.levels, self.array),
             "dimensions": list(group.dimensions),
-            "structure": covariance.to_json(group.structure),
+            "structure": registry.to_json(group.structure),
             "positions": self.array(group.positions),
             "level_covariance": None
             if group.level_covariance is None
@@ -124,7 +124,7 @@ class _Writer:
 
     def errors(self, errors: ErrorLayout) -> Plain:
         return {
-            "structure": covariance.to_json(errors.structure),
+            "structure": registry.to_json(errors.structure),
             "subject_name": errors.subject_name,
             "subjects": self.array(errors.subjects),
             "visits": self.array(errors.visits),
@@ -179,7 +179,7 @@ class _Reader:
     def group(self, plain: Plain) -> Group:
         levels, dimensions = index_from_plain(plain["levels"], self.array), tuple(plain["dimensions"])
         positions, known = self.array(plain["positions"], len(dimensions)), plain["level_covariance"]
-        structure = covariance.from_json(plain["structure"], self.structures)
+        structure = registry.from_json(plain["structure"], self.structures)
         matrix = None if known is None else self.array(known, len(levels), len(levels))
         return Group(plain["name"], levels, dimensions, structure, positions, matrix)
 
@@ -221,7 +221,8 @@ class _Reader:
         else:
             raise InputError(
                 f"The response {response['name']!r} has a family of your own, which a file cannot hold. "
-                f"Pass it back in, as in families={{{name!r}: ...}}."
+                f"Pass it back in, as in families={{{name!r}: ...}}. A built-in family with a link of your "
+                "own comes from jaxglmm.families.lookup(name, link)."
             )
         if family.outcome == "ordinal":
             family = family.for_outcomes(len(response["outcome_labels"]))
@@ -253,7 +254,7 @@ class _Reader:
         labels = tuple(plain["visit_labels"])
         positions = self.array(plain["positions"], len(labels))
         return ErrorLayout(
-            structure=covariance.from_json(plain["structure"], self.structures),
+            structure=registry.from_json(plain["structure"], self.structures),
             subject_name=plain["subject_name"],
             subjects=self.codes(plain["subjects"], range(rows), rows),
             visits=self.codes(plain["visits"], range(len(labels)), rows),

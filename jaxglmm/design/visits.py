@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from jaxglmm import covariance, limits
+from jaxglmm import limits
+from jaxglmm.covariance import registry
 from jaxglmm.design.arrays import ErrorLayout
 from jaxglmm.design.columns import Column
 from jaxglmm.design.labels import as_numbers, show, show_some, warn_of_look_alikes
@@ -44,7 +45,7 @@ def error_layout(errors: Errors, table: Table, weights: np.ndarray) -> ErrorLayo
         "With errors=, a frequency weight must be 0 or 1",
         "For known precisions, use columns={'precision': ...}.",
     )
-    structure = covariance.lookup(errors.structure)
+    structure = registry.lookup(errors.structure)
     subjects = table[errors.subject].coded()
     warn_of_look_alikes(subjects.labels, repr(errors.subject))
     if np.bincount(subjects.values).max() == 1 and errors.visit is None:

@@ -88,7 +88,7 @@ class _Run:
         """With few data, a maximum on the boundary can hide a higher one at larger variances."""
         return (
             self.outcome is Outcome.CONVERGED
-            and self.method.maximises
+            and self.method.name == self.method.loglik_method
             and self.options.accelerate
             and self._rows <= _FEW_ROWS
             and any(matrix.at_boundary for matrix in self.stepper.point.matrices)

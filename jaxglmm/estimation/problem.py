@@ -15,7 +15,7 @@ from jaxglmm.estimation.devices import default_memory_gb
 from jaxglmm.estimation.matrices import Matrix
 from jaxglmm.estimation.packing import pack_group, row_places
 from jaxglmm.estimation.threads import blas_threads_for
-from jaxglmm.estimation.validity import require_memory
+from jaxglmm.estimation.validity import require_memory, require_normal
 from jaxglmm.linalg.analysis import analyse
 from jaxglmm.linalg.factor import factorise
 from jaxglmm.linalg.ordering import GroupLevels, choose_ordering
@@ -108,6 +108,8 @@ class Problem:
         memory_limit: float | None,
         start: Estimates | Callable[[], Estimates] | None = None,
     ) -> None:
+        if reml:
+            require_normal(design)
         self.design, self.reml = design, reml
         self.is_normal = all(response.family.gaussian for response in design.responses)
         self.is_exact = self.is_normal or not design.groups  # under every method

@@ -1,4 +1,4 @@
-"""Refusals that need the model's numbers: a family that fails on these data, a model too large."""
+"""Refusals that need the whole model: a family that fails on its data, misplaced REML, a model too large."""
 
 from collections.abc import Sequence
 from math import prod
@@ -31,6 +31,14 @@ def require_finite_derivatives(
                 f"{response.predictors.index[row]} of {response.name!r} (y = {response.y[row]:g}) {where}. "
                 "Check that y is in its support, give the family a `start`, and see jaxglmm.check_family."
             )
+
+
+def require_normal(design: Design) -> None:
+    if others := [own for own in design.responses if not own.family.gaussian]:
+        raise InputError(
+            f"REML needs every response to be normal, but {others[0].name!r} is {others[0].family.name}. "
+            "Use maximum likelihood, reml=False."
+        )
 
 
 def require_memory(design: Design, ordering: Ordering, limit_gb: float) -> None:

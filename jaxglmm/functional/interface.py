@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,13 +22,15 @@ from jaxglmm.functional.marginal import Expanding, Marginal, loglik
 from jaxglmm.functional.pytrees import Tree
 from jaxglmm.functional.rows import Arrays, own_arrays
 from jaxglmm.functional.search import Scales, find_root
+from jaxglmm.linalg.tools import pytree
 from jaxglmm.model import Model
 from jaxglmm.results.fit import Fit
 
 _TOLERANCE = 1e-8  # per root row. Newton's last step is cheap, and derivatives gain from it.
 
 
-class Estimate(NamedTuple):
+@pytree
+class Estimate:
     """A fit as a pytree. Unless it converged, the estimates and their derivatives are NaN."""
 
     coef: dict[str, jax.Array]  # by response
@@ -62,8 +64,6 @@ class Functional:
         self._options = options = replace(
             own, method=own.method if method is None else method, reml=own.reml if reml is None else reml
         )
-        if options.reml and not all(response.family.gaussian for response in design.responses):
-            raise InputError("REML needs every response to be normal. Use maximum likelihood, reml=False.")
         with jax.enable_x64(True):
             self._problem = problem = Problem(design, options.reml, options.memory_limit, origin)
         self._marginal, self._places = Marginal.of(problem), pytrees.positions(problem)

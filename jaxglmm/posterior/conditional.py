@@ -41,6 +41,11 @@ class Likelihood:
     def derivatives(self, order: int, eta: jax.Array) -> tuple[jax.Array, ...]:
         return tuple(self.weights * derivative for derivative in self.unweighted(order, eta))
 
+    def head(self, n_rows: int) -> "Likelihood":
+        y, weights, columns = jax.tree.map(lambda own: own[:n_rows], (self.y, self.weights, self.columns))
+        varying = {name: self.parameters[name][:n_rows] for name in self.varying}
+        return replace(self, y=y, weights=weights, columns=columns, parameters=self.parameters | varying)
+
 
 @pytree
 class Rows:

@@ -1,6 +1,5 @@
 """Adaptive Gauss-Hermite quadrature, where the effects split into small independent blocks."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -9,16 +8,18 @@ from jax import lax
 
 from jaxglmm.linalg.dense import invert_blocks
 from jaxglmm.linalg.pattern import Pattern
-from jaxglmm.linalg.tools import add_at, short_sum, take
+from jaxglmm.linalg.tools import add_at, pytree, short_sum, static, take
 from jaxglmm.posterior.conditional import Conditional, Expectation
 from jaxglmm.posterior.mode import Mode
 
 
-class Blocks(NamedTuple):
+@pytree
+class Blocks:
     block_of_row: jax.Array  # (rows,)
     block_of_effect: jax.Array  # (effects,)
     place_of_effect: jax.Array  # (effects,): its position within the block
     empty: jax.Array  # zeros, (blocks, places)
+    n_rows: tuple[int, ...] = static()  # of each response, without most of its padding
 
 
 class Grid(NamedTuple):
@@ -52,14 +53,16 @@ def integrate(conditional: Conditional, pattern: Pattern, blocks: Blocks, mode: 
     centre = blocks.empty.at[blocks.block_of_effect, blocks.place_of_effect].set(mode.effects)
 
     def log_integral(inputs: Expectation, linear: jax.Array, quadratic: jax.Array) -> jax.Array:
-        model = replace(conditional.with_parameters(inputs.parameters), offset=inputs.offset)
-        rows = local(inputs.loadings)
+        model = conditional.with_parameters(inputs.parameters)
+        responses = list(model.by_response(inputs.offset, local(inputs.loadings).T, blocks.block_of_row))
 
         def log_integrand(node: jax.Array) -> jax.Array:
             away = short_sum(roots * node, -1)
             effects = centre + away
-            eta = model.offset + short_sum(rows * take(effects, blocks.block_of_row), -1)
-            loglik = add_at(jnp.zeros(n_blocks), blocks.block_of_row, model.derivatives(0, eta)[0])
+            loglik = jnp.zeros(n_blocks)
+            for (likelihood, offset, values, block), n in zip(responses, blocks.n_rows, strict=True):
+                eta = offset[:n] + short_sum(values.T[:n] * take(effects, block[:n]), -1)
+                loglik = add_at(loglik, block[:n], likelihood.head(n).derivatives(0, eta)[0])
             tilt = short_sum(away * (linear + short_sum(quadratic * away[:, None, :], -1)), -1)
             return loglik + tilt + 0.5 * (node @ node - short_sum(effects**2, -1))
 

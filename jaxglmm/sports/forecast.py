@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 import jaxglmm as jg
+from jaxglmm.results.inference.refitting import require_standard_errors
 from jaxglmm.sports.draws import win_draw_loss
 from jaxglmm.sports.games import by_side
 
@@ -38,9 +39,8 @@ def forecast(fit: jg.Fit, families: Mapping[str, str], fixtures: pd.DataFrame) -
 
 def _predictor(fit: jg.Fit, response: str, rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """The linear predictor's mean and variance."""
+    require_standard_errors(fit, "the chances of a game")
     predicted = fit.predict(rows, response=response, scale="link", interval=0.95)
-    if predicted["se"].isna().any():
-        raise jg.InputError("Predictions need standard errors, which this fit lacks. Its notes say why.")
     return predicted["estimate"].to_numpy(), predicted["se"].to_numpy() ** 2
 
 

@@ -159,7 +159,9 @@ def _merge_rows(problem: Problem, most_classes: float) -> Tiles | None:
     class_of = np.full(effects.shape[1], size, dtype=np.int32)
     class_of[rows] = class_of_row
     representatives = np.pad(rows[first], (0, size - len(first))).reshape(-1, _TILE)
-    eliminated = problem.ordering.groups[: len(problem.ordering.edges)]
+    eliminated = problem.ordering.groups[:-1][
+        : len(problem.ordering.edges)
+    ]  # one group must be left to solve for
     idle = takewhile(lambda group: np.all(group.levels[:, rows] < 0), eliminated)
     arrays: tuple[Any, Any, Any] = class_of, representatives, np.int32(len(first))
     return Tiles(*arrays, idle_groups=len(list(idle)))

@@ -3,14 +3,17 @@
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import product
+from typing import Any
 
 import jax
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from jaxglmm.design.arrays import ResponseArrays
 from jaxglmm.estimation.methods.propagation import gauss_hermite
 from jaxglmm.estimation.newton import newton_step
+from jaxglmm.estimation.packing import row_places
 from jaxglmm.estimation.problem import Method, Point, Posterior, Problem
 from jaxglmm.exceptions import InputError
 from jaxglmm.linalg.tools import bucket
@@ -107,7 +110,17 @@ def find_blocks(problem: Problem) -> Blocks:
         axis=0,
     )
     empty = np.zeros((bucket(int(block_of_level.max()) + 1, 64), places.max() + 1))
-    return Blocks(*jax.device_put((block_of_level[level_of_row], block_of_effect, places, empty)))
+    arrays: tuple[Any, Any, Any, Any] = block_of_level[level_of_row], block_of_effect, places, empty
+    n_rows = tuple(_rows_to_visit(response, empty.shape[1]) for response in problem.design.responses)
+    return jax.device_put(Blocks(*arrays, n_rows))
+
+
+def _rows_to_visit(response: ResponseArrays, dimensions: int) -> int:
+    """With thousands of nodes, a small model's padding costs more than compiling without it."""
+    padded = row_places(response)[1]
+    if response.errors or dimensions < 3:
+        return padded
+    return min(padded, max(1 << (len(response.y) - 1).bit_length(), 64))
 
 
 def _components(problem: Problem) -> tuple[np.ndarray, np.ndarray]:

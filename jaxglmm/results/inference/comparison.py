@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from jaxglmm.results.fit import Fit
 
 _ROUNDING = 1e-3  # of a log-likelihood
-_COLUMNS = ["n_params", "loglik", "aic", "bic", "statistic", "df", "p_value", "likelihood", "note"]
+_COLUMNS = ["n_params", "loglik", "aic", "bic", "statistic", "df", "p_value", "loglik_method", "note"]
 
 
 def compare(*fits: Fit) -> pd.DataFrame:
@@ -48,7 +48,7 @@ def compare(*fits: Fit) -> pd.DataFrame:
     tests = {b: _test(models[a], rows[a], models[b], rows[b], a) for a, b in pairwise(order)}
     records = [
         {"n_params": fit.n_params, "loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic, "note": ""}
-        | {"likelihood": fit.loglik_method, **tests.get(number, {})}
+        | {"loglik_method": fit.loglik_method, **tests.get(number, {})}
         for number, fit in models.items()
     ]
     table = pd.DataFrame(records, pd.Index(models, name="model"), _COLUMNS).loc[order]

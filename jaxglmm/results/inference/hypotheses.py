@@ -68,7 +68,7 @@ def anova(fit: Fit) -> pd.DataFrame:
     for response in fit._design.responses:
         X = response.predictors.X
         for term in dict.fromkeys(X.terms):
-            if term not in ("1", "Intercept"):
+            if term != "Intercept":
                 own = _type_two(response, term)
                 matrix = np.pad(own, ((0, 0), (start, size - start - len(X.names))))
                 tests.append(_joint_test(fit, matrix, np.zeros(len(matrix)), small_sample))

@@ -30,7 +30,7 @@ _INTERVAL_STRIDE = 0.7
 _HELD = "held fixed"
 
 
-def confint(fit: Fit, level: float = 0.95, method: str = "wald", parameters: Names = None) -> pd.DataFrame:
+def confint(fit: Fit, level: float = 0.95, *, method: str = "wald", parameters: Names = None) -> pd.DataFrame:
     """Confidence intervals: a row for each parameter, with `estimate`, `lower`, `upper` and a `note`.
 
     method: "wald" is symmetric on the log, logit or Fisher scale that the parameter's range asks for.

@@ -23,6 +23,7 @@ _SPECIAL_CASES = {
     ("poisson", "negative_binomial"): True,
     ("poisson", "negative_binomial_1"): True,
     ("poisson", "zero_inflated_poisson"): True,
+    ("poisson", "zero_inflated_negative_binomial"): True,
     ("negative_binomial", "zero_inflated_negative_binomial"): True,
     ("zero_inflated_poisson", "zero_inflated_negative_binomial"): True,
     ("binomial", "beta_binomial"): True,
@@ -32,6 +33,7 @@ _SPECIAL_CASES = {
     ("exponential", "gamma"): False,
     ("exponential", "weibull"): False,
 }
+_PART_OF_THE_OUTCOME = {"trials": 1.0, "censored": 0.0}  # columns, and their values when absent
 
 
 class Aligned(NamedTuple):
@@ -66,12 +68,12 @@ def _align_rows(response: ResponseArrays, reference: ResponseArrays, subject: st
             f"{len(wanted):,}, matched by the table's index). Drop the rows that have a missing value in "
             "any model's variables, and fit every model to that one table."
         )
-    trials = [own.predictors.columns.get("trials", np.ones(len(order))) for own in (response, reference)]
-    for what, (own, theirs) in {
-        "outcomes": (response.y, reference.y),
-        "weights": (response.weights, reference.weights),
-        "trials": (trials[0], trials[1]),
-    }.items():
+    data = {"outcomes": [response.y, reference.y], "weights": [response.weights, reference.weights]}
+    for name, absent in _PART_OF_THE_OUTCOME.items():
+        data[f"{name!r} values"] = [
+            own.predictors.columns.get(name, np.full(len(order), absent)) for own in (response, reference)
+        ]
+    for what, (own, theirs) in data.items():
         if not np.array_equal(own[order], theirs):
             raise InputError(
                 f"{subject} and model 1 have different {what} for {reference.name!r}, so their likelihoods "
@@ -104,8 +106,9 @@ def _family_within(small: Aligned, large: Aligned) -> bool:
     own, other = small.response.family, large.response.family
     if own.link != other.link:
         return False
-    if own.name != other.name:
-        return own.is_builtin and other.is_builtin and (own.name, other.name) in _SPECIAL_CASES
+    is_special_case = own.is_builtin and other.is_builtin and (own.name, other.name) in _SPECIAL_CASES
+    if not (own.name == other.name or is_special_case) or not _columns_within(small, large):
+        return False
     if large.response.errors:
         return not small.response.predictors.parameter_designs
     free = [parameter.name for parameter in other.parameters]
@@ -114,6 +117,24 @@ def _family_within(small: Aligned, large: Aligned) -> bool:
         and _in_span(_parameter_design(small, parameter.name), _parameter_design(large, parameter.name))
         for parameter in own.parameters
     )
+
+
+def _columns_within(small: Aligned, large: Aligned) -> bool:
+    """The family's data and held values must agree, but for constants that the large model estimates."""
+    own, other = small.response.predictors.columns, large.response.predictors.columns
+    free = [parameter.name for parameter in large.response.family.parameters]
+    for name in (own.keys() | other.keys()) - _PART_OF_THE_OUTCOME.keys():
+        if name in free or (name == "sigma" and large.response.errors):
+            agrees = name not in own or np.ptp(own[name]) == 0
+        else:
+            agrees = (
+                name in own
+                and name in other
+                and np.array_equal(own[name][small.order], other[name][large.order])
+            )
+        if not agrees:
+            return False
+    return True
 
 
 def _parameter_design(rows: Aligned, name: str) -> np.ndarray:
@@ -144,7 +165,7 @@ def _covariance_probes(fit: Fit, rows: list[Aligned]) -> np.ndarray:
     probes = [
         np.concatenate([part * (place == index) for place, part in enumerate(parts)])
         for index, (response, _) in enumerate(rows)
-        if response.family.gaussian
+        if response.family.gaussian or response.family.name == "student_t"
     ]
     for matrix, memberships, among_levels in _random_parts(fit, rows):
         k, n_levels = len(matrix.value), 1 + max(own.levels.max() for own in memberships if own)

@@ -51,7 +51,9 @@ def compare_methods(model: Model | Fit, methods: str | Iterable[str] | None = No
                 bar.update()
     index = pd.Index(runs, name="method")
     estimates = pd.DataFrame([own for own, _ in records], index, list(chosen), dtype=float)
-    verdicts = pd.DataFrame([own for _, own in records], index, ["loglik", "likelihood", "converged", "note"])
+    verdicts = pd.DataFrame(
+        [own for _, own in records], index, ["loglik", "loglik_method", "converged", "note"]
+    )
     table = pd.concat([estimates, verdicts], axis=1)
     table.attrs["notes"] = notes
     return table
@@ -70,7 +72,7 @@ def _attempt(
     found = quantities(problem.design, solution.estimates)
     return {name: found[index].value for name, index in chosen.items()}, {
         "loglik": solution.loglik,
-        "likelihood": solution.loglik_method,
+        "loglik_method": solution.loglik_method,
         "converged": True,
         "note": " ".join([*solution.boundaries, solution.advice]).strip(),
     }

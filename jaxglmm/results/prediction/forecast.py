@@ -61,7 +61,7 @@ def predict(
     return one_or_all(fit._design, response, results)
 
 
-def fitted(fit: "Fit", response: str | None = None) -> Any:
+def fitted(fit: "Fit", *, response: str | None = None) -> Any:
     """The fitted rows' predictions, on the response scale and with the fitted effects."""
     return predict(fit, response=response)
 

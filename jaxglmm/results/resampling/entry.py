@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from concurrent.futures import Executor
-from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +12,7 @@ import pandas as pd
 from jaxglmm.exceptions import ConvergenceWarning, InputError, warn
 from jaxglmm.results.inference.parameters import choose
 from jaxglmm.results.inference.refitting import require_converged
+from jaxglmm.results.prediction.arguments import require_count
 from jaxglmm.results.quantities import Range
 from jaxglmm.results.resampling.checkpoint import Checkpoint
 from jaxglmm.results.resampling.replicate import Job, Statistic, measure
@@ -45,9 +45,8 @@ def bootstrap(
 
     Ctrl-C ends the run, and returns the replicates that were finished.
     """
-    for name, value, least in (("n", n, 1), ("seed", seed, 0)):
-        if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-            raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
+    require_count("n", n)
+    require_count("seed", seed, least=0)
     labels = pd.RangeIndex(n, name="replicate")
     return _resample(fit, Simulation(int(seed)), labels, statistic, executor, checkpoint)
 

@@ -17,7 +17,7 @@ from jaxglmm.estimation.problem import Problem
 from jaxglmm.exceptions import InputError
 from jaxglmm.results.inference.parameters import choose
 from jaxglmm.results.inference.refitting import off_boundary
-from jaxglmm.results.resampling.schemes import Scheme
+from jaxglmm.results.resampling.schemes import Deletion, Scheme
 
 if TYPE_CHECKING:
     from jaxglmm.results.fit import Fit
@@ -62,6 +62,9 @@ class Worker:
             return Replicate(number, [], str(error))
         if not solution.converged:
             return Replicate(number, [], solution.failure)
+        if isinstance(job.scheme, Deletion) and set(solution.cautions) - set(job.fit._solution.cautions):
+            # What lost its rows stays at its start, and would pass for a precise estimate.
+            return Replicate(number, [], solution.cautions[0])
         try:
             values = measure(
                 type(job.fit)(problem.design, job.fit._encoder, self.options, solution), job.statistic
