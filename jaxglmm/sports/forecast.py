@@ -7,7 +7,6 @@ import pandas as pd
 from scipy.special import ndtr
 
 import jaxglmm as jg
-from jaxglmm.results.inference.refitting import require_standard_errors
 from jaxglmm.sports.draws import win_draw_loss
 from jaxglmm.sports.games import by_side
 
@@ -39,7 +38,6 @@ def forecast(fit: jg.Fit, families: Mapping[str, str], fixtures: pd.DataFrame) -
 
 def _predictor(fit: jg.Fit, response: str, rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """The linear predictor's mean and variance."""
-    require_standard_errors(fit, "the chances of a game")
     predicted = fit.predict(rows, response=response, scale="link", interval=0.95)
     return predicted["estimate"].to_numpy(), predicted["se"].to_numpy() ** 2
 

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm import InputError
-from jaxglmm.design.columns import read_column
 
 
 class Records:
@@ -30,7 +29,7 @@ class Records:
                 "Keep one row, with one teacher, for each student and year."
             )
         self.students, _ = pd.factorize(table[student])
-        is_blank = read_column(teacher, table[teacher]).without_blanks().missing
+        is_blank = table[teacher].astype(str).str.strip() == ""
         self.teachers, labels = pd.factorize(table[teacher].mask(is_blank), sort=True)  # -1 for no link
         self.teacher_labels = pd.Index(labels.tolist())
         self.times, self.years = _ordered_years(table[year])
