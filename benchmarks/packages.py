@@ -19,7 +19,7 @@ import pandas as pd
 
 import jaxglmm as jg
 from benchmarks.cases import CASES, Case
-from benchmarks.report import first_and_repeat, timed
+from benchmarks.report import median_time, timed
 
 PEERS = ["GPBoost", "GPBoost, Cholesky", "glmm", "lme4", "glmmTMB"]
 _LONG = 5.0  # seconds; a peer that takes longer is timed once
@@ -115,13 +115,7 @@ def main(package: str, case: str, device: str) -> None:
         first, loglik = timed(lambda: fit(table))
         peak = _peak_gb()
         is_slow_peer = package in PEERS and first > _LONG
-        repeat = (
-            first
-            if is_slow_peer
-            else first_and_repeat(lambda: fit(table))[1]
-            if first < 5
-            else timed(lambda: fit(table))[0]
-        )
+        repeat = first if is_slow_peer else median_time(lambda: fit(table))
     print(json.dumps({"first": first, "repeat": repeat, "loglik": loglik, "GB": peak}))
 
 

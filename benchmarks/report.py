@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import pandas as pd
@@ -17,13 +18,17 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def first_and_repeat(call: Callable[[], Any], budget: float = 10.0) -> tuple[float, float, Any]:
-    """The first call's time, and the median of up to nine more: as many as fit the budget, in seconds."""
+def median_time(call: Callable[[], Any]) -> float:
+    """Of at least three calls, and of up to 25 that fit in five seconds."""
+    seconds: list[float] = []
+    while len(seconds) < 3 or (len(seconds) < 25 and sum(seconds) < 5):
+        seconds.append(timed(call)[0])
+    return median(seconds)
+
+
+def first_and_repeat(call: Callable[[], Any]) -> tuple[float, float, Any]:
     first, result = timed(call)
-    repeats = [timed(call)[0]]
-    while len(repeats) < 9 and sum(repeats) + repeats[-1] < budget:
-        repeats.append(timed(call)[0])
-    return first, float(pd.Series(repeats).median()), result
+    return first, median_time(call), result
 
 
 def markdown(table: pd.DataFrame, decimals: int = 3) -> str:

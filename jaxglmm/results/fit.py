@@ -191,17 +191,20 @@ class Fit:
     def _quantities(self) -> list[Quantity]:
         return quantities(self._design, self._solution.estimates)
 
+    def _of_kind(self, kind: str) -> list[Quantity]:
+        return [quantity for quantity in self._quantities if quantity.kind == kind]
+
     def _rows(self, kind: str) -> pd.DataFrame:
-        own = [quantity for quantity in self._quantities if quantity.kind == kind]
-        index = pd.MultiIndex.from_arrays(
-            [[q.owner for q in own], [q.name for q in own]], names=["response", "term"]
-        )
+        own = self._of_kind(kind)
         values = [(quantity.value, standard_error(quantity, self._solution)) for quantity in own]
-        return pd.DataFrame(values, index, ["estimate", "se"], dtype=float)
+        return pd.DataFrame(values, _by_owner(own), ["estimate", "se"], dtype=float)
 
     def _series(self, kind: str, column: str) -> pd.Series:
-        series = self._rows(kind)[column]
-        return series.droplevel(0) if len(self._design.responses) == 1 else series
+        own = self._of_kind(kind)
+        values = [q.value if column == "estimate" else standard_error(q, self._solution) for q in own]
+        is_joint = len(self._design.responses) > 1
+        index = _by_owner(own) if is_joint else pd.Index([q.name for q in own], name="term")
+        return pd.Series(values, index, float, column)
 
     def _by_level(self, arrays: Any) -> dict[str, pd.DataFrame]:
         pairs = zip(self._design.groups, arrays, strict=True)
@@ -209,6 +212,12 @@ class Fit:
             group.name: pd.DataFrame(own, group.levels, list(group.dimensions), copy=True)
             for group, own in pairs
         }
+
+
+def _by_owner(own: list[Quantity]) -> pd.MultiIndex:
+    return pd.MultiIndex.from_arrays(
+        [[q.owner for q in own], [q.name for q in own]], names=["response", "term"]
+    )
 
 
 def _frame(covariance: Covariance) -> pd.DataFrame:
