@@ -118,11 +118,12 @@ def run_all(seeds: Sequence[int], jobs: int) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", type=int, default=1000)
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--details", type=Path, help="a CSV file for each model's record")
     parser.add_argument("--peer-from", type=Path, help="an earlier run's details, for glmmTMB's results")
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
-    seeds = range(arguments.models)
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.models)
     results = run_all(seeds, arguments.jobs)
     if arguments.peer_from:
         results["peer"] = pd.read_csv(arguments.peer_from, index_col="seed").peer

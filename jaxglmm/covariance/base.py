@@ -11,9 +11,9 @@ import numpy as np
 class Axes(NamedTuple):
     """What a structure knows of its k dimensions. Kernels take these as arguments."""
 
-    basis: (
-        Any  # (k, k), lower triangular: basis @ basis.T is a rough guess of the matrix, in the data's units
-    )
+    # (k, k): basis @ basis.T is a rough guess of the matrix, in the data's units. It is lower
+    # triangular, except while the EM loop has turned it.
+    basis: Any
     positions: Any  # (k,): where the dimensions lie in time; 0, 1, ... unless the structure `needs_positions`
 
 
@@ -29,7 +29,7 @@ class Structure(ABC):
     needs_positions: bool = False
     is_homogeneous: bool = False  # one variance, with correlations that `named_parameters` gives
     is_diagonal: bool = False
-    is_basis_free: bool = False  # whether the family is the same in every basis, so any may be chosen
+    is_basis_free: bool = False  # theta is the lower triangle of loadings on the basis, so any basis will do
 
     def bind(self, dimensions: Sequence[str], positions: np.ndarray) -> "Structure":
         """This structure, checked against the dimensions, with their names turned into indices."""

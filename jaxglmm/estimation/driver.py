@@ -111,10 +111,10 @@ class _Run:
         for method, tolerance in zip(
             self._leading, [self._lead_tolerance, 10 * self._tolerance], strict=False
         ):
-            before = self.stepper.method, self.stepper.point
+            before = self.stepper.problem, self.stepper.method, self.stepper.point
             outcome = self._iterate(method, tolerance, _LEAD_ITERATIONS)
             if outcome is Outcome.RUNAWAY or (self.options.accelerate and outcome is not Outcome.CONVERGED):
-                self.stepper = Stepper(self.problem, *before)
+                self.stepper = Stepper(*before)
 
     def _solve(self) -> None:
         """The method itself, again with more draws or nodes for as long as it asks for them."""
@@ -122,9 +122,11 @@ class _Run:
         while (outcome := self._iterate(self.method, self._tolerance)) is Outcome.CONVERGED:
             if (refined := self._refined()) is None:
                 self.stepper.snap_to_boundary()
-                self._sharpen_if_flat()
                 break
             self.method = refined
+        self.stepper.turn_back()
+        if outcome is Outcome.CONVERGED:
+            self._sharpen_if_flat()
         self.outcome = outcome
 
     def _iterate(self, method: Method, tolerance: float, limit: float = np.inf) -> Outcome:
@@ -141,7 +143,7 @@ class _Run:
             self.stepper.refresh_information()
 
     def _refined(self) -> Method | None:
-        return self.method.refined(self.problem, self.stepper.point, self.stepper.information)
+        return self.method.refined(self.stepper.problem, self.stepper.point, self.stepper.information)
 
     def _is_stable(self, jacobian: np.ndarray) -> bool:
         return is_stable(jacobian, self.stepper.information, self.problem.coordinates.units)

@@ -63,7 +63,7 @@ def _maximise(structure: Structure, theta: jax.Array, axes: Axes, second_moment:
     def deviance(theta: jax.Array) -> jax.Array:
         lower = jnp.linalg.cholesky(structure.matrix(theta, axes))
         misfit = jnp.trace(jax.scipy.linalg.cho_solve((lower, True), second_moment))
-        return 2 * jnp.log(jnp.diagonal(lower) / jnp.diagonal(axes.basis)).sum() + misfit
+        return 2 * jnp.log(jnp.diagonal(lower) / jnp.linalg.norm(axes.basis, axis=1)).sum() + misfit
 
     optimiser = optax.lbfgs()
 

@@ -13,7 +13,8 @@ from jaxglmm.covariance.base import Axes, Structure
 _FLOOR = 1e-14
 _INDEFINITE = -1e-10
 _SINGULAR = 1e-8
-_NEARLY_SINGULAR = 0.02  # relative to the largest
+_SMALL_PIVOT = 0.5  # relative to the largest loading from there on
+_SLIGHT = 1e-4  # a loading that is as good as zero
 
 
 @partial(jax.jit, static_argnums=0)
@@ -30,10 +31,16 @@ def _derivatives(structure: Structure, theta: jax.Array, axes: Axes, gradient: j
 
 
 class Matrix:
-    """G = L L' at some parameters. L is symmetric in the basis of the axes, so it moves continuously."""
+    """G = L L' at some parameters. L is symmetric in the basis of the axes, so it moves continuously.
 
-    def __init__(self, structure: Structure, theta: np.ndarray, axes: Axes) -> None:
-        self.structure, self.theta, self.axes = structure, theta, axes
+    A `turn` rotates the basis in which the structure reads theta. L does not depend on it.
+    """
+
+    def __init__(
+        self, structure: Structure, theta: np.ndarray, axes: Axes, turn: np.ndarray | None = None
+    ) -> None:
+        self.structure, self.theta, self.turn, self._basis = structure, theta, turn, axes.basis
+        self.axes = axes if turn is None else axes._replace(basis=axes.basis @ turn)
         self.value, self.jacobian, _ = self._differentiate(np.zeros_like(axes.basis))
         self._to_basis = np.linalg.inv(axes.basis)
         scaled = self._to_basis @ self.value @ self._to_basis.T
@@ -51,18 +58,26 @@ class Matrix:
     def at_boundary(self) -> bool:
         return len(self.theta) > 0 and self.rank < self.structure.rank(len(self.value))
 
-    def truncated(self) -> np.ndarray:
-        """The parameters of this matrix without its slight eigenvalues, if the structure allows that."""
-        kept = self.eigenvalues > _NEARLY_SINGULAR * self.eigenvalues[-1]
-        if kept.all() or not self.structure.is_basis_free:
+    def better_turn(self) -> np.ndarray | None:
+        """Its principal axes, if a pivot is small: the later loadings then move on arcs, and steps crawl."""
+        if not self.structure.is_basis_free:
+            return None
+        loadings = np.zeros_like(self.value)
+        loadings[self._triangle] = self.theta
+        onwards = np.array([np.abs(loadings[j:, j:]).max() for j in range(len(loadings))])
+        is_small = np.abs(np.diag(loadings)) + _SLIGHT < _SMALL_PIVOT * onwards
+        return self._vectors[:, ::-1] if is_small.any() else None
+
+    def theta_after(self, turn: np.ndarray | None) -> np.ndarray:
+        """The parameters of the same matrix under another turn."""
+        if turn is self.turn:
             return self.theta
-        root = self.axes.basis @ (self._vectors * self._roots)[:, kept]
-        theta = self.structure.parameters_of(root @ root.T, self.axes)
-        return self.theta if theta is None else theta
+        root = (self._vectors * np.sqrt(np.maximum(self.eigenvalues, 0.0)))[:, ::-1]
+        return np.linalg.qr(root.T if turn is None else root.T @ turn).R.T[self._triangle]
 
     def gradient(self, root_gradient: np.ndarray) -> np.ndarray:
         """The gradient in G from that in L, by the Lyapunov equation of the square root."""
-        rotated = self._vectors.T @ self.axes.basis.T @ root_gradient @ self._vectors
+        rotated = self._vectors.T @ self._basis.T @ root_gradient @ self._vectors
         rotated = 0.5 * (rotated + rotated.T) / (self._roots[:, None] + self._roots)
         back = self._vectors.T @ self._to_basis
         return back.T @ rotated @ back
@@ -78,6 +93,10 @@ class Matrix:
         """L^-1 dG L^-T for each parameter, (k, k, parameters)."""
         inverse = (self._vectors / self._roots) @ self._vectors.T @ self._to_basis
         return np.einsum("ab,bcp,dc->adp", inverse, self.jacobian, inverse)
+
+    @property
+    def _triangle(self) -> tuple[np.ndarray, ...]:
+        return np.tril_indices(len(self.value), m=self.structure.rank(len(self.value)))
 
     def _differentiate(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         flat = np.asarray(_derivatives(self.structure, self.theta, self.axes, gradient))

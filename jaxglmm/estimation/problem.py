@@ -101,6 +101,8 @@ class Problem:
     A `start` that takes work is given as a function, so that a model too large is refused before it.
     """
 
+    may_turn = True
+
     def __init__(
         self,
         design: Design,
@@ -124,6 +126,7 @@ class Problem:
             self.coordinates = Coordinates(design, start() if callable(start) else start)
             rows = self.coordinates.pack(design)
         self.layout = self.coordinates.layout
+        self.turns: list[np.ndarray | None] = [None] * len(design.groups)  # see Matrix
         self.data = jax.device_put(Data(rows, tuple(packed[g][1] for g in self.order)))
         self.pattern = jax.device_put(analyse(self.ordering))
         self.loglik_constant = sum(
@@ -141,9 +144,22 @@ class Problem:
         other.data = self.data._replace(responses=jax.device_put(self.coordinates.pack(design)))
         return other
 
+    def turned(self, point: Point, turns: list[np.ndarray | None]) -> tuple["Problem", Point]:
+        """The same problem and point, with the groups' parameters in rotated bases. It takes no E step."""
+        other, theta, turned_score = copy.copy(self), point.theta.copy(), point.score.copy()
+        other.turns = turns
+        for part, matrix, turn in zip(self.layout.groups, point.matrices, turns, strict=True):
+            theta[part] = matrix.theta_after(turn)
+        matrices = other.matrices(theta)
+        for part, matrix, gradient in zip(self.layout.groups, matrices, point.gradients, strict=True):
+            turned_score[part] = matrix.score(gradient)
+        return other, replace(point, theta=theta, score=turned_score, matrices=matrices)
+
     def matrices(self, theta: np.ndarray) -> list[Matrix]:
-        parts = zip(self.design.groups, self.layout.groups, self.coordinates.group_axes, strict=True)
-        return [Matrix(group.structure, theta[own], axes) for group, own, axes in parts]
+        parts = zip(
+            self.design.groups, self.layout.groups, self.coordinates.group_axes, self.turns, strict=True
+        )
+        return [Matrix(group.structure, theta[own], axes, turn) for group, own, axes, turn in parts]
 
     def parameters(self, theta: np.ndarray, matrices: list[Matrix]) -> Parameters:
         coefficients: Any = tuple(theta[response.whole] for response in self.layout.responses)

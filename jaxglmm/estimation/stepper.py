@@ -53,10 +53,10 @@ class Stepper:
         return self.distance < self.tolerance
 
     def accelerated_step(self) -> bool:
+        self._avoid_small_pivots()
         self._distances.append(self.distance)
         patience = max(_PATIENCE, len(self.point.theta) // 3)
         if len(self._distances) > patience and self._distances[-1] > 0.1 * self._distances[-1 - patience]:
-            self._drop_ranks()
             self._measure_jacobian()
         return self._newton_search() or (self._measure_jacobian() and self._newton_search())
 
@@ -95,22 +95,21 @@ class Stepper:
             if self.distance > 3 * self.tolerance:
                 self._stand(*before)
 
-    def _drop_ranks(self) -> None:
-        """Jump to the boundary where it is close: in a Cholesky factor the way there can be a long arc."""
-        theta = self.point.theta.copy()
-        for part, matrix in zip(self.problem.layout.groups, self.point.matrices, strict=True):
-            theta[part] = matrix.truncated()
-        if not np.array_equal(theta, self.point.theta):
-            trial = self._evaluate(theta, self._accuracy)
-            if trial is not None and self._gain_in_matrices(trial) > 0:
-                self._stand(trial, Jacobian.at(self.problem, trial))
+    def turn_back(self) -> None:
+        """Return to the model's own bases, in which its estimates are read and saved."""
+        if any(turn is not None for turn in self.problem.turns):
+            self._turn([None] * len(self.problem.turns))
 
-    def _gain_in_matrices(self, trial: Point) -> float:
-        """`_gain` along a straight line between the groups' matrices, with all else held."""
-        if self.method.maximises and abs(rise := trial.loglik - self.point.loglik) > 1e-4:
-            return rise
-        ends = zip(self.point.matrices, self.point.gradients, trial.matrices, trial.gradients, strict=True)
-        return sum(0.5 * np.sum((slope + later) * (new.value - old.value)) for old, slope, new, later in ends)
+    def _avoid_small_pivots(self) -> None:
+        better = [matrix.better_turn() for matrix in self.point.matrices]
+        if self.problem.may_turn and any(turn is not None for turn in better):
+            pairs = zip(better, self.problem.turns, strict=True)
+            self._turn([old if new is None else new for new, old in pairs])
+
+    def _turn(self, turns: list[np.ndarray | None]) -> None:
+        self.problem, point = self.problem.turned(self.point, turns)
+        self._distances = []
+        self._stand(point, Jacobian.at(self.problem, point))
 
     def _stand(self, point: Point, jacobian: Jacobian) -> None:
         self.point, self._jacobian = point, jacobian

@@ -79,6 +79,8 @@ class Spring:
 class Tethered(Problem):
     """The gauge's problem, less the spring's penalty. It shares the problem's arrays and kernels."""
 
+    may_turn = False  # the gauge reads theta in the model's own bases
+
     def __init__(self, gauge: Gauge, spring: Spring) -> None:
         vars(self).update(vars(gauge.problem))
         self._gauge, self._spring = gauge, spring
