@@ -18,6 +18,21 @@ def test_a_boundary_maximum_does_not_hide_a_higher_one(seed, loglik):
     assert fit.converged and fit.loglik == pytest.approx(loglik, abs=1e-4)
 
 
+@pytest.mark.parametrize("seed, loglik", [(1090, -47.051495), (1270, -147.039055)])
+def test_zero_inflation_does_not_end_below_the_peer(seed, loglik):
+    fit = make_case(seed).model().fit("laplace")
+    assert fit.converged and fit.loglik > loglik - 1e-4
+
+
+def test_the_mode_is_found_afresh_when_outcomes_span_nine_decades():
+    model = make_case(1393).model()
+    again = model.fit("laplace", start=model.fit("laplace"))
+    assert again.converged and again.loglik == pytest.approx(-8600.284146, abs=1e-4)
+    with jax.enable_x64(True):
+        functional = jg.functional.Functional(again)
+        assert float(functional.loglik(functional.params)) == pytest.approx(-8600.284146, abs=1e-4)
+
+
 @pytest.mark.parametrize("seed", [202, 404])
 def test_a_singular_matrix_with_a_tiny_first_variance_is_reached_directly(seed):
     record = run(make_case(seed))

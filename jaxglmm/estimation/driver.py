@@ -43,11 +43,9 @@ def estimate(
         if not run.go_from(theta, is_close=start is not None):
             verdict.refuse_start(problem, theta, methods[0])
         if start is None and run.may_be_local():
-            second, wide = (
-                _Run(problem, options, methods, on_iteration),
-                problem.layout.mask(*problem.layout.groups),
-            )
-            if second.go_from(np.where(wide, _WIDER * theta, theta), is_close=False) and second.beats(run):
+            wider = np.where(problem.layout.mask(*problem.layout.groups), _WIDER * theta, theta)
+            second = _Run(problem, options, methods, on_iteration)
+            if second.go_from(wider, is_close=False) and second.beats(run):
                 run = second
         return _solution(run, run.observed_information() if options.standard_errors else None)
 
@@ -85,18 +83,18 @@ class _Run:
         return False
 
     def may_be_local(self) -> bool:
-        """With few data, a maximum on the boundary can hide a higher one at larger variances."""
-        return (
-            self.outcome is Outcome.CONVERGED
-            and self.method.name == self.method.loglik_method
-            and self.options.accelerate
-            and self._rows <= _FEW_ROWS
-            and any(matrix.at_boundary for matrix in self.stepper.point.matrices)
-        )
+        """With few data, a boundary or rows that are not log-concave can hide a higher maximum."""
+        point, has_likelihood = self.stepper.point, self.method.name == self.method.loglik_method
+        if not (has_likelihood and self.options.accelerate and self._rows <= _FEW_ROWS and point.matrices):
+            return False
+        weights = np.asarray(point.posterior.laplace.mode.weights)
+        if weights.min() < -1e-6 * weights.max():
+            return self.outcome in (Outcome.CONVERGED, Outcome.STUCK)  # a fit sticks on a spike
+        return self.outcome is Outcome.CONVERGED and any(matrix.at_boundary for matrix in point.matrices)
 
     def beats(self, other: "_Run") -> bool:
         gain = self.stepper.point.loglik - other.stepper.point.loglik
-        return self.outcome is Outcome.CONVERGED and gain > _HIGHER
+        return self.outcome is Outcome.CONVERGED and (other.outcome is Outcome.STUCK or gain > _HIGHER)
 
     def observed_information(self) -> np.ndarray | None:
         """The score's Jacobian at a root. It also has the last word on whether this is a maximum."""

@@ -26,6 +26,7 @@ from jaxglmm.posterior.mode import find_mode, first_weights
 from jaxglmm.posterior.restricted import restriction
 
 MODE_ACCURACY = 0.01  # the mode is found this much more closely than the score is asked for
+_COLD_SEARCHES = 3
 
 
 @dataclass(frozen=True)
@@ -215,9 +216,14 @@ class Problem:
             factor, selected = factorise(self.pattern, conditional.loadings, first_weights(conditional))
         else:
             factor = near.laplace.factor
-        mode = find_mode(conditional, self.pattern, factor, effects, float(MODE_ACCURACY * accuracy))
-        if not self.is_normal:
-            factor, selected = factorise(self.pattern, conditional.loadings, mode.weights)
+        # The weights with no effects can be so far off that the search needs a second preconditioner.
+        for remaining in reversed(range(1 if near else _COLD_SEARCHES)):
+            mode = find_mode(conditional, self.pattern, factor, effects, float(MODE_ACCURACY * accuracy))
+            if not self.is_normal:
+                factor, selected = factorise(self.pattern, conditional.loadings, mode.weights)
+            if not remaining or np.asarray(mode.converged) or not np.isfinite(np.asarray(factor.logdet)):
+                break
+            effects = mode.effects
         return Laplace(mode, factor, selected)
 
     def information(self, point: Point) -> np.ndarray:

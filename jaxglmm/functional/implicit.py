@@ -13,6 +13,7 @@ from jaxglmm.posterior.expansion import Laplace
 from jaxglmm.posterior.mode import Mode, Operator, find_mode
 
 _MODE_TOLERANCE = 1e-9  # in posterior standard deviations
+_ROUNDS = 4
 
 
 def implicit_root(
@@ -62,19 +63,19 @@ def nan_unless(is_valid: jax.Array, value: jax.Array) -> jax.Array:
 
 @jax.jit
 def _search(conditional: Conditional, pattern: Pattern) -> tuple[Mode, Factor]:
-    """Two rounds of factorising and searching. The second starts at the mode, so its factor is the mode's."""
+    """Rounds of factorising and searching, until one starts at the mode and so has the mode's factor."""
 
-    def advance(state: tuple[Mode, Factor], _: None) -> tuple[tuple[Mode, Factor], jax.Array]:
-        mode = state[0]
+    def advance(state: tuple) -> tuple:
+        mode, _, _, rounds = state
         weights = jnp.where(mode.converged, mode.weights, jnp.abs(mode.weights))
         factor = factorise(pattern, conditional.loadings, weights)[0]
         found = find_mode(conditional, pattern, factor, mode.effects, _MODE_TOLERANCE)
-        return (found, factor), found.converged
+        return found, factor, mode.converged & found.converged, rounds + 1
 
     eta = conditional.offset
     weights = -conditional.derivatives(2, eta)[2]
     origin = Mode(jnp.zeros(pattern.n_effects), eta, weights, jnp.zeros(()), jnp.array(False))
     shapes = jax.eval_shape(factorise, pattern, conditional.loadings, weights)[0]
-    first = origin, jax.tree.map(jnp.zeros_like, shapes)
-    (mode, factor), converged = lax.scan(advance, first, length=2)
-    return mode._replace(converged=converged.all()), factor
+    first = origin, jax.tree.map(jnp.zeros_like, shapes), jnp.array(False), 0
+    mode, factor, done, _ = lax.while_loop(lambda state: ~state[2] & (state[3] < _ROUNDS), advance, first)
+    return mode._replace(converged=done), factor
