@@ -83,13 +83,13 @@ class _Run:
         return False
 
     def may_be_local(self) -> bool:
-        """With few data, a boundary or rows that are not log-concave can hide a higher maximum."""
+        """With few data, a boundary can hide a higher maximum. So can Laplace's spikes, at convex rows."""
         point, has_likelihood = self.stepper.point, self.method.name == self.method.loglik_method
         if not (has_likelihood and self.options.accelerate and self._rows <= _FEW_ROWS and point.matrices):
             return False
         weights = np.asarray(point.posterior.laplace.mode.weights)
-        if weights.min() < -1e-6 * weights.max():
-            return self.outcome in (Outcome.CONVERGED, Outcome.STUCK)  # a fit sticks on a spike
+        if self.method.name == "laplace" and weights.min() < -1e-6 * weights.max():
+            return self.outcome in (Outcome.CONVERGED, Outcome.STUCK)
         return self.outcome is Outcome.CONVERGED and any(matrix.at_boundary for matrix in point.matrices)
 
     def beats(self, other: "_Run") -> bool:
