@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING
 
 from jaxglmm import covariance, special
 from jaxglmm.cache import enable_compilation_cache
+from jaxglmm.comparison import compare, compare_methods
 from jaxglmm.design import Errors, Response
 from jaxglmm.exceptions import ApproximationWarning, ConvergenceWarning, DataWarning, FormulaError, InputError
 from jaxglmm.families import check_family, compare_derivatives, family
+from jaxglmm.fitted import Fit, load
 from jaxglmm.model import Model, fit
-from jaxglmm.results.fit import Fit
-from jaxglmm.results.inference import compare, compare_methods
-from jaxglmm.results.storage import load
 
 if TYPE_CHECKING:
     from jaxglmm import functional, plot, sports, value_added

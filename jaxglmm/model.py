@@ -8,7 +8,9 @@ import jax
 
 from jaxglmm.covariance.base import Structure
 from jaxglmm.design import Errors, Response, build_design
+from jaxglmm.design.arrays import Design
 from jaxglmm.design.labels import suggestion
+from jaxglmm.estimation.coordinates import Estimates
 from jaxglmm.estimation.devices import find_device
 from jaxglmm.estimation.driver import estimate
 from jaxglmm.estimation.options import Options
@@ -17,8 +19,9 @@ from jaxglmm.estimation.solution import Iteration
 from jaxglmm.estimation.warm_start import borrow
 from jaxglmm.exceptions import ApproximationWarning, ConvergenceWarning, InputError, warn
 from jaxglmm.families.base import Family
+from jaxglmm.fitted import Fit, record_of
 from jaxglmm.progress import progress_bar
-from jaxglmm.results.fit import Fit
+from jaxglmm.results.record import Record
 
 _FROM_R = {
     "nAGQ": "method='quadrature', which chooses its own nodes, or method='laplace' for nAGQ=1",
@@ -96,12 +99,13 @@ class Model:
                 bar.set_postfix_str(f"{iteration.stage}, {iteration.distance:.1e} s.e. to go", refresh=False)
                 bar.update()
 
-            origin = partial(borrow, design, start._design, start._solution.estimates) if start else None
+            earlier = start and record_of(start)
+            origin = partial(borrow, design, earlier.design, earlier.solution.estimates) if earlier else None
             problem = Problem(design, reml, memory_limit, origin)
             close = problem.coordinates.start if start and start.method == method else None
-            fitted = Fit(design, self._encoder, options, estimate(problem, options, close, show))
+            fitted = Record(design, self._encoder, options, estimate(problem, options, close, show))
         _warn_of_faults(fitted)
-        return fitted
+        return Fit(fitted)
 
 
 def fit(
@@ -134,6 +138,16 @@ def fit(
     )
 
 
+def contents_of(model: Model | Fit, caller: str) -> tuple[Design, Options, Estimates | None]:
+    """What a function that takes either needs: a fit's options and estimates, or else the defaults."""
+    if isinstance(model, Fit):
+        record = record_of(model)
+        return record.design, record.options, record.solution.estimates
+    if isinstance(model, Model):
+        return model._design, Options(), None
+    raise InputError(f"{caller} takes a Model or a Fit, not a {type(model).__name__}.")
+
+
 def _require_known(options: Mapping[str, Any]) -> None:
     known = [name for function in (fit, Model.fit) for name in function.__kwdefaults__ or ()]
     for name in options:
@@ -142,10 +156,10 @@ def _require_known(options: Mapping[str, Any]) -> None:
             raise TypeError(f"fit() has no argument {name!r}. {hint}")
 
 
-def _warn_of_faults(fitted: Fit) -> None:
-    solution = fitted._solution
+def _warn_of_faults(fitted: Record) -> None:
+    solution = fitted.solution
     if solution.failure:
-        warn(f"{fitted.notes[0]} {solution.advice}".strip(), ConvergenceWarning)
+        warn(f"{solution.notes[0]} {solution.advice}".strip(), ConvergenceWarning)
     elif solution.advice:
         warn(solution.advice, ApproximationWarning)
     for caution in solution.cautions:

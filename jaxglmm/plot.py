@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxglmm.design.labels import suggestion
 from jaxglmm.exceptions import InputError
+from jaxglmm.fitted import Fit, record_of
 from jaxglmm.results.inference.scales import upper_tail
 from jaxglmm.results.prediction.arguments import chosen_responses
 
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from jaxglmm.results.fit import Fit
 
 __all__ = ["convergence", "effect_pairs", "effects", "profile", "residuals"]
 
@@ -111,7 +111,7 @@ def residuals(fit: "Fit", kind: str = "quantile", *, response: str | None = None
     """For each response, residuals against the linear predictor, and their normal quantile plot."""
     from scipy.special import ndtri
 
-    names = chosen_responses(fit._design, response)
+    names = chosen_responses(record_of(fit).design, response)
     found = [fit.residuals(kind, response=name).to_numpy() for name in names]
     figure, panels = _panels(2 * len(names), 4.5, 3.4, across=2)
     for name, values, trend, quantiles in zip(names, found, panels[::2], panels[1::2], strict=True):

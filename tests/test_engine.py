@@ -221,7 +221,7 @@ def test_a_dissected_remainder_gives_the_fit_of_a_dense_one(method, monkeypatch)
     data, found = pupils_who_seldom_move(70), []
     for is_dissected in (True, False):
         fit = jg.fit(CROSSED + " + (1 | c)", data, family="poisson", method=method)
-        assert (fit._problem.pattern.places is not None) == is_dissected
+        assert (fit._record.problem.pattern.places is not None) == is_dissected
         found.append([fit.loglik, fit.coef, fit.se, fit.effects["b"], fit.predict(data[::99], interval=0.9)])
         monkeypatch.setattr("jaxglmm.linalg.ordering.dissect", lambda *_: None)
     for dissected, dense in zip(*found, strict=True):

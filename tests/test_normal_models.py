@@ -35,7 +35,7 @@ def data():
 
 def assert_is_dense_fit(fit, R):
     """The log-likelihood, generalised least squares and the BLUPs, at the fitted covariances."""
-    design = fit._design
+    design = fit._record.design
     (response,) = design.responses
     X, y, Z = response.predictors.X.values, response.y, dense_z(design, response)
     G = dense_g(design, [matrix.to_numpy() for matrix in fit.covariance.values()])

@@ -209,13 +209,13 @@ def test_the_averages_error_counts_the_familys_parameters_and_the_variance(count
     fit, table = counts
     new = pd.DataFrame({"x": [-1.0, 0.5], "t": [1.0, 2.0]})
     scaled = ((new.x - table.x.mean()) / table.x.std()).to_numpy()
-    variance = next(own for own in fit._quantities if own.name == "var(Intercept)")
+    variance = next(own for own in fit._record.quantities if own.name == "var(Intercept)")
     zero = expit(fit.family_params.iloc[0] + fit.family_params.iloc[1] * new.x)
     mean = (1 - zero) * new.t * np.exp(fit.coef.iloc[0] + fit.coef.iloc[1] * scaled + variance.value / 2)
     of_log = np.column_stack([[1, 1], scaled, -zero, -zero * new.x, [variance.gradient[0] / 2] * 2])
     found = fit.predict(new, effects="average", interval=0.95)
     assert_allclose(found.estimate, mean)
-    assert_allclose(found.se, mean * np.sqrt(np.diag(of_log @ fit._solution.covariance @ of_log.T)))
+    assert_allclose(found.se, mean * np.sqrt(np.diag(of_log @ fit._record.solution.covariance @ of_log.T)))
     narrow = fit.predict(new, effects="average", interval=1e-3)
     assert_allclose(narrow.upper - narrow.lower, 2 * stats.norm.ppf(0.5005) * found.se, rtol=1e-6)
 
@@ -273,9 +273,11 @@ def test_ordinal_predictions_are_category_probabilities(r_data):
     def mode(theta):
         return optimize.brentq(slope, -9, 9, args=(theta,), xtol=1e-14)
 
-    theta = fit._solution.estimates.theta
+    theta = fit._record.solution.estimates.theta
     gradient = optimize.approx_fprime(theta, mode, 1e-6)  # the first row's X is zero
-    variance = 1e-6 / -slope(mode(theta) + 1e-6, theta) + gradient @ fit._solution.covariance @ gradient
+    variance = (
+        1e-6 / -slope(mode(theta) + 1e-6, theta) + gradient @ fit._record.solution.covariance @ gradient
+    )
     assert_allclose(fit.predict(scale="link", interval=0.95).se.iloc[0] ** 2, variance, rtol=1e-4)
 
 

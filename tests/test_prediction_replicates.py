@@ -23,8 +23,8 @@ def table():
 
 def test_a_replicate_has_the_same_rows_and_the_simulated_outcomes(table):
     fit = jg.fit("y ~ x + (1 | g)", table)
-    (response,) = simulate_design(fit, np.random.default_rng(1)).responses
-    assert response.predictors is fit._design.responses[0].predictors
+    (response,) = simulate_design(fit._record, np.random.default_rng(1)).responses
+    assert response.predictors is fit._record.design.responses[0].predictors
     assert_array_equal(response.y, fit.simulate(seed=1)[0])
     reference = weakref.ref(fit)
     del fit
@@ -36,7 +36,7 @@ def test_a_weighted_row_becomes_independent_rows(table):
     weighted = jg.fit("y ~ x + (1 | g)", table, weights="w")
     repeated = jg.fit("y ~ x + (1 | g)", table.loc[table.index.repeat(table.w)])
     found, expected = (
-        simulate_design(fit, np.random.default_rng(1)).responses[0] for fit in (weighted, repeated)
+        simulate_design(fit._record, np.random.default_rng(1)).responses[0] for fit in (weighted, repeated)
     )
     assert found.predictors.index.equals(expected.predictors.index)
     assert (found.weights == 1).all()
@@ -48,7 +48,7 @@ def test_a_weighted_row_becomes_independent_rows(table):
 def test_weights_that_cannot_be_rows_are_refused(table, factor, message):
     fit = jg.fit("y ~ x + (1 | g)", table.assign(w=factor * table.w), weights="w")
     with pytest.raises(jg.InputError, match=message):
-        simulate_design(fit, np.random.default_rng(1))
+        simulate_design(fit._record, np.random.default_rng(1))
 
 
 @pytest.mark.slow
@@ -62,4 +62,4 @@ def test_censored_rows_are_bounds_and_not_outcomes(table):
     observed = censored.censored == 0
     assert_allclose(residuals[observed], ((censored.y - fit.fitted()) / sigma)[observed], atol=0.3)
     with pytest.raises(jg.InputError, match="'censored'"):
-        simulate_design(fit, np.random.default_rng(1))
+        simulate_design(fit._record, np.random.default_rng(1))

@@ -58,7 +58,7 @@ def test_the_bootstrap_finds_the_known_spread_and_bias(fit):
 
 def test_replicates_leave_the_boundary_at_which_they_start(r_data):
     def estimate_and_closed_form(fit):
-        batches = fit._design.responses[0].y.reshape(6, 5)
+        batches = fit._record.design.responses[0].y.reshape(6, 5)
         between = batches.mean(1).var() - batches.var(1, ddof=1).mean() / 5
         return [fit.covariance["Batch"].iloc[0, 0], max(between, 0.0)]
 

@@ -36,3 +36,8 @@ class Solution:
     @property
     def converged(self) -> bool:
         return not self.failure
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        failure = [f"The fit did NOT converge: {self.failure}."] if self.failure else []
+        return (*failure, *self.boundaries, *self.cautions, *filter(None, [self.advice]))

@@ -12,9 +12,9 @@ from jax.scipy.linalg import solve_triangular
 from jaxglmm.estimation.methods import stages
 from jaxglmm.estimation.methods.expansions import Expanded
 from jaxglmm.estimation.methods.fully_exponential import Drawn, Tiled
-from jaxglmm.estimation.options import Options
 from jaxglmm.estimation.problem import Problem
 from jaxglmm.exceptions import InputError
+from jaxglmm.fitted import Fit
 from jaxglmm.functional import pytrees
 from jaxglmm.functional.checks import conform, require_float64
 from jaxglmm.functional.implicit import nan_unless
@@ -23,8 +23,7 @@ from jaxglmm.functional.pytrees import Tree
 from jaxglmm.functional.rows import Arrays, own_arrays
 from jaxglmm.functional.search import Scales, find_root
 from jaxglmm.linalg.tools import pytree
-from jaxglmm.model import Model
-from jaxglmm.results.fit import Fit
+from jaxglmm.model import Model, contents_of
 
 _TOLERANCE = 1e-8  # per root row. Newton's last step is cheap, and derivatives gain from it.
 
@@ -55,12 +54,7 @@ class Functional:
     """
 
     def __init__(self, model: Model | Fit, *, method: str | None = None, reml: bool | None = None) -> None:
-        if not isinstance(model, Model | Fit):
-            raise InputError(f"Functional takes a Model or a Fit, not a {type(model).__name__}.")
-        design = model._design
-        own, origin = (
-            (model._options, model._solution.estimates) if isinstance(model, Fit) else (Options(), None)
-        )
+        design, own, origin = contents_of(model, "Functional")
         self._options = options = replace(
             own, method=own.method if method is None else method, reml=own.reml if reml is None else reml
         )

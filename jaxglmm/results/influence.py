@@ -1,32 +1,28 @@
 """Each row's influence on each estimate, by the implicit function theorem and with no refit."""
 
-from typing import TYPE_CHECKING
-
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.results.quantities import is_open
-
-if TYPE_CHECKING:
-    from jaxglmm.results.fit import Fit
+from jaxglmm.results.record import Record
 
 
-def influence(fit: "Fit") -> pd.DataFrame:
+def influence(fit: Record) -> pd.DataFrame:
     """The change in each estimate on deleting a row of weight w, to first order: -w d(estimate)/dw.
 
     Rows are those of the fit, with the table's labels, under a first level for the response if there are
     several. Columns are (response or group, parameter). A column is NaN if its estimate lies on a
     boundary or the data do not determine it. Every method but ep has it.
     """
-    from jaxglmm.functional.sensitivity import weight_derivatives  # that package imports Fit
+    from jaxglmm.functional.sensitivity import weight_derivatives  # that package imports Record
 
-    if not fit.converged:
+    if not fit.solution.converged:
         raise InputError("The fit did not converge, so its estimates have no derivatives. See its notes.")
-    responses, quantities = fit._design.responses, fit._quantities
+    responses, quantities = fit.design.responses, fit.quantities
     with jax.enable_x64(True):
-        derivatives, flat = weight_derivatives(fit._problem, fit._options, fit._solution.details)
+        derivatives, flat = weight_derivatives(fit.problem, fit.options, fit.solution.details)
     changes = -derivatives * np.concatenate([response.weights for response in responses])
     values = np.empty((changes.shape[1], len(quantities)))
     for column, quantity in zip(values.T, quantities, strict=True):

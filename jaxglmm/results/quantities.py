@@ -15,12 +15,13 @@ from jaxglmm.estimation.matrices import Matrix
 from jaxglmm.estimation.solution import Solution
 from jaxglmm.families.base import Parameter
 
+Kind = Literal["coefficient", "family", "variance"]
 Range = Literal["free", "positive", "unit", "correlation"]
 _SCALES = {"positive": "log({})", "unit": "logit({})"}
 
 
 class Quantity(NamedTuple):
-    kind: Literal["coefficient", "family", "variance"]
+    kind: Kind
     owner: str  # the response; for a variance component its group, or `errors_name`
     name: str
     value: float

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from math import prod
 from pathlib import Path
 from tokenize import TokenError
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -28,9 +28,7 @@ from jaxglmm.estimation.options import Options
 from jaxglmm.estimation.solution import Iteration, Solution
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.base import Family
-
-if TYPE_CHECKING:
-    from jaxglmm.results.fit import Fit
+from jaxglmm.results.record import Record
 
 Arrays = dict[str, np.ndarray]
 
@@ -40,17 +38,17 @@ _DAMAGE = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, 
 _BROKEN_ARCHIVE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, SyntaxError, TokenError)
 
 
-def save(fit: "Fit", path: str | os.PathLike[str]) -> None:
+def save(fit: Record, path: str | os.PathLike[str]) -> None:
     """Write the fit and its data's arrays for `jaxglmm.load`. Only a whole file replaces an old one."""
-    model, arrays = to_plain(fit._design, fit._encoder)
-    arrays |= _solution_arrays(fit._solution)
+    model, arrays = to_plain(fit.design, fit.encoder)
+    arrays |= _solution_arrays(fit.solution)
     document = {
         "format": _FORMAT,
         "version": _VERSION,
         "written_by": jaxglmm.__version__,
         "model": model,
-        "options": _options_to_plain(fit._options),
-        "solution": _solution_to_plain(fit._solution),
+        "options": _options_to_plain(fit.options),
+        "solution": _solution_to_plain(fit.solution),
     }
     text = json.dumps(document, default=lambda number: number.item()).encode()
     with _replacing(Path(path)) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
@@ -66,14 +64,12 @@ def load(
     *,
     families: Mapping[str, Family] | None = None,
     structures: Mapping[str, Structure] | None = None,
-) -> "Fit":
+) -> Record:
     """Read a fit that `Fit.save` wrote.
 
     A file holds no code, so pass your own families and covariance structures back in, by their names.
     A family may also go by the name of its response.
     """
-    from jaxglmm.results.fit import Fit
-
     for argument, given in (("families", families), ("structures", structures)):
         if not isinstance(given, Mapping | None):
             raise InputError(f"{argument}= takes a dict by name, not {type(given).__name__}.")
@@ -84,7 +80,7 @@ def load(
             document, arrays = _read_archive(archive, path)
             design, encoder = from_plain(document["model"], arrays, families, structures)
             solution = _solution_from_plain(document["solution"], arrays, design)
-            return Fit(design, encoder, _options_from_plain(document["options"]), solution)
+            return Record(design, encoder, _options_from_plain(document["options"]), solution)
 
 
 @contextmanager

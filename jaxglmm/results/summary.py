@@ -1,17 +1,17 @@
 """A fit's summary, laid out as lme4 users expect, as text and as HTML."""
 
 import textwrap
+from collections.abc import Iterator
 from html import escape
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
 from jaxglmm.design.arrays import ResponseArrays
-from jaxglmm.results.quantities import Covariance
-
-if TYPE_CHECKING:
-    from jaxglmm.results.fit import Fit
+from jaxglmm.results import estimates
+from jaxglmm.results.quantities import Covariance, Kind, standard_error
+from jaxglmm.results.record import Record
 
 _WIDTH = 100
 
@@ -35,10 +35,14 @@ class Summary(str):
         return self._html
 
 
-def summarise(fit: "Fit") -> Summary:
-    alarm = [] if fit.converged else [f"WARNING: {fit.notes[0]}"]
-    notes = list(fit.notes[len(alarm) :])
-    if fit.loglik_method == "exact" and fit._design.groups and fit.se.notna().any():
+def summarise(fit: Record) -> Summary:
+    alarm = [] if fit.solution.converged else [f"WARNING: {fit.solution.notes[0]}"]
+    notes = list(fit.solution.notes[len(alarm) :])
+    if (
+        fit.solution.loglik_method == "exact"
+        and fit.design.groups
+        and estimates.standard_errors(fit, "coefficient").notna().any()
+    ):
         notes.append("With few levels, z tests are optimistic: contrast() gives Satterthwaite's t tests.")
     tables = [
         table for table in (_random_effects(fit), _fixed_effects(fit), _family_parameters(fit)) if table.rows
@@ -49,22 +53,22 @@ def summarise(fit: "Fit") -> Summary:
     return summary
 
 
-def _heading(fit: "Fit") -> list[str]:
-    design, details = fit._design, fit.details
+def _heading(fit: Record) -> list[str]:
+    design, details = fit.design, fit.solution.details
     normal = all(response.family.gaussian for response in design.responses)
     model = ("Linear" if normal else "Generalized linear") + (" mixed model" if design.groups else " model")
-    how = "exact" if fit.loglik_method == "exact" else fit.method
+    how = "exact" if fit.solution.loglik_method == "exact" else fit.options.method
     if "draws" in details:
         how += f"; variance correction by {details['draws']} draws"
     elif "variance_correction" in details:
         how += "; variance correction exact"
     elif "nodes" in details:
         how += f"; {details['nodes']} nodes"
-    lines = [f"{model} fit by {'REML' if fit.reml else 'maximum likelihood'} ({how})"]
+    lines = [f"{model} fit by {'REML' if fit.options.reml else 'maximum likelihood'} ({how})"]
     for response in design.responses:
         prefix = f"{response.name}: " if len(design.responses) > 1 else "Formula: "
         lines += [
-            prefix + (fit._encoder.formulas[response.name] or "(from arrays)"),
+            prefix + (fit.encoder.formulas[response.name] or "(from arrays)"),
             "  " + _describe(response),
         ]
     if design.groups:
@@ -91,34 +95,27 @@ def _describe(response: ResponseArrays) -> str:
     return "; ".join(parts)
 
 
-def _criteria(fit: "Fit") -> _Table:
-    kind = "REML" if fit.reml else fit.loglik_method
+def _criteria(fit: Record) -> _Table:
+    kind = "REML" if fit.options.reml else fit.solution.loglik_method
     row = [
-        f"{fit.aic:.1f}",
-        f"{fit.bic:.1f}",
-        f"{fit.loglik:.4f}",
-        str(fit.n_params),
-        str(len(fit.history) - 1),
+        f"{estimates.aic(fit):.1f}",
+        f"{estimates.bic(fit):.1f}",
+        f"{fit.solution.loglik:.4f}",
+        str(estimates.n_params(fit)),
+        str(len(fit.solution.history) - 1),
     ]
     return _Table("", ["AIC", "BIC", f"logLik ({kind})", "Parameters", "Iterations"], [row], 0)
 
 
-def _random_effects(fit: "Fit") -> _Table:
-    found = {key: (row.estimate, row.se) for key, row in fit.variance_components.iterrows()}
-    rows = [row for covariance in fit._covariances for row in _covariance_rows(covariance, found)]
-    for (response, name), sigma in fit._rows("family").iterrows():
-        if name == "sigma" and any(
-            own.name == response and own.family.gaussian for own in fit._design.responses
-        ):
-            label = response if len(fit._design.responses) > 1 else ""
-            rows.append(
-                [
-                    "Residual",
-                    label,
-                    *map(_number, [sigma.estimate**2, 2 * sigma.estimate * sigma.se, sigma.estimate]),
-                    "",
-                ]
-            )
+def _random_effects(fit: Record) -> _Table:
+    found = {key: (row.estimate, row.se) for key, row in estimates.variance_components(fit).iterrows()}
+    rows = [row for covariance in fit.covariances for row in _covariance_rows(covariance, found)]
+    normal = {response.name for response in fit.design.responses if response.family.gaussian}
+    for sigma in fit.quantities:
+        if (sigma.kind, sigma.name) == ("family", "sigma") and sigma.owner in normal:
+            label = sigma.owner if len(fit.design.responses) > 1 else ""
+            numbers = sigma.value**2, 2 * sigma.value * standard_error(sigma, fit.solution), sigma.value
+            rows.append(["Residual", label, *map(_number, numbers), ""])
     header = ["Groups", "Name", "Variance", "Std. Error", "Std.Dev.", "Corr (Std. Error)"]
     width = 6 if any(row[5] for row in rows) else 5
     return _Table("Random effects", header[:width], [row[:width] for row in rows], 2)
@@ -156,9 +153,9 @@ def _covariance_rows(covariance: Covariance, found: dict) -> list[list[str]]:
     return rows + ([["", "", "", "", "", "  ".join(named)]] if named else [])
 
 
-def _fixed_effects(fit: "Fit") -> _Table:
+def _fixed_effects(fit: Record) -> _Table:
     rows = []
-    for label, estimate, se in zip(fit.coef.index, fit.coef, fit.se, strict=True):
+    for label, estimate, se in _with_errors(fit, "coefficient"):
         z = estimate / se
         p = 2 * ndtr(-abs(z))
         tail = ["-", "-"] if np.isnan(z) else [f"{z:.3f}", "<2e-16" if p < 2e-16 else f"{p:.3g}"]
@@ -166,14 +163,19 @@ def _fixed_effects(fit: "Fit") -> _Table:
     return _Table("Fixed effects", ["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"], rows, 1)
 
 
-def _family_parameters(fit: "Fit") -> _Table:
-    rows = zip(fit.family_params.index, fit.family_params, fit.family_params_se, strict=True)
+def _family_parameters(fit: Record) -> _Table:
+    rows = _with_errors(fit, "family")
     return _Table(
         "Family parameters",
         ["", "Estimate", "Std. Error"],
         [[_label(a), _number(b), _number(c)] for a, b, c in rows],
         1,
     )
+
+
+def _with_errors(fit: Record, kind: Kind) -> Iterator[tuple[str | tuple[str, str], float, float]]:
+    values = estimates.values(fit, kind)
+    return zip(values.index, values, estimates.standard_errors(fit, kind), strict=True)
 
 
 def _label(label: str | tuple[str, str]) -> str:

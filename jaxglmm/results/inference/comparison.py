@@ -1,41 +1,27 @@
 """Several models of the same data: information criteria and likelihood-ratio tests."""
 
-from __future__ import annotations
-
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxglmm.exceptions import InputError, warn
+from jaxglmm.exceptions import warn
+from jaxglmm.results import estimates
 from jaxglmm.results.inference.nesting import Aligned, align, is_nested, tests_a_boundary
 from jaxglmm.results.inference.refitting import MAXIMISING, maximised, require_converged
-
-if TYPE_CHECKING:
-    from jaxglmm.results.fit import Fit
+from jaxglmm.results.record import Record
 
 _ROUNDING = 1e-3  # of a log-likelihood
 _COLUMNS = ["n_params", "loglik", "aic", "bic", "statistic", "df", "p_value", "loglik_method", "note"]
 
 
-def compare(*fits: Fit) -> pd.DataFrame:
-    """AIC, BIC and likelihood-ratio tests of fits to the same rows.
-
-    Models are numbered from 1 as given, and sorted by their number of parameters. Each is tested against
-    the one above it, unless that is plainly not nested in it. All use one maximised likelihood: the fits'
-    own if they agree on laplace, ep or quadrature, and otherwise laplace's. Other fits, and REML fits,
-    are refitted, with a warning.
-    """
-    from jaxglmm.results.fit import Fit
-
-    if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
-        raise InputError("compare takes two or more fits, as in compare(small, large).")
+def compare(*fits: Record) -> pd.DataFrame:
     given, rows = dict(enumerate(fits, 1)), {}
     for number, fit in given.items():
         rows[number] = align(fit, fits[0], f"Model {number}")
         require_converged(fit, "a likelihood to compare", f"Model {number}")
-    methods = {fit.method for fit in fits if fit.loglik_method != "exact"}
+    methods = {fit.options.method for fit in fits if fit.solution.loglik_method != "exact"}
     method = methods.pop() if len(methods) == 1 and methods <= set(MAXIMISING) else "laplace"
     models, notes = {}, []
     for number, fit in given.items():
@@ -44,11 +30,17 @@ def compare(*fits: Fit) -> pd.DataFrame:
     if notes:
         warn(f"{' '.join(notes)} A comparison needs one maximised likelihood.", UserWarning)
 
-    order = sorted(models, key=lambda number: models[number].n_params)
+    order = sorted(models, key=lambda number: estimates.n_params(models[number]))
     tests = {b: _test(models[a], rows[a], models[b], rows[b], a) for a, b in pairwise(order)}
     records = [
-        {"n_params": fit.n_params, "loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic, "note": ""}
-        | {"loglik_method": fit.loglik_method, **tests.get(number, {})}
+        {
+            "n_params": estimates.n_params(fit),
+            "loglik": fit.solution.loglik,
+            "aic": estimates.aic(fit),
+            "bic": estimates.bic(fit),
+            "note": "",
+        }
+        | {"loglik_method": fit.solution.loglik_method, **tests.get(number, {})}
         for number, fit in models.items()
     ]
     table = pd.DataFrame(records, pd.Index(models, name="model"), _COLUMNS).loc[order]
@@ -57,11 +49,14 @@ def compare(*fits: Fit) -> pd.DataFrame:
 
 
 def _test(
-    small: Fit, small_rows: list[Aligned], large: Fit, large_rows: list[Aligned], number: int
+    small: Record, small_rows: list[Aligned], large: Record, large_rows: list[Aligned], number: int
 ) -> dict[str, Any]:
     from scipy import stats
 
-    df, gain = large.n_params - small.n_params, large.loglik - small.loglik
+    df, gain = (
+        estimates.n_params(large) - estimates.n_params(small),
+        large.solution.loglik - small.solution.loglik,
+    )
     if df == 0:
         return {"note": f"no test: as many parameters as model {number}"}
     if not is_nested(small, small_rows, large, large_rows):

@@ -1,29 +1,26 @@
 """Wald tests of linear hypotheses about the fixed effects."""
 
-from __future__ import annotations
-
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxglmm.design.arrays import ResponseArrays
 from jaxglmm.exceptions import InputError
+from jaxglmm.results import estimates
 from jaxglmm.results.inference.linear_forms import read_contrasts
 from jaxglmm.results.inference.parameters import labels
 from jaxglmm.results.inference.refitting import require_standard_errors
 from jaxglmm.results.inference.satterthwaite import Satterthwaite
 from jaxglmm.results.inference.scales import upper_tail
-
-if TYPE_CHECKING:
-    from jaxglmm.results.fit import Fit
+from jaxglmm.results.record import Record
 
 _JOINT_COLUMNS = ["statistic", "df", "den_df", "p_value"]
 _VARIABLE = re.compile(r"(?:`[^`]*`|[(\[{].*?[)\]}](?=:|$)|[^:])+")
 
 
-def contrast(fit: Fit, contrasts: Any = None, *, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
+def contrast(fit: Record, contrasts: Any = None, *, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
     """Estimate and test linear combinations of the coefficients; with none given, each coefficient.
 
     contrasts: text such as "a - b" or "(a + b) / 2 = 1", a dict of weights by coefficient, or a vector;
@@ -36,11 +33,19 @@ def contrast(fit: Fit, contrasts: Any = None, *, joint: bool = False, level: flo
     from scipy import stats
 
     require_standard_errors(fit, "Wald tests")
-    tail, beta, vcov = upper_tail(level), fit.coef.to_numpy(), fit.vcov.to_numpy()
+    tail, beta, vcov = (
+        upper_tail(level),
+        estimates.values(fit, "coefficient").to_numpy(),
+        estimates.coefficient_covariance(fit),
+    )
     if contrasts is None:
-        index, matrix, null = fit.coef.index, np.eye(len(beta)), np.zeros(len(beta))
+        index, matrix, null = (
+            estimates.values(fit, "coefficient").index,
+            np.eye(len(beta)),
+            np.zeros(len(beta)),
+        )
     else:
-        names, matrix, null = read_contrasts(contrasts, labels(fit._design, fit._quantities)[: len(beta)])
+        names, matrix, null = read_contrasts(contrasts, labels(fit.design, fit.quantities)[: len(beta)])
         index = pd.Index(names, name="contrast", tupleize_cols=False)
     small_sample = _small_sample(fit)
     if joint:
@@ -56,16 +61,16 @@ def contrast(fit: Fit, contrasts: Any = None, *, joint: bool = False, level: flo
     )
 
 
-def anova(fit: Fit) -> pd.DataFrame:
+def anova(fit: Record) -> pd.DataFrame:
     """A type II Wald test of each fixed term: after all others, but for the interactions that contain it.
 
     `statistic` is F, on `df` and `den_df` degrees of freedom. `den_df` is Satterthwaite's if every
     response is normal; otherwise it is infinite, and `df * statistic` is the Wald chi-square.
     """
     require_standard_errors(fit, "Wald tests")
-    small_sample, size, start = _small_sample(fit), len(fit.coef), 0
+    small_sample, size, start = _small_sample(fit), len(estimates.values(fit, "coefficient")), 0
     responses, terms, tests = [], [], []
-    for response in fit._design.responses:
+    for response in fit.design.responses:
         X = response.predictors.X
         for term in dict.fromkeys(X.terms):
             if term != "Intercept":
@@ -76,22 +81,22 @@ def anova(fit: Fit) -> pd.DataFrame:
                 terms.append(term)
         start += len(X.names)
     index = pd.MultiIndex.from_arrays([responses, terms], names=["response", "term"])
-    return pd.DataFrame(
-        tests, index if len(fit._design.responses) > 1 else index.droplevel(0), _JOINT_COLUMNS
-    )
+    return pd.DataFrame(tests, index if len(fit.design.responses) > 1 else index.droplevel(0), _JOINT_COLUMNS)
 
 
-def _small_sample(fit: Fit) -> Satterthwaite | None:
-    return Satterthwaite(fit) if all(own.family.gaussian for own in fit._design.responses) else None
+def _small_sample(fit: Record) -> Satterthwaite | None:
+    return Satterthwaite(fit) if all(own.family.gaussian for own in fit.design.responses) else None
 
 
 def _joint_test(
-    fit: Fit, matrix: np.ndarray, null: np.ndarray, small_sample: Satterthwaite | None
+    fit: Record, matrix: np.ndarray, null: np.ndarray, small_sample: Satterthwaite | None
 ) -> tuple[float, int, float, float]:
     from scipy import stats
 
-    miss, df = matrix @ fit.coef.to_numpy() - null, len(matrix)
-    chi_square = float(miss @ np.linalg.solve(matrix @ fit.vcov.to_numpy() @ matrix.T, miss))
+    miss, df = matrix @ estimates.values(fit, "coefficient").to_numpy() - null, len(matrix)
+    chi_square = float(
+        miss @ np.linalg.solve(matrix @ estimates.coefficient_covariance(fit) @ matrix.T, miss)
+    )
     den_df = small_sample.f_df(matrix) if small_sample else np.inf
     p_value = (
         stats.f.sf(chi_square / df, df, den_df) if np.isfinite(den_df) else stats.chi2.sf(chi_square, df)

@@ -1,9 +1,6 @@
 """Wald and profile intervals, and the profiles themselves."""
 
-from __future__ import annotations
-
 from statistics import NormalDist
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -21,16 +18,16 @@ from jaxglmm.results.inference.refitting import (
 )
 from jaxglmm.results.inference.scales import symmetric_limits, upper_tail
 from jaxglmm.results.quantities import Quantity, standard_error
-
-if TYPE_CHECKING:
-    from jaxglmm.results.fit import Fit
+from jaxglmm.results.record import Record
 
 _CURVE_GOAL, _CURVE_STRIDE = 3.0, 0.4  # in zeta
 _INTERVAL_STRIDE = 0.7
 _HELD = "held fixed"
 
 
-def confint(fit: Fit, level: float = 0.95, *, method: str = "wald", parameters: Names = None) -> pd.DataFrame:
+def confint(
+    fit: Record, level: float = 0.95, *, method: str = "wald", parameters: Names = None
+) -> pd.DataFrame:
     """Confidence intervals: a row for each parameter, with `estimate`, `lower`, `upper` and a `note`.
 
     method: "wald" is symmetric on the log, logit or Fisher scale that the parameter's range asks for.
@@ -39,13 +36,13 @@ def confint(fit: Fit, level: float = 0.95, *, method: str = "wald", parameters: 
     parameters: names from the table's index. By default all, but for variances and covariances.
     """
     critical = NormalDist().inv_cdf(upper_tail(level))
-    chosen, notes = choose(fit._design, fit._quantities, parameters), list[str]()
+    chosen, notes = choose(fit.design, fit.quantities, parameters), list[str]()
     if method == "wald":
         require_standard_errors(fit, "Wald intervals")
-        rows = [_wald_row(fit, fit._quantities[index], critical) for index in chosen.values()]
+        rows = [_wald_row(fit, fit.quantities[index], critical) for index in chosen.values()]
     elif method == "profile":
         fit, sides, notes = _trace(fit, chosen, critical, _INTERVAL_STRIDE)
-        rows = [_profile_row(fit._quantities[chosen[name]], own) for name, own in sides.items()]
+        rows = [_profile_row(fit.quantities[chosen[name]], own) for name, own in sides.items()]
     else:
         raise InputError(f"method must be 'wald' or 'profile', not {method!r}. See also fit.bootstrap().")
     table = pd.DataFrame(rows, pd.Index(chosen, name="parameter"), ["estimate", "lower", "upper", "note"])
@@ -53,21 +50,21 @@ def confint(fit: Fit, level: float = 0.95, *, method: str = "wald", parameters: 
     return table
 
 
-def profile(fit: Fit, parameters: Names = None) -> pd.DataFrame:
+def profile(fit: Record, parameters: Names = None) -> pd.DataFrame:
     """Profile likelihoods, with the columns `parameter`, `value`, `loglik` and `zeta`.
 
     zeta is the signed root of the likelihood-ratio statistic; each curve runs until it passes 3 or the
     range ends. A profile needs a maximised likelihood, so a first_order, corrected_mean or
     fully_exponential fit is refitted by laplace, and a REML fit by maximum likelihood, with a warning.
     """
-    chosen = choose(fit._design, fit._quantities, parameters)
+    chosen = choose(fit.design, fit.quantities, parameters)
     fit, sides, notes = _trace(fit, chosen, _CURVE_GOAL, _CURVE_STRIDE)
     rows = []
     for name, both in sides.items():
         points = {}
         for sign, side in zip((-1, 1), both, strict=False):
             for value, loglik in zip(side.values, side.logliks, strict=True):
-                points[value] = loglik, sign * np.sqrt(2 * max(fit.loglik - loglik, 0.0))
+                points[value] = loglik, sign * np.sqrt(2 * max(fit.solution.loglik - loglik, 0.0))
         rows += [(name, value, *points[value]) for value in sorted(points)]
     table = pd.DataFrame(rows, columns=["parameter", "value", "loglik", "zeta"])
     table.attrs["notes"] = notes
@@ -75,11 +72,11 @@ def profile(fit: Fit, parameters: Names = None) -> pd.DataFrame:
 
 
 def _trace(
-    fit: Fit, chosen: dict[str, int], goal: float, stride: float
-) -> tuple[Fit, dict[str, list[Side]], list[str]]:
+    fit: Record, chosen: dict[str, int], goal: float, stride: float
+) -> tuple[Record, dict[str, list[Side]], list[str]]:
     """The maximised fit, each parameter's two sides (none if it is held), and what the user was told."""
     require_converged(fit, "a profile")
-    fit, refits = maximised(fit, fit.method if fit.method in MAXIMISING else "laplace")
+    fit, refits = maximised(fit, fit.options.method if fit.options.method in MAXIMISING else "laplace")
     notes = [f"{note} A profile needs a maximised likelihood." for note in refits]
     for note in notes:
         warn(note, UserWarning)
@@ -96,13 +93,13 @@ def _trace(
     return fit, sides, notes
 
 
-def _wald_row(fit: Fit, quantity: Quantity, critical: float) -> tuple[float, float, float, str]:
-    se = standard_error(quantity, fit._solution)
+def _wald_row(fit: Record, quantity: Quantity, critical: float) -> tuple[float, float, float, str]:
+    se = standard_error(quantity, fit.solution)
     if np.isfinite(se):
         return quantity.value, *symmetric_limits(quantity.value, critical * se, quantity.range), ""
-    if not quantity.gradient.any() and (quantity.value != 0 or not fit.at_boundary):
+    if not quantity.gradient.any() and (quantity.value != 0 or not fit.solution.boundaries):
         return quantity.value, np.nan, np.nan, _HELD
-    cause = "on a boundary" if fit.at_boundary else "not determined by the data"
+    cause = "on a boundary" if fit.solution.boundaries else "not determined by the data"
     return quantity.value, np.nan, np.nan, f"{cause}: use method='profile'"
 
 

@@ -3,10 +3,8 @@
 Models are compared by what they can express, not by how their formulas are written.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,9 +12,7 @@ import numpy as np
 from jaxglmm.design.arrays import Membership, ResponseArrays
 from jaxglmm.estimation.matrices import Matrix
 from jaxglmm.exceptions import InputError
-
-if TYPE_CHECKING:
-    from jaxglmm.results.fit import Fit
+from jaxglmm.results.record import Record
 
 # Built-in families that are another with one parameter at a value; true if that is an end of its range.
 _SPECIAL_CASES = {
@@ -43,9 +39,9 @@ class Aligned(NamedTuple):
     order: np.ndarray
 
 
-def align(fit: Fit, first: Fit, subject: str) -> list[Aligned]:
+def align(fit: Record, first: Record, subject: str) -> list[Aligned]:
     """The fit's responses in the order of the first fit's. Refuses a fit of other data."""
-    own, theirs = ({response.name: response for response in one._design.responses} for one in (fit, first))
+    own, theirs = ({response.name: response for response in one.design.responses} for one in (fit, first))
     if len(own) == len(theirs) == 1:
         own = dict(zip(theirs, own.values(), strict=True))
     if own.keys() != theirs.keys():
@@ -82,7 +78,7 @@ def _align_rows(response: ResponseArrays, reference: ResponseArrays, subject: st
     return Aligned(response, order)
 
 
-def is_nested(small: Fit, small_rows: list[Aligned], large: Fit, large_rows: list[Aligned]) -> bool:
+def is_nested(small: Record, small_rows: list[Aligned], large: Record, large_rows: list[Aligned]) -> bool:
     """False if the small model can express something that the large one plainly cannot."""
     pairs = list(zip(small_rows, large_rows, strict=True))
     if not all(_family_within(*pair) and _mean_within(*pair) for pair in pairs):
@@ -90,10 +86,12 @@ def is_nested(small: Fit, small_rows: list[Aligned], large: Fit, large_rows: lis
     return _in_span(_covariance_probes(small, small_rows), _covariance_probes(large, large_rows))
 
 
-def tests_a_boundary(small: Fit, small_rows: list[Aligned], large: Fit, large_rows: list[Aligned]) -> bool:
+def tests_a_boundary(
+    small: Record, small_rows: list[Aligned], large: Record, large_rows: list[Aligned]
+) -> bool:
     """Whether the small model holds a variance, or a family's parameter, at the end of its range."""
     small_rank, large_rank = (
-        sum(group.structure.rank(len(group.dimensions)) for group in fit._design.groups)
+        sum(group.structure.rank(len(group.dimensions)) for group in fit.design.groups)
         for fit in (small, large)
     )
     return small_rank < large_rank or any(
@@ -157,7 +155,7 @@ def _in_span(vectors: np.ndarray, span: np.ndarray) -> bool:
     return bool((np.linalg.norm(residuals, axis=0) < 1e-6).all())
 
 
-def _covariance_probes(fit: Fit, rows: list[Aligned]) -> np.ndarray:
+def _covariance_probes(fit: Record, rows: list[Aligned]) -> np.ndarray:
     """Columns Z G Z' r, for one fixed r and enough matrices G to span each structure. R counts as a G."""
     rng = np.random.default_rng(0)
     sizes = [len(own.order) for own in rows]
@@ -186,15 +184,15 @@ def _covariance_probes(fit: Fit, rows: list[Aligned]) -> np.ndarray:
 
 
 def _random_parts(
-    fit: Fit, rows: list[Aligned]
+    fit: Record, rows: list[Aligned]
 ) -> Iterator[tuple[Matrix, list[Membership | None], np.ndarray | None]]:
     """Each G and R, with each response's part of its Z in the common order, and any level covariance."""
-    matrices = (covariance.matrix for covariance in fit._covariances)
-    for group in fit._design.groups:
+    matrices = (covariance.matrix for covariance in fit.covariances)
+    for group in fit.design.groups:
         found = [(own.predictors.memberships.get(group.name), order) for own, order in rows]
         memberships = [own and Membership(own.levels[order], own.values[order]) for own, order in found]
         yield next(matrices), memberships, group.level_covariance
-    for response in fit._design.responses:
+    for response in fit.design.responses:
         if errors := response.errors:
             visits = np.eye(len(errors.positions))[errors.visits]
             memberships = [

@@ -1,9 +1,7 @@
 """Walking along a profile likelihood, from the estimate to a given drop or the end of the range."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +11,7 @@ from jaxglmm.exceptions import InputError
 from jaxglmm.results.inference.refitting import off_boundary
 from jaxglmm.results.inference.scales import SCALES
 from jaxglmm.results.inference.tether import Gauge, Spring, Tethered
-
-if TYPE_CHECKING:
-    from jaxglmm.results.fit import Fit
+from jaxglmm.results.record import Record
 
 _STIFFNESS = 4.0  # in log-likelihood per squared step: well above the profile's own curvature
 _MAX_STEPS = 60
@@ -50,13 +46,13 @@ class Profiler:
     Use it under `jax.enable_x64`.
     """
 
-    def __init__(self, fit: Fit, goal: float, stride: float) -> None:
-        self.problem, self.quantities, self.peak = fit._problem, fit._quantities, fit.loglik
+    def __init__(self, fit: Record, goal: float, stride: float) -> None:
+        self.problem, self.quantities, self.peak = fit.problem, fit.quantities, fit.solution.loglik
         self.goal, self.stride = goal, stride
         self.options = replace(
-            fit._options, standard_errors=False, accelerate=True, tolerance=1e-3, max_iterations=50
+            fit.options, standard_errors=False, accelerate=True, tolerance=1e-3, max_iterations=50
         )
-        self.theta = self.problem.coordinates.theta_of(fit._solution.estimates)
+        self.theta = self.problem.coordinates.theta_of(fit.solution.estimates)
         laplace = stages(self.problem, "laplace", True, "auto", 0)[-1]
         point = self.problem.evaluate(self.theta, laplace, None, 0.01)
         if point is None:

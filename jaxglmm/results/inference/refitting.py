@@ -1,9 +1,6 @@
 """What inference needs of a fit, and the refit that gives it a maximised likelihood."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -11,23 +8,21 @@ import numpy as np
 from jaxglmm.estimation.driver import estimate
 from jaxglmm.estimation.problem import Problem
 from jaxglmm.exceptions import InputError
-
-if TYPE_CHECKING:
-    from jaxglmm.results.fit import Fit
+from jaxglmm.results.record import Record
 
 MAXIMISING = ("laplace", "ep", "quadrature")
 _NUDGE = 0.1  # structures' parameters are of order one
 
 
-def require_converged(fit: Fit, purpose: str, subject: str = "The fit") -> None:
-    if not fit.converged:
-        raise InputError(f"{subject} did not converge, so it cannot give {purpose}: {fit._solution.failure}.")
+def require_converged(fit: Record, purpose: str, subject: str = "The fit") -> None:
+    if not fit.solution.converged:
+        raise InputError(f"{subject} did not converge, so it cannot give {purpose}: {fit.solution.failure}.")
 
 
-def require_standard_errors(fit: Fit, purpose: str) -> None:
+def require_standard_errors(fit: Record, purpose: str) -> None:
     require_converged(fit, purpose)
-    if np.isnan(fit._solution.covariance).any():
-        remedy = "Simplify the model" if fit._options.standard_errors else "Fit it with standard_errors=True"
+    if np.isnan(fit.solution.covariance).any():
+        remedy = "Simplify the model" if fit.options.standard_errors else "Fit it with standard_errors=True"
         raise InputError(f"The fit has no standard errors, so it cannot give {purpose}. {remedy}.")
 
 
@@ -38,16 +33,15 @@ def off_boundary(problem: Problem, theta: np.ndarray) -> np.ndarray:
     return nudged if all(matrix.is_valid for matrix in problem.matrices(nudged)) else theta
 
 
-def maximised(fit: Fit, method: str, subject: str = "The fit") -> tuple[Fit, list[str]]:
+def maximised(fit: Record, method: str, subject: str = "The fit") -> tuple[Record, list[str]]:
     """The fit at the maximum of this method's likelihood, and a note if that took a refit."""
-    if not fit.reml and (fit.loglik_method == "exact" or fit.method == method):
+    if not fit.options.reml and (fit.solution.loglik_method == "exact" or fit.options.method == method):
         return fit, []
-    options = replace(fit._options, method=method, reml=False, standard_errors=False)
+    options = replace(fit.options, method=method, reml=False, standard_errors=False)
     with jax.enable_x64(True):
-        problem = Problem(fit._design, False, options.memory_limit, fit._solution.estimates)
+        problem = Problem(fit.design, False, options.memory_limit, fit.solution.estimates)
         solution = estimate(problem, options, start=off_boundary(problem, problem.coordinates.start))
-    refit = type(fit)(fit._design, fit._encoder, options, solution)
-    refit._problem = problem
-    before, after = ("REML", "maximum likelihood") if fit.reml else (fit.method, method)
+    refit = Record(fit.design, fit.encoder, options, solution)
+    before, after = ("REML", "maximum likelihood") if fit.options.reml else (fit.options.method, method)
     require_converged(refit, "a maximised likelihood", f"{subject}, refitted by {after},")
     return refit, [f"{subject} was refitted by {after} in place of {before}."]

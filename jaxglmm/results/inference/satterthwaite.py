@@ -1,17 +1,12 @@
 """Satterthwaite's degrees of freedom, for models in which every response is normal."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import jax
 import numpy as np
 
 from jaxglmm.estimation.methods import stages
 from jaxglmm.exceptions import InputError
-
-if TYPE_CHECKING:
-    from jaxglmm.results.fit import Fit
+from jaxglmm.results import estimates
+from jaxglmm.results.record import Record
 
 _STEP = 1e-3  # in standard errors
 
@@ -19,8 +14,8 @@ _STEP = 1e-3  # in standard errors
 class Satterthwaite:
     """Matches a chi-square to the estimated variance of a contrast: df = 2 variance^2 / var(variance)."""
 
-    def __init__(self, fit: Fit) -> None:
-        self.vcov, self._changes = fit.vcov.to_numpy(), _vcov_changes(fit)
+    def __init__(self, fit: Record) -> None:
+        self.vcov, self._changes = estimates.coefficient_covariance(fit), _vcov_changes(fit)
 
     def t_df(self, weights: np.ndarray) -> float:
         noise = np.sum((self._changes @ weights @ weights) ** 2)
@@ -35,12 +30,12 @@ class Satterthwaite:
         return 2.0 if dfs.min() <= 2 else float(2 + 1 / np.mean(1 / (dfs - 2)))
 
 
-def _vcov_changes(fit: Fit) -> np.ndarray:
+def _vcov_changes(fit: Record) -> np.ndarray:
     """The derivatives of var(beta) along independent directions of one standard error in the variances."""
-    problem = fit._problem
+    problem = fit.problem
     coordinates, is_beta = problem.coordinates, problem.layout.is_beta
-    theta, back = coordinates.theta_of(fit._solution.estimates), np.linalg.inv(coordinates.to_natural)
-    variances, axes = np.linalg.eigh((back @ fit._solution.covariance @ back.T)[np.ix_(~is_beta, ~is_beta)])
+    theta, back = coordinates.theta_of(fit.solution.estimates), np.linalg.inv(coordinates.to_natural)
+    variances, axes = np.linalg.eigh((back @ fit.solution.covariance @ back.T)[np.ix_(~is_beta, ~is_beta)])
     to_natural = coordinates.to_natural[np.ix_(is_beta, is_beta)]
     exact = stages(problem, "laplace", True, "auto", 0)[-1]
 

@@ -1,14 +1,13 @@
 """One model by each method."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import pandas as pd
 
+from jaxglmm.design.arrays import Design
 from jaxglmm.estimation.driver import estimate
 from jaxglmm.estimation.methods import METHODS
 from jaxglmm.estimation.methods.quadrature import why_not_quadrature
@@ -19,23 +18,8 @@ from jaxglmm.progress import progress_bar
 from jaxglmm.results.inference.parameters import choose
 from jaxglmm.results.quantities import quantities
 
-if TYPE_CHECKING:
-    from jaxglmm.model import Model
-    from jaxglmm.results.fit import Fit
 
-
-def compare_methods(model: Model | Fit, methods: str | Iterable[str] | None = None) -> pd.DataFrame:
-    """Fit a model, or a fit's model, by each of `methods`; by default, by all that apply.
-
-    The table has a row for each method: its estimates, then `loglik`, which `likelihood` that is,
-    `converged` and a `note`. A method that fails has no estimates, and the reason in its note.
-    """
-    from jaxglmm.model import Model
-    from jaxglmm.results.fit import Fit
-
-    if not isinstance(model, Model | Fit):
-        raise InputError(f"compare_methods takes a Model or a fit, not a {type(model).__name__}.")
-    design, base = model._design, model._options if isinstance(model, Fit) else Options()
+def compare_methods(design: Design, base: Options, methods: str | Iterable[str] | None) -> pd.DataFrame:
     names = METHODS if methods is None else [methods] if isinstance(methods, str) else methods
     runs = {name: replace(base, method=name, standard_errors=False) for name in names}
     notes, records = [], []

@@ -2,7 +2,7 @@
 
 from numbers import Real
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,15 +15,13 @@ from jaxglmm.results.prediction.moments import Moment, State
 from jaxglmm.results.prediction.new_data import locate, tables_by_response, with_any_levels
 from jaxglmm.results.prediction.rows import Rows
 from jaxglmm.results.prediction.uncertainty import StateError
-
-if TYPE_CHECKING:
-    from jaxglmm.results.fit import Fit
+from jaxglmm.results.record import Record
 
 _COLUMNS = ("estimate", "se", "lower", "upper")
 
 
 def predict(
-    fit: "Fit",
+    fit: Record,
     data: Any = None,
     *,
     response: str | None = None,
@@ -46,8 +44,8 @@ def predict(
     require_choice("effects", effects, "fitted", "none", "average")
     if interval is not None and not (isinstance(interval, Real) and 0 < float(interval) < 1):
         raise InputError(f"interval must be a level between 0 and 1, such as 0.95, not {interval!r}.")
-    names = chosen_responses(fit._design, response)
-    tables = tables_by_response(data, fit._encoder.recipes) or dict.fromkeys(names, data)
+    names = chosen_responses(fit.design, response)
+    tables = tables_by_response(data, fit.encoder.recipes) or dict.fromkeys(names, data)
     if response is not None and response not in tables:
         raise InputError(f"The data have tables for {list(tables)}, but none for {response!r}.")
     if scale == "link" and effects == "average":
@@ -58,10 +56,10 @@ def predict(
         for name in names
         if name in tables
     }
-    return one_or_all(fit._design, response, results)
+    return one_or_all(fit.design, response, results)
 
 
-def fitted(fit: "Fit", *, response: str | None = None) -> Any:
+def fitted(fit: Record, *, response: str | None = None) -> Any:
     """The fitted rows' predictions, on the response scale and with the fitted effects."""
     return predict(fit, response=response)
 

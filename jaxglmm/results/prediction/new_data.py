@@ -25,7 +25,7 @@ def locate(
     fitted: Rows, data: Any, *, with_groups: bool, columns: Collection[str]
 ) -> tuple[Rows, pd.Index, np.ndarray]:
     """The complete rows, the table's index, and the rows' positions. `columns` are of the family's data."""
-    encoder, name = fitted.fit._encoder, fitted.response.name
+    encoder, name = fitted.fit.encoder, fitted.response.name
     recipe = encoder.recipes[name]
     specification = recipe.specification
     wanted = {key: source for key, source in specification.columns.items() if key in columns}
@@ -38,7 +38,7 @@ def locate(
 
 def with_any_levels(fitted: Rows, data: Any) -> Any:
     """The table with a level filled in for each absent grouping on which the prior variance cannot depend."""
-    encoder = fitted.fit._encoder
+    encoder = fitted.fit.encoder
     recipe = encoder.recipes[fitted.response.name]
     if recipe.specification.formula is None:
         return data
@@ -66,7 +66,7 @@ def with_any_levels(fitted: Rows, data: Any) -> Any:
 
 
 def _covariates(fitted: Rows) -> set[str]:
-    specification = fitted.fit._encoder.recipes[fitted.response.name].specification
+    specification = fitted.fit.encoder.recipes[fitted.response.name].specification
     random = specification.parsed.random
     terms = [specification.fixed, *specification.parameter_terms.values(), *(term.effects for term in random)]
     variables = [variable for part in terms for variable in part.variables]

@@ -1,6 +1,6 @@
 """Residuals of the fitted rows, given the fitted effects."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,13 +18,11 @@ from jaxglmm.results.prediction.forecast import counts_successes
 from jaxglmm.results.prediction.moments import Moment, State
 from jaxglmm.results.prediction.rows import Rows
 from jaxglmm.results.prediction.simulation import Sampler
-
-if TYPE_CHECKING:
-    from jaxglmm.results.fit import Fit
+from jaxglmm.results.record import Record
 
 
 def residuals(
-    fit: "Fit", kind: str = "pearson", *, response: str | None = None, draws: int = 1000, seed: Any = 0
+    fit: Record, kind: str = "pearson", *, response: str | None = None, draws: int = 1000, seed: Any = 0
 ) -> Any:
     """A Series on the fitted rows' index; for a joint model a dict of them, unless `response` names one.
 
@@ -35,11 +33,11 @@ def residuals(
     require_choice("kind", kind, "pearson", "response", "quantile")
     require_count("draws", draws)
     rng, results = generator(seed), {}
-    for name in chosen_responses(fit._design, response):
+    for name in chosen_responses(fit.design, response):
         rows = Rows.fitted(fit, name)
         values = _quantile(rows, draws, rng) if kind == "quantile" else _from_moments(rows, kind)
         results[name] = pd.Series(values, rows.predictors.index, name=name)
-    return one_or_all(fit._design, response, results)
+    return one_or_all(fit.design, response, results)
 
 
 def _from_moments(rows: Rows, kind: str) -> np.ndarray:
@@ -70,7 +68,7 @@ def _quantile(rows: Rows, draws: int, rng: np.random.Generator) -> np.ndarray:
         )
     below, up_to = np.zeros(len(y)), np.zeros(len(y))
     for _ in range(draws):
-        drawn = sampler.draw(rng, rows.fit._solution.effects)
+        drawn = sampler.draw(rng, rows.fit.solution.effects)
         below += drawn < y
         up_to += drawn <= y
     lowest, highest = np.where(censoring < 0, 0, below), np.where(censoring > 0, draws, up_to)

@@ -2,27 +2,24 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxglmm.design.arrays import ABSENT, Group, Membership, Predictors, ResponseArrays
 from jaxglmm.estimation.layout import Layout, ResponseLayout
 from jaxglmm.results.quantities import errors_name
-
-if TYPE_CHECKING:
-    from jaxglmm.results.fit import Fit
+from jaxglmm.results.record import Record
 
 
 @dataclass(frozen=True)
 class Rows:
-    fit: "Fit"
+    fit: Record
     response: ResponseArrays
     predictors: Predictors
 
     @classmethod
-    def fitted(cls, fit: "Fit", name: str) -> "Rows":
-        response = next(own for own in fit._design.responses if own.name == name)
+    def fitted(cls, fit: Record, name: str) -> "Rows":
+        response = next(own for own in fit.design.responses if own.name == name)
         return cls(fit, response, response.predictors)
 
     def __len__(self) -> int:
@@ -34,17 +31,17 @@ class Rows:
 
     @property
     def theta(self) -> np.ndarray:
-        return self.fit._solution.estimates.theta
+        return self.fit.solution.estimates.theta
 
     @cached_property
     def layout(self) -> ResponseLayout:
-        design = self.fit._design
+        design = self.fit.design
         return Layout(design).responses[[own.name for own in design.responses].index(self.response.name)]
 
     @property
     def memberships(self) -> list[tuple[int, Group, Membership]]:
         """The groups that these rows use, each with its place in the design."""
-        own, groups = self.predictors.memberships, enumerate(self.fit._design.groups)
+        own, groups = self.predictors.memberships, enumerate(self.fit.design.groups)
         return [(index, group, own[group.name]) for index, group in groups if group.name in own]
 
     def fixed_part(self) -> np.ndarray:
@@ -52,7 +49,7 @@ class Rows:
 
     def eta(self) -> np.ndarray:
         """The linear predictor with the fitted effects."""
-        effects = self.fit._solution.effects
+        effects = self.fit.solution.effects
         return sum(
             (random_part(own, effects[index]) for index, _, own in self.memberships), self.fixed_part()
         )
@@ -72,15 +69,15 @@ class Rows:
 
     def error_covariance(self) -> np.ndarray:
         """R by visits, for a response that has `errors`."""
-        owner, n_groups = errors_name(self.fit._design, self.response), len(self.fit._design.groups)
-        return next(own.matrix.value for own in self.fit._covariances[n_groups:] if own.owner == owner)
+        owner, n_groups = errors_name(self.fit.design, self.response), len(self.fit.design.groups)
+        return next(own.matrix.value for own in self.fit.covariances[n_groups:] if own.owner == owner)
 
     def prior_variance(self, *, only_unseen: bool = False) -> np.ndarray:
         """var[z'b] before the data are seen."""
         variance = np.zeros(len(self))
         for index, group, own in self.memberships:
             values = own.values * (own.levels >= len(group.levels))[:, :, None] if only_unseen else own.values
-            G = self.fit._covariances[index].matrix.value
+            G = self.fit.covariances[index].matrix.value
             variance += np.einsum(
                 "isa,isa->i", values @ G, _times_level_covariance(group, own.levels, values)
             )
@@ -90,7 +87,7 @@ class Rows:
         """That variance's gradient in theta, (rows, parameters)."""
         gradient = np.zeros((len(self), len(self.theta)))
         for index, group, own in self.memberships:
-            _, _, part, matrix = self.fit._covariances[index]
+            _, _, part, matrix = self.fit.covariances[index]
             related = _times_level_covariance(group, own.levels, own.values)
             for column, change in enumerate(np.moveaxis(matrix.jacobian, -1, 0), part.start):
                 gradient[:, column] = np.einsum("isa,isa->i", own.values @ change, related)

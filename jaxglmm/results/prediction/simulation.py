@@ -1,7 +1,7 @@
 """Outcomes drawn from a fitted model, in NumPy."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -19,13 +19,11 @@ from jaxglmm.results.prediction.arguments import (
     require_part,
 )
 from jaxglmm.results.prediction.rows import Rows, random_part
-
-if TYPE_CHECKING:
-    from jaxglmm.results.fit import Fit
+from jaxglmm.results.record import Record
 
 
 def simulate(
-    fit: "Fit", n: int = 1, *, response: str | None = None, effects: str = "new", seed: Any = None
+    fit: Record, n: int = 1, *, response: str | None = None, effects: str = "new", seed: Any = None
 ) -> Any:
     """`n` sets of outcomes for the fitted rows, as the columns 0 to n - 1 of a DataFrame.
 
@@ -36,7 +34,7 @@ def simulate(
     require_count("n", n)
     require_choice("effects", effects, "new", "fitted")
     rng, prior = generator(seed), _Prior(fit)
-    samplers = [Sampler(Rows.fitted(fit, name)) for name in chosen_responses(fit._design, response)]
+    samplers = [Sampler(Rows.fitted(fit, name)) for name in chosen_responses(fit.design, response)]
     if (cells := n * sum(len(own.response.y) for own in samplers)) > limits.MAX_MATRIX_CELLS:
         raise InputError(
             f"{n:,} simulations would be {cells:,} outcomes, and the limit is {limits.MAX_MATRIX_CELLS:,}. "
@@ -44,31 +42,31 @@ def simulate(
         )
     draws = []
     for _ in range(n):
-        drawn = prior.draw(rng) if effects == "new" else fit._solution.effects
+        drawn = prior.draw(rng) if effects == "new" else fit.solution.effects
         draws.append([sampler.draw(rng, drawn) for sampler in samplers])
     tables = {
         sampler.response.name: _labelled(sampler.response, np.column_stack(own))
         for sampler, own in zip(samplers, zip(*draws, strict=True), strict=True)
     }
-    return one_or_all(fit._design, response, tables)
+    return one_or_all(fit.design, response, tables)
 
 
-def simulate_design(fit: "Fit", rng: np.random.Generator) -> Design:
+def simulate_design(fit: Record, rng: np.random.Generator) -> Design:
     """The fit's design with new effects and outcomes. A row of weight 3 becomes three independent rows."""
     if fit not in _REPLICATORS:
-        _REPLICATORS[fit] = _Prior(fit), [_independent_rows(fit, own) for own in fit._design.responses]
+        _REPLICATORS[fit] = _Prior(fit), [_independent_rows(fit, own) for own in fit.design.responses]
     prior, samplers = _REPLICATORS[fit]
     effects = prior.draw(rng)
     responses = tuple(replace(own.response, y=own.draw(rng, effects)) for own in samplers)
-    return replace(fit._design, responses=responses)
+    return replace(fit.design, responses=responses)
 
 
 class _Prior:
     """The effects' fitted distribution."""
 
-    def __init__(self, fit: "Fit") -> None:
-        self.groups = fit._design.groups
-        self.roots = [_root(own.matrix.value) for own in fit._covariances[: len(self.groups)]]
+    def __init__(self, fit: Record) -> None:
+        self.groups = fit.design.groups
+        self.roots = [_root(own.matrix.value) for own in fit.covariances[: len(self.groups)]]
         self.level_roots = [
             None if group.level_covariance is None else np.linalg.cholesky(group.level_covariance)
             for group in self.groups
@@ -126,7 +124,7 @@ def _root(covariance: np.ndarray) -> np.ndarray:
     return sds[:, None] * (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
 
 
-def _independent_rows(fit: "Fit", response: ResponseArrays) -> Sampler:
+def _independent_rows(fit: Record, response: ResponseArrays) -> Sampler:
     weights = response.weights
     if np.any(weights != np.rint(weights)):
         raise InputError(

@@ -11,7 +11,7 @@ which for a normal model is what the inverse of Henderson's equations gives.
 from collections.abc import Sequence
 from functools import cached_property
 from math import prod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -26,9 +26,7 @@ from jaxglmm.linalg.pattern import Pattern
 from jaxglmm.posterior.conditional import Data, Parameters, condition
 from jaxglmm.results.prediction.moments import State
 from jaxglmm.results.prediction.rows import Rows
-
-if TYPE_CHECKING:
-    from jaxglmm.results.fit import Fit
+from jaxglmm.results.record import Record
 
 _ACCURACY = 1e-6  # of the mode, in posterior standard deviations
 _TILE_COLUMNS = 64
@@ -82,18 +80,18 @@ class StateError:
         return se, State(eta_step, (theta_step * self.sd_gradient).sum(1), raw_steps)
 
 
-def _covariance(fit: "Fit") -> np.ndarray:
-    if not np.isfinite(fit._solution.covariance).all():
-        remedy = "See fit.notes." if fit._options.standard_errors else "Fit with standard_errors=True."
+def _covariance(fit: Record) -> np.ndarray:
+    if not np.isfinite(fit.solution.covariance).all():
+        remedy = "See fit.notes." if fit.options.standard_errors else "Fit with standard_errors=True."
         raise InputError(f"An interval needs standard errors, and this fit has none. {remedy}")
-    return fit._solution.covariance
+    return fit.solution.covariance
 
 
 class _Posterior:
     """The normal approximation to the effects' posterior at the estimates. Use it under `jax.enable_x64`."""
 
-    def __init__(self, fit: "Fit") -> None:
-        self.problem = problem = fit._problem
+    def __init__(self, fit: Record) -> None:
+        self.problem = problem = fit.problem
         theta = problem.coordinates.start
         self.matrices = problem.matrices(theta)
         self.parameters = problem.parameters(theta, self.matrices)

@@ -22,10 +22,10 @@ class Checkpoint:
         self._header: dict[str, Any] = {
             "format": _FORMAT,
             "scheme or seed": job.scheme.identity,
-            "model or data set": _digest(fit._design),
-            "method": [fit.method, fit.reml],
+            "model or data set": _digest(fit.design),
+            "method": [fit.options.method, fit.options.reml],
             "statistic": list(job.names),
-            "estimates": [fit.loglik, *observed],
+            "estimates": [fit.solution.loglik, *observed],
         }
 
     def resume(self) -> list[Replicate]:

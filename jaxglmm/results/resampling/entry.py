@@ -1,10 +1,7 @@
 """`Fit.bootstrap` and `Fit.jackknife`."""
 
-from __future__ import annotations
-
 import os
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,20 +11,18 @@ from jaxglmm.results.inference.parameters import choose
 from jaxglmm.results.inference.refitting import require_converged
 from jaxglmm.results.prediction.arguments import require_count
 from jaxglmm.results.quantities import Range
+from jaxglmm.results.record import Record
 from jaxglmm.results.resampling.checkpoint import Checkpoint
 from jaxglmm.results.resampling.replicate import Job, Statistic, measure
 from jaxglmm.results.resampling.resamples import Bootstrap, Jackknife, Resamples
 from jaxglmm.results.resampling.running import run
 from jaxglmm.results.resampling.schemes import Deletion, Scheme, Simulation, deletion
 
-if TYPE_CHECKING:
-    from jaxglmm.results.fit import Fit
-
 _OVERLAP = "Rows belong to several levels and are deleted with each, so standard errors and biases err high."
 
 
 def bootstrap(
-    fit: Fit,
+    fit: Record,
     n: int,
     *,
     seed: int = 0,
@@ -52,7 +47,7 @@ def bootstrap(
 
 
 def jackknife(
-    fit: Fit,
+    fit: Record,
     by: str,
     *,
     statistic: Statistic | None = None,
@@ -70,7 +65,7 @@ def jackknife(
 
 
 def _resample(
-    fit: Fit,
+    fit: Record,
     scheme: Scheme,
     labels: pd.Index,
     statistic: Statistic | None,
@@ -103,7 +98,7 @@ def _resample(
     kind = Jackknife if isinstance(scheme, Deletion) else Bootstrap
     ranges: list[Range] = ["free"] * len(observed)
     if statistic is None:
-        ranges = [fit._quantities[index].range for index in choose(fit._design, fit._quantities).values()]
+        ranges = [fit.quantities[index].range for index in choose(fit.design, fit.quantities).values()]
     return kind(observed, replicates, failures, len(labels), tuple(notes), ranges)
 
 

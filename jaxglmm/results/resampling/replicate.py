@@ -1,12 +1,10 @@
 """One replicate, wherever it runs: new data, a warm-started refit, and its statistics."""
 
-from __future__ import annotations
-
 import threading
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,12 +15,10 @@ from jaxglmm.estimation.problem import Problem
 from jaxglmm.exceptions import InputError
 from jaxglmm.results.inference.parameters import choose
 from jaxglmm.results.inference.refitting import off_boundary
+from jaxglmm.results.record import Record
 from jaxglmm.results.resampling.schemes import Deletion, Scheme
 
-if TYPE_CHECKING:
-    from jaxglmm.results.fit import Fit
-
-Statistic = Callable[["Fit"], Any]
+Statistic = Callable[[Record], Any]
 
 
 class Replicate(NamedTuple):
@@ -35,7 +31,7 @@ class Replicate(NamedTuple):
 class Job:
     """All that a worker needs to run any replicate."""
 
-    fit: Fit
+    fit: Record
     scheme: Scheme
     statistic: Statistic | None
     names: tuple[str, ...]  # of the statistic's values
@@ -46,10 +42,10 @@ class Worker:
     """Holds the job's one Problem. Nothing in it changes, so threads can share it."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.options = job, replace(job.fit._options, standard_errors=False)
+        self.job, self.options = job, replace(job.fit.options, standard_errors=False)
         with jax.enable_x64(True):
             design, limit = job.scheme.template(job.fit), self.options.memory_limit
-            self.problem = Problem(design, job.fit.reml, limit, job.fit._solution.estimates)
+            self.problem = Problem(design, job.fit.options.reml, limit, job.fit.solution.estimates)
             self.start = off_boundary(self.problem, self.problem.coordinates.start)
 
     def run(self, number: int) -> Replicate:
@@ -62,13 +58,11 @@ class Worker:
             return Replicate(number, [], str(error))
         if not solution.converged:
             return Replicate(number, [], solution.failure)
-        if isinstance(job.scheme, Deletion) and set(solution.cautions) - set(job.fit._solution.cautions):
+        if isinstance(job.scheme, Deletion) and set(solution.cautions) - set(job.fit.solution.cautions):
             # What lost its rows stays at its start, and would pass for a precise estimate.
             return Replicate(number, [], solution.cautions[0])
         try:
-            values = measure(
-                type(job.fit)(problem.design, job.fit._encoder, self.options, solution), job.statistic
-            )
+            values = measure(Record(problem.design, job.fit.encoder, self.options, solution), job.statistic)
         except Exception as error:  # a user's statistic may raise anything
             return Replicate(number, [], f"the statistic raised {error!r}")
         if values.keys() != set(job.names):
@@ -98,11 +92,11 @@ def release(job: Job) -> None:
         _workers.pop(job.token, None)
 
 
-def measure(fit: Fit, statistic: Statistic | None) -> dict[str, float]:
+def measure(fit: Record, statistic: Statistic | None) -> dict[str, float]:
     """The statistic's values by name; by default, the parameters that `confint` lists."""
     if statistic is None:
         return {
-            name: fit._quantities[index].value for name, index in choose(fit._design, fit._quantities).items()
+            name: fit.quantities[index].value for name, index in choose(fit.design, fit.quantities).items()
         }
     result = statistic(fit)
     try:

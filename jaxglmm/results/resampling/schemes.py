@@ -1,10 +1,7 @@
 """How each replicate's data are made. A replicate depends only on its number, never on who runs it."""
 
-from __future__ import annotations
-
 import hashlib
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,9 +9,7 @@ import pandas as pd
 from jaxglmm.design.arrays import ABSENT, Design, ResponseArrays
 from jaxglmm.exceptions import InputError
 from jaxglmm.results.prediction.simulation import simulate_design
-
-if TYPE_CHECKING:
-    from jaxglmm.results.fit import Fit
+from jaxglmm.results.record import Record
 
 
 @dataclass(frozen=True)
@@ -27,11 +22,11 @@ class Simulation:
     def identity(self) -> str:
         return f"bootstrap with seed {self.seed}"
 
-    def template(self, fit: Fit) -> Design:
+    def template(self, fit: Record) -> Design:
         """A design with the rows of every replicate: weighted rows are expanded, to be drawn one by one."""
         return self.design(fit, 0)
 
-    def design(self, fit: Fit, number: int) -> Design:
+    def design(self, fit: Record, number: int) -> Design:
         return simulate_design(
             fit, np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=[number]))
         )
@@ -54,25 +49,25 @@ class Deletion:
         """Whether some row belongs to several levels."""
         return any(((own != ABSENT) & (own != own.max(1, keepdims=True))).any() for own in self.members)
 
-    def template(self, fit: Fit) -> Design:
-        return fit._design
+    def template(self, fit: Record) -> Design:
+        return fit.design
 
-    def design(self, fit: Fit, number: int) -> Design:
+    def design(self, fit: Record, number: int) -> Design:
         responses = tuple(
             replace(response, weights=np.where((members == number).any(1), 0.0, response.weights))
-            for response, members in zip(fit._design.responses, self.members, strict=True)
+            for response, members in zip(fit.design.responses, self.members, strict=True)
         )
-        for whole, rest in zip(fit._design.responses, responses, strict=True):
+        for whole, rest in zip(fit.design.responses, responses, strict=True):
             _require_estimable(whole, rest)
-        return replace(fit._design, responses=responses)
+        return replace(fit.design, responses=responses)
 
 
 Scheme = Simulation | Deletion
 
 
-def deletion(fit: Fit, by: str) -> Deletion:
+def deletion(fit: Record, by: str) -> Deletion:
     """By a group of the model, or else by a column. A response that has neither keeps all its rows."""
-    responses, group = fit._design.responses, {own.name: own for own in fit._design.groups}.get(by)
+    responses, group = fit.design.responses, {own.name: own for own in fit.design.groups}.get(by)
     members = [np.full((len(response.y), 1), ABSENT) for response in responses]
     if group is not None:
         levels = group.levels
@@ -93,16 +88,16 @@ def deletion(fit: Fit, by: str) -> Deletion:
     return Deletion(levels if isinstance(levels, pd.MultiIndex) else levels.rename(by), places)
 
 
-def _columns(fit: Fit, name: str) -> dict[int, pd.Series]:
+def _columns(fit: Record, name: str) -> dict[int, pd.Series]:
     """The column in each response that has it, by the response's place."""
     columns, reason = {}, ""
-    for index, response in enumerate(fit._design.responses):
+    for index, response in enumerate(fit.design.responses):
         try:
-            columns[index] = fit._encoder.column(response.name, name)
+            columns[index] = fit.encoder.column(response.name, name)
         except InputError as error:
             reason = str(error)
     if not columns:
-        groups = [group.name for group in fit._design.groups]
+        groups = [group.name for group in fit.design.groups]
         raise InputError(f"{name!r} is none of the model's groups, {groups}. {reason}")
     for column in columns.values():
         if column.isna().any():

@@ -1,0 +1,198 @@
+"""The public face of a fit: each member hands the fit's record to a function of `results`."""
+
+import os
+from collections.abc import Callable, Mapping
+from functools import partial, wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import pandas as pd
+
+from jaxglmm.covariance.base import Structure
+from jaxglmm.estimation.solution import Iteration
+from jaxglmm.families.base import Family
+from jaxglmm.results import estimates, inference, influence, prediction, resampling, storage
+from jaxglmm.results.record import Record
+from jaxglmm.results.summary import Summary, summarise
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def _method(
+    function: Callable[Concatenate[Record, Arguments], Result],
+) -> Callable[Concatenate["Fit", Arguments], Result]:
+    """A function of the record as a method of Fit, with its signature and its help."""
+
+    @wraps(function)
+    def method(fit: "Fit", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if callable(statistic := kwargs.get("statistic")):
+            kwargs["statistic"] = partial(_on_fit, statistic)
+        return function(record_of(fit), *args, **kwargs)
+
+    return method
+
+
+def _on_fit(statistic: Callable[["Fit"], Any], record: Record) -> Any:
+    """A user's statistic takes a Fit."""
+    return statistic(Fit(record))
+
+
+class Fit:
+    """What `fit` and `Model.fit` return. With several responses, tables gain a first level, the response."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    @property
+    def coef(self) -> pd.Series:
+        """The fixed effects."""
+        return estimates.values(self._record, "coefficient")
+
+    @property
+    def se(self) -> pd.Series:
+        """Their standard errors, from the observed information."""
+        return estimates.standard_errors(self._record, "coefficient")
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """Their covariance matrix."""
+        return estimates.vcov(self._record)
+
+    @property
+    def family_params(self) -> pd.Series:
+        """The families' own parameters, such as a normal response's `sigma`."""
+        return estimates.values(self._record, "family")
+
+    @property
+    def family_params_se(self) -> pd.Series:
+        return estimates.standard_errors(self._record, "family")
+
+    @property
+    def covariance(self) -> dict[str, pd.DataFrame]:
+        """Each group's covariance matrix, G."""
+        return estimates.group_covariances(self._record)
+
+    @property
+    def error_covariance(self) -> dict[str, pd.DataFrame]:
+        """R, by visits, of each response that has `errors`."""
+        return estimates.error_covariances(self._record)
+
+    @property
+    def variance_components(self) -> pd.DataFrame:
+        """Variances, standard deviations, covariances and correlations of G and R, with standard errors."""
+        return estimates.variance_components(self._record)
+
+    @property
+    def effects(self) -> dict[str, pd.DataFrame]:
+        """Each group's EBLUPs, a row for each level."""
+        return estimates.effects(self._record)
+
+    @property
+    def effect_se(self) -> dict[str, pd.DataFrame]:
+        """The effects' posterior standard deviations, given the estimates."""
+        return estimates.effect_errors(self._record)
+
+    @property
+    def loglik(self) -> float:
+        """With all constants; the restricted log-likelihood under REML."""
+        return self._record.solution.loglik
+
+    @property
+    def loglik_method(self) -> str:
+        """Which approximation `loglik` is: "exact", "laplace", "ep" or "quadrature"."""
+        return self._record.solution.loglik_method
+
+    @property
+    def aic(self) -> float:
+        return estimates.aic(self._record)
+
+    @property
+    def bic(self) -> float:
+        return estimates.bic(self._record)
+
+    @property
+    def n_params(self) -> int:
+        return estimates.n_params(self._record)
+
+    @property
+    def n_obs(self) -> int | float:
+        """Observations in all responses; a row counts as often as its weight says."""
+        return estimates.n_obs(self._record)
+
+    @property
+    def n_dropped(self) -> int:
+        """Rows left out for a missing value, a weight of zero or no trials."""
+        return sum(response.n_dropped for response in self._record.design.responses)
+
+    @property
+    def method(self) -> str:
+        return self._record.options.method
+
+    @property
+    def reml(self) -> bool:
+        return self._record.options.reml
+
+    @property
+    def converged(self) -> bool:
+        return self._record.solution.converged
+
+    @property
+    def at_boundary(self) -> bool:
+        """Whether a covariance matrix is singular, or a family's parameter at the end of its range."""
+        return bool(self._record.solution.boundaries)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the summary says about convergence, boundaries, standard errors and the approximation."""
+        return self._record.solution.notes
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """`expansion_size` and `variance_bias`; and `variance_correction`, `draws` or `nodes` if used."""
+        return {"expansion_size": self._record.solution.expansion_size, **self._record.solution.details}
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """Each iteration's stage, log-likelihood, and distance from the root in standard errors."""
+        return pd.DataFrame(list(self._record.solution.history), columns=Iteration._fields).rename_axis(
+            "iteration"
+        )
+
+    def summary(self) -> Summary:
+        """Text that shows as HTML in a notebook."""
+        return summarise(self._record)
+
+    predict = _method(prediction.predict)
+    fitted = _method(prediction.fitted)
+    residuals = _method(prediction.residuals)
+    simulate = _method(prediction.simulate)
+    confint = _method(inference.confint)
+    profile = _method(inference.profile)
+    contrast = _method(inference.contrast)
+    anova = _method(inference.anova)
+    bootstrap = _method(resampling.bootstrap)
+    jackknife = _method(resampling.jackknife)
+    influence = _method(influence.influence)
+    save = _method(storage.save)
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "NOT CONVERGED"
+        return f"<jaxglmm fit by {self.method}: n_obs {self.n_obs:,}, loglik {self.loglik:.4f}, {state}>"
+
+
+def record_of(fit: Fit) -> Record:
+    return fit._record
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    families: Mapping[str, Family] | None = None,
+    structures: Mapping[str, Structure] | None = None,
+) -> Fit:
+    """Read a fit that `Fit.save` wrote.
+
+    A file holds no code, so pass your own families and covariance structures back in, by their names.
+    A family may also go by the name of its response.
+    """
+    return Fit(storage.load(path, families=families, structures=structures))

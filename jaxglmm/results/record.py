@@ -1,0 +1,40 @@
+"""The record of a fit. Every result is a function of it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+
+from jaxglmm.design import Encoder
+from jaxglmm.design.arrays import Design
+from jaxglmm.estimation.options import Options
+from jaxglmm.estimation.problem import Problem
+from jaxglmm.estimation.solution import Solution
+from jaxglmm.results.quantities import Covariance, Quantity, covariances, quantities
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Record:
+    """The four fields are all that is saved or pickled. The properties only remember what they derive."""
+
+    design: Design
+    encoder: Encoder
+    options: Options
+    solution: Solution
+
+    @cached_property
+    def quantities(self) -> list[Quantity]:
+        return quantities(self.design, self.solution.estimates)
+
+    @cached_property
+    def covariances(self) -> list[Covariance]:
+        return covariances(self.design, self.solution.estimates)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The model on the device again, with these estimates as its start."""
+        with jax.enable_x64(True):
+            return Problem(self.design, self.options.reml, self.options.memory_limit, self.solution.estimates)
+
+    def __reduce__(self) -> tuple:
+        return Record, (self.design, self.encoder, self.options, self.solution)
