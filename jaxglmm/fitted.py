@@ -8,7 +8,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import pandas as pd
 
 from jaxglmm.covariance.base import Structure
-from jaxglmm.estimation.solution import Iteration
+from jaxglmm.optimise.solution import Iteration
 from jaxglmm.families.base import Family
 from jaxglmm.results import estimates, inference, influence, prediction, resampling, storage
 from jaxglmm.results.record import Record

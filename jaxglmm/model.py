@@ -10,13 +10,13 @@ from jaxglmm.covariance.base import Structure
 from jaxglmm.design import Errors, Response, build_design
 from jaxglmm.design.arrays import Design
 from jaxglmm.design.labels import suggestion
-from jaxglmm.estimation.coordinates import Estimates
-from jaxglmm.estimation.devices import find_device
-from jaxglmm.estimation.driver import estimate
-from jaxglmm.estimation.options import Options
-from jaxglmm.estimation.problem import Problem
-from jaxglmm.estimation.solution import Iteration
-from jaxglmm.estimation.warm_start import borrow
+from jaxglmm.marginal.coordinates import Estimates
+from jaxglmm.runtime.devices import find_device
+from jaxglmm.optimise.driver import estimate
+from jaxglmm.optimise.options import Options
+from jaxglmm.marginal.problem import Problem
+from jaxglmm.optimise.solution import Iteration
+from jaxglmm.marginal.warm_start import borrow
 from jaxglmm.exceptions import ApproximationWarning, ConvergenceWarning, InputError, warn
 from jaxglmm.families.base import Family
 from jaxglmm.fitted import Fit, record_of

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxglmm as jg
-from jaxglmm.estimation.methods import stages
-from jaxglmm.estimation.problem import Problem
+from jaxglmm.marginal.methods import stages
+from jaxglmm.marginal.problem import Problem
 from jaxglmm.linalg import ordering
 from tests.dense import appendix_b, cumulants, dense_g, dense_z
 

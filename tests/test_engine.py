@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse, special
 
 import jaxglmm as jg
-from jaxglmm.estimation.problem import Problem
+from jaxglmm.marginal.problem import Problem
 from jaxglmm.posterior import propagation
 
 CROSSED = "y ~ x + (1 | a) + (1 | b)"
@@ -223,7 +223,7 @@ def test_a_dissected_remainder_gives_the_fit_of_a_dense_one(method, monkeypatch)
         fit = jg.fit(CROSSED + " + (1 | c)", data, family="poisson", method=method)
         assert (fit._record.problem.pattern.places is not None) == is_dissected
         found.append([fit.loglik, fit.coef, fit.se, fit.effects["b"], fit.predict(data[::99], interval=0.9)])
-        monkeypatch.setattr("jaxglmm.linalg.ordering.dissect", lambda *_: None)
+        monkeypatch.setattr("jaxglmm.linalg.direct.ordering.dissect", lambda *_: None)
     for dissected, dense in zip(*found, strict=True):
         assert_allclose(dissected, dense, rtol=1e-5, atol=1e-6)
 

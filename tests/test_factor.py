@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxglmm.linalg.analysis import analyse
-from jaxglmm.linalg.couplings import FullCoupling, SparseCoupling
+from jaxglmm.linalg.direct.analysis import analyse
+from jaxglmm.linalg.direct.couplings import FullCoupling, SparseCoupling
 from jaxglmm.linalg.factor import colour, factorise, solve
-from jaxglmm.linalg.ordering import GroupLevels, choose_ordering
+from jaxglmm.linalg.direct.ordering import GroupLevels, choose_ordering
 
 ROWS = 700
 

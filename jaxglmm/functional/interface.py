@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from jaxglmm.estimation.methods import stages
-from jaxglmm.estimation.methods.expansions import Expanded
-from jaxglmm.estimation.methods.fully_exponential import Drawn, Tiled
-from jaxglmm.estimation.problem import Problem
+from jaxglmm.marginal.methods import stages
+from jaxglmm.marginal.methods.expansions import Expanded
+from jaxglmm.marginal.methods.fully_exponential import Drawn, Tiled
+from jaxglmm.marginal.problem import Problem
 from jaxglmm.exceptions import InputError
 from jaxglmm.fitted import Fit
 from jaxglmm.functional import pytrees

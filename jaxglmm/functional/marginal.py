@@ -10,7 +10,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxglmm.covariance.base import Axes, Structure
-from jaxglmm.estimation.problem import Problem
+from jaxglmm.marginal.problem import Problem
 from jaxglmm.functional.implicit import laplace_at_mode, nan_unless
 from jaxglmm.functional.rows import Arrays, Packing
 from jaxglmm.linalg.factor import factorise, solve

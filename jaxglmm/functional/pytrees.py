@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglmm.estimation.problem import Problem
+from jaxglmm.marginal.problem import Problem
 
 Tree = dict[str, Any]
 

@@ -9,10 +9,10 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from jaxglmm.design.arrays import ResponseArrays
-from jaxglmm.estimation.packing import row_places
+from jaxglmm.marginal.packing import row_places
 from jaxglmm.linalg.tools import pytree
 from jaxglmm.posterior.conditional import Rows
-from jaxglmm.posterior.errors import ErrorBlocks
+from jaxglmm.posterior.residual_covariance import ErrorBlocks
 
 Arrays = dict[str, Any]  # y, offset, weights and X
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxglmm.estimation.problem import Problem
+from jaxglmm.marginal.problem import Problem
 from jaxglmm.functional.implicit import implicit_root
 from jaxglmm.functional.marginal import Expanding, Marginal, score
 from jaxglmm.posterior.conditional import Data

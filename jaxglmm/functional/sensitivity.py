@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxglmm.estimation.methods import stages
-from jaxglmm.estimation.methods.expansions import Expanded
-from jaxglmm.estimation.methods.fully_exponential import Drawn, Tiled
-from jaxglmm.estimation.methods.quadrature import Quadrature, product_grid
-from jaxglmm.estimation.options import Options
-from jaxglmm.estimation.problem import Problem
+from jaxglmm.marginal.methods import stages
+from jaxglmm.marginal.methods.expansions import Expanded
+from jaxglmm.marginal.methods.fully_exponential import Drawn, Tiled
+from jaxglmm.marginal.methods.quadrature import Quadrature, product_grid
+from jaxglmm.optimise.options import Options
+from jaxglmm.marginal.problem import Problem
 from jaxglmm.exceptions import InputError
 from jaxglmm.functional.marginal import Expanding, Integrating, Marginal, score
 from jaxglmm.functional.rows import Arrays, own_arrays

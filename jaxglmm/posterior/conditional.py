@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxglmm.families.base import Family
 from jaxglmm.linalg.tools import pytree, short_sum, static
-from jaxglmm.posterior.errors import ErrorBlocks
+from jaxglmm.posterior.residual_covariance import ErrorBlocks
 
 Values = dict[str, jax.Array]
 

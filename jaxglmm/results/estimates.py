@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxglmm.estimation.layout import Layout
+from jaxglmm.marginal.layout import Layout
 from jaxglmm.results.quantities import Covariance, Kind, Quantity, errors_name, standard_error
 from jaxglmm.results.record import Record
 

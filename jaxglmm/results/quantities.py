@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxglmm.covariance.base import Axes, Structure
 from jaxglmm.design.arrays import Design, ResponseArrays
-from jaxglmm.estimation.coordinates import Estimates
-from jaxglmm.estimation.layout import Layout
-from jaxglmm.estimation.matrices import Matrix
-from jaxglmm.estimation.solution import Solution
+from jaxglmm.marginal.coordinates import Estimates
+from jaxglmm.marginal.layout import Layout
+from jaxglmm.marginal.matrices import Matrix
+from jaxglmm.optimise.solution import Solution
 from jaxglmm.families.base import Parameter
 
 Kind = Literal["coefficient", "family", "variance"]

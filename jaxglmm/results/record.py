@@ -7,9 +7,9 @@ import jax
 
 from jaxglmm.design import Encoder
 from jaxglmm.design.arrays import Design
-from jaxglmm.estimation.options import Options
-from jaxglmm.estimation.problem import Problem
-from jaxglmm.estimation.solution import Solution
+from jaxglmm.optimise.options import Options
+from jaxglmm.marginal.problem import Problem
+from jaxglmm.optimise.solution import Solution
 from jaxglmm.results.quantities import Covariance, Quantity, covariances, quantities
 
 

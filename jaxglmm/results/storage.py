@@ -22,10 +22,10 @@ from jaxglmm import limits
 from jaxglmm.covariance.base import Structure
 from jaxglmm.design.arrays import Design
 from jaxglmm.design.storage import Plain, from_plain, to_plain
-from jaxglmm.estimation.coordinates import Estimates
-from jaxglmm.estimation.layout import Layout
-from jaxglmm.estimation.options import Options
-from jaxglmm.estimation.solution import Iteration, Solution
+from jaxglmm.marginal.coordinates import Estimates
+from jaxglmm.marginal.layout import Layout
+from jaxglmm.optimise.options import Options
+from jaxglmm.optimise.solution import Iteration, Solution
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.base import Family
 from jaxglmm.results.record import Record

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxglmm.design.arrays import Membership, ResponseArrays
-from jaxglmm.estimation.matrices import Matrix
+from jaxglmm.marginal.matrices import Matrix
 from jaxglmm.exceptions import InputError
 from jaxglmm.results.record import Record
 

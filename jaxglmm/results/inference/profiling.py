@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxglmm.estimation.driver import estimate
-from jaxglmm.estimation.methods import stages
+from jaxglmm.optimise.driver import estimate
+from jaxglmm.marginal.methods import stages
 from jaxglmm.exceptions import InputError
 from jaxglmm.results.inference.refitting import off_boundary
 from jaxglmm.results.inference.scales import SCALES

@@ -5,8 +5,8 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jaxglmm.estimation.driver import estimate
-from jaxglmm.estimation.problem import Problem
+from jaxglmm.optimise.driver import estimate
+from jaxglmm.marginal.problem import Problem
 from jaxglmm.exceptions import InputError
 from jaxglmm.results.record import Record
 

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxglmm.estimation.methods import stages
+from jaxglmm.marginal.methods import stages
 from jaxglmm.exceptions import InputError
 from jaxglmm.results import estimates
 from jaxglmm.results.record import Record

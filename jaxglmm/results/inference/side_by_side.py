@@ -8,11 +8,11 @@ import jax
 import pandas as pd
 
 from jaxglmm.design.arrays import Design
-from jaxglmm.estimation.driver import estimate
-from jaxglmm.estimation.methods import METHODS
-from jaxglmm.estimation.methods.quadrature import why_not_quadrature
-from jaxglmm.estimation.options import Options
-from jaxglmm.estimation.problem import Problem
+from jaxglmm.optimise.driver import estimate
+from jaxglmm.marginal.methods import METHODS
+from jaxglmm.marginal.methods.quadrature import why_not_quadrature
+from jaxglmm.optimise.options import Options
+from jaxglmm.marginal.problem import Problem
 from jaxglmm.exceptions import InputError
 from jaxglmm.progress import progress_bar
 from jaxglmm.results.inference.parameters import choose

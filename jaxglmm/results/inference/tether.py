@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxglmm.estimation.newton import scaled_spectrum
-from jaxglmm.estimation.problem import Method, Point, Problem
+from jaxglmm.marginal.problem import Method, Point, Problem
 from jaxglmm.results.inference.scales import SCALES
 from jaxglmm.results.quantities import Quantity, quantities
 

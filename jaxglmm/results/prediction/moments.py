@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglmm.estimation.methods.propagation import gauss_hermite
+from jaxglmm.marginal.methods.propagation import gauss_hermite
 from jaxglmm.families.base import Family
 from jaxglmm.results.prediction.rows import Rows
 

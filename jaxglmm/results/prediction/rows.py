@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxglmm.design.arrays import ABSENT, Group, Membership, Predictors, ResponseArrays
-from jaxglmm.estimation.layout import Layout, ResponseLayout
+from jaxglmm.marginal.layout import Layout, ResponseLayout
 from jaxglmm.results.quantities import errors_name
 from jaxglmm.results.record import Record
 

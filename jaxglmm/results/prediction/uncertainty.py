@@ -19,7 +19,7 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from jaxglmm.design.arrays import ABSENT
-from jaxglmm.estimation.packing import row_places
+from jaxglmm.marginal.packing import row_places
 from jaxglmm.exceptions import InputError
 from jaxglmm.linalg.factor import Factor, solve
 from jaxglmm.linalg.pattern import Pattern

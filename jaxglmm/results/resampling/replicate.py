@@ -10,8 +10,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxglmm.estimation.driver import estimate
-from jaxglmm.estimation.problem import Problem
+from jaxglmm.optimise.driver import estimate
+from jaxglmm.marginal.problem import Problem
 from jaxglmm.exceptions import InputError
 from jaxglmm.results.inference.parameters import choose
 from jaxglmm.results.inference.refitting import off_boundary

@@ -11,10 +11,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from jaxglmm.design.arrays import ResponseArrays
-from jaxglmm.estimation.methods.propagation import gauss_hermite
+from jaxglmm.marginal.methods.propagation import gauss_hermite
 from jaxglmm.estimation.newton import newton_step
-from jaxglmm.estimation.packing import row_places
-from jaxglmm.estimation.problem import Method, Point, Posterior, Problem
+from jaxglmm.marginal.packing import row_places
+from jaxglmm.marginal.problem import Method, Point, Posterior, Problem
 from jaxglmm.exceptions import InputError
 from jaxglmm.linalg.tools import bucket
 from jaxglmm.posterior.conditional import Conditional

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglmm.covariance.base import Axes, Structure
-from jaxglmm.estimation.matrices import Matrix
+from jaxglmm.marginal.matrices import Matrix
 from jaxglmm.estimation.newton import newton_step
-from jaxglmm.estimation.problem import Point, Problem
-from jaxglmm.estimation.start import is_plain_normal
+from jaxglmm.marginal.problem import Point, Problem
+from jaxglmm.marginal.start import is_plain_normal
 
 _LBFGS_STEPS = 25
 

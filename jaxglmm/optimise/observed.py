@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxglmm.estimation.newton import is_stable, scaled_spectrum
-from jaxglmm.estimation.problem import Method, Point, Problem
+from jaxglmm.marginal.problem import Method, Point, Problem
 
 _STEP = 1e-4  # in standard errors
 _ACCURACY = 1e-8  # of each score, in standard errors

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxglmm.design.arrays import Group
-from jaxglmm.estimation.methods.quadrature import why_not_quadrature
-from jaxglmm.estimation.problem import Method, Point, Problem
+from jaxglmm.marginal.methods.quadrature import why_not_quadrature
+from jaxglmm.marginal.problem import Method, Point, Problem
 from jaxglmm.posterior.expansion import LAPLACE, expand
 
 # Set from benchmarks/approximation.py; docs/methods.md has the rates.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxglmm.linalg.couplings import block_product
+from jaxglmm.linalg.direct.couplings import block_product
 from jaxglmm.linalg.dense import invert, invert_blocks
 from jaxglmm.linalg.pattern import Pattern
 from jaxglmm.linalg.tools import add_at, peel, short_sum

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxglmm.estimation.newton import unit_axes
-from jaxglmm.estimation.problem import Point, Problem
+from jaxglmm.marginal.problem import Point, Problem
 
 _STALE = 0.02  # relative change in theta after which the average information is computed again
 _FAR = 0.5  # and after which earlier secants say nothing

@@ -7,9 +7,9 @@ from scipy.linalg import solve_triangular
 
 from jaxglmm.covariance.base import Axes
 from jaxglmm.design.arrays import Design, ResponseArrays
-from jaxglmm.estimation.layout import Layout
-from jaxglmm.estimation.packing import pack_rows, standardiser
-from jaxglmm.estimation.start import (
+from jaxglmm.marginal.layout import Layout
+from jaxglmm.marginal.packing import pack_rows, standardiser
+from jaxglmm.marginal.start import (
     bounded_parameters,
     constant_on,
     fit_glm,

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxglmm.design.arrays import Design, ResponseArrays
 from jaxglmm.exceptions import InputError
-from jaxglmm.linalg.ordering import Ordering
+from jaxglmm.linalg.direct.ordering import Ordering
 
 _ORDINALS = (
     "log-likelihood",

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxglmm.estimation.jacobian import relative_change
-from jaxglmm.estimation.methods.expansions import Expanded
+from jaxglmm.optimise.jacobian import relative_change
+from jaxglmm.marginal.methods.expansions import Expanded
 from jaxglmm.estimation.newton import scaled_spectrum
-from jaxglmm.estimation.packing import row_places
-from jaxglmm.estimation.problem import Method, Point, Problem
+from jaxglmm.marginal.packing import row_places
+from jaxglmm.marginal.problem import Method, Point, Problem
 from jaxglmm.linalg.tools import bucket
 from jaxglmm.posterior.conditional import Conditional, score
 from jaxglmm.posterior.expansion import CORRECTED_MEAN, Expansion, Laplace, Moments, expand, expectation

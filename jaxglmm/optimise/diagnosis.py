@@ -4,11 +4,11 @@ from typing import NoReturn
 
 import numpy as np
 
-from jaxglmm.estimation.em import Outcome, runaway_parameters
-from jaxglmm.estimation.matrices import Matrix
-from jaxglmm.estimation.problem import Method, Problem
+from jaxglmm.optimise.em import Outcome, runaway_parameters
+from jaxglmm.marginal.matrices import Matrix
+from jaxglmm.marginal.problem import Method, Problem
 from jaxglmm.estimation.stepper import Stepper
-from jaxglmm.estimation.validity import require_finite_derivatives
+from jaxglmm.marginal.validity import require_finite_derivatives
 from jaxglmm.exceptions import InputError
 from jaxglmm.posterior.conditional import condition
 

@@ -1,10 +1,10 @@
 """The six approximations of the E step, and the cheaper ones that lead up to each."""
 
-from jaxglmm.estimation.methods.expansions import Expanded
-from jaxglmm.estimation.methods.fully_exponential import Tiled, fully_exponential
-from jaxglmm.estimation.methods.propagation import Propagation
-from jaxglmm.estimation.methods.quadrature import Quadrature, find_blocks
-from jaxglmm.estimation.problem import Method, Problem
+from jaxglmm.marginal.methods.expansions import Expanded
+from jaxglmm.marginal.methods.fully_exponential import Tiled, fully_exponential
+from jaxglmm.marginal.methods.propagation import Propagation
+from jaxglmm.marginal.methods.quadrature import Quadrature, find_blocks
+from jaxglmm.marginal.problem import Method, Problem
 from jaxglmm.posterior.expansion import CORRECTED_MEAN, FIRST_ORDER, LAPLACE
 
 METHODS = ("first_order", "corrected_mean", "fully_exponential", "laplace", "ep", "quadrature")

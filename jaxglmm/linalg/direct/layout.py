@@ -12,7 +12,7 @@ from math import prod
 import jax
 import jax.numpy as jnp
 
-from jaxglmm.linalg.couplings import FullCoupling, SparseCoupling
+from jaxglmm.linalg.direct.couplings import FullCoupling, SparseCoupling
 from jaxglmm.linalg.tools import Cut, add_at, fold_rows, peel, pytree, short_sum, static, take
 
 

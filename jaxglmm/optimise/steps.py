@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxglmm.estimation.jacobian import Jacobian
-from jaxglmm.estimation.m_step import m_step
+from jaxglmm.optimise.jacobian import Jacobian
+from jaxglmm.marginal.m_step import m_step
 from jaxglmm.estimation.newton import is_stable, newton_step, scaled_spectrum
-from jaxglmm.estimation.observed import score_jacobian
-from jaxglmm.estimation.problem import Method, Point, Problem
+from jaxglmm.optimise.observed import score_jacobian
+from jaxglmm.marginal.problem import Method, Point, Problem
 
 _BACKTRACKS = 8
 _PATIENCE = 6  # steps in which the distance should fall tenfold, or the Jacobian is measured

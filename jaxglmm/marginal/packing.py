@@ -7,10 +7,10 @@ from scipy.linalg import solve_triangular
 
 from jaxglmm.covariance.base import Axes
 from jaxglmm.design.arrays import ABSENT, Design, ErrorLayout, Group, Membership, ResponseArrays
-from jaxglmm.linalg.ordering import GroupLevels
+from jaxglmm.linalg.direct.ordering import GroupLevels
 from jaxglmm.linalg.tools import bucket
 from jaxglmm.posterior.conditional import Rows
-from jaxglmm.posterior.errors import ErrorBlocks
+from jaxglmm.posterior.residual_covariance import ErrorBlocks
 
 _FEWEST_ROWS = 512
 _FEWEST_EFFECTS = 32

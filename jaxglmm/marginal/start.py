@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from jaxglmm.design.arrays import Design, Group, ResponseArrays
-from jaxglmm.estimation.layout import ResponseLayout
+from jaxglmm.marginal.layout import ResponseLayout
 from jaxglmm.estimation.newton import newton_step
-from jaxglmm.estimation.packing import pack_rows
-from jaxglmm.estimation.validity import require_finite_derivatives
+from jaxglmm.marginal.packing import pack_rows
+from jaxglmm.marginal.validity import require_finite_derivatives
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.checks import require_scalar_function
 from jaxglmm.posterior.conditional import Rows

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxglmm.estimation.problem import MODE_ACCURACY, Method, Posterior, Problem
+from jaxglmm.marginal.problem import MODE_ACCURACY, Method, Posterior, Problem
 from jaxglmm.posterior.conditional import Conditional
 from jaxglmm.posterior.expansion import LAPLACE, Expansion, Laplace, Moments, Terms, expand, expectation
 

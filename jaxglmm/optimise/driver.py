@@ -6,15 +6,15 @@ import jax
 import numpy as np
 
 from jaxglmm.estimation import quality, verdict
-from jaxglmm.estimation.em import Outcome, iterate
-from jaxglmm.estimation.methods import stages
+from jaxglmm.optimise.em import Outcome, iterate
+from jaxglmm.marginal.methods import stages
 from jaxglmm.estimation.newton import is_stable, newton_step, scaled_spectrum
-from jaxglmm.estimation.observed import score_jacobian, uncertainty
-from jaxglmm.estimation.options import Options
-from jaxglmm.estimation.problem import Method, Point, Problem
-from jaxglmm.estimation.solution import Iteration, Solution
+from jaxglmm.optimise.observed import score_jacobian, uncertainty
+from jaxglmm.optimise.options import Options
+from jaxglmm.marginal.problem import Method, Point, Problem
+from jaxglmm.optimise.solution import Iteration, Solution
 from jaxglmm.estimation.stepper import Stepper
-from jaxglmm.estimation.threads import blas_threads_for
+from jaxglmm.runtime.threads import blas_threads_for
 
 # Tolerances are per root row: standard errors shrink as rows grow, and rounding error does not.
 _TOLERANCE = 1e-6

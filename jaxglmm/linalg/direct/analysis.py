@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxglmm.linalg.couplings import FullCoupling, SparseCoupling
-from jaxglmm.linalg.ordering import Ordering, count_pairs
+from jaxglmm.linalg.direct.couplings import FullCoupling, SparseCoupling
+from jaxglmm.linalg.direct.ordering import Ordering, count_pairs
 from jaxglmm.linalg.pattern import Pattern
 from jaxglmm.linalg.tools import bucket
 

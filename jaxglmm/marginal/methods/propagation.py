@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import roots_hermitenorm
 
-from jaxglmm.estimation.problem import Method, Point, Posterior, Problem
+from jaxglmm.marginal.problem import Method, Point, Posterior, Problem
 from jaxglmm.linalg.factor import Factor, SelectedInverse, factorise
 from jaxglmm.posterior.conditional import Conditional
 from jaxglmm.posterior.propagation import Rule, Sites, Sweep, damp, laplace_sites, sweep

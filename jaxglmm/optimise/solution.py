@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxglmm.estimation.coordinates import Estimates
+from jaxglmm.marginal.coordinates import Estimates
 
 
 class Iteration(NamedTuple):

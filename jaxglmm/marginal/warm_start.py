@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxglmm.design.arrays import Design, ResponseArrays
-from jaxglmm.estimation.coordinates import Coordinates, Estimates
-from jaxglmm.estimation.layout import Layout, ResponseLayout
+from jaxglmm.marginal.coordinates import Coordinates, Estimates
+from jaxglmm.marginal.layout import Layout, ResponseLayout
 from jaxglmm.exceptions import InputError
 
 _OTHER_UNITS = 100

@@ -5,7 +5,7 @@ from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
-from jaxglmm.estimation.methods import METHODS
+from jaxglmm.marginal.methods import METHODS
 from jaxglmm.exceptions import InputError
 
 

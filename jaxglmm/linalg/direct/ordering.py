@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxglmm.linalg.dissection import Dissection, dissect
+from jaxglmm.linalg.direct.dissection import Dissection, dissect
 
 _SMALL_REMAINDER = 128  # factoring this densely takes less time than compiling another stage
 _WORTH_DISSECTING = 4  # times the small remainder

@@ -10,15 +10,15 @@ import jax
 import numpy as np
 
 from jaxglmm.design.arrays import ABSENT, Design
-from jaxglmm.estimation.coordinates import Coordinates, Estimates
-from jaxglmm.estimation.devices import default_memory_gb
-from jaxglmm.estimation.matrices import Matrix
-from jaxglmm.estimation.packing import pack_group, row_places
-from jaxglmm.estimation.threads import blas_threads_for
-from jaxglmm.estimation.validity import require_memory, require_normal
-from jaxglmm.linalg.analysis import analyse
+from jaxglmm.marginal.coordinates import Coordinates, Estimates
+from jaxglmm.runtime.devices import default_memory_gb
+from jaxglmm.marginal.matrices import Matrix
+from jaxglmm.marginal.packing import pack_group, row_places
+from jaxglmm.runtime.threads import blas_threads_for
+from jaxglmm.marginal.validity import require_memory, require_normal
+from jaxglmm.linalg.direct.analysis import analyse
 from jaxglmm.linalg.factor import factorise
-from jaxglmm.linalg.ordering import GroupLevels, choose_ordering
+from jaxglmm.linalg.direct.ordering import GroupLevels, choose_ordering
 from jaxglmm.posterior.conditional import Conditional, Data, Expectation, Parameters, condition, score
 from jaxglmm.posterior.expansion import Laplace
 from jaxglmm.posterior.information import average_information, given_effects, random_parts
