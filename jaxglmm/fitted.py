@@ -8,8 +8,8 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import pandas as pd
 
 from jaxglmm.covariance.base import Structure
-from jaxglmm.optimise.solution import Iteration
 from jaxglmm.families.base import Family
+from jaxglmm.optimise.solution import Iteration
 from jaxglmm.results import estimates, inference, influence, prediction, resampling, storage
 from jaxglmm.results.record import Record
 from jaxglmm.results.summary import Summary, summarise

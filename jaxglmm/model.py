@@ -1,27 +1,28 @@
 """Model and fit: from responses to a design, through estimation, to a Fit."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import jax
+import pandas as pd
 
 from jaxglmm.covariance.base import Structure
 from jaxglmm.design import Errors, Response, build_design
 from jaxglmm.design.arrays import Design
 from jaxglmm.design.labels import suggestion
-from jaxglmm.marginal.coordinates import Estimates
-from jaxglmm.runtime.devices import find_device
-from jaxglmm.optimise.driver import estimate
-from jaxglmm.optimise.options import Options
-from jaxglmm.marginal.problem import Problem
-from jaxglmm.optimise.solution import Iteration
-from jaxglmm.marginal.warm_start import borrow
 from jaxglmm.exceptions import ApproximationWarning, ConvergenceWarning, InputError, warn
 from jaxglmm.families.base import Family
 from jaxglmm.fitted import Fit, record_of
+from jaxglmm.marginal.problem import Problem
+from jaxglmm.marginal.warm_start import borrow
+from jaxglmm.optimise.driver import estimate
+from jaxglmm.optimise.options import Options
+from jaxglmm.optimise.solution import Iteration, Solution
 from jaxglmm.progress import progress_bar
 from jaxglmm.results.record import Record
+from jaxglmm.results.starting import start_from
+from jaxglmm.runtime.devices import find_device
 
 _FROM_R = {
     "nAGQ": "method='quadrature', which chooses its own nodes, or method='laplace' for nAGQ=1",
@@ -53,7 +54,7 @@ class Model:
         *,
         reml: bool = False,
         standard_errors: bool = True,
-        start: Fit | None = None,
+        start: Fit | Mapping[str, Any] | None = None,
         accelerate: bool = True,
         max_iterations: int | None = None,
         tolerance: float | None = None,
@@ -67,7 +68,8 @@ class Model:
 
         method: "first_order", "corrected_mean", "fully_exponential", "laplace", "ep" or "quadrature".
         reml: restricted maximum likelihood, if every response is normal.
-        start: an earlier fit, whose estimates are the start wherever the two models agree.
+        start: an earlier fit, whose estimates are the start wherever the two models agree; or a dict of
+            values by the names that `confint` lists, such as {"x": 0.5, "g: sd(Intercept)": 2}.
         accelerate: false runs plain EM.
         max_iterations: 200 by default, and 10,000 for plain EM.
         tolerance: how near the root of the score is near enough, in standard errors. The default is
@@ -91,19 +93,17 @@ class Model:
             memory_limit,
         )
         design, place = self._design, find_device(device)
-        if not isinstance(start, Fit | None):
-            raise InputError(f"start= takes an earlier fit, not a {type(start).__name__}.")
+        if not isinstance(start, Fit | Mapping | pd.Series | None):
+            raise InputError(
+                f"start= takes an earlier fit or a dict of values, not a {type(start).__name__}."
+            )
         with jax.enable_x64(True), jax.default_device(place), progress_bar("Fitting", progress) as bar:
 
             def show(iteration: Iteration) -> None:
                 bar.set_postfix_str(f"{iteration.stage}, {iteration.distance:.1e} s.e. to go", refresh=False)
                 bar.update()
 
-            earlier = start and record_of(start)
-            origin = partial(borrow, design, earlier.design, earlier.solution.estimates) if earlier else None
-            problem = Problem(design, reml, memory_limit, origin)
-            close = problem.coordinates.start if start and start.method == method else None
-            fitted = Record(design, self._encoder, options, estimate(problem, options, close, show))
+            fitted = Record(design, self._encoder, options, _estimate(design, options, start, show))
         _warn_of_faults(fitted)
         return Fit(fitted)
 
@@ -138,11 +138,23 @@ def fit(
     )
 
 
-def contents_of(model: Model | Fit, caller: str) -> tuple[Design, Options, Estimates | None]:
-    """What a function that takes either needs: a fit's options and estimates, or else the defaults."""
+def _estimate(design: Design, options: Options, start: Any, watcher: Callable[[Iteration], None]) -> Solution:
+    if not isinstance(start, Fit):
+        problem = Problem.of(design, options.reml, options.memory_limit)
+        theta = None if start is None else start_from(problem, start)
+        return estimate(problem, options, theta, is_close=False, watcher=watcher)
+    earlier = record_of(start)
+    origin = partial(borrow, design, earlier.design, earlier.solution.estimates)
+    problem = Problem.of(design, options.reml, options.memory_limit, origin)
+    is_close = earlier.options.method == options.method
+    return estimate(problem, options, problem.coordinates.start, is_close=is_close, watcher=watcher)
+
+
+def contents_of(model: Model | Fit, caller: str) -> tuple[Design, Options, Solution | None]:
+    """What a function that takes either needs: a fit's options and solution, or else the defaults."""
     if isinstance(model, Fit):
         record = record_of(model)
-        return record.design, record.options, record.solution.estimates
+        return record.design, record.options, record.solution
     if isinstance(model, Model):
         return model._design, Options(), None
     raise InputError(f"{caller} takes a Model or a Fit, not a {type(model).__name__}.")

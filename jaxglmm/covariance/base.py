@@ -12,7 +12,7 @@ class Axes(NamedTuple):
     """What a structure knows of its k dimensions. Kernels take these as arguments."""
 
     # (k, k): basis @ basis.T is a rough guess of the matrix, in the data's units. It is lower
-    # triangular, except while the EM loop has turned it.
+    # triangular, and diagonal unless the structure `is_basis_free`.
     basis: Any
     positions: Any  # (k,): where the dimensions lie in time; 0, 1, ... unless the structure `needs_positions`
 

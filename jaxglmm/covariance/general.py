@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from numbers import Integral
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxglmm.covariance.base import Axes, Structure
 from jaxglmm.covariance.checks import Dimension, Held, bind_held, checked_rank, read_held
 from jaxglmm.covariance.constrained import Constrained
 from jaxglmm.exceptions import InputError
+from jaxglmm.linalg.tools import qr_triangle
 
 
 def unstructured(
@@ -59,10 +61,25 @@ def known(matrix: Any) -> Structure:
     return Known(tuple(map(tuple, (0.5 * (values + values.T)).tolist())), labels)
 
 
+@cache
+def _triangle(size: int, n_factors: int) -> tuple[np.ndarray, ...]:
+    return np.tril_indices(size, m=n_factors)
+
+
+def loadings_of(theta: Any, size: int, n_factors: int) -> tuple[tuple[np.ndarray, ...], Any]:
+    """The places that theta fills, row by row, in a lower triangle of loadings; and those loadings."""
+    triangle, places = _triangle(size, n_factors), np.zeros((size, n_factors), dtype=int)
+    places[triangle] = np.arange(len(theta))
+    return triangle, np.tri(size, n_factors) * theta[places]
+
+
+def triangular_parameters(factor: np.ndarray) -> np.ndarray:
+    """The theta whose loadings give factor @ factor'. Unlike Cholesky's method, QR allows a singular one."""
+    return qr_triangle(factor.T).T[_triangle(*factor.shape)]
+
+
 def _from_loadings(theta: jax.Array, axes: Axes, n_factors: int) -> jax.Array:
-    """basis L L' basis', where theta fills the lower triangle of the first columns of L, row by row."""
-    size = len(axes.basis)
-    root = axes.basis @ jnp.zeros((size, n_factors)).at[np.tril_indices(size, m=n_factors)].set(theta)
+    root = axes.basis @ loadings_of(jnp.asarray(theta), len(axes.basis), n_factors)[1]
     return root @ root.T
 
 
@@ -80,10 +97,8 @@ class Unstructured(Structure):
 
     def parameters_of(self, matrix: np.ndarray, axes: Axes) -> np.ndarray:
         scaled = np.linalg.solve(axes.basis, np.linalg.solve(axes.basis, matrix).T)
-        # The triangle of a square root is the Cholesky factor, and exists for singular matrices too.
         eigenvalues, vectors = np.linalg.eigh(scaled)
-        lower = np.linalg.qr((vectors * np.sqrt(np.maximum(eigenvalues, 0.0))).T).R.T
-        return (lower * np.where(np.diag(lower) < 0, -1.0, 1.0))[np.tril_indices(len(lower))]
+        return triangular_parameters(vectors * np.sqrt(np.maximum(eigenvalues, 0.0)))
 
 
 @dataclass(frozen=True)

@@ -50,6 +50,7 @@ class ErrorLayout:
     visits: np.ndarray  # (rows,) codes into visit_labels; no subject has a visit twice
     visit_labels: tuple[str, ...]
     positions: np.ndarray  # (visits,) increasing
+    times: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -7,25 +7,24 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
-from jaxglmm.marginal.methods import stages
-from jaxglmm.marginal.methods.expansions import Expanded
-from jaxglmm.marginal.methods.fully_exponential import Drawn, Tiled
-from jaxglmm.marginal.problem import Problem
+from jaxglmm import tolerances
 from jaxglmm.exceptions import InputError
 from jaxglmm.fitted import Fit
 from jaxglmm.functional import pytrees
-from jaxglmm.functional.checks import conform, require_float64
-from jaxglmm.functional.implicit import nan_unless
-from jaxglmm.functional.marginal import Expanding, Marginal, loglik
+from jaxglmm.functional.conform import conform, require_float64
 from jaxglmm.functional.pytrees import Tree
-from jaxglmm.functional.rows import Arrays, own_arrays
-from jaxglmm.functional.search import Scales, find_root
+from jaxglmm.linalg.implicit import nan_unless
 from jaxglmm.linalg.tools import pytree
+from jaxglmm.marginal.method import Method
+from jaxglmm.marginal.methods import stages
+from jaxglmm.marginal.methods.expansions import LaplaceLikelihood
+from jaxglmm.marginal.packing import Arrays, arrays_of
+from jaxglmm.marginal.problem import Problem
+from jaxglmm.marginal.traced import TracedProblem
 from jaxglmm.model import Model, contents_of
-
-_TOLERANCE = 1e-8  # per root row. Newton's last step is cheap, and derivatives gain from it.
+from jaxglmm.optimise.driver import estimate
+from jaxglmm.optimise.traced_search import find_root
 
 
 @pytree
@@ -54,14 +53,21 @@ class Functional:
     """
 
     def __init__(self, model: Model | Fit, *, method: str | None = None, reml: bool | None = None) -> None:
-        design, own, origin = contents_of(model, "Functional")
+        design, given, solution = contents_of(model, "Functional")
         self._options = options = replace(
-            own, method=own.method if method is None else method, reml=own.reml if reml is None else reml
+            given,
+            method=given.method if method is None else method,
+            reml=given.reml if reml is None else reml,
         )
+        self._details = solution.details if solution and options.method == given.method else None
         with jax.enable_x64(True):
-            self._problem = problem = Problem(design, options.reml, options.memory_limit, origin)
-        self._marginal, self._places = Marginal.of(problem), pytrees.positions(problem)
-        self._arrays = {response.name: own_arrays(response) for response in design.responses}
+            self._problem = Problem.of(
+                design, options.reml, options.memory_limit, solution.estimates if solution else None
+            )
+        self._traced, self._places = TracedProblem.of(self._problem), pytrees.positions(self._problem)
+        self._arrays = {
+            response.name: jax.tree.map(np.array, arrays_of(response)) for response in design.responses
+        }
 
     @property
     def params(self) -> Tree:
@@ -85,7 +91,7 @@ class Functional:
         once maximised over the coefficients.
         """
         require_float64()
-        return _loglik(self._marginal, self._theta(params, "params"), self._checked(data))
+        return _loglik(self._traced, self._theta(params, "params"), self._checked(data))
 
     def fit(
         self,
@@ -101,17 +107,16 @@ class Functional:
         """
         require_float64()
         problem = self._problem
-        replace(self._options, tolerance=tolerance, max_iterations=max_iterations)  # checks them
+        options = replace(self._options, tolerance=tolerance, max_iterations=max_iterations)
         if not problem.layout.size:
             raise InputError("The model has no parameters to estimate. Use loglik.")
-        n_rows = sum(len(response.y) for response in problem.design.responses)
         root = find_root(
-            self._marginal,
-            self._e_step,
-            Scales.of(problem),
-            _pack(self._marginal, self._checked(data)),
+            self._traced,
+            self._method,
+            problem.scales,
+            self._checked(data),
             self._theta(self.params if start is None else start, "start"),
-            float(tolerance or _TOLERANCE * np.sqrt(n_rows)),
+            options.tolerance_for(problem.n_rows, tolerances.TRACED_ROOT),
             max_iterations,
         )
         params = pytrees.unflatten(problem.coordinates.to_natural @ root.theta, self._places)
@@ -130,34 +135,23 @@ class Functional:
         return pytrees.constrain(self._problem, conform(params, self._places, "params", is_partial=False))
 
     @cached_property
-    def _e_step(self) -> Expanding:
-        name, correction = self._options.method, self._options.variance_correction
-        with jax.ensure_compile_time_eval():  # this may first run inside a trace, which it must outlive
-            method = stages(self._problem, name, True, correction, self._options.seed)[-1]
-        if isinstance(method, Drawn):
-            raise InputError(
-                "Functional.fit needs the exact variance correction of fully_exponential, and this model's "
-                "is by draws. Pass method='corrected_mean' or 'laplace' to Functional, or make it from a "
-                "fit with variance_correction='exact'."
-            )
-        if not isinstance(method, Expanded):
-            raise InputError(
-                f"Functional.fit cannot use {name}, whose score is no closed form at the mode. Pass "
-                "method='laplace', 'first_order', 'corrected_mean' or 'fully_exponential' to Functional."
-            )
-        return Expanding(method.terms, method.tiles if isinstance(method, Tiled) else None)
+    def _method(self) -> Method:
+        """With the draws or nodes that a fit of the model's own data takes."""
+        with jax.core.eval_context():  # this may first run inside a trace, which it must outlive
+            method = stages(self._problem, self._options)[-1]
+            if self._details is None and method.is_refinable:
+                options = replace(self._options, standard_errors=False, accelerate=True)
+                return method.with_details(estimate(self._problem, options).details)
+            return method.with_details(self._details or {})
 
     def _theta(self, params: Tree, argument: str) -> jax.Array:
         natural = pytrees.flatten(conform(params, self._places, argument, is_partial=False), self._places)
-        return solve_triangular(self._problem.coordinates.to_natural, natural)
+        return natural @ self._problem.coordinates.from_natural.T
 
     def _checked(self, data: Mapping[str, Arrays] | None) -> list[Arrays]:
         return list(conform({} if data is None else data, self._arrays, "data", is_partial=True).values())
 
 
-_pack = jax.jit(Marginal.pack)
-
-
 @jax.jit
-def _loglik(marginal: Marginal, theta: jax.Array, arrays: list[Arrays]) -> jax.Array:
-    return loglik(marginal, theta, marginal.pack(arrays))
+def _loglik(problem: TracedProblem, theta: jax.Array, arrays: list[Arrays]) -> jax.Array:
+    return problem.with_arrays(arrays).evaluate(theta, LaplaceLikelihood())[1].loglik

@@ -16,16 +16,16 @@ def positions(problem: Problem) -> Tree:
     design, layout, index = problem.design, problem.layout, np.arange(problem.layout.size)
     responses = list(zip(design.responses, layout.responses, strict=True))
     return {
-        "coef": {response.name: index[own.beta] for response, own in responses},
+        "coef": {response.name: index[parts.beta] for response, parts in responses},
         "family_params": {
-            response.name: {name: index[part] for name, part in own.family.items()}
-            for response, own in responses
+            response.name: {name: index[part] for name, part in parts.family.items()}
+            for response, parts in responses
         },
         "covariance": {
             group.name: index[part] for group, part in zip(design.groups, layout.groups, strict=True)
         },
         "error_covariance": {
-            response.name: index[own.errors] for response, own in responses if response.errors
+            response.name: index[parts.errors] for response, parts in responses if response.errors
         },
     }
 

@@ -1,1 +1,1 @@
-"""The structured factor of H = prior + A' W A: solve, log-determinant and selected inverse."""
+"""Linear algebra: the operator A, the effects' prior, and solvers for H = prior + A' W A."""

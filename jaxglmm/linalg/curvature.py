@@ -1,37 +1,94 @@
-"""Newton steps from an information matrix that may be indefinite, singular or lopsided."""
+"""Newton steps from an information matrix that may be indefinite, singular or lopsided.
+
+This is small dense algebra on the parameters, in NumPy on the host and in JAX inside a trace.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-_FLAT = 1e-10  # relative to the diagonal
+from jaxglmm import tolerances
+from jaxglmm.linalg.tracing import namespace
 
 
-def scaled_spectrum(information: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenvalues of the symmetric part with its diagonal scaled to one, and their directions in theta.
+class Curvature(NamedTuple):
+    """Minus a score's Jacobian, along the axes of its symmetric part with the diagonal scaled to one."""
 
-    A parameter with less than one unit of information is not scaled up, so that flat stays flat.
-    """
-    scales = np.maximum(np.sqrt(np.abs(np.diag(information))), 1 / units)
-    values, vectors = np.linalg.eigh(0.5 * (information + information.T) / np.outer(scales, scales))
-    return values, vectors / scales[:, None]
+    values: Any  # ascending
+    directions: Any  # (parameters, axes)
+    skew: Any  # among the axes; a score that is no gradient has a skew part
 
+    @staticmethod
+    def of(information: Any, units: Any, free: np.ndarray | None = None) -> "Curvature":
+        """Among the `free` parameters. One with under a unit of information is not scaled up."""
+        xp = namespace(information)
+        basis = xp.diag(1 / xp.maximum(xp.sqrt(xp.abs(xp.diag(information))), 1 / units))
+        return Curvature.within(information, basis if free is None else basis[:, free])
 
-def unit_axes(information: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """Independent directions, each one standard error long. Negative curvature counts as positive."""
-    values, directions = scaled_spectrum(information, units)
-    return directions / np.sqrt(np.maximum(np.abs(values), _FLAT))
+    @staticmethod
+    def within(information: Any, basis: Any) -> "Curvature":
+        """Within the span of some directions, which count as orthonormal."""
+        scaled = basis.T @ information @ basis
+        values, vectors = namespace(scaled).linalg.eigh(0.5 * (scaled + scaled.T))
+        return Curvature(values, basis @ vectors, 0.5 * vectors.T @ (scaled - scaled.T) @ vectors)
 
+    @property
+    def sizes(self) -> Any:
+        """The values with negative curvature counted as positive, so that every step leads uphill."""
+        xp = namespace(self.values)
+        return xp.maximum(xp.abs(self.values), tolerances.LEAST_CURVATURE)
 
-def newton_step(information: np.ndarray, score: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, float]:
-    """An uphill step, and the distance to the root in standard errors.
+    @property
+    def axes(self) -> Any:
+        """Independent directions, each one standard error long."""
+        return self.directions / self.sizes**0.5
 
-    The skew part of the matrix stays: the Jacobian of a score that is no gradient has one.
-    """
-    axes = unit_axes(information, units)
-    skew, whitened = axes.T @ (0.5 * (information - information.T)) @ axes, axes.T @ score
-    return axes @ np.linalg.solve(np.eye(len(score)) + skew, whitened), float(np.linalg.norm(whitened))
+    @property
+    def is_saddle(self) -> Any:
+        return self.values < tolerances.SADDLE
 
+    def is_flat(self, units: Any, is_location: Any, score: Any) -> Any:
+        """Which axes the data do not determine.
 
-def is_stable(jacobian: np.ndarray, information: np.ndarray, units: np.ndarray) -> bool:
-    """Whether EM would settle at a root with this Jacobian. For a true gradient that means a maximum."""
-    axes = unit_axes(information, units)
-    return bool(np.all(np.linalg.eigvals(axes.T @ jacobian @ axes).real > 1e-3))
+        Their information is slight beside that of other axes, and also against a plausible change. A score
+        that is not quite zero bends a flat ridge by about its own size. Coefficients alone are never flat,
+        since X has full rank: they are only weakly known, or separated.
+        """
+        xp = namespace(self.values)
+        moves, size = xp.abs(self.directions) / units[:, None], xp.abs(self.values)
+        length = xp.max(moves, axis=0, initial=0.0)
+        slight = tolerances.FLAT_IN_UNITS + xp.linalg.norm(score * units) / tolerances.FLAT_IN_UNITS
+        moves_others = (xp.where(is_location[:, None], 0.0, moves) > tolerances.INVOLVED * length).any(0)
+        return (size < tolerances.FLAT) & (size < slight * length**2) & moves_others
+
+    def distance(self, score: Any, is_held: Any = False) -> Any:
+        """To the score's root, in standard errors."""
+        xp = namespace(self.values)
+        return xp.linalg.norm(xp.where(is_held, 0.0, score @ self.axes))
+
+    def uphill(self, score: Any, is_held: Any = False) -> Any:
+        """Newton's step, with some axes held fixed."""
+        return self._solve(self.sizes, is_held, score)
+
+    def inverse(self, is_held: Any) -> Any:
+        """The matrix's own inverse, with some axes held fixed."""
+        return self._solve(self.values, is_held, np.eye(len(self.directions)))
+
+    def off_saddle(self, axis: int, score: Any) -> Any:
+        """One standard error along an axis, to the side that the score favours."""
+        step = self.axes[:, axis]
+        return step * namespace(step).where(step @ score < 0, -1.0, 1.0)
+
+    def is_stable(self, jacobian: np.ndarray) -> bool:
+        """Whether EM would settle at a root with this Jacobian. For a true gradient that means a maximum."""
+        rates = np.linalg.eigvals(self.axes.T @ jacobian @ self.axes).real
+        return bool(np.all(rates > tolerances.STABLE))
+
+    def _solve(self, values: Any, is_held: Any, right: Any) -> Any:
+        xp = namespace(values)
+        scales = xp.where(is_held, 0.0, self.sizes**-0.5)
+        diagonal = xp.where(is_held, 1.0, values / self.sizes)
+        axes = self.directions * scales
+        return axes @ xp.linalg.solve(
+            xp.diag(diagonal) + scales[:, None] * self.skew * scales, axes.T @ right
+        )

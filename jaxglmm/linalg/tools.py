@@ -8,6 +8,7 @@ from operator import add
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
@@ -70,3 +71,9 @@ def short_sum(array: jax.Array, axis: int = 0) -> jax.Array:
     return reduce(
         add, (lax.index_in_dim(array, i, axis % array.ndim, keepdims=False) for i in range(array.shape[axis]))
     )
+
+
+def qr_triangle(matrix: np.ndarray) -> np.ndarray:
+    """The R of a QR decomposition, with no negative entry on its diagonal."""
+    upper = np.asarray(np.linalg.qr(matrix, mode="r"))
+    return upper * np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None]

@@ -1,21 +1,18 @@
-"""Coordinates in which every model looks alike, whatever the units of its data."""
+"""Coordinates in which every model looks alike, whatever the units and origins of its data."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
+from jaxglmm import tolerances
 from jaxglmm.covariance.base import Axes
-from jaxglmm.design.arrays import Design, ResponseArrays
+from jaxglmm.design.arrays import Design, Group, ResponseArrays
+from jaxglmm.marginal.glm import constant_on, fit_glm, is_plain_normal
 from jaxglmm.marginal.layout import Layout
-from jaxglmm.marginal.packing import pack_rows, standardiser
-from jaxglmm.marginal.start import (
-    bounded_parameters,
-    constant_on,
-    fit_glm,
-    guess_variances,
-    is_plain_normal,
-)
+from jaxglmm.marginal.matrices import matrix_at
+from jaxglmm.marginal.packing import Packing, Standardisers, arrays_of
+from jaxglmm.marginal.scales import Scales
+from jaxglmm.marginal.variance_guess import guess_variances
 from jaxglmm.posterior.conditional import Rows
 
 
@@ -23,7 +20,7 @@ from jaxglmm.posterior.conditional import Rows
 class Estimates:
     """Parameter values that need only the design to be read."""
 
-    theta: np.ndarray  # in the order of Layout, for the design's own model matrices
+    theta: np.ndarray  # in the order of Layout, for the design's model matrices as they are
     group_bases: tuple[np.ndarray, ...]  # the units of each group's structure
     error_scales: tuple[float, ...]  # the units of each response's error structure
     eta_scales: tuple[float, ...]  # a large but plausible change in each response's eta
@@ -42,56 +39,80 @@ class Coordinates:
 
     def __init__(self, design: Design, start: Estimates | None) -> None:
         self.layout = layout = Layout(design)
-        self.to_natural = np.eye(layout.size)  # turns this theta into that of Estimates
-        self._standardisers: list[dict[str | None, np.ndarray]] = []
-        for response, own in zip(design.responses, layout.responses, strict=True):
-            matrices = [(None, response.predictors.X), *response.predictors.parameter_designs.items()]
-            self._standardisers.append(
-                {name: standardiser(X.values, response.weights) for name, X in matrices}
-            )
-            for name, matrix in self._standardisers[-1].items():
-                part = own.beta if name is None else own.family[name]
-                self.to_natural[part, part] = matrix
+        self._standardisers = list(map(Standardisers.of, design.responses))
+        self.to_natural, self.from_natural = np.eye(layout.size), np.eye(layout.size)  # that of Estimates
+        for standardisers, parts in zip(self._standardisers, layout.responses, strict=True):
+            blocks = [(parts.family[name], matrix) for name, matrix in standardisers.by_parameter.items()]
+            for part, matrix in [(parts.beta, standardisers.X), *blocks]:
+                self.to_natural[part, part], self.from_natural[part, part] = matrix, np.linalg.inv(matrix)
+            if intercept := standardisers.intercept:  # X is centred, and the thresholds make up for it
+                first, shift = parts.family[intercept.parameter].start, intercept.sign * standardisers.centre
+                self.to_natural[first, parts.beta] = shift @ standardisers.X
+                self.from_natural[first, parts.beta] = -shift
         self.origin = start or self._guess(design)
         self.start = self.theta_of(self.origin)
         self.group_axes, self.error_axes = self.origin.group_axes(design), self.origin.error_axes(design)
+        self.scales = self._scales(design)
 
-        self.units = np.ones(layout.size)  # a large but plausible change in each parameter
-        self.is_bounded = np.zeros(layout.size, dtype=bool)  # a log or logit, whose limits lie at infinity
-        self.is_log_sd = np.zeros(layout.size, dtype=bool)  # of a normal response's errors
-        for response, own, scale in zip(
-            design.responses, layout.responses, self.origin.eta_scales, strict=True
-        ):
-            self.units[own.beta] = scale
-            self.is_bounded[own.whole] = bounded_parameters(response, own)
-            self.is_log_sd[own.whole] = self.is_bounded[own.whole] & response.family.gaussian
+    @property
+    def restricted_constant(self) -> float:
+        """What the standardised X takes from the restricted log-likelihood."""
+        return float(np.log(np.diag(self.to_natural)[self.layout.is_beta]).sum())
 
     def theta_of(self, estimates: Estimates) -> np.ndarray:
-        return solve_triangular(self.to_natural, estimates.theta) if self.layout.size else estimates.theta
+        return self.from_natural @ estimates.theta
 
     def estimates_of(self, theta: np.ndarray) -> Estimates:
         origin = self.origin
         return Estimates(self.to_natural @ theta, origin.group_bases, origin.error_scales, origin.eta_scales)
 
+    def packings(self, design: Design) -> tuple[Packing, ...]:
+        return tuple(map(Packing.of, design.responses, self._standardisers, self.error_axes))
+
     def pack(self, design: Design) -> tuple[Rows, ...]:
-        return tuple(map(pack_rows, design.responses, self._standardisers, self.error_axes))
+        return tuple(map(Packing.pack, self.packings(design), map(arrays_of, design.responses)))
+
+    def _scales(self, design: Design) -> Scales:
+        layout = self.layout
+        scales = Scales.plain(layout.size)._replace(
+            is_location=layout.is_beta, is_structural=layout.is_structural
+        )
+        responses = zip(
+            design.responses, layout.responses, self._standardisers, self.origin.eta_scales, strict=True
+        )
+        for response, parts, standardisers, eta_scale in responses:
+            scales.units[parts.beta] = eta_scale
+            scales.is_bounded[parts.whole] = parts.is_bounded
+            scales.is_log_sd[parts.whole] = parts.is_bounded & response.family.gaussian
+            for parameter in response.family.parameters:
+                part = parts.family[parameter.name]
+                scales.is_gap[part] = scales.is_bounded[part] & (parameter.kind == "ordered")
+                if parameter.kind == "free":  # nothing but its value tells of its units
+                    scales.units[part] = np.max(np.abs(self.start[part]), initial=1.0)
+            if standardisers.intercept:
+                scales.is_location[parts.family[standardisers.intercept.parameter].start] = True
+        for index, part in enumerate(layout.groups):
+            scales.group[part] = index
+        return scales
 
     def _guess(self, design: Design) -> Estimates:
-        parts = list(zip(design.responses, self.layout.responses, self._standardisers, strict=True))
-        glms = [fit_glm(*part) for part in parts]
+        responses = list(zip(design.responses, self.layout.responses, self._standardisers, strict=True))
+        glms = [fit_glm(*response) for response in responses]
         bases, residual_sds = guess_variances(design, glms)
         theta, scales = np.zeros(self.layout.size), []
-        for (response, own, standardisers), glm, sd in zip(parts, glms, residual_sds, strict=True):
+        for (response, parts, standardisers), glm, sd in zip(responses, glms, residual_sds, strict=True):
             predictors = response.predictors
-            theta[own.whole][: len(glm.coefficients)] = glm.coefficients
+            theta[parts.whole][: len(glm.coefficients)] = glm.coefficients
             scales.append(float(sd / np.sqrt(np.mean(1 / predictors.columns.get("precision", 1.0)))))
             if response.errors and (axes := _error_axes(response, scales[-1])):
-                theta[own.errors] = response.errors.structure.start(axes)
-            elif is_plain_normal(response) and own.family:
+                theta[parts.errors] = response.errors.structure.start(axes)
+            elif is_plain_normal(response) and parts.family:
                 log_sd, formula = np.log(scales[-1]), predictors.parameter_designs.get("sigma")
                 if formula is not None:
-                    log_sd = constant_on(formula.values @ standardisers["sigma"], response.weights, log_sd)
-                theta[own.family["sigma"]] = log_sd
+                    columns = formula.values @ standardisers.by_parameter["sigma"]
+                    log_sd = constant_on(columns, response.weights, log_sd)
+                theta[parts.family["sigma"]] = log_sd
+        bases = list(map(_with_held_variances, design.groups, bases))
         for group, part, basis in zip(design.groups, self.layout.groups, bases, strict=True):
             theta[part] = group.structure.start(Axes(basis, group.positions))
         eta_scales = tuple(glm.scale for glm in glms)
@@ -102,3 +123,20 @@ def _error_axes(response: ResponseArrays, scale: float) -> Axes | None:
     if response.errors is None:
         return None
     return Axes(scale * np.eye(len(response.errors.positions)), response.errors.positions)
+
+
+def _with_held_variances(group: Group, basis: np.ndarray) -> np.ndarray:
+    """The guess, corrected where the structure holds a variance far from it. Ranks are judged against it."""
+    if group.structure.is_basis_free:
+        return basis
+
+    def start_on(basis: np.ndarray) -> np.ndarray:
+        axes = Axes(basis, group.positions)
+        return matrix_at(group.structure, group.structure.start(axes), axes).value
+
+    G = start_on(basis)
+    ratios = np.diag(G) / np.diag(basis) ** 2
+    is_far = (ratios > tolerances.OTHER_UNITS) | ((ratios > 0) & (ratios < 1 / tolerances.OTHER_UNITS))
+    corrected = basis * np.sqrt(np.where(is_far, ratios, 1.0))
+    is_held = is_far.any() and np.allclose(np.diag(start_on(corrected)), np.diag(G), atol=0)
+    return corrected if is_held else basis

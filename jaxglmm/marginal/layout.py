@@ -14,6 +14,7 @@ class ResponseLayout:
     beta: slice
     family: dict[str, slice]  # unconstrained values, or the coefficients of the parameter's formula
     errors: slice
+    is_bounded: np.ndarray  # which of all these are logs or logits
 
     @property
     def whole(self) -> slice:
@@ -30,11 +31,17 @@ class Layout:
             designs, errors = response.predictors.parameter_designs, response.errors
             beta = self._next(len(response.predictors.X.names))
             family = {
-                own.name: self._next(len(designs[own.name].names) if own.name in designs else prod(own.shape))
-                for own in response.family.parameters
+                parameter.name: self._next(
+                    len(designs[parameter.name].names) if parameter.name in designs else prod(parameter.shape)
+                )
+                for parameter in response.family.parameters
             }
             n_errors = 0 if errors is None else _count_parameters(errors.structure, errors.positions)
-            self.responses.append(ResponseLayout(beta, family, self._next(n_errors)))
+            error_part, is_bounded = self._next(n_errors), np.zeros(self.size, dtype=bool)
+            for parameter in response.family.parameters:
+                part = family[parameter.name]  # of ordered values, the first is free and the gaps are logs
+                is_bounded[part.start + (parameter.kind == "ordered") : part.stop] = parameter.kind != "free"
+            self.responses.append(ResponseLayout(beta, family, error_part, is_bounded[beta.start :]))
         self.n_coefficients = self.size
         self.groups = [
             self._next(_count_parameters(group.structure, group.positions)) for group in design.groups

@@ -1,105 +1,197 @@
-"""A structure's matrix on the host: its square root, and the chain rule back to its parameters."""
+"""A structure's matrix: its square root, and the chain rule back to its parameters.
 
-from functools import partial
+The work is done on M, with G = B M B' for the basis B of the axes. M is of order one and well conditioned
+whatever the units and origins of the data, and G is neither.
+"""
+
+from functools import cached_property
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglmm import tolerances
 from jaxglmm.covariance.base import Axes, Structure
-
-# Eigenvalues are relative to the rough guess in Axes. The floor moves no estimate, and keeps the
-# gradient in G defined when G is singular.
-_FLOOR = 1e-14
-_INDEFINITE = -1e-10
-_SINGULAR = 1e-8
-_SMALL_PIVOT = 0.5  # relative to the largest loading from there on
-_SLIGHT = 1e-4  # a loading that is as good as zero
+from jaxglmm.covariance.general import loadings_of, triangular_parameters
+from jaxglmm.tiers import kernel
 
 
-@partial(jax.jit, static_argnums=0)
-def _derivatives(structure: Structure, theta: jax.Array, axes: Axes, gradient: jax.Array) -> jax.Array:
-    """The matrix, its Jacobian and the Hessian of its product with `gradient`, as one array to fetch."""
+def scaled_matrix(structure: Structure, theta: jax.Array, axes: Axes) -> jax.Array:
+    """M. The basis is diagonal unless the structure is basis free."""
+    if structure.is_basis_free:
+        return structure.matrix(theta, axes._replace(basis=np.eye(len(axes.basis))))
+    sds = jnp.diagonal(axes.basis)
+    return structure.matrix(theta, axes) / jnp.outer(sds, sds)
 
-    def matrix(theta: jax.Array) -> jax.Array:
-        return structure.matrix(theta, axes)
 
-    if len(theta) == 0:
-        return matrix(theta).ravel()
-    hessian = jax.hessian(lambda own: (gradient * matrix(own)).sum())
-    return jnp.concatenate([part(theta).ravel() for part in (matrix, jax.jacfwd(matrix), hessian)])
+def differentiable_root(structure: Structure, theta: jax.Array, axes: Axes) -> jax.Array:
+    """L for a trace. Any root gives the same scores, and that by eigenvectors has no derivative at a tie."""
+    scaled = scaled_matrix(structure, theta, axes)
+    ridge = tolerances.TRACED_RIDGE * jnp.trace(scaled) + tolerances.EIGENVALUE_FLOOR
+    return axes.basis @ jnp.linalg.cholesky(scaled + ridge * jnp.eye(len(scaled)))
+
+
+def matrix_at(
+    structure: Structure, theta: np.ndarray, axes: Axes, rotation: np.ndarray | None = None
+) -> "Matrix":
+    return (
+        Factored(structure, theta, axes, rotation)
+        if structure.is_basis_free
+        else Matrix(structure, theta, axes)
+    )
 
 
 class Matrix:
-    """G = L L' at some parameters. L is symmetric in the basis of the axes, so it moves continuously.
+    """G = L L' on the host, with L = B sqrt(M). That root moves continuously, so the effects do too."""
 
-    A `turn` rotates the basis in which the structure reads theta. L does not depend on it.
-    """
+    def __init__(self, structure: Structure, theta: np.ndarray, axes: Axes) -> None:
+        self.structure, self.theta, self.axes = structure, theta, axes
+        finite = bool(np.isfinite(self.scaled).all())
+        self.eigenvalues, self.eigenvectors = np.linalg.eigh(
+            self.scaled if finite else np.eye(len(axes.basis))
+        )
+        self._size = max(self.eigenvalues[-1], 1.0)
+        self.is_valid = finite and self.eigenvalues[0] >= tolerances.INDEFINITE * self._size
+        self._roots = np.sqrt(np.maximum(self.eigenvalues, tolerances.EIGENVALUE_FLOOR * self._size))
+        self.root = axes.basis @ (self.eigenvectors * self._roots) @ self.eigenvectors.T
 
-    def __init__(
-        self, structure: Structure, theta: np.ndarray, axes: Axes, turn: np.ndarray | None = None
-    ) -> None:
-        self.structure, self.theta, self.turn, self._basis = structure, theta, turn, axes.basis
-        self.axes = axes if turn is None else axes._replace(basis=axes.basis @ turn)
-        self.value, self.jacobian, _ = self._differentiate(np.zeros_like(axes.basis))
-        self._to_basis = np.linalg.inv(axes.basis)
-        scaled = self._to_basis @ self.value @ self._to_basis.T
-        finite = bool(np.isfinite(scaled).all())
-        self.eigenvalues, self._vectors = np.linalg.eigh(scaled if finite else np.eye(len(scaled)))
-        self.is_valid = finite and self.eigenvalues[0] >= _INDEFINITE * max(self.eigenvalues[-1], 1.0)
-        self._roots = np.sqrt(np.maximum(self.eigenvalues, _FLOOR * max(self.eigenvalues[-1], 1.0)))
-        self.root = axes.basis @ (self._vectors * self._roots) @ self._vectors.T
+    @property
+    def scaled(self) -> np.ndarray:
+        return self._derivatives[1]
+
+    @property
+    def scaled_jacobian(self) -> np.ndarray:
+        """(k, k, parameters)."""
+        return self._derivatives[2]
+
+    @property
+    def value(self) -> np.ndarray:
+        """G, with any held entries exactly as they were given."""
+        return self._derivatives[0]
+
+    @cached_property
+    def jacobian(self) -> np.ndarray:
+        return _transformed(self.axes.basis, self.scaled_jacobian)
 
     @property
     def rank(self) -> int:
-        return int(np.sum(self.eigenvalues > _SINGULAR * max(self.eigenvalues[-1], 1.0)))
+        return int(np.sum(self.eigenvalues > tolerances.SINGULAR * self._size))
 
     @property
     def at_boundary(self) -> bool:
-        return len(self.theta) > 0 and self.rank < self.structure.rank(len(self.value))
-
-    def better_turn(self) -> np.ndarray | None:
-        """Its principal axes, if a pivot is small: the later loadings then move on arcs, and steps crawl."""
-        if not self.structure.is_basis_free:
-            return None
-        loadings = np.zeros_like(self.value)
-        loadings[self._triangle] = self.theta
-        onwards = np.array([np.abs(loadings[j:, j:]).max() for j in range(len(loadings))])
-        is_small = np.abs(np.diag(loadings)) + _SLIGHT < _SMALL_PIVOT * onwards
-        return self._vectors[:, ::-1] if is_small.any() else None
-
-    def theta_after(self, turn: np.ndarray | None) -> np.ndarray:
-        """The parameters of the same matrix under another turn."""
-        if turn is self.turn:
-            return self.theta
-        root = (self._vectors * np.sqrt(np.maximum(self.eigenvalues, 0.0)))[:, ::-1]
-        return np.linalg.qr(root.T if turn is None else root.T @ turn).R.T[self._triangle]
+        return len(self.theta) > 0 and self.rank < self.structure.rank(len(self.root))
 
     def gradient(self, root_gradient: np.ndarray) -> np.ndarray:
-        """The gradient in G from that in L, by the Lyapunov equation of the square root."""
-        rotated = self._vectors.T @ self._basis.T @ root_gradient @ self._vectors
-        rotated = 0.5 * (rotated + rotated.T) / (self._roots[:, None] + self._roots)
-        back = self._vectors.T @ self._to_basis
-        return back.T @ rotated @ back
+        """The gradient in M from that in L, by the Lyapunov equation of the square root."""
+        vectors = self.eigenvectors
+        rotated = vectors.T @ self.axes.basis.T @ root_gradient @ vectors
+        return vectors @ (0.5 * (rotated + rotated.T) / (self._roots[:, None] + self._roots)) @ vectors.T
 
     def score(self, gradient: np.ndarray) -> np.ndarray:
-        return np.einsum("ab,abp->p", gradient, self.jacobian)
+        return np.tensordot(gradient, self.scaled_jacobian, 2)
 
     def curvature(self, gradient: np.ndarray) -> np.ndarray:
-        """The part of the Hessian that comes from the structure's own bend: all there is at a boundary."""
-        return self._differentiate(gradient)[2]
+        """The part of the Hessian that comes from the structure's bend: all there is at a boundary."""
+        return self._differentiate(gradient)[3]
 
     def directions(self) -> np.ndarray:
         """L^-1 dG L^-T for each parameter, (k, k, parameters)."""
-        inverse = (self._vectors / self._roots) @ self._vectors.T @ self._to_basis
-        return np.einsum("ab,bcp,dc->adp", inverse, self.jacobian, inverse)
+        return _transformed((self.eigenvectors / self._roots) @ self.eigenvectors.T, self.scaled_jacobian)
 
-    @property
-    def _triangle(self) -> tuple[np.ndarray, ...]:
-        return np.tril_indices(len(self.value), m=self.structure.rank(len(self.value)))
+    def for_structure(self, scaled: np.ndarray) -> tuple[np.ndarray, Axes]:
+        """Another matrix on M's scale, with the axes in which the structure would read it from theta."""
+        return self.axes.basis @ scaled @ self.axes.basis.T, self.axes
 
-    def _differentiate(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def better_rotation(self) -> np.ndarray | None:
+        return None
+
+    def theta_after(self, rotation: np.ndarray | None) -> np.ndarray:
+        """The parameters of the same matrix under another rotation."""
+        return self.theta
+
+    @cached_property
+    def _derivatives(self) -> list[np.ndarray]:
+        return self._differentiate(np.zeros_like(self.axes.basis))
+
+    def _differentiate(self, gradient: np.ndarray) -> list[np.ndarray]:
         flat = np.asarray(_derivatives(self.structure, self.theta, self.axes, gradient))
         k, p = len(gradient), len(self.theta)
-        value, jacobian, hessian = flat[: k * k], flat[k * k : k * k * (p + 1)], flat[k * k * (p + 1) :]
-        return value.reshape(k, k), jacobian.reshape(k, k, p), hessian.reshape(p, p)
+        parts = np.split(flat, k * k * np.array([1, 2, 2 + p]))
+        return list(map(np.reshape, parts, [(k, k), (k, k), (k, k, p), (p, p)]))
+
+
+class Factored(Matrix):
+    """M = F F', with F a rotation of triangular loadings. Its derivatives need no kernel."""
+
+    def __init__(
+        self, structure: Structure, theta: np.ndarray, axes: Axes, rotation: np.ndarray | None
+    ) -> None:
+        size = len(axes.basis)
+        self._rotation, self._rotated = rotation, np.eye(size) if rotation is None else rotation
+        self._triangle, self._loadings = loadings_of(theta, size, structure.rank(size))
+        self._factor = self._rotated @ self._loadings
+        super().__init__(structure, theta, axes)
+
+    @cached_property
+    def scaled(self) -> np.ndarray:
+        return self._factor @ self._factor.T
+
+    @cached_property
+    def scaled_jacobian(self) -> np.ndarray:
+        rows, columns = self._triangle
+        half = self._rotated[:, None, rows] * self._factor[:, columns]
+        return half + half.swapaxes(0, 1)
+
+    @cached_property
+    def value(self) -> np.ndarray:
+        factor = self.axes.basis @ self._factor
+        return factor @ factor.T
+
+    def score(self, gradient: np.ndarray) -> np.ndarray:
+        return 2 * (self._rotated.T @ gradient @ self._factor)[self._triangle]
+
+    def curvature(self, gradient: np.ndarray) -> np.ndarray:
+        rows, columns = self._triangle
+        return (
+            2
+            * (self._rotated.T @ gradient @ self._rotated)[rows[:, None], rows]
+            * (columns[:, None] == columns)
+        )
+
+    def for_structure(self, scaled: np.ndarray) -> tuple[np.ndarray, Axes]:
+        return scaled, self.axes._replace(basis=self._rotated)
+
+    def better_rotation(self) -> np.ndarray | None:
+        """Its principal axes, if a pivot is small."""
+        sizes = np.abs(self._loadings)
+        is_small = (
+            sizes[j, j] + tolerances.SLIGHT_LOADING < tolerances.SMALL_PIVOT * sizes[j:, j:].max()
+            for j in range(sizes.shape[1])
+        )
+        return self.eigenvectors[:, ::-1] if any(is_small) else None
+
+    def theta_after(self, rotation: np.ndarray | None) -> np.ndarray:
+        if rotation is self._rotation:
+            return self.theta
+        return triangular_parameters(self._factor if rotation is None else rotation.T @ self._factor)
+
+
+def _transformed(left: np.ndarray, stack: np.ndarray) -> np.ndarray:
+    """left S left' for each S along the last axis."""
+    return np.moveaxis(left @ np.moveaxis(stack, -1, 0) @ left.T, 0, -1)
+
+
+@kernel(static_argnums=0)
+def _derivatives(structure: Structure, theta: jax.Array, axes: Axes, gradient: jax.Array) -> jax.Array:
+    """G, M, M's Jacobian and the Hessian of its product with `gradient`, as one array to fetch."""
+
+    def scaled(theta: jax.Array) -> jax.Array:
+        return scaled_matrix(structure, theta, axes)
+
+    parts = [structure.matrix(theta, axes), scaled(theta)]
+    if len(theta):
+        parts += [
+            jax.jacfwd(scaled)(theta),
+            jax.hessian(lambda theta: (gradient * scaled(theta)).sum())(theta),
+        ]
+    return jnp.concatenate([part.ravel() for part in parts])

@@ -1,78 +1,124 @@
 """A design's arrays in the kernels' form: padded to common sizes, with well-conditioned model matrices."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from jaxglmm.covariance.base import Axes
 from jaxglmm.design.arrays import ABSENT, Design, ErrorLayout, Group, Membership, ResponseArrays
-from jaxglmm.linalg.direct.ordering import GroupLevels
-from jaxglmm.linalg.tools import bucket
-from jaxglmm.posterior.conditional import Rows
-from jaxglmm.posterior.residual_covariance import ErrorBlocks
+from jaxglmm.families.base import Family
+from jaxglmm.linalg.levels import GroupLevels
+from jaxglmm.linalg.tools import bucket, pytree, qr_triangle, static
+from jaxglmm.linalg.tracing import is_traced, namespace
+from jaxglmm.marginal.thresholds import Intercept, threshold_intercept
+from jaxglmm.posterior.conditional import Rows, Values
+from jaxglmm.posterior.residual_covariance import ErrorBlocks, WeightedErrors
 
 _FEWEST_ROWS = 512
 _FEWEST_EFFECTS = 32
 _FEWEST_SUBJECTS = 32
 
-
-def standardiser(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The upper triangular T for which X T has orthogonal columns with a mean square of one."""
-    if X.shape[1] == 0:
-        return np.zeros((0, 0))
-    upper = np.linalg.qr(X * np.sqrt(weights / weights.sum())[:, None], mode="r")
-    return solve_triangular(upper * np.sign(np.diag(upper))[:, None], np.eye(len(upper)))
+Arrays = dict[str, Any]  # y, offset, weights and X, in the table's rows and units
 
 
-def pack_rows(
-    response: ResponseArrays, standardisers: dict[str | None, np.ndarray], error_axes: Axes | None
-) -> Rows:
-    """`standardisers` holds X's under None, and those of the parameters' formulas by name."""
-    predictors, (places, size) = response.predictors, row_places(response)
+def arrays_of(response: ResponseArrays) -> Arrays:
+    predictors = response.predictors
+    return {
+        "y": response.y,
+        "offset": predictors.offset,
+        "weights": response.weights,
+        "X": predictors.X.values,
+    }
 
-    def spread(values: np.ndarray, fill: Any) -> Any:
-        packed = np.empty((size, *values.shape[1:]))
-        packed[len(values) if isinstance(places, slice) else 0 :] = fill
-        packed[places] = values
-        return packed
 
-    def copy_first(values: np.ndarray) -> Any:
-        return spread(values, values[0])  # a valid row, so that padding has finite derivatives
+class Standardisers(NamedTuple):
+    """For each model matrix, the upper triangle that makes its columns orthogonal, of mean square one."""
 
-    X, weights = copy_first(predictors.X.values @ standardisers[None]), spread(response.weights, 0.0)
-    if response.errors is None or error_axes is None:
-        designs = predictors.parameter_designs.items()
-        return Rows(
-            response.family,
-            copy_first(response.y),
-            weights,
-            copy_first(predictors.offset),
-            X,
-            {name: copy_first(values) for name, values in predictors.columns.items()},
-            {name: copy_first(design.values @ standardisers[name]) for name, design in designs},
-            None,
+    X: np.ndarray
+    by_parameter: dict[str, np.ndarray]
+    intercept: Intercept | None
+    centre: np.ndarray  # taken from X first, if thresholds stand for its intercept
+
+    @staticmethod
+    def of(response: ResponseArrays) -> "Standardisers":
+        X, designs = response.predictors.X.values, response.predictors.parameter_designs
+        shares, intercept = response.weights / response.weights.sum(), threshold_intercept(response)
+        centre = shares @ X if intercept else np.zeros(X.shape[1])
+
+        def triangle(columns: np.ndarray) -> np.ndarray:
+            if columns.shape[1] == 0:
+                return np.zeros((0, 0))
+            return solve_triangular(qr_triangle(columns * np.sqrt(shares)[:, None]), np.eye(columns.shape[1]))
+
+        by_parameter = {name: triangle(design.values) for name, design in designs.items()}
+        return Standardisers(triangle(X - centre if intercept else X), by_parameter, intercept, centre)
+
+
+@pytree
+class Packing:
+    """How one response's arrays become the kernels' rows, in NumPy or inside a trace."""
+
+    family: Family = static()
+    source: (
+        Any  # the table's row behind each packed one. Padding copies the first, to have finite derivatives
+    )
+    is_real: Any
+    standardiser: Any
+    centre: Any  # None for none
+    columns: Values
+    parameter_designs: Values
+    errors: ErrorBlocks | None
+
+    @staticmethod
+    def of(response: ResponseArrays, standardisers: Standardisers, error_axes: Axes | None) -> "Packing":
+        predictors, (places, size) = response.predictors, row_places(response)
+        source, is_real = np.zeros(size, dtype=np.int32), np.zeros(size, dtype=bool)
+        source[places], is_real[places] = np.arange(len(response.y)), True
+        columns: Any = {name: values[source] for name, values in predictors.columns.items()}
+        designs: Any = {
+            name: (design.values @ standardisers.by_parameter[name])[source]
+            for name, design in predictors.parameter_designs.items()
+        }
+        errors = None
+        if response.errors and error_axes:
+            precision = is_real * response.weights[source] * columns.pop("precision", 1.0)
+            errors = _error_blocks(response.errors, error_axes, source, precision)
+        centre = standardisers.centre if standardisers.intercept else None
+        return Packing(response.family, source, is_real, standardisers.X, centre, columns, designs, errors)
+
+    def pack(self, arrays: Arrays) -> Rows:
+        xp = namespace(self.source, *arrays.values())
+        y, offset, weights = (arrays[name][self.source] for name in ("y", "offset", "weights"))
+        X = (arrays["X"] if self.centre is None else arrays["X"] - self.centre) @ self.standardiser
+        weights = xp.where(self.is_real, weights * xp.where(weights < 0, np.nan, 1.0), 0.0)
+        X = xp.take(X, self.source, axis=0)
+        rows = Rows(self.family, y, weights, offset, X, self.columns, self.parameter_designs, self.errors)
+        if self.errors is None:
+            return rows
+        # Whitening mixes the rows, so y joins the offset. A row's weight lies in the errors.
+        is_seen = self.errors.root_precision.ravel() > 0
+        rows = replace(
+            rows, y=xp.zeros_like(y), weights=1.0 * is_seen, offset=xp.where(is_seen, offset - y, 0.0)
         )
-    length = _rows_of_a_subject(response.errors)
-    visits = np.where(weights > 0, spread(response.errors.visits, ABSENT), ABSENT).astype(np.int32)
-    patterns, pattern_of = np.unique(visits.reshape(-1, length), axis=0, return_inverse=True)
-    patterns = np.pad(
-        patterns, ((0, bucket(len(patterns), 8) - len(patterns)), (0, 0)), constant_values=ABSENT
-    )
-    precision = spread(response.weights * predictors.columns.get("precision", 1.0), 0.0)
-    arrays: tuple[Any, ...] = (patterns, pattern_of.ravel(), np.sqrt(precision).reshape(-1, length))
-    errors = ErrorBlocks(response.errors.structure, error_axes, *arrays)
-    zeros, ones = spread(np.zeros_like(response.y), 0.0), spread(np.ones_like(response.y), 1.0)
-    return Rows(
-        response.family,
-        zeros,
-        weights,
-        spread(predictors.offset - response.y, 0.0),
-        X,
-        {"sigma": ones},
-        {},
-        errors,
-    )
+        if is_traced(weights):
+            return replace(rows, errors=WeightedErrors.of(self.errors, xp.where(is_seen, weights, 1.0)))
+        return rows
+
+
+def _error_blocks(errors: ErrorLayout, axes: Axes, source: np.ndarray, precision: np.ndarray) -> ErrorBlocks:
+    """Subjects that are seen at the same visits share a pattern, and so one factorisation."""
+    length = _rows_of_a_subject(errors)
+    visits = np.where(precision > 0, errors.visits[source], ABSENT).astype(np.int32).reshape(-1, length)
+    times: Any = None
+    if errors.times is None:
+        visits, pattern_of = np.unique(visits, axis=0, return_inverse=True)
+        visits = np.pad(visits, ((0, bucket(len(visits), 8) - len(visits)), (0, 0)), constant_values=ABSENT)
+    else:
+        pattern_of, times = np.arange(len(visits)), errors.times[source].reshape(-1, length)
+    arrays: tuple[Any, ...] = (visits, pattern_of.ravel(), np.sqrt(precision).reshape(-1, length), times)
+    return ErrorBlocks(errors.structure, axes, *arrays)
 
 
 def row_places(response: ResponseArrays) -> tuple[slice | np.ndarray, int]:
@@ -95,14 +141,12 @@ def pack_group(design: Design, group: Group) -> tuple[GroupLevels, np.ndarray]:
     levels, values = np.full((members, n_rows), ABSENT, dtype=np.int32), np.zeros((members, k, n_rows))
     start = 0
     for part, places, size in parts:
-        own = slice(start, start := start + size)
+        rows = slice(start, start := start + size)
         if part is not None:
-            levels[: part.levels.shape[1], own][:, places] = part.levels.T
-            values[: part.levels.shape[1], :, own][:, :, places] = part.values.transpose(1, 2, 0)
-    precision = None if group.level_covariance is None else np.linalg.inv(group.level_covariance)
-    return GroupLevels(
-        levels, (bucket(len(group.levels), max(_FEWEST_EFFECTS // k, 1)), k), precision
-    ), values
+            levels[: part.levels.shape[1], rows][:, places] = part.levels.T
+            values[: part.levels.shape[1], :, rows][:, :, places] = part.values.transpose(1, 2, 0)
+    shape = bucket(len(group.levels), max(_FEWEST_EFFECTS // k, 1)), k
+    return GroupLevels(levels, shape, group.level_covariance), values
 
 
 def _membership(response: ResponseArrays, group: str) -> Membership | None:

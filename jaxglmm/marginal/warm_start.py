@@ -4,26 +4,26 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxglmm import tolerances
 from jaxglmm.design.arrays import Design, ResponseArrays
+from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.coordinates import Coordinates, Estimates
 from jaxglmm.marginal.layout import Layout, ResponseLayout
-from jaxglmm.exceptions import InputError
-
-_OTHER_UNITS = 100
+from jaxglmm.marginal.problem import Problem
 
 
 def borrow(design: Design, earlier_design: Design, earlier: Estimates) -> Estimates:
     """The usual start, with the earlier values wherever a block of parameters means the same."""
     guess = Coordinates(design, None).origin
     theta, bases, scales = guess.theta.copy(), list(guess.group_bases), list(guess.error_scales)
-    own_blocks, earlier_blocks = _blocks(design), _blocks(earlier_design)
-    shared = own_blocks.keys() & earlier_blocks.keys()
+    blocks, earlier_blocks = _blocks(design), _blocks(earlier_design)
+    shared = blocks.keys() & earlier_blocks.keys()
     if not shared:
         raise InputError("start= is a fit that shares no fixed effects, family or group with this model.")
     # Estimates from data in other units would be a bad start, and their bases would misjudge a boundary.
     ratio = max(guess.eta_scales) / max(earlier.eta_scales)
-    for key in shared if 1 / _OTHER_UNITS < ratio < _OTHER_UNITS else ():
-        (part, index), (earlier_part, earlier_index) = own_blocks[key], earlier_blocks[key]
+    for key in shared if 1 / tolerances.OTHER_UNITS < ratio < tolerances.OTHER_UNITS else ():
+        (part, index), (earlier_part, earlier_index) = blocks[key], earlier_blocks[key]
         if key[0] == "group" and not _are_alike(bases[index], earlier.group_bases[earlier_index]):
             continue
         theta[part] = earlier.theta[earlier_part]
@@ -34,16 +34,24 @@ def borrow(design: Design, earlier_design: Design, earlier: Estimates) -> Estima
     return replace(guess, theta=theta, group_bases=tuple(bases), error_scales=tuple(scales))
 
 
+def off_boundary(problem: Problem, theta: np.ndarray) -> np.ndarray:
+    """A warm start near theta, with no matrix singular."""
+    in_matrix = problem.layout.mask(*(part for part in problem.layout.groups if part.stop - part.start > 1))
+    is_zero = in_matrix & (np.abs(theta) < tolerances.ZERO_PARAMETER)
+    nudged = np.where(is_zero, np.copysign(tolerances.OFF_BOUNDARY, theta), theta)
+    return nudged if all(matrix.is_valid for matrix in problem.matrices(nudged)) else theta
+
+
 def _are_alike(basis: np.ndarray, other: np.ndarray) -> bool:
-    return bool(np.all(np.abs(np.log(np.diag(basis) / np.diag(other))) < np.log(_OTHER_UNITS)))
+    return bool(np.all(np.abs(np.log(np.diag(basis) / np.diag(other))) < np.log(tolerances.OTHER_UNITS)))
 
 
 def _blocks(design: Design) -> dict[tuple, tuple[slice, int]]:
     """Each block's place in theta and its owner's number, by all that gives it its meaning."""
     layout = Layout(design)
     blocks: dict[tuple, tuple[slice, int]] = {}
-    for index, (response, own) in enumerate(zip(design.responses, layout.responses, strict=True)):
-        blocks |= {key: (part, index) for key, part in _response_blocks(response, own).items()}
+    for index, (response, parts) in enumerate(zip(design.responses, layout.responses, strict=True)):
+        blocks |= {key: (part, index) for key, part in _response_blocks(response, parts).items()}
     for index, (group, part) in enumerate(zip(design.groups, layout.groups, strict=True)):
         blocks["group", group.name, group.dimensions, group.structure] = part, index
     return blocks

@@ -1,1 +1,1 @@
-"""The host side of a fit: the EM loop, its acceleration, and the test for convergence."""
+"""From a problem to a solution: the EM loop, its acceleration, the test for convergence and the diagnosis."""

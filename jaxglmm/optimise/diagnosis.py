@@ -1,58 +1,105 @@
-"""A fit's account of itself: what failed, what lies on a boundary, and what the data leave open."""
+"""A run's ending in words: what failed, what lies on a boundary, and what the data leave open."""
 
+from collections.abc import Iterator
 from typing import NoReturn
 
 import numpy as np
 
-from jaxglmm.optimise.em import Outcome, runaway_parameters
-from jaxglmm.marginal.matrices import Matrix
-from jaxglmm.marginal.problem import Method, Problem
-from jaxglmm.estimation.stepper import Stepper
-from jaxglmm.marginal.validity import require_finite_derivatives
+from jaxglmm import tolerances
+from jaxglmm.design.arrays import ResponseArrays
 from jaxglmm.exceptions import InputError
+from jaxglmm.marginal.layout import ResponseLayout
+from jaxglmm.marginal.matrices import Matrix, matrix_at
+from jaxglmm.marginal.method import Method
+from jaxglmm.marginal.problem import Problem
+from jaxglmm.marginal.separation import row_pulls, separated_columns, spent_pull
+from jaxglmm.marginal.validity import require_finite_derivatives
+from jaxglmm.optimise.em import Outcome
+from jaxglmm.optimise.observed import natural_directions
+from jaxglmm.optimise.run import Ending
 from jaxglmm.posterior.conditional import condition
 
-_NO_INFORMATION = 1e-5  # about a unit change in eta
-_UNKNOWN_ETA = 30  # the standard error of eta in the rows that hold that information
-_VANISHED = -10  # the fall in a log standard deviation
 
-
-def failure(outcome: Outcome, stepper: Stepper, method: Method, iterations: int) -> str:
-    away = f"the score is still {stepper.distance:.2g} standard errors from zero"
-    if infinite := _infinite_coefficients(stepper):
+def failure(ending: Ending) -> str:
+    """Why the fit has not converged; empty if it has."""
+    if names := _listed(_separated(ending)):
         return (
-            f"the estimates of {infinite} grow without bound, because they predict some outcomes perfectly "
+            f"the estimates of {names} grow without bound, because they predict some outcomes perfectly "
             "(separation). Drop or merge the levels or terms concerned"
         )
-    coordinates = stepper.problem.coordinates
-    fall = (stepper.point.theta - coordinates.start)[coordinates.is_log_sd]
-    if outcome is not Outcome.CONVERGED and np.any(fall < _VANISHED):
-        return "the residual variance runs away to zero, because the effects reproduce the response exactly"
-    if outcome is Outcome.RUNAWAY and runaway_parameters(stepper).any():
-        return "a parameter of the family runs away to the end of its range. Hold it fixed, with params="
-    if outcome is Outcome.RUNAWAY:
-        largest = int(np.argmax([matrix.eigenvalues[-1] for matrix in stepper.point.matrices]))
-        lacks = "likelihood has no maximum" if method.maximises else "score equations have no root"
-        return (
-            f"the variance of {stepper.problem.design.groups[largest].name!r} runs away. The {method.name} "
-            f"{lacks} at any plausible variance"
-        )
+    if ending.converged:
+        return ""
+    if vanished := _vanished_errors(ending):
+        return vanished
+    equations, method = ending.equations, ending.method
+    if ending.outcome is Outcome.RUNAWAY:
+        if (index := equations.runaway_group(ending.point)) is None:
+            return "a parameter of the family runs away to the end of its range. Hold it fixed, with params="
+        lacks = "likelihood has no maximum" if method.has_likelihood() else "score equations have no root"
+        name = ending.problem.design.groups[index].name
+        return f"the variance of {name!r} runs away. The {method.name} {lacks} at any plausible variance"
+    iterations = len(ending.history) - 1
+    away = f"the score is still {ending.state.distance:.2g} standard errors from zero"
     return {
-        Outcome.CONVERGED: "",
         Outcome.NO_E_STEP: f"the E step of {method.name} does not settle on these data",
         Outcome.ITERATION_LIMIT: f"after {iterations} iterations {away}. Raise max_iterations, or simplify",
         Outcome.STUCK: f"no step improves on these estimates, yet {away}. Simplify the model",
-    }[outcome]
+    }[ending.outcome]
 
 
-def refuse_start(problem: Problem, theta: np.ndarray, method: Method) -> NoReturn:
+def boundaries(ending: Ending) -> tuple[str, ...]:
+    problem, notes = ending.problem, []
+    for group, G in zip(problem.design.groups, ending.point.matrices, strict=True):
+        if G.at_boundary and G.rank == 0:
+            notes.append(f"The variance of {group.name!r} is zero.")
+        elif G.at_boundary:
+            notes.append(f"The covariance of {group.name!r} is singular (rank {G.rank} of {len(G.value)}).")
+    limits = ending.findings.limits
+    is_limited, is_infinite = (
+        _involved(ending, limits),
+        _moving(ending, limits),
+    )
+    for response, parts, R in _responses(ending):
+        limited = [name for name, part in parts.family.items() if is_limited[part].any()]
+        notes += [f"The {name!r} of {response.name!r} is at the end of its range." for name in limited]
+        if limited and (names := _listed(_coefficients(response, is_infinite[parts.beta]))):
+            notes.append(f"With it, {names} has no finite estimate. Predicted means are not affected.")
+        if R and R.at_boundary:
+            notes.append(f"The error covariance of {response.name!r} is singular.")
+    return tuple(notes)
+
+
+def undetermined(ending: Ending, flat: np.ndarray) -> tuple[str, ...]:
+    """Name what moves along the directions in which the likelihood is flat. `flat` is that of a Solution."""
+    problem, directions, names = ending.problem, ending.findings.undetermined, []
+    for group, part, G in zip(
+        problem.design.groups, problem.layout.groups, ending.point.matrices, strict=True
+    ):
+        # At a boundary many parameters give the same matrix, so it is the matrix that must move.
+        if directions.size and np.any(np.abs(G.scaled_jacobian @ directions[part]) > tolerances.UNDETERMINED):
+            names.append(f"the covariance of {group.name!r}")
+    is_open = _involved(ending, directions)
+    lacks_error = flat.any(1) & ~_moving(ending, ending.findings.limits)
+    for response, parts in zip(problem.design.responses, problem.layout.responses, strict=True):
+        others = parts.family | {"error covariance": parts.errors}
+        names += [f"the {name} of {response.name!r}" for name, part in others.items() if is_open[part].any()]
+        names += [f"the coefficient {name!r}" for name in _coefficients(response, lacks_error[parts.beta])]
+    caution = (
+        f"The data do not determine {' and '.join(names)}: other values fit as well, and those concerned "
+        "have no standard error. Simplify the model, or hold a parameter fixed."
+    )
+    return (caution,) if names else ()
+
+
+def refuse_start(problem: Problem, method: Method) -> NoReturn:
     """Say why the first E step failed."""
+    theta = problem.coordinates.start
     matrices = problem.matrices(theta)
     for group, matrix in zip(problem.design.groups, matrices, strict=True):
         if not matrix.is_valid:
             raise InputError(f"The structure of {group.name!r} gives no covariance matrix at its start.")
-    conditional = condition(problem.data, problem.parameters(theta, matrices))
-    mode = problem.laplace(conditional, None, 1.0).mode
+    conditional = condition(problem.marginal.data, problem.parameters(theta, matrices))
+    mode = problem.marginal.laplace(conditional, None, 1.0).mode
     parts = conditional.by_response(mode.eta if np.isfinite(mode.log_density) else conditional.offset)
     for response, (likelihood, eta) in zip(problem.design.responses, parts, strict=True):
         require_finite_derivatives(response, likelihood.derivatives(4, eta), "near the effects' mode")
@@ -62,66 +109,84 @@ def refuse_start(problem: Problem, theta: np.ndarray, method: Method) -> NoRetur
     )
 
 
-def undetermined(stepper: Stepper, flat: np.ndarray) -> tuple[str, ...]:
-    """Name what moves along the directions in which the likelihood is flat."""
-    problem, names = stepper.problem, []
-    flat = flat / np.abs(flat).max(0, initial=1e-300)
-    groups = zip(problem.design.groups, problem.layout.groups, stepper.point.matrices, strict=True)
-    for group, part, matrix in groups:
-        # At a boundary many parameters give the same matrix, so it is the matrix that must move.
-        sds = np.linalg.norm(matrix.axes.basis, axis=1)
-        if np.any(np.abs(matrix.jacobian @ flat[part]) > 1e-3 * np.outer(sds, sds)[:, :, None]):
-            names.append(f"the covariance of {group.name!r}")
-    is_open = (np.abs(flat) > 0.01).any(1) & ~stepper.at_limit
-    for response, own in zip(problem.design.responses, problem.layout.responses, strict=True):
-        parts = own.family | {"error covariance": own.errors}
-        names += [f"the {name} of {response.name!r}" for name, part in parts.items() if is_open[part].any()]
-    caution = (
-        f"The data do not determine {' and '.join(names)}: other values fit as well, and those concerned "
-        "have no standard error. Simplify the model, or hold a parameter fixed."
-    )
-    return (caution,) if names else ()
-
-
-def boundaries(stepper: Stepper) -> tuple[str, ...]:
-    problem, point, notes = stepper.problem, stepper.point, []
-    for group, G in zip(problem.design.groups, point.matrices, strict=True):
-        if G.at_boundary and G.rank == 0:
-            notes.append(f"The variance of {group.name!r} is zero.")
-        elif G.at_boundary:
-            notes.append(f"The covariance of {group.name!r} is singular (rank {G.rank} of {len(G.value)}).")
-    error_axes = problem.coordinates.error_axes
-    for response, own, axes in zip(
-        problem.design.responses, problem.layout.responses, error_axes, strict=True
-    ):
-        limited = [name for name, part in own.family.items() if stepper.at_limit[part].any()]
-        notes += [f"The {name!r} of {response.name!r} is at the end of its range." for name in limited]
-        R = response.errors and axes and Matrix(response.errors.structure, point.theta[own.errors], axes)
-        if isinstance(R, Matrix) and R.at_boundary:
-            notes.append(f"The error covariance of {response.name!r} is singular.")
-    return tuple(notes)
-
-
-def _infinite_coefficients(stepper: Stepper) -> str:
-    """Name the coefficients along which the likelihood has levelled out."""
-    problem, point, names = stepper.problem, stepper.point, []
-    for index, (response, own) in enumerate(
+def _separated(ending: Ending) -> Iterator[str]:
+    problem, evaluation, spent = ending.problem, ending.point.evaluation, spent_pull(ending.state.tolerance)
+    limits, scales = ending.findings.limits, problem.scales
+    with_a_gap = [bool((scales.involves(direction) & scales.is_gap).any()) for direction in limits.T]
+    follows_threshold = _moving(ending, limits[:, with_a_gap])
+    for index, (response, parts) in enumerate(
         zip(problem.design.responses, problem.layout.responses, strict=True)
     ):
-        X, beta = response.predictors.X, own.beta
-        if response.family.gaussian or not X.names:
+        X, weights = response.predictors.X.values, response.weights
+        if response.family.gaussian or not X.size:
             continue
-        unit = max(problem.coordinates.units[beta.start], 1.0)
-        values, vectors = np.linalg.eigh(stepper.information[beta, beta] * unit**2)
-        for which in np.flatnonzero(np.abs(values) < _NO_INFORMATION):
-            direction = problem.coordinates.to_natural[beta, beta] @ vectors[:, which]
-            weights = np.abs(problem.laplace(point.conditional, point.posterior, 1.0).mode.weights)
-            squares = (X.values @ direction) ** 2
-            shares = list(point.conditional.by_response(weights))[index][1][: len(squares)] * squares
-            # One wild covariate also dwarfs the information, but leaves the other rows' eta well known.
-            if shares @ squares >= (_UNKNOWN_ETA * shares.sum()) ** 2:
-                sizes = np.abs(direction) * np.abs(X.values).max(0)
-                names += [
-                    name for name, size in zip(X.names, sizes, strict=True) if size > 0.05 * sizes.max()
-                ]
+        yield from _coefficients(response, follows_threshold[parts.beta])
+        unit = max(scales.units[parts.beta.start], 1.0)
+        is_location = scales.is_location & problem.layout.mask(parts.whole)
+        least = np.linalg.eigvalsh(ending.state.information[np.ix_(is_location, is_location)])[0] * unit**2
+        if least < spent * weights.sum():  # else some direction would have more than spent rows can give
+            mode, units = problem.laplace(ending.point).mode, problem.coordinates.origin.eta_scales
+            pull = row_pulls(evaluation.conditional, evaluation.posterior.expectation, mode, units)[index]
+            yield from _coefficients(response, separated_columns(X, pull[: len(X)], spent, response.family))
+
+
+def _vanished_errors(ending: Ending) -> str:
+    """A normal response whose errors go to zero has a likelihood without bound."""
+    problem = ending.problem
+    fall = (ending.point.theta - problem.coordinates.start)[problem.scales.is_log_sd]
+    if np.any(fall < np.log(tolerances.VANISHED_SD)):
+        return "the residual variance runs away to zero, because the effects reproduce the response exactly"
+    for response, _, R in _responses(ending):
+        if (
+            R
+            and response.errors
+            and R.eigenvalues[0] < tolerances.VANISHED_ERRORS * max(R.eigenvalues[-1], 1.0)
+        ):
+            weights = np.abs(R.eigenvectors[:, 0])
+            visits = np.array(response.errors.visit_labels)[
+                weights > tolerances.INVOLVED * weights.max()
+            ].tolist()
+            subject = (
+                f"the visit {visits[0]!r}"
+                if len(visits) == 1
+                else f"a combination of the visits {_listed(visits)}"
+            )
+            return (
+                f"the error variance of {response.name!r} at {subject} runs away to zero, because the model "
+                "reproduces it exactly. Leave out a visit that is constant or derived from others, as the "
+                "baseline is in a change from baseline"
+            )
+    return ""
+
+
+def _responses(ending: Ending) -> Iterator[tuple[ResponseArrays, ResponseLayout, Matrix | None]]:
+    """Each with its place in theta and its R."""
+    problem = ending.problem
+    for response, parts, axes in zip(
+        problem.design.responses, problem.layout.responses, problem.coordinates.error_axes, strict=True
+    ):
+        errors = response.errors
+        yield (
+            response,
+            parts,
+            matrix_at(errors.structure, ending.point.theta[parts.errors], axes) if errors and axes else None,
+        )
+
+
+def _involved(ending: Ending, directions: np.ndarray) -> np.ndarray:
+    """Which parameters move along any of these directions."""
+    scales = ending.problem.scales
+    return np.any([np.zeros_like(scales.is_gap), *map(scales.involves, directions.T)], axis=0)
+
+
+def _moving(ending: Ending, directions: np.ndarray) -> np.ndarray:
+    """The same for the parameters as a user reads them."""
+    return np.count_nonzero(natural_directions(ending.problem.coordinates, directions), axis=1) > 0
+
+
+def _coefficients(response: ResponseArrays, chosen: np.ndarray) -> list[str]:
+    return [name for name, is_chosen in zip(response.predictors.X.names, chosen, strict=True) if is_chosen]
+
+
+def _listed(names: Iterator[str] | list[str]) -> str:
     return ", ".join(map(repr, dict.fromkeys(names)))

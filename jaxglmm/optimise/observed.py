@@ -1,89 +1,98 @@
-"""The observed information, as differences of the score, and the estimates' covariance."""
+"""The estimates' covariance, from the observed information, and the directions that it leaves out."""
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import eigh, null_space
 
-from jaxglmm.estimation.newton import is_stable, scaled_spectrum
-from jaxglmm.marginal.problem import Method, Point, Problem
-
-_STEP = 1e-4  # in standard errors
-_ACCURACY = 1e-8  # of each score, in standard errors
-_FLAT = 3e-5  # scaled information below which the data do not determine a direction
+from jaxglmm import tolerances
+from jaxglmm.linalg.curvature import Curvature
+from jaxglmm.marginal.coordinates import Coordinates
+from jaxglmm.optimise.run import Ending
 
 
 class Uncertainty(NamedTuple):
-    covariance: np.ndarray  # of theta; NaN if the information is not positive definite
-    flat: (
-        np.ndarray
-    )  # (parameters, directions) that the data do not determine; the covariance holds them fixed
+    """For the theta of `Estimates`."""
+
+    covariance: np.ndarray  # NaN if the information is not positive definite
+    flat: np.ndarray  # (parameters, directions): whatever moves along one has no standard error
+    limits: np.ndarray  # those of them in which the estimate lies at infinity
 
 
-def score_jacobian(
-    problem: Problem, method: Method, point: Point, approximate: np.ndarray, free: np.ndarray
-) -> np.ndarray | None:
-    """Minus the score's derivative. None if the score fails nearby.
+def uncertainty(ending: Ending, is_wanted: bool) -> Uncertainty:
+    coordinates, findings = ending.problem.coordinates, ending.findings
+    flat = np.hstack([findings.undetermined, findings.limits])
+    covariance = _covariance(ending) if is_wanted else None
+    if covariance is None:
+        covariance = np.full_like(ending.state.information, np.nan)
+    elif ending.problem.marginal.is_normal and findings.undetermined.size:
+        flat = np.hstack([flat, _coefficients_of_unknown_variance(ending)])
+    return Uncertainty(
+        coordinates.to_natural @ covariance @ coordinates.to_natural.T,
+        natural_directions(coordinates, flat),
+        natural_directions(coordinates, findings.limits),
+    )
 
-    Differences run along the approximate information's own axes, so that each is equally exact.
-    """
-    base = problem.evaluate(point.theta, method, point, _ACCURACY)
-    if base is None:
+
+def natural_directions(coordinates: Coordinates, directions: np.ndarray) -> np.ndarray:
+    """For the theta of `Estimates`, with exact zeros where there is only noise: there, size tells nothing."""
+    scales = coordinates.scales
+    noise = tolerances.UNDETERMINED * np.outer(scales.units, scales.length(directions))
+    directions = np.where(np.abs(directions) > noise, directions, 0.0)
+    natural, terms = coordinates.to_natural @ directions, np.abs(coordinates.to_natural) @ np.abs(directions)
+    return np.where(np.abs(natural) > tolerances.UNDETERMINED * terms, natural, 0.0)
+
+
+def _covariance(ending: Ending) -> np.ndarray | None:
+    """With flat directions held fixed, which changes nothing for what does not move along them."""
+    kept, jacobian = ending.findings.determined, ending.jacobian
+    if jacobian is None:
         return None
-    is_beta = problem.layout.is_beta
-    steps, falls = [], []
-    # In a normal model the information of beta is exact, and differences of the rest give the cross terms.
-    measured = free & ~is_beta if problem.is_normal else free
-    for part in (measured & is_beta, measured & ~is_beta):
-        values, directions = _axes(problem, approximate, part)
-        for direction in (directions / np.sqrt(np.maximum(np.abs(values), 1e-12))).T:
-            step = _STEP * direction / max(np.max(np.abs(direction) / problem.coordinates.units), 1.0)
-            moved = problem.evaluate(point.theta + step, method, base, _ACCURACY)
-            if moved is None:
-                return None
-            steps.append(step[measured])
-            falls.append(base.score - moved.score)
-    jacobian = approximate.copy()
-    if steps:
-        jacobian[:, measured] = np.linalg.solve(np.array(steps), np.array(falls)).T
-        jacobian[np.ix_(measured, ~measured)] = jacobian[np.ix_(~measured, measured)].T
-    return jacobian
-
-
-def uncertainty(
-    problem: Problem, jacobian: np.ndarray | None, approximate: np.ndarray, free: np.ndarray
-) -> Uncertainty:
-    is_beta = problem.layout.is_beta
-    beta_values, beta_directions = _axes(problem, approximate, is_beta)
-    values, directions = _axes(problem, approximate, free & ~is_beta)
-    is_flat = np.abs(values) < _FLAT
-    kept = np.hstack([beta_directions, directions[:, ~is_flat]])
-    kept = kept / np.sqrt(np.maximum(np.abs(np.concatenate([beta_values, values[~is_flat]])), 1e-14))
-    flat = np.hstack([directions[:, is_flat], np.eye(len(free))[:, ~free]])
-    inverse = None if jacobian is None else _invert(kept.T @ jacobian @ kept, kept.T @ approximate @ kept)
-    if jacobian is None or inverse is None:
-        return Uncertainty(np.full_like(approximate, np.nan), flat)
-    covariance = kept @ inverse @ kept.T
-    if problem.is_normal:
+    inverse = _invert(kept.T @ jacobian @ kept, kept.T @ ending.state.information @ kept)
+    if inverse is None:
+        return None
+    covariance, is_beta = kept @ inverse @ kept.T, ending.problem.layout.is_beta
+    if ending.problem.marginal.is_normal:
         # Generalised least squares, as in lme4 and nlme: beta and the variances are orthogonal on average.
         covariance[np.ix_(is_beta, ~is_beta)] = covariance[np.ix_(~is_beta, is_beta)] = 0.0
         covariance[np.ix_(is_beta, is_beta)] = np.linalg.inv(jacobian[np.ix_(is_beta, is_beta)])
-    return Uncertainty(covariance, flat)
+    return covariance
 
 
-def _invert(jacobian: np.ndarray, approximate: np.ndarray) -> np.ndarray | None:
+def _invert(jacobian: np.ndarray, information: np.ndarray) -> np.ndarray | None:
     symmetric = 0.5 * (jacobian + jacobian.T)
     if np.all(np.linalg.eigvalsh(symmetric) > 0):
         return np.linalg.inv(symmetric)
-    if np.all(np.linalg.eigvalsh(approximate) > 0) and is_stable(
-        jacobian, approximate, np.ones(len(jacobian))
-    ):
+    curvature = Curvature.of(information, np.ones(len(information)))
+    if np.all(curvature.values > 0) and curvature.is_stable(jacobian):
         # A stable root of a score that is far from any gradient: the sandwich of estimating equations.
-        return np.linalg.solve(jacobian, np.linalg.solve(jacobian, approximate).T)
+        return np.linalg.solve(jacobian, np.linalg.solve(jacobian, information).T)
     return None
 
 
-def _axes(problem: Problem, information: np.ndarray, part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    values, own = scaled_spectrum(information[np.ix_(part, part)], problem.coordinates.units[part])
-    directions = np.zeros((len(part), len(values)))
-    directions[part] = own
-    return values, directions
+def _coefficients_of_unknown_variance(ending: Ending) -> np.ndarray:
+    """A mean that rests on one value is determined, but its standard error rests on a variance that is not.
+
+    These are the directions of beta whose variance changes along a flat direction.
+    """
+    state, is_beta = ending.state, ending.problem.layout.is_beta
+    block, flat, found = np.ix_(is_beta, is_beta), ending.findings.undetermined, []
+    moves = flat[is_beta] / state.objective.scales.units[is_beta, None]
+    steady = _orthogonal_to(moves) / state.objective.scales.units[is_beta, None]  # contrasts that stay put
+    vcov = np.linalg.inv(state.information[block])
+    for direction in flat.T if steady.size else ():
+        points = [state.try_step(side * tolerances.INVOLVED * direction) for side in (1, -1)]
+        if all(points):
+            above, below = (np.linalg.inv(state.objective.information(point)[block]) for point in points)
+            change = steady.T @ (above - below) @ steady / (2 * tolerances.INVOLVED)
+            rates, contrasts = eigh(change, steady.T @ vcov @ steady)
+            found += list((vcov @ steady @ contrasts).T[np.abs(rates) > tolerances.INVOLVED])
+    directions = np.zeros((len(is_beta), len(found)))
+    directions[is_beta] = np.reshape(found, (len(found), len(vcov))).T
+    return directions
+
+
+def _orthogonal_to(moves: np.ndarray) -> np.ndarray:
+    """Of moves along directions that are one unit long, so that a small one is noise."""
+    largest = np.linalg.norm(moves, 2) if moves.size else 0.0
+    return null_space(moves.T, tolerances.UNDETERMINED / largest) if largest else np.eye(len(moves))

@@ -5,8 +5,9 @@ from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
-from jaxglmm.marginal.methods import METHODS
+from jaxglmm import tolerances
 from jaxglmm.exceptions import InputError
+from jaxglmm.marginal.methods import METHODS
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Options:
     memory_limit: float | None = None
 
     def __post_init__(self) -> None:
-        _require_choice("method", self.method, METHODS)
+        _require_choice("method", self.method, tuple(METHODS))
         _require_choice("variance_correction", self.variance_correction, ("auto", "exact", "draws"))
         for name in ("reml", "standard_errors", "accelerate"):
             _require_choice(name, getattr(self, name), (True, False))
@@ -39,7 +40,12 @@ class Options:
 
     @property
     def iteration_limit(self) -> int:
-        return self.max_iterations or (200 if self.accelerate else 10_000)
+        return self.max_iterations or (
+            tolerances.ITERATIONS if self.accelerate else tolerances.PLAIN_EM_ITERATIONS
+        )
+
+    def tolerance_for(self, n_rows: int, per_root_row: float = tolerances.ROOT) -> float:
+        return float(self.tolerance or per_root_row * n_rows**0.5)
 
 
 def _require_choice(name: str, value: Any, choices: tuple) -> None:

@@ -1,4 +1,4 @@
-"""What estimation hands on: plain NumPy, in the design's own units."""
+"""What estimation hands on: plain NumPy, in the design's units."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -18,13 +18,12 @@ class Iteration(NamedTuple):
 class Solution:
     estimates: Estimates
     covariance: np.ndarray  # of estimates.theta; NaN without standard errors
-    flat: np.ndarray  # (parameters, directions) that the data do not determine; held fixed in `covariance`
+    flat: np.ndarray  # (parameters, directions): whatever moves along one has no standard error
+    limits: np.ndarray  # those of them in which the estimate lies at infinity
     loglik: float
     loglik_method: str  # "exact", "laplace", "ep" or "quadrature"
     effects: tuple[np.ndarray, ...]  # E[b] of each group, (levels, dimensions)
-    effect_covariances: tuple[
-        np.ndarray, ...
-    ]  # var[b] given the parameters, (levels, dimensions, dimensions)
+    effect_covariances: tuple[np.ndarray, ...]  # each level's var[b], given the parameters
     failure: str  # why the fit did not converge; empty if it did
     boundaries: tuple[str, ...]  # a sentence for each estimate on the edge of its range
     cautions: tuple[str, ...]  # about the standard errors

@@ -5,15 +5,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxglmm.linalg.factor import Factor, SelectedInverse, solve
-from jaxglmm.linalg.pattern import Pattern
-from jaxglmm.linalg.tools import take
+from jaxglmm.linalg.shapes import (
+    LevelBlocks,
+    PerEffect,
+    PerRow,
+    PerSlot,
+)
+from jaxglmm.linalg.system import System
 from jaxglmm.posterior.conditional import Conditional, Expectation, Values
-from jaxglmm.posterior.mode import Mode
+from jaxglmm.posterior.mode import Laplace, gradient
+from jaxglmm.tiers import kernel
 
 
 class Terms(NamedTuple):
-    """Which terms a method keeps, as 0 or 1, so that all methods share one compiled kernel."""
+    """Which terms a method keeps, as 0 or 1, so that all methods share one kernel."""
 
     delta: float  # E[u] = mode + delta
     delta_squared: float  # E[u u'] holds delta delta'
@@ -22,49 +27,40 @@ class Terms(NamedTuple):
 FIRST_ORDER, LAPLACE, CORRECTED_MEAN = Terms(0.0, 0.0), Terms(1.0, 0.0), Terms(1.0, 1.0)
 
 
-class Laplace(NamedTuple):
-    """The normal approximation at the mode."""
-
-    mode: Mode
-    factor: Factor
-    selected: SelectedInverse
-
-
 class Moments(NamedTuple):
     """What var[u] enters. The variance correction adds to each."""
 
-    loading_score: jax.Array  # E[d1 u'] where A is non-zero
-    extra_leverage: jax.Array  # E[(eta - eta at the mode)^2] - h
-    blocks: tuple[jax.Array, ...]  # each level's own block of var[u]
+    A_score: PerSlot  # E[d1 u'] where A is non-zero
+    extra_leverage: PerRow  # E[(eta - eta at the mode)^2] - h
+    blocks: LevelBlocks  # each level's block of var[u]
 
 
 class Expansion(NamedTuple):
-    mean: jax.Array  # E[u]
-    shift: jax.Array  # A delta
-    eta_score: jax.Array  # E[d1]
-    d3: jax.Array
-    diagonal: jax.Array  # d4 h + 2 d3 (A delta): the diagonal term of the variance correction
+    mean: PerEffect  # E[u]
+    shift: PerRow  # A delta
+    eta_score: PerRow  # E[d1]
+    d3: PerRow
+    diagonal: PerRow  # d4 h + 2 d3 (A delta): the diagonal term of the variance correction
     moments: Moments
 
 
-@jax.jit
-def expand(conditional: Conditional, pattern: Pattern, laplace: Laplace, terms: Terms) -> Expansion:
-    """The paper's trace correction to the mean, in closed form: delta = V A' (d3 h) / 2."""
-    (mode, factor, selected), loadings = laplace, conditional.loadings
+@kernel
+def expand(conditional: Conditional, system: System, laplace: Laplace, terms: Terms) -> Expansion:
+    """The trace correction to the mean, equation (15), in closed form: delta = V A' (d3 h) / 2."""
+    (mode, factor, selected), A = laplace, conditional.A
     _, d1, d2, d3, d4 = conditional.derivatives(4, mode.eta)
     skew = terms.delta * 0.5 * d3 * selected.leverage
     # A' d1 - u is zero at the exact mode. With it, the solve also takes the last Newton step, which the
     # gradient in a singular G needs: there u is smaller than any tolerance.
-    right = pattern.transposed_times(loadings, skew + d1) - pattern.prior_times(mode.effects)
-    delta = solve(pattern, factor, right)
-    shift = pattern.times(loadings, delta)
+    delta = system.solver.solve(factor, gradient(conditional, system, mode.effects, skew + d1))
+    shift = system.operator.times(A, delta)
     d1_correction = skew + d2 * shift
-    loading_score = (
-        (d1 + d1_correction) * take(mode.effects, pattern.effects)
-        + (d1 + terms.delta_squared * d1_correction) * take(delta, pattern.effects)
+    A_score = (
+        (d1 + d1_correction) * system.operator.at_slots(mode.effects)
+        + (d1 + terms.delta_squared * d1_correction) * system.operator.at_slots(delta)
         + d2 * selected.rows
     )
-    moments = Moments(loading_score, terms.delta_squared * shift**2, selected.blocks)
+    moments = Moments(A_score, terms.delta_squared * shift**2, selected.blocks)
     diagonal = d4 * selected.leverage + 2 * d3 * shift
     return Expansion(mode.effects + delta, shift, d1 + d1_correction, d3, diagonal, moments)
 
@@ -77,25 +73,25 @@ def expectation(
         scores = _family_scores(
             conditional, laplace.mode.eta, expansion.shift, laplace.selected.leverage, extra, terms
         )
-    return Expectation(expansion.eta_score, expansion.moments.loading_score, scores)
+    return Expectation(expansion.eta_score, expansion.moments.A_score, scores)
 
 
-@jax.jit
+@kernel
 def _family_scores(
     conditional: Conditional,
-    eta: jax.Array,
-    shift: jax.Array,
-    leverage: jax.Array,
-    extra: jax.Array,
+    eta: PerRow,
+    shift: PerRow,
+    leverage: PerRow,
+    extra: PerRow,
     terms: Terms,
 ) -> tuple[Values, ...]:
-    """E[H] = H + H' (A delta) + H'' h / 2, for H the derivative in a family's own parameter."""
+    """E[g] = g + g' (A delta) + g'' h / 2, for g the derivative in a family's parameter."""
 
     def expected_loglik(parameters: tuple[Values, ...]) -> jax.Array:
         total = jnp.zeros(())
         responses = conditional.with_parameters(parameters).by_response(eta, shift, leverage, extra)
         for likelihood, at, moved, spread, more in responses:
-            if likelihood.family.gaussian:  # the paper's M step, exact in the method's own two moments
+            if likelihood.family.gaussian:  # the paper's M step, exact in the method's two moments
                 spread = spread + more
             if any(parameter.kind == "ordered" for parameter in likelihood.family.parameters):
                 spread = terms.delta * spread  # thresholds are intercepts, and follow beta's rule

@@ -1,31 +1,41 @@
 """The mode of the effects' posterior, by safeguarded Newton-Raphson."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxglmm.linalg.factor import Factor, solve
-from jaxglmm.linalg.pattern import Pattern
+from jaxglmm import tolerances
+from jaxglmm.linalg.shapes import (
+    Flag,
+    PerEffect,
+    PerRow,
+    Scalar,
+)
+from jaxglmm.linalg.system import Factor, SelectedInverse, System
 from jaxglmm.posterior.conditional import Conditional
+from jaxglmm.tiers import kernel
 
-_MAX_STEPS = 200
-_MAX_CONJUGATE_STEPS = 100
-_ROUNDING = 1e-12  # relative, of the log density
-_CLOSE = 0.01  # from here a step is safe, and rounding may hide its gain
-_STALLED = 1e-5  # a gradient this small that no longer shrinks is rounding error
-
-Operator = Callable[[jax.Array], jax.Array]
+LinearMap = Callable[[jax.Array], jax.Array]
 
 
 class Mode(NamedTuple):
-    effects: jax.Array
-    eta: jax.Array
-    weights: jax.Array  # W = -d2
-    log_density: jax.Array  # log f(y | u) - u' prior u / 2
-    converged: jax.Array
+    effects: PerEffect
+    eta: PerRow
+    weights: PerRow  # W = -d2; made positive if the search failed, to precondition another
+    log_density: Scalar  # log f(y | u) - u' prior u / 2
+    converged: Flag
+
+
+class Laplace(NamedTuple):
+    """The normal approximation at the mode."""
+
+    mode: Mode
+    factor: Factor
+    selected: SelectedInverse
 
 
 class _Search(NamedTuple):
@@ -35,18 +45,28 @@ class _Search(NamedTuple):
     steps: jax.Array
 
 
-@jax.jit
-def first_weights(conditional: Conditional) -> jax.Array:
+def log_density(conditional: Conditional, system: System, effects: PerEffect, d0: PerRow) -> Scalar:
+    """The log of the integrand of equation (1), for the rows' log-likelihoods d0."""
+    return d0.sum() - 0.5 * effects @ system.prior_times(effects) + conditional.log_jacobian
+
+
+def gradient(conditional: Conditional, system: System, effects: PerEffect, d1: PerRow) -> PerEffect:
+    """Its gradient in the effects: minus equation (13). Minus its Hessian, equation (14), is H."""
+    return system.operator.transposed_times(conditional.A, d1) - system.prior_times(effects)
+
+
+@kernel
+def first_weights(conditional: Conditional) -> PerRow:
     """W with no effects, made positive: enough for a first preconditioner."""
     return jnp.abs(conditional.derivatives(2, conditional.offset)[2])
 
 
-@jax.jit
+@kernel
 def find_mode(
     conditional: Conditional,
-    pattern: Pattern,
+    system: System,
     preconditioner: Factor,
-    start: jax.Array,
+    start: PerEffect,
     tolerance: float,
 ) -> Mode:
     """Newton steps, halved until the density rises.
@@ -54,27 +74,24 @@ def find_mode(
     Each step is solved by conjugate gradients, with the factor of a nearby point as preconditioner.
     So an E step factorises once, at the mode, and the likelihood need not be concave on the way.
     """
-    loadings = conditional.loadings
 
     def advance(search: _Search) -> _Search:
         effects = search.mode.effects + search.step
-        eta = conditional.offset + pattern.times(loadings, effects)
+        eta = conditional.eta(system.operator, effects)
         d0, d1, d2 = conditional.derivatives(2, eta)
-        pull = pattern.prior_times(effects)
-        log_density = d0.sum() - 0.5 * effects @ pull + conditional.log_jacobian
-        rises = log_density >= search.mode.log_density - _ROUNDING * jnp.abs(d0).sum()
-        accepted = jnp.isfinite(log_density) & (rises | (search.distance < _CLOSE))
-
-        def hessian(direction: jax.Array) -> jax.Array:
-            rows = -d2 * pattern.times(loadings, direction)
-            return pattern.prior_times(direction) + pattern.transposed_times(loadings, rows)
-
-        gradient = jnp.where(accepted, pattern.transposed_times(loadings, d1) - pull, 0.0)
+        density = log_density(conditional, system, effects, d0)
+        rises = density >= search.mode.log_density - tolerances.MODE_ROUNDING * jnp.abs(d0).sum()
+        accepted = jnp.isfinite(density) & (rises | (search.distance < tolerances.MODE_CLOSE))
         step, distance = _conjugate_gradients(
-            hessian, lambda right: solve(pattern, preconditioner, right), gradient, tolerance
+            partial(system.times, conditional.A, -d2),
+            partial(system.solver.solve, preconditioner),
+            jnp.where(accepted, gradient(conditional, system, effects, d1), 0.0),
+            tolerance,
         )
-        stalled = (distance < _STALLED) & (distance > 0.9 * search.distance)
-        mode = Mode(effects, eta, -d2, log_density, (distance <= tolerance) | stalled)
+        stalled = (distance < tolerances.MODE_STALLED) & (
+            distance > tolerances.STALLED_RATIO * search.distance
+        )
+        mode = Mode(effects, eta, -d2, density, (distance <= tolerance) | stalled)
         moved = _Search(mode, step, distance, search.steps + 1)
         halved = search._replace(step=search.step / 2, steps=search.steps + 1)
         return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), moved, halved)
@@ -82,9 +99,10 @@ def find_mode(
     rows = jnp.zeros_like(conditional.offset)
     nowhere = Mode(jnp.zeros_like(start), rows, rows, jnp.array(-jnp.inf), jnp.array(False))
     first = _Search(nowhere, start, jnp.array(jnp.inf), jnp.array(0))
-    return lax.while_loop(
-        lambda search: ~search.mode.converged & (search.steps < _MAX_STEPS), advance, first
+    mode = lax.while_loop(
+        lambda search: ~search.mode.converged & (search.steps < tolerances.MODE_STEPS), advance, first
     ).mode
+    return mode._replace(weights=jnp.where(mode.converged, mode.weights, jnp.abs(mode.weights)))
 
 
 class _Conjugate(NamedTuple):
@@ -96,7 +114,7 @@ class _Conjugate(NamedTuple):
 
 
 def _conjugate_gradients(
-    matrix: Operator, precondition: Operator, right: jax.Array, tolerance: float
+    matrix: LinearMap, precondition: LinearMap, right: jax.Array, tolerance: float
 ) -> tuple[jax.Array, jax.Array]:
     """An ascent direction near matrix^-1 right, and the size of `right` in the preconditioner's norm."""
     scaled = precondition(right)
@@ -118,5 +136,7 @@ def _conjugate_gradients(
         return _Conjugate(solution, residual, direction, size, state.steps + 1)
 
     first = _Conjugate(jnp.zeros_like(right), right, scaled, distance**2, jnp.array(0))
-    last = lax.while_loop(lambda s: (s.size > goal**2) & (s.steps < _MAX_CONJUGATE_STEPS), advance, first)
+    last = lax.while_loop(
+        lambda s: (s.size > goal**2) & (s.steps < tolerances.CONJUGATE_STEPS), advance, first
+    )
     return last.solution, distance

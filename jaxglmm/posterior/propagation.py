@@ -6,19 +6,26 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxglmm.linalg.factor import Factor, SelectedInverse, solve
-from jaxglmm.linalg.pattern import Pattern
-from jaxglmm.linalg.tools import take
+from jaxglmm.linalg.shapes import (
+    PerEffect,
+    PerRow,
+    Scalar,
+)
+from jaxglmm.linalg.system import Factor, SelectedInverse, System
 from jaxglmm.posterior.conditional import Conditional, Expectation, Likelihood, Values
-from jaxglmm.posterior.mode import Mode
+from jaxglmm.posterior.mode import Mode, gradient
+from jaxglmm.tiers import kernel
 
 
 class Sites(NamedTuple):
     """Each site's log is slope (eta - centre) - precision (eta - centre)^2 / 2."""
 
-    centre: jax.Array
-    slope: jax.Array
-    precision: jax.Array
+    centre: PerRow
+    slope: PerRow
+    precision: PerRow
+
+    def centred_at(self, eta: PerRow) -> "Sites":
+        return Sites(eta, self.slope - self.precision * (eta - self.centre), self.precision)
 
 
 class Rule(NamedTuple):
@@ -26,15 +33,15 @@ class Rule(NamedTuple):
 
     nodes: jax.Array
     log_weights: jax.Array
-    size: int
+    size: int | None  # None for no padding: reverse mode needs a loop of fixed length
 
 
 class Sweep(NamedTuple):
-    mean: jax.Array  # E[u] under the current sites
+    mean: PerEffect  # E[u] under the current sites
     current: Sites  # re-centred on the posterior mean of eta
     proposed: Sites
-    mismatch: jax.Array  # of all rows' moments, in standard deviations; zero at the fixed point
-    loglik: jax.Array
+    mismatch: Scalar  # of all rows' moments, in standard deviations; zero at the fixed point
+    loglik: Scalar
     expectation: Expectation
 
 
@@ -45,49 +52,47 @@ class _Match(NamedTuple):
     log_mass: jax.Array
 
 
-@jax.jit
+@kernel
 def laplace_sites(conditional: Conditional, mode: Mode) -> Sites:
     return Sites(mode.eta, conditional.derivatives(1, mode.eta)[1], mode.weights)
 
 
-@jax.jit
+@kernel
 def damp(current: Sites, proposed: Sites, share: float) -> Sites:
     return jax.tree.map(lambda old, new: old + share * (new - old), current, proposed)
 
 
-@jax.jit
+@kernel
 def sweep(
     conditional: Conditional,
-    pattern: Pattern,
+    system: System,
     factor: Factor,
     selected: SelectedInverse,
     sites: Sites,
-    guess: jax.Array,
+    guess: PerEffect,
     rule: Rule,
 ) -> Sweep:
     """Match every row's moments at once. `factor` is that of the sites' precisions."""
 
-    def centred_on(effects: jax.Array) -> Sites:
-        eta = conditional.offset + pattern.times(conditional.loadings, effects)
-        return Sites(eta, sites.slope - sites.precision * (eta - sites.centre), sites.precision)
+    def centred_on(effects: PerEffect) -> Sites:
+        return sites.centred_at(conditional.eta(system.operator, effects))
 
     # Solving for the change from a guess keeps rounding error out of the fixed point.
-    gradient = pattern.transposed_times(conditional.loadings, centred_on(guess).slope)
-    mean = guess + solve(pattern, factor, gradient - pattern.prior_times(guess))
+    mean = guess + system.solver.solve(factor, gradient(conditional, system, guess, centred_on(guess).slope))
     current = centred_on(mean)
     responses = conditional.by_response(*current, selected.leverage)
     matches, family_scores = zip(
-        *(_match(own, Sites(*site), h, rule) for own, *site, h in responses), strict=True
+        *(_match(rows, Sites(*site), h, rule) for rows, *site, h in responses), strict=True
     )
     match = jax.tree.map(lambda *parts: jnp.concatenate(parts), *matches)
 
     proposed = Sites(
         current.centre, current.slope + match.slope_change, current.precision + match.precision_change
     )
-    penalty = 0.5 * (mean @ pattern.prior_times(mean) + factor.logdet)
+    penalty = 0.5 * (mean @ system.prior_times(mean) + factor.logdet)
     loglik = match.log_mass.sum() + conditional.log_jacobian - penalty
-    loading_score = current.slope * take(mean, pattern.effects) - current.precision * selected.rows
-    expectation = Expectation(current.slope, loading_score, family_scores)
+    A_score = current.slope * system.operator.at_slots(mean) - current.precision * selected.rows
+    expectation = Expectation(current.slope, A_score, family_scores)
     return Sweep(mean, current, proposed, jnp.sqrt(match.squared_mismatch.sum()), loglik, expectation)
 
 
@@ -97,10 +102,11 @@ def _match(likelihood: Likelihood, sites: Sites, variance: jax.Array, rule: Rule
     Nodes on the marginal, not on the cavity, stay on a narrow likelihood. Moments come from g' and g''
     by Stein's lemma, which needs no difference of precisions and so holds as the variance goes to zero.
     """
-    copies = jnp.maximum(likelihood.weights, 1.0)  # a row of weight three is three equal sites
+    # A row of weight three is three equal sites. At a weight of one, derivatives are those towards zero.
+    copies = jnp.where(likelihood.weights > 1, likelihood.weights, 1.0)
     power, slope, precision = likelihood.weights / copies, sites.slope / copies, sites.precision / copies
     variance = jnp.maximum(variance, 0.0)
-    sd = jnp.sqrt(variance)
+    sd = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1.0)), 0.0)  # differentiable at 0
     reference, _, curvature = (power * d for d in likelihood.unweighted(2, sites.centre))
 
     def add_node(node: int, sums: tuple) -> tuple:
@@ -113,7 +119,10 @@ def _match(likelihood: Likelihood, sites: Sites, variance: jax.Array, rule: Rule
 
     zeros = jnp.zeros_like(sd)
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(_row_scores, likelihood, zeros))
-    mass, first, second, row_scores = lax.fori_loop(0, rule.size, add_node, (zeros, zeros, zeros, nothing))
+    size = len(rule.nodes) if rule.size is None else rule.size
+    mass, first, second, row_scores = lax.fori_loop(
+        0, size, jax.checkpoint(add_node), (zeros, zeros, zeros, nothing)
+    )
     pull = first / mass
     squeeze = pull**2 - second / mass
     # The tilted variance over the marginal's. The bounds only shorten a step: they keep a negative
@@ -123,15 +132,15 @@ def _match(likelihood: Likelihood, sites: Sites, variance: jax.Array, rule: Rule
     # Where eta has no variance the sites still carry the score, so their error still counts.
     spread = jnp.maximum(variance, power.sum() / jnp.abs(curvature).sum())
     squared_mismatch = copies * (spread * pull**2 + 0.5 * (spread * squeeze) ** 2)
-    scores = {name: own * likelihood.weights / mass for name, own in row_scores.items()}
-    scores = {name: own if name in likelihood.varying else own.sum(-1) for name, own in scores.items()}
+    scores = {name: total * likelihood.weights / mass for name, total in row_scores.items()}
+    scores = {name: rows if name in likelihood.varying else rows.sum(-1) for name, rows in scores.items()}
     return _Match(step * pull, step * squeeze, squared_mismatch, copies * (reference + jnp.log(mass))), scores
 
 
-def _row_scores(likelihood: Likelihood, eta: jax.Array) -> Values:
+def _row_scores(likelihood: Likelihood, eta: PerRow) -> Values:
     """Each row's derivative in the family's parameters, with the rows last."""
 
-    def loglik(parameters: Values, y: jax.Array, eta: jax.Array, columns: Values) -> jax.Array:
+    def loglik(parameters: Values, y: jax.Array, eta: PerRow, columns: Values) -> jax.Array:
         return likelihood.family.derivatives(0, y, eta, columns | parameters)[0]
 
     axes = {name: 0 if name in likelihood.varying else None for name in likelihood.parameters}

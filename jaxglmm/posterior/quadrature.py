@@ -7,10 +7,17 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxglmm.linalg.dense import invert_blocks
-from jaxglmm.linalg.pattern import Pattern
+from jaxglmm.linalg.shapes import (
+    LevelBlocks,
+    PerEffect,
+    PerSlot,
+    Scalar,
+)
+from jaxglmm.linalg.system import System
 from jaxglmm.linalg.tools import add_at, pytree, short_sum, static, take
 from jaxglmm.posterior.conditional import Conditional, Expectation
 from jaxglmm.posterior.mode import Mode
+from jaxglmm.tiers import kernel
 
 
 @pytree
@@ -30,22 +37,22 @@ class Grid(NamedTuple):
 
 
 class Integral(NamedTuple):
-    loglik: jax.Array
+    loglik: Scalar
     expectation: Expectation
-    mean: jax.Array
-    blocks: tuple[jax.Array, ...]  # each level's own block of var[u]
+    mean: PerEffect
+    blocks: LevelBlocks  # each level's block of var[u]
 
 
-@jax.jit
-def integrate(conditional: Conditional, pattern: Pattern, blocks: Blocks, mode: Mode, grid: Grid) -> Integral:
+@kernel
+def integrate(conditional: Conditional, system: System, blocks: Blocks, mode: Mode, grid: Grid) -> Integral:
     """With the nodes held still, every expectation is a gradient of the log integral."""
     n_blocks, size = blocks.empty.shape
-    in_place = take(blocks.place_of_effect, pattern.effects)[:, :, None] == jnp.arange(size)
+    in_place = system.operator.at_slots(blocks.place_of_effect)[:, :, None] == jnp.arange(size)
 
-    def local(loadings: jax.Array) -> jax.Array:
-        return short_sum(loadings[:, :, None] * in_place)
+    def local(A: PerSlot) -> jax.Array:
+        return short_sum(A[:, :, None] * in_place)
 
-    rows = local(conditional.loadings)
+    rows = local(conditional.A)
     outer = mode.weights[:, None, None] * rows[:, :, None] * rows[:, None, :]
     identity = jnp.broadcast_to(jnp.eye(size), (n_blocks, size, size))
     covariance, logdet = invert_blocks(add_at(identity, blocks.block_of_row, outer))
@@ -54,7 +61,7 @@ def integrate(conditional: Conditional, pattern: Pattern, blocks: Blocks, mode: 
 
     def log_integral(inputs: Expectation, linear: jax.Array, quadratic: jax.Array) -> jax.Array:
         model = conditional.with_parameters(inputs.parameters)
-        responses = list(model.by_response(inputs.offset, local(inputs.loadings).T, blocks.block_of_row))
+        responses = list(model.by_response(inputs.offset, local(inputs.A).T, blocks.block_of_row))
 
         def log_integrand(node: jax.Array) -> jax.Array:
             away = short_sum(roots * node, -1)
@@ -73,12 +80,16 @@ def integrate(conditional: Conditional, pattern: Pattern, blocks: Blocks, mode: 
 
         return lax.scan(add_chunk, jnp.full(n_blocks, -jnp.inf), grid)[0].sum()
 
-    inputs = Expectation(conditional.offset, conditional.loadings, conditional.parameters)
+    inputs = Expectation(conditional.offset, conditional.A, conditional.parameters)
     total, (expectation, first, second) = jax.value_and_grad(log_integral, (0, 1, 2))(
         inputs, blocks.empty, jnp.zeros_like(identity)
     )
     variance = second - first[:, :, None] * first[:, None, :]
-    levels = zip(pattern.split(blocks.block_of_effect), pattern.split(blocks.place_of_effect), strict=True)
+    levels = zip(
+        system.operator.split(blocks.block_of_effect),
+        system.operator.split(blocks.place_of_effect),
+        strict=True,
+    )
     return Integral(
         total - 0.5 * logdet + conditional.log_jacobian,
         expectation,

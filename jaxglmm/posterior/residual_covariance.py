@@ -4,12 +4,25 @@ With R = C C' for a subject, the rows of C^-1 (X beta + Z b - y) are independent
 normal. Every kernel then treats them as ordinary rows, at a cost that is linear in subjects.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
 
 from jaxglmm.covariance.base import Axes, Structure
 from jaxglmm.linalg.tools import pytree, static
+from jaxglmm.tiers import kernel
+
+
+@kernel(static_argnums=0)
+def at_times(
+    structure: Structure, theta: jax.Array, axes: Axes, times: Float[jax.Array, "subjects visits"]
+) -> Float[jax.Array, "subjects visits visits"]:
+    """R for each subject's times."""
+    return jax.vmap(lambda positions: structure.matrix(theta, axes._replace(positions=positions)))(times)
 
 
 @pytree
@@ -21,11 +34,15 @@ class ErrorBlocks:
     visits: jax.Array  # (patterns, rows of a subject): the distinct patterns of visits, -1 for none
     pattern_of: jax.Array  # (subjects,)
     root_precision: jax.Array  # (subjects, rows of a subject): known weights, and 0 for no visit
+    times: jax.Array | None  # in the shape of `visits`, if subjects are seen at times of their own
 
     def covariances(self, theta: jax.Array) -> jax.Array:
         """R for each pattern, with the identity in the place of missing visits."""
         seen = self.visits >= 0
-        matrix = self.structure.matrix(theta, self.axes)[self.visits[:, :, None], self.visits[:, None, :]]
+        if self.times is None:
+            matrix = self.structure.matrix(theta, self.axes)[self.visits[:, :, None], self.visits[:, None, :]]
+        else:
+            matrix = at_times(self.structure, theta, self.axes, self.times)
         return jnp.where(seen[:, :, None] & seen[:, None, :], matrix, jnp.eye(seen.shape[1]))
 
     def whiteners(self, theta: jax.Array) -> jax.Array:
@@ -53,3 +70,36 @@ class ErrorBlocks:
             return jnp.einsum("sab,sb->sa", whiteners, product).ravel()
 
         return jax.jacfwd(variate)(theta)
+
+
+@pytree
+class WeightedErrors(ErrorBlocks):
+    """Correlated errors in which a row's weight is the power of its density given the subject's others.
+
+    So 0 deletes the row, and with independent errors the weight is a frequency. With v those
+    conditional variances and S = diag(sqrt w), the errors times S are given the covariance
+    S R S + diag((1 - w) v).
+    """
+
+    weights: jax.Array  # (subjects, rows of a subject)
+
+    @staticmethod
+    def of(errors: ErrorBlocks, weights: jax.Array) -> "WeightedErrors":
+        return WeightedErrors(**vars(errors), weights=weights.reshape(errors.root_precision.shape))
+
+    def whiteners(self, theta: jax.Array) -> Any:
+        """The whitening matrices, and with them their log-Jacobian."""
+        plain, identity = ErrorBlocks.whiteners(self, theta), jnp.eye(self.weights.shape[1])
+        variances, roots = 1 / (plain**2).sum(1), jnp.sqrt(self.weights)
+        scaled = roots[:, :, None] * self.covariances(theta)[self.pattern_of] * roots[:, None, :]
+        lower = jnp.linalg.cholesky(scaled + ((1 - self.weights) * variances)[:, :, None] * identity)
+        inverse = solve_triangular(lower, jnp.broadcast_to(identity, lower.shape), lower=True)
+        precisions = jnp.where(self.root_precision > 0, self.root_precision, 1.0) ** 2
+        removed = 0.5 * ((1 - self.weights) * jnp.log(2 * jnp.pi * variances / precisions)).sum()
+        return inverse * roots[:, None, :], ErrorBlocks.log_jacobian(self, inverse) + removed
+
+    def whiten(self, whiteners: Any, rows: jax.Array) -> jax.Array:
+        return ErrorBlocks.whiten(self, whiteners[0], rows)
+
+    def log_jacobian(self, whiteners: Any) -> jax.Array:
+        return whiteners[1]

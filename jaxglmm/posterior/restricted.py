@@ -2,29 +2,34 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.linalg import block_diag
 
-from jaxglmm.linalg.factor import Factor, solve
-from jaxglmm.linalg.pattern import Pattern
+from jaxglmm.linalg.shapes import Scalar
+from jaxglmm.linalg.system import Factor, System
 from jaxglmm.posterior.conditional import Data, Parameters, Rows, condition
+from jaxglmm.tiers import kernel
 
 
-@jax.jit
+@kernel
 def restriction(
-    data: Data, parameters: Parameters, pattern: Pattern, factor: Factor
-) -> tuple[jax.Array, Parameters]:
+    data: Data, parameters: Parameters, system: System, factor: Factor
+) -> tuple[Scalar, Parameters]:
     """Minus half of log|X' var(y)^-1 X / 2 pi|, and its score."""
 
-    def value(parameters: Parameters) -> jax.Array:
+    def regression(parameters: Parameters) -> tuple[jax.Array, jax.Array, jax.Array]:
         conditional = condition(data, parameters)
         weights = -conditional.derivatives(2, conditional.offset)[2][:, None]
         X = block_diag(*map(Rows.whitened_design, data.responses, parameters.coefficients))
-        # The form is a minimum over these effects, so they need no derivative.
-        right = lax.stop_gradient(pattern.transposed_times(conditional.loadings, weights * X))
-        effects = solve(pattern, factor, right)
-        residuals = X - pattern.times(conditional.loadings, effects)
-        information = residuals.T @ (weights * residuals) + effects.T @ pattern.prior_times(effects)
+        return conditional.A, weights, X
+
+    # The form below is a minimum over these effects, so its gradient may hold them fixed.
+    A, weights, X = regression(parameters)
+    effects = system.solver.solve(factor, system.operator.transposed_times(A, weights * X))
+
+    def value(parameters: Parameters) -> Scalar:
+        A, weights, X = regression(parameters)
+        residuals = X - system.operator.times(A, effects)
+        information = residuals.T @ (weights * residuals) + effects.T @ system.prior_times(effects)
         return -0.5 * jnp.linalg.slogdet(information / (2 * jnp.pi))[1]
 
     return jax.value_and_grad(value)(parameters)

@@ -7,6 +7,7 @@ import pandas as pd
 from jaxglmm.exceptions import InputError
 from jaxglmm.results.quantities import is_open
 from jaxglmm.results.record import Record
+from jaxglmm.results.sensitivity import weight_derivatives
 
 
 def influence(fit: Record) -> pd.DataFrame:
@@ -14,21 +15,21 @@ def influence(fit: Record) -> pd.DataFrame:
 
     Rows are those of the fit, with the table's labels, under a first level for the response if there are
     several. Columns are (response or group, parameter). A column is NaN if its estimate lies on a
-    boundary or the data do not determine it. Every method but ep has it.
+    boundary or the data do not determine it.
     """
-    from jaxglmm.functional.sensitivity import weight_derivatives  # that package imports Record
-
     if not fit.solution.converged:
         raise InputError("The fit did not converge, so its estimates have no derivatives. See its notes.")
     responses, quantities = fit.design.responses, fit.quantities
     with jax.enable_x64(True):
-        derivatives, flat = weight_derivatives(fit.problem, fit.options, fit.solution.details)
+        derivatives, flat = weight_derivatives(fit)
+    flat = np.hstack([flat, fit.solution.flat])
     changes = -derivatives * np.concatenate([response.weights for response in responses])
     values = np.empty((changes.shape[1], len(quantities)))
     for column, quantity in zip(values.T, quantities, strict=True):
         column[:] = np.nan if is_open(quantity, flat) else quantity.gradient @ changes[quantity.part]
     columns = pd.MultiIndex.from_arrays(
-        [[own.owner for own in quantities], [own.name for own in quantities]], names=["owner", "parameter"]
+        [[quantity.owner for quantity in quantities], [quantity.name for quantity in quantities]],
+        names=["owner", "parameter"],
     )
     indexes = {response.name: response.predictors.index for response in responses}
     return pd.DataFrame(values, _joined(indexes), columns)

@@ -1,19 +1,20 @@
 """The estimates as people read them, with their gradients in theta for the delta method."""
 
 from collections.abc import Iterator
-from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxglmm import tolerances
 from jaxglmm.covariance.base import Axes, Structure
 from jaxglmm.design.arrays import Design, ResponseArrays
+from jaxglmm.families.base import Parameter
 from jaxglmm.marginal.coordinates import Estimates
 from jaxglmm.marginal.layout import Layout
-from jaxglmm.marginal.matrices import Matrix
+from jaxglmm.marginal.matrices import Matrix, matrix_at
 from jaxglmm.optimise.solution import Solution
-from jaxglmm.families.base import Parameter
+from jaxglmm.tiers import kernel, to_host
 
 Kind = Literal["coefficient", "family", "variance"]
 Range = Literal["free", "positive", "unit", "correlation"]
@@ -28,6 +29,8 @@ class Quantity(NamedTuple):
     range: Range
     part: slice  # of theta
     gradient: np.ndarray  # in that part; NaN on a boundary
+    role: str = ""  # "var", "sd", "cov" or "cor" for an entry of a matrix; a vector parameter's name
+    dimensions: tuple[int, ...] = ()  # its place there; none for what all of a matrix's dimensions share
 
 
 class Covariance(NamedTuple):
@@ -44,23 +47,18 @@ def errors_name(design: Design, response: ResponseArrays) -> str:
 def covariances(design: Design, estimates: Estimates) -> list[Covariance]:
     """Each group's G, then each R."""
     layout, found = Layout(design), []
-    with jax.enable_x64(True):
-        for group, part, axes in zip(design.groups, layout.groups, estimates.group_axes(design), strict=True):
-            found.append(
-                Covariance(
-                    group.name, group.dimensions, part, Matrix(group.structure, estimates.theta[part], axes)
-                )
-            )
-        for response, own, visits in zip(
-            design.responses, layout.responses, estimates.error_axes(design), strict=True
-        ):
-            if response.errors and visits:
-                matrix = Matrix(response.errors.structure, estimates.theta[own.errors], visits)
-                found.append(
-                    Covariance(
-                        errors_name(design, response), response.errors.visit_labels, own.errors, matrix
-                    )
-                )
+
+    def add(owner: str, labels: tuple[str, ...], part: slice, structure: Structure, axes: Axes) -> None:
+        with jax.enable_x64(True):
+            found.append(Covariance(owner, labels, part, matrix_at(structure, estimates.theta[part], axes)))
+
+    for group, part, axes in zip(design.groups, layout.groups, estimates.group_axes(design), strict=True):
+        add(group.name, group.dimensions, part, group.structure, axes)
+    for response, parts, visits in zip(
+        design.responses, layout.responses, estimates.error_axes(design), strict=True
+    ):
+        if (errors := response.errors) and visits:
+            add(errors_name(design, response), errors.visit_labels, parts.errors, errors.structure, visits)
     return found
 
 
@@ -68,20 +66,36 @@ def quantities(design: Design, estimates: Estimates) -> list[Quantity]:
     """Coefficients, families' parameters and variance components, in an order that the design fixes."""
     layout, theta = Layout(design), estimates.theta
     found: list[Quantity] = []
-    for response, own in zip(design.responses, layout.responses, strict=True):
-        found += _linear("coefficient", response.name, response.predictors.X.names, theta, own.beta)
-    for response, own in zip(design.responses, layout.responses, strict=True):
+    for response, parts in zip(design.responses, layout.responses, strict=True):
+        found += _linear("coefficient", response.name, response.predictors.X.names, theta, parts.beta)
+    for response, parts in zip(design.responses, layout.responses, strict=True):
         for parameter in response.family.parameters:
-            found += _family_parameter(response, parameter, theta, own.family[parameter.name])
+            found += _family_parameter(response, parameter, theta, parts.family[parameter.name])
     for covariance in covariances(design, estimates):
         found += _variance_components(covariance)
     return found
 
 
+def moves(quantity: Quantity, directions: np.ndarray) -> np.ndarray:
+    """The sign of the quantity's change along each direction; 0 where it stays as it is."""
+    gradient, within = np.nan_to_num(quantity.gradient), directions[quantity.part]
+    changes, noise = gradient @ within, np.linalg.norm(gradient) * np.linalg.norm(within, axis=0)
+    return np.sign(changes) * (np.abs(changes) > tolerances.UNDETERMINED * noise)
+
+
 def is_open(quantity: Quantity, flat: np.ndarray) -> bool:
     """Whether the quantity moves along a direction that the data do not determine."""
-    moves = quantity.gradient @ (flat / np.linalg.norm(flat, axis=0))[quantity.part]
-    return bool(np.any(np.abs(moves) > 1e-3 * np.linalg.norm(quantity.gradient)))
+    return bool(moves(quantity, flat).any())
+
+
+def limit_side(quantity: Quantity, limits: np.ndarray) -> int:
+    """1 if the estimate is really the upper end of its range, -1 if the lower, and 0 if it is neither.
+
+    A threshold that only closes a gap moves by less and less, and stays finite.
+    """
+    if quantity.dimensions and quantity.range == "free":
+        limits = limits[:, np.abs(quantity.gradient @ limits[quantity.part]) > tolerances.INVOLVED]
+    return 0 if quantity.kind == "variance" else int(np.sign(moves(quantity, limits).sum()))
 
 
 def standard_error(quantity: Quantity, solution: Solution) -> float:
@@ -122,41 +136,47 @@ def _family_parameter(
         suffix = (
             f"[{labels[index]}|{labels[index + 1]}]" if between else f"[{index}]" if parameter.shape else ""
         )
+        place: tuple[Any, ...] = (parameter.name, (index,)) if parameter.shape else ()
         kind: Range = "free" if parameter.kind == "ordered" else parameter.kind
-        yield Quantity("family", response.name, parameter.name + suffix, float(value), kind, part, gradient)
+        yield Quantity(
+            "family", response.name, parameter.name + suffix, float(value), kind, part, gradient, *place
+        )
 
 
 def _variance_components(covariance: Covariance) -> Iterator[Quantity]:
     owner, labels, part, matrix = covariance
     G, dG, structure = matrix.value, matrix.jacobian, matrix.structure
 
-    def quantity(name: str, value: float, kind: Range, gradient: np.ndarray) -> Quantity:
-        on_edge = (kind == "positive" and value == 0) or (kind == "correlation" and not abs(value) < 1 - 1e-8)
+    def quantity(name: str, value: float, kind: Range, gradient: np.ndarray, *entry: Any) -> Quantity:
+        on_edge = (kind == "positive" and value == 0) or (
+            kind == "correlation" and not abs(value) < 1 - tolerances.SINGULAR
+        )
         return Quantity(
-            "variance", owner, name, float(value), kind, part, gradient + (np.nan if on_edge else 0.0)
+            "variance", owner, name, float(value), kind, part, gradient + (np.nan if on_edge else 0.0), *entry
         )
 
     homogeneous, sds = structure.is_homogeneous, np.sqrt(np.maximum(np.diag(G), 0.0))
     with np.errstate(divide="ignore", invalid="ignore"):
         d_log_sds = 0.5 * np.einsum("aap->ap", dG) / np.diag(G)[:, None]
         for a, label in enumerate([""] if homogeneous else [f"({label})" for label in labels]):
-            yield quantity(f"var{label}", G[a, a], "positive", dG[a, a])
-            yield quantity(f"sd{label}", sds[a], "positive", sds[a] * d_log_sds[a])
+            place = () if homogeneous else (a, a)
+            yield quantity(f"var{label}", G[a, a], "positive", dG[a, a], "var", place)
+            yield quantity(f"sd{label}", sds[a], "positive", sds[a] * d_log_sds[a], "sd", place)
         if not homogeneous and not structure.is_diagonal:
             for b, a in np.transpose(np.tril_indices(len(G), -1)).tolist():
                 pair, correlation = f"({labels[a]}, {labels[b]})", np.clip(G[a, b] / (sds[a] * sds[b]), -1, 1)
-                yield quantity(f"cov{pair}", G[a, b], "free", dG[a, b])
+                yield quantity(f"cov{pair}", G[a, b], "free", dG[a, b], "cov", (a, b))
                 gradient = dG[a, b] / (sds[a] * sds[b]) - correlation * (d_log_sds[a] + d_log_sds[b])
-                yield quantity(f"cor{pair}", correlation, "correlation", gradient)
+                yield quantity(f"cor{pair}", correlation, "correlation", gradient, "cor", (a, b))
     if type(structure).named_parameters is not Structure.named_parameters:
         with jax.enable_x64(True):
-            values, gradients = jax.device_get(_named(structure, matrix.theta, matrix.axes))
+            values, gradients = to_host(_named(structure, matrix.theta, matrix.axes))
         for name in sorted(values, key=lambda name: (len(name), name)):
             yield quantity(
-                name, values[name], "correlation" if name.startswith("rho") else "free", gradients[name]
+                name, values[name], "correlation" if structure.is_homogeneous else "free", gradients[name]
             )
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel(static_argnums=0)
 def _named(structure: Structure, theta: jax.Array, axes: Axes) -> tuple[dict, dict]:
     return structure.named_parameters(theta, axes), jax.jacrev(structure.named_parameters)(theta, axes)

@@ -7,8 +7,8 @@ import jax
 
 from jaxglmm.design import Encoder
 from jaxglmm.design.arrays import Design
-from jaxglmm.optimise.options import Options
 from jaxglmm.marginal.problem import Problem
+from jaxglmm.optimise.options import Options
 from jaxglmm.optimise.solution import Solution
 from jaxglmm.results.quantities import Covariance, Quantity, covariances, quantities
 
@@ -34,7 +34,9 @@ class Record:
     def problem(self) -> Problem:
         """The model on the device again, with these estimates as its start."""
         with jax.enable_x64(True):
-            return Problem(self.design, self.options.reml, self.options.memory_limit, self.solution.estimates)
+            return Problem.of(
+                self.design, self.options.reml, self.options.memory_limit, self.solution.estimates
+            )
 
     def __reduce__(self) -> tuple:
         return Record, (self.design, self.encoder, self.options, self.solution)

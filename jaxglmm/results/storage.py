@@ -22,17 +22,17 @@ from jaxglmm import limits
 from jaxglmm.covariance.base import Structure
 from jaxglmm.design.arrays import Design
 from jaxglmm.design.storage import Plain, from_plain, to_plain
+from jaxglmm.exceptions import InputError
+from jaxglmm.families.base import Family
 from jaxglmm.marginal.coordinates import Estimates
 from jaxglmm.marginal.layout import Layout
 from jaxglmm.optimise.options import Options
 from jaxglmm.optimise.solution import Iteration, Solution
-from jaxglmm.exceptions import InputError
-from jaxglmm.families.base import Family
 from jaxglmm.results.record import Record
 
 Arrays = dict[str, np.ndarray]
 
-_FORMAT, _VERSION = "jaxglmm fit", 1
+_FORMAT, _VERSION = "jaxglmm fit", 2
 _DOCUMENT = "fit.json"
 _DAMAGE = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RuntimeError)
 _BROKEN_ARCHIVE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, SyntaxError, TokenError)
@@ -78,6 +78,8 @@ def load(
             raise _foreign(path)
         with _reporting_damage(path), zipfile.ZipFile(file) as archive:
             document, arrays = _read_archive(archive, path)
+            if document["version"] == 1:
+                arrays |= _from_format_1(arrays["flat"])
             design, encoder = from_plain(document["model"], arrays, families, structures)
             solution = _solution_from_plain(document["solution"], arrays, design)
             return Record(design, encoder, _options_from_plain(document["options"]), solution)
@@ -162,6 +164,12 @@ def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray
         return np.lib.format.read_array(file, allow_pickle=False)
 
 
+def _from_format_1(flat: np.ndarray) -> Arrays:
+    """Format 1 left noise in its flat directions, and did not say which of them lead to a limit."""
+    is_noise = np.abs(flat) <= 1e-3 * np.linalg.norm(flat, axis=0)
+    return {"flat": np.where(is_noise, 0.0, flat), "limits": flat[:, :0]}
+
+
 def _options_to_plain(options: Options) -> Plain:
     """The memory limit belongs to a machine and not to a fit, so it is left out."""
     return {
@@ -210,6 +218,7 @@ def _solution_arrays(solution: Solution) -> Arrays:
         "eta_scales": estimates.eta_scales,
         "covariance": solution.covariance,
         "flat": solution.flat,
+        "limits": solution.limits,
         "loglik": solution.loglik,
         "expansion_size": solution.expansion_size,
         "history_loglik": [iteration.loglik for iteration in solution.history],
@@ -240,6 +249,7 @@ def _solution_from_plain(plain: Plain, arrays: Arrays, design: Design) -> Soluti
         ),
         covariance=array("covariance", size, size),
         flat=array("flat", size, arrays["flat"].shape[1]),
+        limits=array("limits", size, arrays["limits"].shape[1]),
         loglik=float(array("loglik")),
         loglik_method=str(plain["loglik_method"]),
         effects=tuple(array(f"effects_{g}", levels, k) for g, levels, k in groups),

@@ -108,8 +108,7 @@ def _criteria(fit: Record) -> _Table:
 
 
 def _random_effects(fit: Record) -> _Table:
-    found = {key: (row.estimate, row.se) for key, row in estimates.variance_components(fit).iterrows()}
-    rows = [row for covariance in fit.covariances for row in _covariance_rows(covariance, found)]
+    rows = [row for covariance in fit.covariances for row in _covariance_rows(fit, covariance)]
     normal = {response.name for response in fit.design.responses if response.family.gaussian}
     for sigma in fit.quantities:
         if (sigma.kind, sigma.name) == ("family", "sigma") and sigma.owner in normal:
@@ -121,36 +120,26 @@ def _random_effects(fit: Record) -> _Table:
     return _Table("Random effects", header[:width], [row[:width] for row in rows], 2)
 
 
-def _covariance_rows(covariance: Covariance, found: dict) -> list[list[str]]:
-    owner, labels = covariance.owner, covariance.labels
-    own = {name: pair for (group, name), pair in found.items() if group == owner}
-    named = [
-        f"{name} {_with_error(*pair)}"
-        for name, pair in own.items()
-        if name.split("(")[0] not in ("var", "sd", "cov", "cor")
-    ]
-    if "var" in own:
-        return [
-            [
-                owner,
-                covariance.matrix.structure.name,
-                *map(_number, (*own["var"], own["sd"][0])),
-                "  ".join(named),
-            ]
-        ]
+def _covariance_rows(fit: Record, covariance: Covariance) -> list[list[str]]:
+    components = [q for q in fit.quantities if (q.kind, q.owner) == ("variance", covariance.owner)]
+    entries = {
+        (q.role, q.dimensions): (q.value, standard_error(q, fit.solution)) for q in components if q.role
+    }
+    named = "  ".join(
+        f"{q.name} {_with_error(q.value, standard_error(q, fit.solution))}" for q in components if not q.role
+    )
+
+    def spread(*place: int) -> Iterator[str]:
+        return map(_number, (*entries["var", place], entries["sd", place][0]))
+
+    if covariance.matrix.structure.is_homogeneous:
+        return [[covariance.owner, covariance.matrix.structure.name, *spread(), named]]
     rows = []
-    for index, label in enumerate(labels):
-        pairs = [own.get(f"cor({earlier}, {label})") for earlier in labels[:index]]
+    for index, label in enumerate(covariance.labels):
+        pairs = [entries.get(("cor", (earlier, index))) for earlier in range(index)]
         correlations = "  ".join(_with_error(*pair) for pair in pairs if pair)
-        rows.append(
-            [
-                "" if index else owner,
-                label,
-                *map(_number, (*own[f"var({label})"], own[f"sd({label})"][0])),
-                correlations,
-            ]
-        )
-    return rows + ([["", "", "", "", "", "  ".join(named)]] if named else [])
+        rows.append(["" if index else covariance.owner, label, *spread(index, index), correlations])
+    return rows + ([["", "", "", "", "", named]] if named else [])
 
 
 def _fixed_effects(fit: Record) -> _Table:

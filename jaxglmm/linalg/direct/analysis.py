@@ -1,22 +1,43 @@
-"""From an ordering to the index arrays of a Pattern. NumPy, once for a model."""
+"""From an ordering to the index arrays of the direct solver. NumPy, once for a model."""
 
+from collections.abc import Sequence
 from math import prod
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from jaxglmm.linalg.direct.couplings import FullCoupling, SparseCoupling
+from jaxglmm.linalg.direct.layout import EntryLayout
 from jaxglmm.linalg.direct.ordering import Ordering, count_pairs
-from jaxglmm.linalg.pattern import Pattern
+from jaxglmm.linalg.direct.solver import DirectSolver
+from jaxglmm.linalg.levels import first_effects, slots
+from jaxglmm.linalg.operator import Operator
+from jaxglmm.linalg.prior import INDEPENDENT, Prior, Relationship
+from jaxglmm.linalg.system import System
 from jaxglmm.linalg.tools import bucket
 
 _CHUNK = 1 << 15
 
 
-def analyse(ordering: Ordering) -> Pattern:
-    layout = _Layout(ordering)
-    effects, present = _slots(ordering)
+def direct_system(ordering: Ordering) -> System:
+    effects: Any
+    effects, present = slots(ordering.groups)
+    relationships = [
+        INDEPENDENT if group.covariance is None else Relationship.of(group.covariance, group.shape[0])
+        for group in ordering.groups
+    ]
+    factors: Any = tuple(related.precision_factors for related in relationships)
+    return System(
+        Operator(tuple(group.shape for group in ordering.groups), effects),
+        Prior(factors),
+        DirectSolver(_entry_layout(ordering, effects, present), *_remainder_prior(ordering, relationships)),
+    )
+
+
+def _entry_layout(ordering: Ordering, effects: np.ndarray, present: np.ndarray) -> EntryLayout:
+    layout = _Locator(ordering)
     placed = layout.place(effects)
     leading = ordering.leading_slots
     entries = np.full((leading, *effects.shape), layout.spare, dtype=layout.dtype)
@@ -32,12 +53,11 @@ def analyse(ordering: Ordering) -> Pattern:
         for stage, edges in enumerate(layout.edges)
     )
     blocks = _remainder_blocks(ordering, layout)
-    arrays: tuple[Any, ...] = (effects, entries, blocks, layout.places, _remainder_prior(ordering))
-    shapes = tuple(group.shape for group in ordering.groups)
-    return Pattern(shapes, layout.stages, ordering.n_dense, couplings, *arrays)
+    arrays: tuple[Any, ...] = (entries, blocks, layout.places)
+    return EntryLayout(layout.stages, ordering.n_dense, couplings, *arrays)
 
 
-class _Layout:
+class _Locator:
     """Where each entry of H lies in the flat vector. It counts effects in the factor's order."""
 
     def __init__(self, ordering: Ordering) -> None:
@@ -87,36 +107,31 @@ class _Layout:
 
     def _within(self, stage: int, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         (levels, k), numbers = self.stages[stage], self.edge_numbers[stage]
-        own = (low - self.first_effects[stage]).astype(np.int64)
+        inner = (low - self.first_effects[stage]).astype(np.int64)
         later = high - self.first_effects[stage + 1]
-        found = own * k + later % k
+        found = inner * k + later % k
         coupled = later >= 0
         if coupled.any():
-            own, later = own[coupled], later[coupled]
-            place = own * self.n_dense + later if numbers is None else numbers[own // k, later] * k + own % k
+            inner, later = inner[coupled], later[coupled]
+            place = (
+                inner * self.n_dense + later
+                if numbers is None
+                else numbers[inner // k, later] * k + inner % k
+            )
             found[coupled] = levels * k * k + place
         return found
 
 
-def _first_effects(ordering: Ordering) -> list[int]:
-    return np.cumsum([0, *(prod(group.shape) for group in ordering.groups)]).tolist()[:-1]
-
-
-def _slots(ordering: Ordering) -> tuple[np.ndarray, np.ndarray]:
-    effects, present = [], []
-    for group, start in zip(ordering.groups, _first_effects(ordering), strict=True):
-        k = group.shape[1]
-        for member in group.levels:
-            effects += [start + np.maximum(member, 0) * k + dimension for dimension in range(k)]
-            present += [member >= 0] * k
-    return np.array(effects, dtype=np.int32), np.array(present)
-
-
-def _remainder_blocks(ordering: Ordering, layout: _Layout) -> tuple[np.ndarray, ...]:
+def _remainder_blocks(ordering: Ordering, layout: _Locator) -> tuple[np.ndarray, ...]:
     blocks = []
-    for group, start in zip(ordering.remainder, _first_effects(ordering)[len(ordering.edges) :], strict=True):
-        own = layout.place(start + np.arange(prod(group.shape), dtype=np.int32).reshape(group.shape))
-        low, high = np.minimum(own[:, :, None], own[:, None]), np.maximum(own[:, :, None], own[:, None])
+    for group, start in zip(
+        ordering.remainder, first_effects(ordering.groups)[len(ordering.edges) :], strict=True
+    ):
+        placed = layout.place(start + np.arange(prod(group.shape), dtype=np.int32).reshape(group.shape))
+        low, high = (
+            np.minimum(placed[:, :, None], placed[:, None]),
+            np.maximum(placed[:, :, None], placed[:, None]),
+        )
         blocks.append(layout.locate(low.ravel(), high.ravel()).reshape(low.shape))
     return tuple(blocks)
 
@@ -125,7 +140,7 @@ def _padded_edges(edges: sparse.csr_array) -> int:
     return bucket(edges.nnz, minimum=1024)
 
 
-def _sparse_coupling(stage: int, edges: sparse.csr_array, layout: _Layout) -> SparseCoupling:
+def _sparse_coupling(stage: int, edges: sparse.csr_array, layout: _Locator) -> SparseCoupling:
     level = np.repeat(np.arange(edges.shape[0], dtype=np.int32), np.diff(edges.indptr))
     later_start = layout.first_entries[stage + 1]
     by_effect = _visiting_order(edges, layout.spare - later_start)
@@ -137,11 +152,11 @@ def _sparse_coupling(stage: int, edges: sparse.csr_array, layout: _Layout) -> Sp
     first, second = np.zeros((2, chunks * length), dtype=np.int32)
     entry = np.full(chunks * length, layout.spare - later_start, dtype=layout.dtype)
     for batch in np.array_split(np.arange(edges.nnz), min(chunks, max(edges.nnz, 1))):  # to stay in cache
-        own, counts, starts = by_effect[batch], partners[batch], ends[batch] - partners[batch]
+        edge, counts, starts = by_effect[batch], partners[batch], ends[batch] - partners[batch]
         span = slice(starts[0], ends[batch[-1]]) if len(batch) else slice(0, 0)
-        first[span] = np.repeat(own, counts)
-        second[span] = np.arange(span.start, span.stop) - np.repeat(starts - own, counts)
-        entry[span] = layout.locate(np.repeat(effects[own], counts), effects[second[span]]) - later_start
+        first[span] = np.repeat(edge, counts)
+        second[span] = np.arange(span.start, span.stop) - np.repeat(starts - edge, counts)
+        entry[span] = layout.locate(np.repeat(effects[edge], counts), effects[second[span]]) - later_start
     pairs: Any = tuple(indices.reshape(chunks, length) for indices in (first, second, entry))
     size = _padded_edges(edges)
     return SparseCoupling(_pad(level, size), _pad(edges.indices.astype(np.int32), size), pairs)
@@ -152,7 +167,7 @@ def _visiting_order(edges: sparse.csr_array, later_entries: int) -> np.ndarray:
     bands = max(min(edges.nnz // _CHUNK, count_pairs(edges) // max(later_entries, 1)), 1)
     keys = np.array_split(edges.indices.astype(np.min_scalar_type(edges.shape[1])), bands)
     starts = np.cumsum([0, *map(len, keys[:-1])])
-    orders = [start + np.argsort(own, kind="stable") for start, own in zip(starts, keys, strict=True)]
+    orders = [start + np.argsort(band, kind="stable") for start, band in zip(starts, keys, strict=True)]
     return np.concatenate(orders).astype(np.int32)
 
 
@@ -160,13 +175,24 @@ def _pad(indices: np.ndarray, size: int) -> Any:
     return np.pad(indices, (0, size - len(indices)))
 
 
-def _remainder_prior(ordering: Ordering) -> np.ndarray | None:
-    if all(group.precision is None for group in ordering.remainder):
-        return None
-    prior, start = np.eye(ordering.n_dense), 0
-    for group in ordering.remainder:
-        if group.precision is not None:
-            own = slice(start, start + len(group.precision) * group.shape[1])
-            prior[own, own] = np.kron(group.precision, np.eye(group.shape[1]))
-        start += prod(group.shape)
-    return prior
+def _remainder_prior(ordering: Ordering, relationships: Sequence[Relationship]) -> tuple[Any, Any, Any]:
+    """The precision, root and log-determinant of a `DirectSolver`."""
+    pairs = list(zip(ordering.groups, relationships, strict=True))[len(ordering.edges) :]
+
+    def by_effect(matrices: Sequence[np.ndarray | None]) -> np.ndarray:
+        blocks = (
+            np.eye(prod(group.shape)) if matrix is None else np.kron(matrix, np.eye(group.shape[1]))
+            for (group, _), matrix in zip(pairs, matrices, strict=True)
+        )
+        return block_diag(*blocks)
+
+    if all(related is INDEPENDENT for _, related in pairs):
+        return None, None, np.float64(0.0)
+    precisions, roots = zip(*(related for _, related in pairs), strict=True)
+    logdet = sum(
+        group.shape[1] * np.linalg.slogdet(related.precision)[1]
+        for group, related in pairs
+        if related.precision is not None
+    )
+    root = None if all(root is None for root in roots) else by_effect(roots)
+    return by_effect(precisions), root, np.float64(logdet)

@@ -43,12 +43,12 @@ class FullCoupling:
     def times(self, multipliers: jax.Array, later: jax.Array, levels: int) -> jax.Array:
         return jnp.einsum("jka,ar->jkr", multipliers, later)
 
-    def subtract_transposed(self, multipliers: jax.Array, own: jax.Array, later: jax.Array) -> jax.Array:
-        return later - jnp.einsum("jka,jkr->ar", multipliers, own)
+    def subtract_transposed(self, multipliers: jax.Array, stage: jax.Array, later: jax.Array) -> jax.Array:
+        return later - jnp.einsum("jka,jkr->ar", multipliers, stage)
 
-    def outer(self, own: jax.Array, later: jax.Array) -> jax.Array:
-        """own @ later', where the coupling is stored."""
-        return jnp.einsum("jkr,ar->jka", own, later)
+    def outer(self, stage: jax.Array, later: jax.Array) -> jax.Array:
+        """stage @ later', where the coupling is stored."""
+        return jnp.einsum("jkr,ar->jka", stage, later)
 
     def invert(self, multipliers: jax.Array, later: jax.Array, levels: int) -> tuple[jax.Array, jax.Array]:
         """T V and T V T', for V the inverse's entries among the later effects."""
@@ -89,15 +89,15 @@ class SparseCoupling:
         total = jnp.zeros((levels, multipliers.shape[1], later.shape[1]))
         return fold_rows(add, total, len(multipliers), multipliers.size * later.shape[1])
 
-    def subtract_transposed(self, multipliers: jax.Array, own: jax.Array, later: jax.Array) -> jax.Array:
+    def subtract_transposed(self, multipliers: jax.Array, stage: jax.Array, later: jax.Array) -> jax.Array:
         def subtract(later: jax.Array, cut: Cut) -> jax.Array:
-            terms = cut(multipliers, 0)[:, :, None] * take(own, cut(self.level, 0))
+            terms = cut(multipliers, 0)[:, :, None] * take(stage, cut(self.level, 0))
             return add_at(later, cut(self.effect, 0), -short_sum(terms, 1))
 
         return fold_rows(subtract, later, len(multipliers), len(multipliers) * later.shape[1])
 
-    def outer(self, own: jax.Array, later: jax.Array) -> jax.Array:
-        return short_sum(take(own, self.level) * take(later, self.effect)[:, None, :], -1)
+    def outer(self, stage: jax.Array, later: jax.Array) -> jax.Array:
+        return short_sum(take(stage, self.level) * take(later, self.effect)[:, None, :], -1)
 
     def invert(self, multipliers: jax.Array, later: jax.Array, levels: int) -> tuple[jax.Array, jax.Array]:
         """T V on the edges and T V T', for V the inverse's entries among the later effects."""

@@ -1,7 +1,7 @@
-"""Splits a sparse remainder into districts, which are linked only through a border.
+"""Splits a sparse remainder into subdomains, which are linked only through a separator.
 
-Teachers whose pupils seldom change school are the usual case. The districts are then eliminated like the
-levels of one more group, and only the border is dense.
+Teachers whose pupils seldom change school are the usual case. The subdomains are then eliminated like the
+levels of one more group, and only the separator is dense.
 """
 
 from typing import NamedTuple
@@ -11,21 +11,21 @@ from scipy import sparse
 
 from jaxglmm.linalg.tools import bucket
 
-_WIDTHS = (32, 128, 512)  # the effects in a district
+_WIDTHS = (32, 128, 512)  # the effects in a subdomain
 _WORTHWHILE = 0.25  # of the operations of a dense inverse
 _SAMPLE = 32  # levels, whose links show whether a search is worth its time
 _MOST_NEIGHBOURS, _MOST_LINKS = 128, 1e8
 
 
 class Dissection(NamedTuple):
-    shape: tuple[int, int]  # (districts, effects in each), with padding
-    n_border: int
-    places: np.ndarray  # of the remainder's effects: district by district, then the border
+    shape: tuple[int, int]  # (subdomains, effects in each), with padding
+    n_separator: int
+    places: np.ndarray  # of the remainder's effects: subdomain by subdomain, then the separator
 
     @property
     def operations(self) -> int:
-        districts, width = self.shape
-        return 2 * districts * width * (width + self.n_border) ** 2 + self.n_border**3
+        subdomains, width = self.shape
+        return 2 * subdomains * width * (width + self.n_separator) ** 2 + self.n_separator**3
 
 
 def dissect(cliques: sparse.csr_array, sizes: np.ndarray) -> Dissection | None:
@@ -37,25 +37,25 @@ def dissect(cliques: sparse.csr_array, sizes: np.ndarray) -> Dissection | None:
     sample = (cliques[:, :: max(len(sizes) // _SAMPLE, 1)].T @ cliques).tocsr()
     if np.median(np.diff(sample.indptr)) > _MOST_NEIGHBOURS:
         return None
-    districts = _Districts((cliques.T @ cliques).tocsr(), sizes)
-    best = min((districts.grown_to(width) for width in widths), key=lambda own: own.operations)
+    subdomains = _Subdomains((cliques.T @ cliques).tocsr(), sizes)
+    best = min((subdomains.grown_to(width) for width in widths), key=lambda candidate: candidate.operations)
     return best if best.operations < _WORTHWHILE * total**3 else None
 
 
-class _Districts:
-    """A union-find over the levels. All start in the border, and those with fewest links leave it first."""
+class _Subdomains:
+    """A union-find over the levels. All start in the separator; those with fewest links leave first."""
 
     def __init__(self, links: sparse.csr_array, sizes: np.ndarray) -> None:
         self._links, self._sizes = links, sizes
-        self._border: list[int] = np.argsort(np.diff(links.indptr), kind="stable").tolist()
+        self._separator: list[int] = np.argsort(np.diff(links.indptr), kind="stable").tolist()
         self._parent: dict[int, int] = {}
-        self._effects: dict[int, int] = {}  # in each district, by its root
+        self._effects: dict[int, int] = {}  # in each subdomain, by its root
 
     def grown_to(self, width: int) -> Dissection:
-        self._border = [level for level in self._border if not self._settle(level, width)]
+        self._separator = [level for level in self._separator if not self._settle(level, width)]
         starts, end = {}, 0
         for root, size in sorted(self._effects.items(), key=lambda pair: pair[1]):
-            if end % width + size > width:  # small districts share a block, but none straddles two
+            if end % width + size > width:  # small subdomains share a block, but none straddles two
                 end += -end % width
             starts[root], end = end, end + size
         # Both counts are rounded up generously, so that like designs share compiled kernels.
@@ -65,12 +65,12 @@ class _Districts:
             root = self._root(level) if level in self._parent else -1
             first[level], starts[root] = starts[root], starts[root] + size
         within = np.arange(self._sizes.sum()) - np.repeat(np.cumsum(self._sizes) - self._sizes, self._sizes)
-        border = max(starts[-1] - shape[0] * width, _WIDTHS[0])
-        n_border = min(1 << (border - 1).bit_length(), bucket(border, minimum=1024))
-        return Dissection(shape, n_border, (np.repeat(first, self._sizes) + within).astype(np.int32))
+        separator = max(starts[-1] - shape[0] * width, _WIDTHS[0])
+        n_separator = min(1 << (separator - 1).bit_length(), bucket(separator, minimum=1024))
+        return Dissection(shape, n_separator, (np.repeat(first, self._sizes) + within).astype(np.int32))
 
     def _settle(self, level: int, width: int) -> bool:
-        """Join a level to the districts that it touches, unless they would grow too large."""
+        """Join a level to the subdomains that it touches, unless they would grow too large."""
         neighbours = self._links.indices[self._links.indptr[level] : self._links.indptr[level + 1]]
         touched = {self._root(other) for other in neighbours.tolist() if other in self._parent}
         size = int(self._sizes[level]) + sum(self._effects[root] for root in touched)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxglmm.linalg.direct.dissection import Dissection, dissect
+from jaxglmm.linalg.levels import GroupLevels
 
 _SMALL_REMAINDER = 128  # factoring this densely takes less time than compiling another stage
 _WORTH_DISSECTING = 4  # times the small remainder
@@ -16,21 +17,6 @@ _SMALL_COUPLING = 1 << 15
 _FLOPS_PER_PAIR = 100  # what a matrix product does in the time of one scattered update
 _DENSE_COPIES = 8  # of the remainder alive at once: two factors, and the temporaries of a third
 _BYTES_PER_PAIR = 40  # three indices, and the temporaries that make them
-
-
-@dataclass(frozen=True)
-class GroupLevels:
-    """Which levels of one group each row touches."""
-
-    levels: np.ndarray  # (members, rows), negative for no member
-    shape: tuple[int, int]  # (levels, dimensions)
-    precision: np.ndarray | None = None  # the prior precision among levels, unless the identity
-
-    def incidence(self) -> sparse.csr_array:
-        present = self.levels.T >= 0
-        starts = np.concatenate([[0], np.cumsum(present.sum(1))])
-        marks = np.ones(starts[-1], dtype=bool)
-        return sparse.csr_array((marks, self.levels.T[present], starts), shape=(len(present), self.shape[0]))
 
 
 @dataclass(frozen=True)
@@ -47,13 +33,13 @@ class Ordering:
 
     @property
     def stages(self) -> list[tuple[tuple[int, int], sparse.csr_array | None]]:
-        """The shape and the edges of all that is eliminated: the groups, then any districts."""
+        """The shape and the edges of all that is eliminated: the groups, then any subdomains."""
         stages = [(group.shape, edges) for group, edges in zip(self.groups, self.edges, strict=False)]
         return [*stages, (self.dissection.shape, None)] if self.dissection else stages
 
     @property
     def n_dense(self) -> int:
-        return self.dissection.n_border if self.dissection else _count_effects(self.remainder)
+        return self.dissection.n_separator if self.dissection else _count_effects(self.remainder)
 
     @property
     def n_slots(self) -> int:
@@ -66,8 +52,17 @@ class Ordering:
         wide = dense > 16 and dense**2 > size and dense**2 * _FLOPS_PER_PAIR > size**2
         return self.n_slots - dense if wide else self.n_slots
 
+    @property
+    def factor_operations(self) -> float:
+        """Roughly, of one factorisation with its selected inverse."""
+        return self.n_dense**3 / 8 + 10 * self.n_rows * self.n_slots**2
+
+    @property
+    def n_rows(self) -> int:
+        return self.groups[0].levels.shape[1]
+
     def estimated_bytes(self) -> int:
-        rows = self.groups[0].levels.shape[1] if self.groups else 0
+        rows = self.n_rows
         total = 8 * _DENSE_COPIES * self.n_dense**2 + 20 * rows * self.n_slots * self.leading_slots
         if self.leading_slots < self.n_slots:
             total += 24 * rows * self.n_dense
@@ -87,7 +82,7 @@ def choose_ordering(groups: Sequence[GroupLevels], small_remainder: int = _SMALL
     sizes = [prod(group.shape) for group in groups]
     remaining = list(range(len(groups)))
     incidences = [group.incidence() for group in groups]
-    diagonal = [g for g in remaining if groups[g].precision is None and _one_level_a_row(groups[g].levels)]
+    diagonal = [g for g in remaining if groups[g].covariance is None and _one_level_a_row(groups[g].levels)]
     links = _links_from(diagonal, incidences) if sum(sizes) > small_remainder else {}
     eliminated = []
     while links and sum(sizes[g] for g in remaining) > small_remainder:
@@ -117,7 +112,7 @@ def choose_ordering(groups: Sequence[GroupLevels], small_remainder: int = _SMALL
     # The remainder's levels are linked by the rows, and by the levels eliminated.
     sources: list[Any] = [incidences, *(through for _, through in eliminated)]
     cliques = [sparse.hstack([source[t] for t in remaining], format="csr") for source in sources]
-    cliques = [own for own in cliques if np.diff(own.indptr).max() > 1] or cliques
+    cliques = [clique for clique in cliques if np.diff(clique.indptr).max() > 1] or cliques
     dimensions = np.concatenate([np.full(*groups[t].shape) for t in remaining])
     return replace(ordering, dissection=dissect(sparse.vstack(cliques, format="csr"), dimensions))
 
@@ -135,7 +130,7 @@ def _may_be_sparse(ordering: Ordering) -> bool:
     return (
         ordering.leading_slots == ordering.n_slots
         and all(edges is not None for edges in ordering.edges)
-        and all(group.precision is None for group in ordering.remainder)
+        and all(group.covariance is None for group in ordering.remainder)
     )
 
 
@@ -154,7 +149,7 @@ def _one_level_a_row(levels: np.ndarray) -> bool:
 def _links_from(
     groups: Sequence[int], incidences: Sequence[sparse.csr_array]
 ) -> dict[int, dict[int, sparse.csr_array]]:
-    """For each of these groups, which levels of each other group share a row with each of its own."""
+    """For each of these groups, which levels of each other group share a row with each of its levels."""
     links: dict[int, dict[int, sparse.csr_array]] = {}
     for g in groups:
         others = [t for t in range(len(incidences)) if t != g]

@@ -1,38 +1,67 @@
-"""The six approximations of the E step, and the cheaper ones that lead up to each."""
+"""The methods by name, and the cheaper ones that lead up to each."""
 
-from jaxglmm.marginal.methods.expansions import Expanded
-from jaxglmm.marginal.methods.fully_exponential import Tiled, fully_exponential
-from jaxglmm.marginal.methods.propagation import Propagation
-from jaxglmm.marginal.methods.quadrature import Quadrature, find_blocks
-from jaxglmm.marginal.problem import Method, Problem
-from jaxglmm.posterior.expansion import CORRECTED_MEAN, FIRST_ORDER, LAPLACE
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
-METHODS = ("first_order", "corrected_mean", "fully_exponential", "laplace", "ep", "quadrature")
+from jaxglmm.marginal.method import Method
+from jaxglmm.marginal.methods.ep import Propagation
+from jaxglmm.marginal.methods.expansions import CorrectedMean, FirstOrder, LaplaceLikelihood
+from jaxglmm.marginal.methods.fully_exponential import FullyExponential, Tiled
+from jaxglmm.marginal.methods.quadrature import Quadrature, find_blocks, why_not_quadrature
+from jaxglmm.marginal.problem import Problem
 
 
-def stages(
-    problem: Problem, name: str, accelerate: bool, variance_correction: str, seed: int
-) -> list[Method]:
-    """The methods to run in turn, from cheap to full corrections.
+class Choices(Protocol):
+    """The options of a fit that its methods read."""
+
+    @property
+    def method(self) -> str: ...
+    @property
+    def accelerate(self) -> bool: ...
+    @property
+    def variance_correction(self) -> str: ...
+    @property
+    def seed(self) -> int: ...
+
+
+class Entry(NamedTuple):
+    kind: type[Method]
+    stages: Callable[[Problem, Choices], list[Method]]
+    why_not: Callable[[Problem], str | None] = lambda problem: None
+
+
+def stages(problem: Problem, choices: Choices) -> list[Method]:
+    """The methods to run in turn, from cheap to full corrections (Section 4).
 
     Plain EM follows the paper. Accelerated fits come through laplace, which costs what first_order
     does, lies nearer the goal, and has a log-likelihood to guard its long first steps.
     """
-    laplace = Expanded("laplace", LAPLACE)
-    if problem.is_exact or name == "laplace":
-        return [laplace]
-    first_order, corrected_mean = (
-        Expanded("first_order", FIRST_ORDER),
-        Expanded("corrected_mean", CORRECTED_MEAN),
+    return [LaplaceLikelihood()] if problem.is_exact else METHODS[choices.method].stages(problem, choices)
+
+
+def _corrected_mean(problem: Problem, choices: Choices) -> list[Method]:
+    return [LaplaceLikelihood() if choices.accelerate else FirstOrder(), CorrectedMean()]
+
+
+def _fully_exponential(problem: Problem, choices: Choices) -> list[Method]:
+    full = FullyExponential.of(problem, choices.variance_correction, choices.seed)
+    if choices.accelerate and not isinstance(full, Tiled):
+        return [LaplaceLikelihood(), full]  # draws cost too little to be worth a stage before them
+    return [*_corrected_mean(problem, choices), full]
+
+
+METHODS = {
+    entry.kind.name: entry
+    for entry in (
+        Entry(FirstOrder, lambda *_: [FirstOrder()]),
+        Entry(CorrectedMean, _corrected_mean),
+        Entry(FullyExponential, _fully_exponential),
+        Entry(LaplaceLikelihood, lambda *_: [LaplaceLikelihood()]),
+        Entry(Propagation, lambda *_: [LaplaceLikelihood(), Propagation()]),
+        Entry(
+            Quadrature,
+            lambda problem, _: [LaplaceLikelihood(), Quadrature(find_blocks(problem))],
+            why_not_quadrature,
+        ),
     )
-    if name == "first_order":
-        return [first_order]
-    if name == "corrected_mean":
-        return [laplace if accelerate else first_order, corrected_mean]
-    if name == "fully_exponential":
-        full = fully_exponential(problem, variance_correction, seed)
-        if not accelerate:
-            return [first_order, corrected_mean, full]
-        # Draws cost about one more E step, too little to be worth a stage of its own before them.
-        return [laplace, corrected_mean, full] if isinstance(full, Tiled) else [laplace, full]
-    return [laplace, Propagation() if name == "ep" else Quadrature(find_blocks(problem))]
+}

@@ -1,49 +1,82 @@
 """first_order, corrected_mean and laplace: expansions about the mode that differ in the terms they keep."""
 
-from dataclasses import dataclass
+from typing import ClassVar
 
-from jaxglmm.marginal.problem import MODE_ACCURACY, Method, Posterior, Problem
+import numpy as np
+
+from jaxglmm import tolerances
+from jaxglmm.linalg.system import System
+from jaxglmm.linalg.tools import pytree
+from jaxglmm.marginal.method import Method
+from jaxglmm.marginal.model import Marginal, Posterior
 from jaxglmm.posterior.conditional import Conditional
-from jaxglmm.posterior.expansion import LAPLACE, Expansion, Laplace, Moments, Terms, expand, expectation
+from jaxglmm.posterior.expansion import (
+    CORRECTED_MEAN,
+    FIRST_ORDER,
+    LAPLACE,
+    Expansion,
+    Moments,
+    Terms,
+    expand,
+    expectation,
+)
+from jaxglmm.posterior.mode import Laplace
 
 
-@dataclass(frozen=True)
 class Expanded(Method):
-    name: str
-    terms: Terms
-
-    @property
-    def maximises(self) -> bool:
-        return self.terms == LAPLACE
-
-    @property
-    def loglik_method(self) -> str:
-        return "laplace"
-
-    @property
-    def largest_variance(self) -> float:
-        # Past a standard deviation of ten the corrections dwarf what they correct: a root means nothing.
-        return super().largest_variance if self.maximises else 100.0
+    terms: ClassVar[Terms]
+    loglik_method = "laplace"
+    score_is_gradient = False
+    largest_variance = tolerances.RUNAWAY_EXPANSION
 
     def expect(
-        self, problem: Problem, conditional: Conditional, near: Posterior | None, accuracy: float
+        self, marginal: Marginal, conditional: Conditional, near: Posterior | None, accuracy: float
     ) -> Posterior:
-        laplace = problem.laplace(conditional, near, accuracy)
-        expansion = expand(conditional, problem.pattern, laplace, self.terms)
-        expansion = expansion._replace(
-            moments=self.correct_variance(problem, conditional, laplace, expansion)
-        )
+        """The paper's E step (Section 3.3): the mode, then the corrections to the mean and the variance."""
+        laplace = marginal.laplace(conditional, near, accuracy)
+        expansion = expand(conditional, marginal.system, laplace, self.terms)
+        moments = self.correct_variance(marginal.system, conditional, laplace, expansion)
         return Posterior(
-            expectation(conditional, laplace, expansion, self.terms),
+            expectation(conditional, laplace, expansion._replace(moments=moments), self.terms),
             expansion.mean,
-            expansion.moments.blocks,
+            moments.blocks,
             ((1.0, laplace.mode.log_density), (-0.5, laplace.factor.logdet)),
             laplace.mode.converged,
             laplace,
-            MODE_ACCURACY * accuracy,
+            tolerances.MODE_SHARE * accuracy,
         )
 
     def correct_variance(
-        self, problem: Problem, conditional: Conditional, laplace: Laplace, expansion: Expansion
+        self, system: System, conditional: Conditional, laplace: Laplace, expansion: Expansion
     ) -> Moments:
         return expansion.moments
+
+    def omitted_moment(self, mode: np.ndarray, delta: np.ndarray) -> np.ndarray:
+        return delta**2
+
+
+@pytree
+class FirstOrder(Expanded):
+    name = "first_order"
+    terms = FIRST_ORDER
+
+    def omitted_moment(self, mode: np.ndarray, delta: np.ndarray) -> np.ndarray:
+        return delta * (delta + 2 * mode)
+
+
+@pytree
+class CorrectedMean(Expanded):
+    name = "corrected_mean"
+    terms = CORRECTED_MEAN
+
+    def omitted_moment(self, mode: np.ndarray, delta: np.ndarray) -> np.ndarray:
+        return np.zeros_like(delta)
+
+
+@pytree
+class LaplaceLikelihood(Expanded):
+    name = "laplace"
+    terms = LAPLACE
+    score_is_gradient = True
+    has_spurious_peaks = True
+    largest_variance = tolerances.RUNAWAY_VARIANCE

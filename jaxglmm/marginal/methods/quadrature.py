@@ -1,6 +1,7 @@
 """quadrature: the independent blocks of effects, and a grid that is refined until the answer holds still."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache
 from itertools import product
 from typing import Any
@@ -8,17 +9,19 @@ from typing import Any
 import jax
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
+from jaxglmm import tolerances
 from jaxglmm.design.arrays import ResponseArrays
-from jaxglmm.marginal.methods.propagation import gauss_hermite
-from jaxglmm.estimation.newton import newton_step
-from jaxglmm.marginal.packing import row_places
-from jaxglmm.marginal.problem import Method, Point, Posterior, Problem
 from jaxglmm.exceptions import InputError
-from jaxglmm.linalg.tools import bucket
+from jaxglmm.linalg.tools import bucket, pytree, static
+from jaxglmm.marginal.method import Method, Trial
+from jaxglmm.marginal.model import Evaluation, Marginal, Posterior
+from jaxglmm.marginal.packing import row_places
+from jaxglmm.marginal.problem import Problem
 from jaxglmm.posterior.conditional import Conditional
+from jaxglmm.posterior.hermite import gauss_hermite
 from jaxglmm.posterior.quadrature import Blocks, Grid, integrate
+from jaxglmm.tiers import to_device
 
 # For each size of block, the nodes of one dimension, from coarse to fine. The last only checks.
 _NODES = {
@@ -28,51 +31,61 @@ _NODES = {
     4: (5, 7, 9, 13, 17),
 }
 _CHUNK = 16
-_SETTLED_ESTIMATES = 1e-3  # standard errors
-_SETTLED_LOGLIK = 2e-4
 
 
-@dataclass(frozen=True)
+@pytree
 class Quadrature(Method):
     blocks: Blocks
-    rung: int = 0
-    name: str = "quadrature"
-    is_settled: bool = True
+    rung: int = static(default=0)
+    is_settled: bool = static(default=True)
 
-    @property
-    def maximises(self) -> bool:
-        return False  # the score and the log-likelihood each carry their own quadrature error
-
-    @property
-    def _ladder(self) -> tuple[int, ...]:
-        return _NODES[self.blocks.empty.shape[1]]
+    name = loglik_method = "quadrature"
+    score_is_gradient = False  # the score and the log-likelihood each carry their own quadrature error
+    is_exact = is_refinable = True
 
     def expect(
-        self, problem: Problem, conditional: Conditional, near: Posterior | None, accuracy: float
+        self, marginal: Marginal, conditional: Conditional, near: Posterior | None, accuracy: float
     ) -> Posterior:
-        laplace = problem.laplace(conditional, near, accuracy)
+        laplace = marginal.laplace(conditional, near, accuracy)
         grid = product_grid(self._ladder[self.rung], self.blocks.empty.shape[1])
         loglik, expectation, mean, blocks = integrate(
-            conditional, problem.pattern, self.blocks, laplace.mode, grid
+            conditional, marginal.system, self.blocks, laplace.mode, grid
         )
         return Posterior(
             expectation, mean, blocks, ((1.0, loglik),), laplace.mode.converged, laplace, accuracy
         )
 
-    def refined(self, problem: Problem, point: Point, information: np.ndarray) -> Method | None:
-        current = problem.evaluate(point.theta, self, point, 1e-5)
+    def refined(self, trial: Trial) -> Method | None:
+        """Climb the ladder until the next rung changes nothing."""
+
+        def on_rung(rung: int) -> Evaluation:
+            accuracy, here = tolerances.SCORE_SHARE * tolerances.SETTLED_ESTIMATES, trial.evaluation
+            return replace(self, rung=rung).evaluate(trial.marginal, here.parameters, here, accuracy)
+
+        coarse = on_rung(self.rung)
         for rung in range(self.rung, len(self._ladder) - 1):
-            finer = problem.evaluate(point.theta, replace(self, rung=rung + 1), point, 1e-5)
-            if current is not None and finer is not None:
-                moved = newton_step(information, finer.score - current.score, problem.coordinates.units)[1]
-                if moved < _SETTLED_ESTIMATES and abs(finer.loglik - current.loglik) < _SETTLED_LOGLIK:
-                    return None if rung == self.rung else replace(self, rung=rung)
-            current = finer
+            fine = on_rung(rung + 1)
+            moved = np.linalg.norm(
+                trial.in_standard_errors(jax.tree.map(np.subtract, fine.score, coarse.score))
+            )
+            if (
+                moved < tolerances.SETTLED_ESTIMATES
+                and abs(fine.loglik - coarse.loglik) < tolerances.SETTLED_LOGLIK
+            ):
+                return None if rung == self.rung else replace(self, rung=rung)
+            coarse = fine
         return replace(self, rung=len(self._ladder) - 1, is_settled=False) if self.is_settled else None
 
     @property
     def details(self) -> dict[str, str | int]:
         return {"nodes": self._ladder[self.rung]}
+
+    def with_details(self, details: Mapping[str, Any]) -> Method:
+        return replace(self, rung=self._ladder.index(details["nodes"]))
+
+    @property
+    def _ladder(self) -> tuple[int, ...]:
+        return _NODES[self.blocks.empty.shape[1]]
 
 
 def why_not_quadrature(problem: Problem) -> str | None:
@@ -83,7 +96,7 @@ def why_not_quadrature(problem: Problem) -> str | None:
     sizes = np.bincount(block_of_level, dimensions)
     if sizes.max() <= max(_NODES):
         return None
-    counts = [levels for levels, _ in problem.pattern.shapes]
+    counts = [group.shape[0] for group in problem.ordering.groups]
     groups = np.unique(np.repeat(problem.order, counts)[block_of_level == sizes.argmax()])
     names = " and ".join(repr(problem.design.groups[index].name) for index in groups)
     return f"rows link {sizes.max():.0f} effects of {names} into one block"
@@ -101,18 +114,18 @@ def find_blocks(problem: Problem) -> Blocks:
     order = np.argsort(block_of_effect, kind="stable")
     places = np.empty_like(order)
     places[order] = np.arange(len(order)) - np.searchsorted(block_of_effect[order], block_of_effect[order])
-    starts = np.cumsum([0, *(levels for levels, _ in problem.pattern.shapes)])
+    starts = np.cumsum([0, *(group.shape[0] for group in problem.ordering.groups)])
     level_of_row = np.max(
         [
-            np.where(own.levels < 0, 0, own.levels + start).max(0)
-            for own, start in zip(problem.ordering.groups, starts, strict=False)
+            np.where(group.levels < 0, 0, group.levels + start).max(0)
+            for group, start in zip(problem.ordering.groups, starts, strict=False)
         ],
         axis=0,
     )
     empty = np.zeros((bucket(int(block_of_level.max()) + 1, 64), places.max() + 1))
     arrays: tuple[Any, Any, Any, Any] = block_of_level[level_of_row], block_of_effect, places, empty
     n_rows = tuple(_rows_to_visit(response, empty.shape[1]) for response in problem.design.responses)
-    return jax.device_put(Blocks(*arrays, n_rows))
+    return to_device(Blocks(*arrays, n_rows))
 
 
 def _rows_to_visit(response: ResponseArrays, dimensions: int) -> int:
@@ -125,8 +138,10 @@ def _rows_to_visit(response: ResponseArrays, dimensions: int) -> int:
 
 def _components(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """For the levels of all groups in turn: the block of each, and its number of effects."""
+    from scipy.sparse.csgraph import connected_components  # slow to import
+
     incidence = sparse.hstack([group.incidence() for group in problem.ordering.groups], format="csr")
-    counts, dimensions = zip(*problem.pattern.shapes, strict=True)
+    counts, dimensions = zip(*(group.shape for group in problem.ordering.groups), strict=True)
     return connected_components(incidence.T @ incidence, directed=False)[1], np.repeat(dimensions, counts)
 
 

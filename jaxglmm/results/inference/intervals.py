@@ -19,6 +19,7 @@ from jaxglmm.results.inference.refitting import (
 from jaxglmm.results.inference.scales import symmetric_limits, upper_tail
 from jaxglmm.results.quantities import Quantity, standard_error
 from jaxglmm.results.record import Record
+from jaxglmm.runtime.threads import blas_threads_for
 
 _CURVE_GOAL, _CURVE_STRIDE = 3.0, 0.4  # in zeta
 _INTERVAL_STRIDE = 0.7
@@ -42,7 +43,7 @@ def confint(
         rows = [_wald_row(fit, fit.quantities[index], critical) for index in chosen.values()]
     elif method == "profile":
         fit, sides, notes = _trace(fit, chosen, critical, _INTERVAL_STRIDE)
-        rows = [_profile_row(fit.quantities[chosen[name]], own) for name, own in sides.items()]
+        rows = [_profile_row(fit.quantities[chosen[name]], both) for name, both in sides.items()]
     else:
         raise InputError(f"method must be 'wald' or 'profile', not {method!r}. See also fit.bootstrap().")
     table = pd.DataFrame(rows, pd.Index(chosen, name="parameter"), ["estimate", "lower", "upper", "note"])
@@ -81,7 +82,11 @@ def _trace(
     for note in notes:
         warn(note, UserWarning)
     sides = {}
-    with jax.enable_x64(True), progress_bar("Profiling", total=len(chosen)) as bar:
+    with (
+        jax.enable_x64(True),
+        blas_threads_for(fit.problem.ordering.n_dense),
+        progress_bar("Profiling", total=len(chosen)) as bar,
+    ):
         profiler = Profiler(fit, goal, stride)
         for name, index in chosen.items():
             sides[name] = [side for direction in (-1, 1) if (side := profiler.side(index, direction))]

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from jaxglmm.design.arrays import Membership, ResponseArrays
-from jaxglmm.marginal.matrices import Matrix
 from jaxglmm.exceptions import InputError
+from jaxglmm.marginal.matrices import Matrix, matrix_at
 from jaxglmm.results.record import Record
 
 # Built-in families that are another with one parameter at a value; true if that is an end of its range.
@@ -174,7 +174,7 @@ def _covariance_probes(fit: Record, rows: list[Aligned]) -> np.ndarray:
         totals = totals if among_levels is None else among_levels @ totals
         for _ in range(k * (k + 1) // 2):
             with jax.enable_x64(True):
-                G = Matrix(matrix.structure, rng.uniform(-1.5, 1.5, len(matrix.theta)), matrix.axes).value
+                G = matrix_at(matrix.structure, rng.uniform(-1.5, 1.5, len(matrix.theta)), matrix.axes).value
             products = [
                 np.einsum("isk,isk->i", own.values, (totals @ G)[own.levels]) if own else np.zeros(size)
                 for own, size in zip(memberships, sizes, strict=True)

@@ -13,10 +13,12 @@ Names = str | Iterable[str] | None
 def labels(design: Design, quantities: Sequence[Quantity]) -> list[str]:
     """Such as "Days", "sigma" and "Subject: sd(Days)"; with several responses, "score: Days"."""
     found: list[str] = []
-    for own in quantities:
-        has_owner = own.kind == "variance" or len(design.responses) > 1
-        label = f"{own.owner}: {own.name}" if has_owner else own.name
-        found.append(f"{label} ({own.kind})" if label in found else label)  # a covariate may be called sigma
+    for quantity in quantities:
+        has_owner = quantity.kind == "variance" or len(design.responses) > 1
+        label = f"{quantity.owner}: {quantity.name}" if has_owner else quantity.name
+        found.append(
+            f"{label} ({quantity.kind})" if label in found else label
+        )  # a covariate may be called sigma
     return found
 
 
@@ -33,4 +35,4 @@ def choose(design: Design, quantities: Sequence[Quantity], names: Names = None) 
 
 
 def _is_squared(quantity: Quantity) -> bool:
-    return quantity.kind == "variance" and quantity.name.partition("(")[0] in ("var", "cov")
+    return quantity.kind == "variance" and quantity.role in ("var", "cov")

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxglmm.optimise.driver import estimate
-from jaxglmm.marginal.methods import stages
 from jaxglmm.exceptions import InputError
-from jaxglmm.results.inference.refitting import off_boundary
+from jaxglmm.marginal.methods import stages
+from jaxglmm.marginal.warm_start import off_boundary
+from jaxglmm.optimise.observed import natural_directions
+from jaxglmm.optimise.run import run
+from jaxglmm.results.inference.penalty import Gauge, QuadraticPenalty
 from jaxglmm.results.inference.scales import SCALES
-from jaxglmm.results.inference.tether import Gauge, Spring, Tethered
+from jaxglmm.results.quantities import Quantity, limit_side
 from jaxglmm.results.record import Record
 
 _STIFFNESS = 4.0  # in log-likelihood per squared step: well above the profile's own curvature
@@ -52,12 +54,13 @@ class Profiler:
         self.options = replace(
             fit.options, standard_errors=False, accelerate=True, tolerance=1e-3, max_iterations=50
         )
-        self.theta = self.problem.coordinates.theta_of(fit.solution.estimates)
-        laplace = stages(self.problem, "laplace", True, "auto", 0)[-1]
-        point = self.problem.evaluate(self.theta, laplace, None, 0.01)
-        if point is None:
+        self.methods = stages(self.problem, self.options)
+        ending = run(self.problem, self.methods, self.options, self.problem.coordinates.start, is_close=True)
+        if ending is None:
             raise InputError("The likelihood cannot be evaluated at the estimates. Fit the model again.")
-        self.information = self.problem.information(point)
+        self.theta, self.information = self.problem.coordinates.start, ending.state.information
+        self.methods[-1] = ending.method  # with its nodes chosen
+        self.limits = natural_directions(self.problem.coordinates, ending.findings.limits)
         self._sides: dict[tuple[int, int], Side | None] = {}
 
     def side(self, index: int, direction: int) -> Side | None:
@@ -71,13 +74,15 @@ class Profiler:
 
     def _find_side(self, index: int, direction: int) -> Side | None:
         quantity = self.quantities[index]
-        if quantity.kind == "variance" and quantity.name.partition("(")[0] == "sd":
+        if quantity.kind == "variance" and quantity.role == "sd":
             # The variance is smooth at zero, where its root is not.
-            side = self.side(self._variances(index)["var" + quantity.name[2:]], direction)
+            side = self.side(self._variances(quantity)[0], direction)
             return side and replace(side, values=np.sqrt(side.values), limit=float(np.sqrt(side.limit)))
-        floor, end = self._floor(index), SCALES[quantity.range].ends[direction > 0]
+        floor, end = self._floor(quantity), SCALES[quantity.range].ends[direction > 0]
         if floor > self.peak - _NEGLIGIBLE:
             return Side(np.array([end]), np.array([floor]), end, at_end=True)
+        if limit_side(quantity, self.limits) == direction:
+            return Side(np.array([quantity.value]), np.array([self.peak]), end, at_end=True)
         gauge = Gauge(self.problem, index, quantity)
         spread = gauge.spread(self.theta, self.information)
         if spread == 0:
@@ -88,29 +93,28 @@ class Profiler:
         above = side.logliks > floor
         return Side(np.append(side.values[above], end), np.append(side.logliks[above], floor), end, True)
 
-    def _variances(self, index: int) -> dict[str, int]:
-        """The places, by name, of the quantities of the same covariance matrix."""
-        key = self.quantities[index].kind, self.quantities[index].owner
-        return {own.name: place for place, own in enumerate(self.quantities) if (own.kind, own.owner) == key}
+    def _variances(self, quantity: Quantity) -> list[int]:
+        """The places of the variances of a standard deviation or a correlation."""
+        return [
+            place
+            for place, other in enumerate(self.quantities)
+            if (other.kind, other.owner, other.role) == ("variance", quantity.owner, "var")
+            and set(other.dimensions) <= set(quantity.dimensions)
+        ]
 
-    def _floor(self, index: int) -> float:
+    def _floor(self, quantity: Quantity) -> float:
         """Where a variance is zero every correlation with it fits alike, so no profile falls below that."""
-        quantity, floor = self.quantities[index], -np.inf
         if quantity.range != "correlation" or not quantity.gradient.any():
-            return floor
-        for name, place in self._variances(index).items():
-            label = name[4:-1]
-            is_its_own = quantity.name.startswith(f"cor({label}, ") or quantity.name.endswith(f", {label})")
-            if name == "var" or (name.startswith("var(") and is_its_own):
-                side = self.side(place, -1)
-                if side and side.limit == 0:
-                    floor = max(floor, side.logliks[-1])
-        return floor
+            return -np.inf
+        sides = [self.side(place, -1) for place in self._variances(quantity)]
+        return max((side.logliks[-1] for side in sides if side and side.limit == 0), default=-np.inf)
 
     def _walk(self, gauge: Gauge, direction: int, step: float, floor: float) -> Side:
         nodes = [Node(gauge.read(self.theta)[0], self.peak, 0.0, self.theta)]
         end, failures = SCALES[gauge.quantity.range].ends[direction > 0], 0
         is_log = gauge.scale is not SCALES["free"]
+        # From the end of a range the profile starts level, which says nothing of where it ends.
+        may_level = limit_side(gauge.quantity, self.limits) == 0
 
         def side(limit: float, at_end: bool = False, failure: str = "") -> Side:
             values = gauge.scale.back(np.array([node.h for node in nodes]))
@@ -119,7 +123,7 @@ class Profiler:
         for _ in range(_MAX_STEPS):
             last, step = nodes[-1], min(step, _LONGEST_LOG_STEP) if is_log else step
             node = self._settle(
-                gauge, last, Spring(last.h + direction * step, last.slope, _STIFFNESS / step**2)
+                last, QuadraticPenalty(gauge, last.h + direction * step, last.slope, _STIFFNESS / step**2)
             )
             rise = np.inf if node is None else self.zeta(node.loglik) - self.zeta(last.loglik)
             if node is None or rise > 3 * self.stride:
@@ -133,13 +137,16 @@ class Profiler:
             if not is_log and abs(node.h - end) < 1e-4 * step:
                 node = node._replace(h=end)
             if advance < 1e-3 * step and abs(node.loglik - last.loglik) < _NEGLIGIBLE:
-                nodes[-1] = last._replace(h=node.h)  # the spring pulls in vain: the structure allows no more
+                nodes[-1] = last._replace(h=node.h)  # the penalty pulls in vain: the structure allows no more
                 return side(float(gauge.scale.back(node.h)), at_end=True)
             nodes.append(node)
             if self.zeta(node.loglik) >= self.goal:
                 limit = float(gauge.scale.back(self._crossing(gauge, last, node)))
                 return side(limit, failure="the profile is not smooth near its limit" * bool(np.isnan(limit)))
-            has_levelled = len(nodes) > 3 and abs(nodes[-4].loglik - node.loglik) < 10 * _NEGLIGIBLE
+            may_level = may_level or self.peak - node.loglik > _HIGHER
+            has_levelled = (
+                may_level and len(nodes) > 3 and abs(nodes[-4].loglik - node.loglik) < 10 * _NEGLIGIBLE
+            )
             if (not is_log and node.h == end) or (has_levelled and (is_log or np.isinf(end))):
                 return side(end, at_end=True)
             step = max(advance, 0.25 * step) * np.clip(self.stride / max(rise, 1e-9), 0.3, 3.0)
@@ -155,19 +162,18 @@ class Profiler:
             h = inner.h + share * (outer.h - inner.h)
             if min(short, beyond) < _ON_TARGET:
                 return h
-            spring = Spring(h, inner.slope + share * (outer.slope - inner.slope), stiffness)
-            node = self._settle(gauge, inner if share < 0.5 else outer, spring)
+            penalty = QuadraticPenalty(gauge, h, inner.slope + share * (outer.slope - inner.slope), stiffness)
+            node = self._settle(inner if share < 0.5 else outer, penalty)
             if node is None:
                 break
             inner, outer = (node, outer) if self.zeta(node.loglik) < self.goal else (inner, node)
         return np.nan
 
-    def _settle(self, gauge: Gauge, near: Node, spring: Spring) -> Node | None:
-        solution = estimate(
-            Tethered(gauge, spring), self.options, start=off_boundary(self.problem, near.theta)
-        )
-        if not solution.converged:
+    def _settle(self, near: Node, penalty: QuadraticPenalty) -> Node | None:
+        start = off_boundary(self.problem, near.theta)
+        ending = run(self.problem, self.methods, self.options, start, is_close=True, penalty=penalty)
+        if ending is None or not ending.converged:
             return None
-        theta = self.problem.coordinates.theta_of(solution.estimates)
-        h = gauge.read(theta)[0]
-        return Node(h, solution.loglik + spring.penalty(h), spring.force(h), theta)
+        theta = ending.point.theta
+        h = penalty.gauge.read(theta)[0]
+        return Node(h, ending.point.loglik + penalty.value(h), penalty.derivative(h), theta)

@@ -5,13 +5,14 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jaxglmm.optimise.driver import estimate
-from jaxglmm.marginal.problem import Problem
 from jaxglmm.exceptions import InputError
+from jaxglmm.marginal.methods import METHODS
+from jaxglmm.marginal.problem import Problem
+from jaxglmm.marginal.warm_start import off_boundary
+from jaxglmm.optimise.driver import estimate
 from jaxglmm.results.record import Record
 
-MAXIMISING = ("laplace", "ep", "quadrature")
-_NUDGE = 0.1  # structures' parameters are of order one
+MAXIMISING = [name for name, entry in METHODS.items() if entry.kind.has_likelihood()]
 
 
 def require_converged(fit: Record, purpose: str, subject: str = "The fit") -> None:
@@ -26,20 +27,13 @@ def require_standard_errors(fit: Record, purpose: str) -> None:
         raise InputError(f"The fit has no standard errors, so it cannot give {purpose}. {remedy}.")
 
 
-def off_boundary(problem: Problem, theta: np.ndarray) -> np.ndarray:
-    """A warm start near theta. A singular matrix is a root of any score, so a refit might never leave one."""
-    matrices = problem.layout.mask(*(part for part in problem.layout.groups if part.stop - part.start > 1))
-    nudged = np.where(matrices & (np.abs(theta) < 0.1 * _NUDGE), np.copysign(_NUDGE, theta), theta)
-    return nudged if all(matrix.is_valid for matrix in problem.matrices(nudged)) else theta
-
-
 def maximised(fit: Record, method: str, subject: str = "The fit") -> tuple[Record, list[str]]:
     """The fit at the maximum of this method's likelihood, and a note if that took a refit."""
     if not fit.options.reml and (fit.solution.loglik_method == "exact" or fit.options.method == method):
         return fit, []
     options = replace(fit.options, method=method, reml=False, standard_errors=False)
     with jax.enable_x64(True):
-        problem = Problem(fit.design, False, options.memory_limit, fit.solution.estimates)
+        problem = Problem.of(fit.design, False, options.memory_limit, fit.solution.estimates)
         solution = estimate(problem, options, start=off_boundary(problem, problem.coordinates.start))
     refit = Record(fit.design, fit.encoder, options, solution)
     before, after = ("REML", "maximum likelihood") if fit.options.reml else (fit.options.method, method)

@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
-from jaxglmm.marginal.methods import stages
 from jaxglmm.exceptions import InputError
+from jaxglmm.marginal.methods.expansions import LaplaceLikelihood
 from jaxglmm.results import estimates
 from jaxglmm.results.record import Record
 
@@ -34,15 +34,14 @@ def _vcov_changes(fit: Record) -> np.ndarray:
     """The derivatives of var(beta) along independent directions of one standard error in the variances."""
     problem = fit.problem
     coordinates, is_beta = problem.coordinates, problem.layout.is_beta
-    theta, back = coordinates.theta_of(fit.solution.estimates), np.linalg.inv(coordinates.to_natural)
+    theta, back = coordinates.theta_of(fit.solution.estimates), coordinates.from_natural
     variances, axes = np.linalg.eigh((back @ fit.solution.covariance @ back.T)[np.ix_(~is_beta, ~is_beta)])
     to_natural = coordinates.to_natural[np.ix_(is_beta, is_beta)]
-    exact = stages(problem, "laplace", True, "auto", 0)[-1]
 
     def vcov(move: np.ndarray) -> np.ndarray:
         moved = theta.copy()
         moved[~is_beta] += move
-        point = problem.evaluate(moved, exact, None, 1e-6)
+        point = problem.evaluate(moved, LaplaceLikelihood(), None, 1e-6)
         if point is None:
             raise InputError(
                 "The likelihood is undefined beside these estimates, so there are no degrees of freedom. "

@@ -8,12 +8,11 @@ import jax
 import pandas as pd
 
 from jaxglmm.design.arrays import Design
-from jaxglmm.optimise.driver import estimate
-from jaxglmm.marginal.methods import METHODS
-from jaxglmm.marginal.methods.quadrature import why_not_quadrature
-from jaxglmm.optimise.options import Options
-from jaxglmm.marginal.problem import Problem
 from jaxglmm.exceptions import InputError
+from jaxglmm.marginal.methods import METHODS
+from jaxglmm.marginal.problem import Problem
+from jaxglmm.optimise.driver import estimate
+from jaxglmm.optimise.options import Options
 from jaxglmm.progress import progress_bar
 from jaxglmm.results.inference.parameters import choose
 from jaxglmm.results.quantities import quantities
@@ -24,21 +23,22 @@ def compare_methods(design: Design, base: Options, methods: str | Iterable[str] 
     runs = {name: replace(base, method=name, standard_errors=False) for name in names}
     notes, records = [], []
     with jax.enable_x64(True):
-        problem = Problem(design, base.reml, base.memory_limit)
-        if methods is None and not problem.is_exact and (reason := why_not_quadrature(problem)):
-            del runs["quadrature"]
-            notes.append(f"quadrature does not apply: {reason}.")
+        problem = Problem.of(design, base.reml, base.memory_limit)
+        for name, entry in METHODS.items() if methods is None and not problem.is_exact else ():
+            if reason := entry.why_not(problem):
+                del runs[name]
+                notes.append(f"{name} does not apply: {reason}.")
         chosen = choose(design, quantities(design, problem.coordinates.origin))
         with progress_bar("Methods", total=len(runs)) as bar:
             for options in runs.values():
                 records.append(_attempt(problem, options, chosen))
                 bar.update()
     index = pd.Index(runs, name="method")
-    estimates = pd.DataFrame([own for own, _ in records], index, list(chosen), dtype=float)
-    verdicts = pd.DataFrame(
-        [own for _, own in records], index, ["loglik", "loglik_method", "converged", "note"]
+    estimates = pd.DataFrame([values for values, _ in records], index, list(chosen), dtype=float)
+    endings = pd.DataFrame(
+        [ending for _, ending in records], index, ["loglik", "loglik_method", "converged", "note"]
     )
-    table = pd.concat([estimates, verdicts], axis=1)
+    table = pd.concat([estimates, endings], axis=1)
     table.attrs["notes"] = notes
     return table
 
@@ -46,7 +46,7 @@ def compare_methods(design: Design, base: Options, methods: str | Iterable[str] 
 def _attempt(
     problem: Problem, options: Options, chosen: dict[str, int]
 ) -> tuple[dict[str, float], dict[str, Any]]:
-    """One method's estimates and its verdict."""
+    """One method's estimates and how it ended."""
     try:
         solution = estimate(problem, options)
     except InputError as error:

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglmm.marginal.methods.propagation import gauss_hermite
 from jaxglmm.families.base import Family
+from jaxglmm.posterior.hermite import gauss_hermite
 from jaxglmm.results.prediction.rows import Rows
+from jaxglmm.tiers import kernel, to_host
 
 _TILE = 1024  # rows to a call, so that tables of every length share one compilation
 _NODES = 151
@@ -73,23 +73,23 @@ class Moment:
     def gradient(self, state: State) -> State:
         return self._in_tiles(_gradients, state)
 
-    def _in_tiles(self, kernel: Callable[..., Any], state: State) -> Any:
+    def _in_tiles(self, on_tile: Callable[..., Any], state: State) -> Any:
         function, size, tiles = _Function(self.family, self.kind, self.averaged), len(state.eta), []
         if not size:
-            return state.eta if kernel is _values else state
+            return state.eta if on_tile is _values else state
         with jax.enable_x64(True):
             for start in range(0, size, _TILE):
                 rows = np.minimum(np.arange(start, start + _TILE), size - 1)
                 arguments = jax.tree.map(lambda leaf, rows=rows: leaf[rows], (state, self.columns))
-                tiles.append(jax.device_get(kernel(function, *arguments, np.float64(self.category))))
+                tiles.append(to_host(on_tile(function, *arguments, np.float64(self.category))))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *tiles)
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel(static_argnums=0)
 def _values(function: _Function, *arguments: Any) -> jax.Array:
     return jax.vmap(function.__call__, (0, 0, None))(*arguments)
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel(static_argnums=0)
 def _gradients(function: _Function, *arguments: Any) -> State:
     return jax.vmap(jax.grad(function.__call__), (0, 0, None))(*arguments)

@@ -68,7 +68,7 @@ class _Prior:
         self.groups = fit.design.groups
         self.roots = [_root(own.matrix.value) for own in fit.covariances[: len(self.groups)]]
         self.level_roots = [
-            None if group.level_covariance is None else np.linalg.cholesky(group.level_covariance)
+            None if group.level_covariance is None else _level_root(group.level_covariance)
             for group in self.groups
         ]
 
@@ -88,14 +88,14 @@ class Sampler:
         self.sample = require_part(rows.response.family, "sample", "Simulation")
         self.fixed_part, self.memberships = rows.fixed_part(), rows.memberships
         self.values = rows.predictors.columns | rows.parameters()
-        self.error_root = None if rows.response.errors is None else _root(rows.error_covariance())
+        self.error_root = None if rows.response.errors is None else _root(rows.error_covariances())
 
     def draw(self, rng: np.random.Generator, effects: Any) -> np.ndarray:
         eta = sum((random_part(own, effects[index]) for index, _, own in self.memberships), self.fixed_part)
         errors, subject = self.response.errors, f"The sampler of the family {self.response.family.name!r}"
         if errors is not None and self.error_root is not None:
-            all_visits = rng.standard_normal((errors.subjects.max() + 1, len(self.error_root)))
-            all_visits = all_visits @ self.error_root.T
+            all_visits = rng.standard_normal((errors.subjects.max() + 1, len(errors.positions)))
+            all_visits = (self.error_root @ all_visits[:, :, None])[:, :, 0]
             return eta + all_visits[errors.subjects, errors.visits] / np.sqrt(self.values.get("precision", 1))
         try:
             y = np.asarray(self.sample(rng, eta, **self.values), dtype=float)
@@ -117,11 +117,18 @@ _REPLICATORS: WeakKeyDictionary[Any, tuple[_Prior, list[Sampler]]] = WeakKeyDict
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:
-    """L with L L' equal to the matrix, which may be singular and have dimensions of very different scale."""
-    sds = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    """L with L L' equal to the matrix, or to each of a stack. It may be singular, and unevenly scaled."""
+    sds = np.sqrt(np.maximum(np.einsum("...aa->...a", covariance), 0.0))[..., None]
     scales = np.where(sds > 0, sds, 1.0)
-    values, vectors = np.linalg.eigh(covariance / np.outer(scales, scales))
-    return sds[:, None] * (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+    values, vectors = np.linalg.eigh(covariance / (scales * scales.mT))
+    return sds * (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ vectors.mT
+
+
+def _level_root(covariance: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:  # it is singular
+        return _root(covariance)
 
 
 def _independent_rows(fit: Record, response: ResponseArrays) -> Sampler:

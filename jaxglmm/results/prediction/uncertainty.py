@@ -16,23 +16,20 @@ from typing import Any
 import jax
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve_triangular
 
 from jaxglmm.design.arrays import ABSENT
-from jaxglmm.marginal.packing import row_places
 from jaxglmm.exceptions import InputError
-from jaxglmm.linalg.factor import Factor, solve
-from jaxglmm.linalg.pattern import Pattern
+from jaxglmm.linalg.system import Factor, System
+from jaxglmm.marginal.packing import row_places
 from jaxglmm.posterior.conditional import Data, Parameters, condition
 from jaxglmm.results.prediction.moments import State
 from jaxglmm.results.prediction.rows import Rows
 from jaxglmm.results.record import Record
+from jaxglmm.tiers import kernel
 
 _ACCURACY = 1e-6  # of the mode, in posterior standard deviations
 _TILE_COLUMNS = 64
 _TILE_CELLS = 2**23
-
-_solve = jax.jit(solve)
 
 
 class StateError:
@@ -47,9 +44,9 @@ class StateError:
         if effects == "fitted" and rows.memberships and len(rows):
             with jax.enable_x64(True):
                 posterior = _Posterior(rows.fit)
-                loadings = posterior.loadings(rows)
-                self.eta_gradient += loadings @ posterior.mode_gradient
-                self.own_variance += posterior.variance(rows, loadings)
+                A = posterior.A(rows)
+                self.eta_gradient += A @ posterior.mode_gradient
+                self.own_variance += posterior.variance(rows, A)
             self.own_variance += rows.prior_variance(only_unseen=True)
         elif effects == "average":
             self.sd_gradient = rows.prior_variance_gradient()
@@ -92,21 +89,23 @@ class _Posterior:
 
     def __init__(self, fit: Record) -> None:
         self.problem = problem = fit.problem
-        theta = problem.coordinates.start
+        self.system, theta = problem.marginal.system, problem.coordinates.start
         self.matrices = problem.matrices(theta)
         self.parameters = problem.parameters(theta, self.matrices)
-        self.laplace = problem.laplace(condition(problem.data, self.parameters), None, _ACCURACY)
+        self.laplace = problem.marginal.laplace(
+            condition(problem.marginal.data, self.parameters), None, _ACCURACY
+        )
         if not (self.laplace.mode.converged and np.isfinite(float(self.laplace.factor.logdet))):
             raise InputError(
                 "The effects' posterior has no clear mode at these estimates, so there is no interval with "
                 "the fitted effects. See fit.notes, or use effects='none' or 'average'."
             )
 
-    def loadings(self, rows: Rows) -> Any:
+    def A(self, rows: Rows) -> Any:
         """Z L for the seen levels, as a sparse matrix of rows by the problem's effects."""
         own = {index: (group, membership) for index, group, membership in rows.memberships}
         blocks = []
-        for index, shape in zip(self.problem.order, self.problem.pattern.shapes, strict=True):
+        for index, shape in zip(self.problem.order, self.system.operator.shapes, strict=True):
             block = sparse.csr_array((len(rows), prod(shape)))
             if index in own:
                 group, membership = own[index]
@@ -127,35 +126,35 @@ class _Posterior:
         moving = layout.mask(
             *(own.beta if response.family.gaussian else own.whole for response, own in pairs)
         )
-        gradient = np.zeros((problem.pattern.n_effects, layout.size))
+        gradient = np.zeros((self.system.operator.n_effects, layout.size))
         if moving.any():
-            directions = solve_triangular(problem.coordinates.to_natural, np.eye(layout.size)[:, moving])
+            directions = problem.coordinates.from_natural[:, moving]
             gradient[:, moving] = _mode_changes(
-                problem.data,
+                problem.marginal.data,
                 self.parameters,
-                problem.pattern,
+                self.system,
                 self.laplace.factor,
                 self.laplace.mode.effects,
                 tuple(directions[own.whole] for own in layout.responses),
             )
         return gradient
 
-    def variance(self, rows: Rows, loadings: Any) -> np.ndarray:
-        """c'Vc for each row c of the loadings, from the columns of V that they touch, a tile at a time."""
+    def variance(self, rows: Rows, A: Any) -> np.ndarray:
+        """c'Vc for each row c of A, from the columns of V that they touch, a tile at a time."""
         if rows.are_fitted and rows.response.errors is None:
             return self._leverage(rows)
-        pattern, by_column = self.problem.pattern, loadings.tocsc()
-        longest = max(pattern.effects.size, pattern.n_effects, len(rows))
+        operator, by_column = self.system.operator, A.tocsc()
+        longest = max(operator.effects.size, operator.n_effects, len(rows))
         width = int(np.clip(_TILE_CELLS // longest, 1, _TILE_COLUMNS))
-        touched, variance = np.unique(loadings.indices), np.zeros(len(rows))
+        touched, variance = np.unique(A.indices), np.zeros(len(rows))
         for start in range(0, len(touched), width):
             columns = touched[start : start + width]
-            units = np.zeros((pattern.n_effects, width))
+            units = np.zeros((operator.n_effects, width))
             units[columns, np.arange(len(columns))] = 1.0
-            tile = np.asarray(_solve(pattern, self.laplace.factor, units))[:, : len(columns)]
+            tile = np.asarray(_solve(self.system, self.laplace.factor, units))[:, : len(columns)]
             part = by_column[:, columns]
             reached = np.unique(part.indices)
-            variance[reached] += (part[reached].toarray() * (loadings[reached] @ tile)).sum(1)
+            variance[reached] += (part[reached].toarray() * (A[reached] @ tile)).sum(1)
         return variance
 
     def _leverage(self, rows: Rows) -> np.ndarray:
@@ -166,11 +165,16 @@ class _Posterior:
         return np.asarray(self.laplace.selected.leverage)[start : start + len(rows)]
 
 
-@jax.jit
+@kernel
+def _solve(system: System, factor: Factor, right: jax.Array) -> jax.Array:
+    return system.solver.solve(factor, right)
+
+
+@kernel
 def _mode_changes(
     data: Data,
     parameters: Parameters,
-    pattern: Pattern,
+    system: System,
     factor: Factor,
     mode: jax.Array,
     directions: Sequence[jax.Array],
@@ -179,8 +183,8 @@ def _mode_changes(
 
     def pull(coefficients: tuple[jax.Array, ...]) -> jax.Array:
         conditional = condition(data, parameters._replace(coefficients=coefficients))
-        eta = conditional.offset + pattern.times(conditional.loadings, mode)
-        return pattern.transposed_times(conditional.loadings, conditional.derivatives(1, eta)[1])
+        eta = conditional.eta(system.operator, mode)
+        return system.operator.transposed_times(conditional.A, conditional.derivatives(1, eta)[1])
 
     change = jax.linearize(pull, parameters.coefficients)[1]
-    return solve(pattern, factor, jax.vmap(change, 1, 1)(directions))
+    return system.solver.solve(factor, jax.vmap(change, 1, 1)(directions))

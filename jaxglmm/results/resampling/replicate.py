@@ -10,11 +10,11 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxglmm.optimise.driver import estimate
-from jaxglmm.marginal.problem import Problem
 from jaxglmm.exceptions import InputError
+from jaxglmm.marginal.problem import Problem
+from jaxglmm.marginal.warm_start import off_boundary
+from jaxglmm.optimise.driver import estimate
 from jaxglmm.results.inference.parameters import choose
-from jaxglmm.results.inference.refitting import off_boundary
 from jaxglmm.results.record import Record
 from jaxglmm.results.resampling.schemes import Deletion, Scheme
 
@@ -45,7 +45,7 @@ class Worker:
         self.job, self.options = job, replace(job.fit.options, standard_errors=False)
         with jax.enable_x64(True):
             design, limit = job.scheme.template(job.fit), self.options.memory_limit
-            self.problem = Problem(design, job.fit.options.reml, limit, job.fit.solution.estimates)
+            self.problem = Problem.of(design, job.fit.options.reml, limit, job.fit.solution.estimates)
             self.start = off_boundary(self.problem, self.problem.coordinates.start)
 
     def run(self, number: int) -> Replicate:

@@ -1,16 +1,16 @@
-"""Points of a profile likelihood, as maxima of the likelihood with one quantity on a spring.
+"""Points of a profile likelihood, as maxima of the likelihood with a penalty on one quantity.
 
 Whatever maximises loglik(theta) - penalty(h(theta)) also maximises loglik among all theta with the same h.
 So the constraint need not be met exactly, the usual Newton iteration serves, and a pull past the end of
 a range comes to rest on that end.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from jaxglmm.estimation.newton import scaled_spectrum
-from jaxglmm.marginal.problem import Method, Point, Problem
+from jaxglmm.linalg.curvature import Curvature
+from jaxglmm.marginal.problem import Problem
 from jaxglmm.results.inference.scales import SCALES
 from jaxglmm.results.quantities import Quantity, quantities
 
@@ -31,9 +31,9 @@ class Gauge:
         """h and its gradient. Structures are stationary on a boundary, so the gradient is zero there."""
         if self._is_linear:
             return float(self._to_natural[0] @ theta), self._to_natural[0]
-        own = quantities(self.problem.design, self.problem.coordinates.estimates_of(theta))[self.index]
-        gradient = self.scale.slope(own.value) * np.nan_to_num(own.gradient) @ self._to_natural
-        return float(self.scale.forward(own.value)), gradient
+        quantity = quantities(self.problem.design, self.problem.coordinates.estimates_of(theta))[self.index]
+        gradient = self.scale.slope(quantity.value) * np.nan_to_num(quantity.gradient) @ self._to_natural
+        return float(self.scale.forward(quantity.value)), gradient
 
     def hessian(self, theta: np.ndarray) -> np.ndarray:
         hessian, gradient = np.zeros((len(theta), len(theta))), self.read(theta)[1]
@@ -45,9 +45,8 @@ class Gauge:
 
     def spread(self, theta: np.ndarray, information: np.ndarray) -> float:
         """Roughly h's standard error. It is positive on a boundary too, and zero if h is held fixed."""
-        units, inputs = self.problem.coordinates.units, self._inputs
-        values, directions = scaled_spectrum(information, units)
-        root = (directions / np.sqrt(np.maximum(np.abs(values), 1e-10)))[inputs]
+        units, inputs = self.problem.scales.units, self._inputs
+        root = Curvature.of(information, units).axes[inputs]
         variances, axes = np.linalg.eigh(root @ root.T)
         moves = np.zeros((len(inputs), len(theta)))
         moves[:, inputs] = (axes * np.sqrt(np.abs(variances))).T
@@ -62,40 +61,24 @@ class Gauge:
 
 
 @dataclass(frozen=True)
-class Spring:
-    """The maximum lies exactly at `target` if `slope` is the profile's own slope there."""
+class QuadraticPenalty:
+    """The penalised maximum lies exactly at `target` if `slope` is the profile's slope there."""
 
+    gauge: Gauge
     target: float
     slope: float
     stiffness: float
 
-    def penalty(self, h: float) -> float:
+    def value(self, h: float) -> float:
         return (h - self.target) * (self.slope + 0.5 * self.stiffness * (h - self.target))
 
-    def force(self, h: float) -> float:
+    def derivative(self, h: float) -> float:
         return self.slope + self.stiffness * (h - self.target)
 
+    def value_and_gradient(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        h, gradient = self.gauge.read(theta)
+        return self.value(h), self.derivative(h) * gradient
 
-class Tethered(Problem):
-    """The gauge's problem, less the spring's penalty. It shares the problem's arrays and kernels."""
-
-    may_turn = False  # the gauge reads theta in the model's own bases
-
-    def __init__(self, gauge: Gauge, spring: Spring) -> None:
-        vars(self).update(vars(gauge.problem))
-        self._gauge, self._spring = gauge, spring
-
-    def evaluate(
-        self, theta: np.ndarray, method: Method, near: Point | None, accuracy: float
-    ) -> Point | None:
-        point = super().evaluate(theta, method, near, accuracy)
-        h, gradient = self._gauge.read(theta)
-        if point is None or not np.isfinite(h):
-            return None
-        loglik, score = point.loglik - self._spring.penalty(h), point.score - self._spring.force(h) * gradient
-        return replace(point, loglik=loglik, score=score)
-
-    def information(self, point: Point) -> np.ndarray:
-        h, gradient = self._gauge.read(point.theta)
-        bend = self._spring.force(h) * self._gauge.hessian(point.theta)
-        return super().information(point) + self._spring.stiffness * np.outer(gradient, gradient) + bend
+    def hessian(self, theta: np.ndarray) -> np.ndarray:
+        h, gradient = self.gauge.read(theta)
+        return self.stiffness * np.outer(gradient, gradient) + self.derivative(h) * self.gauge.hessian(theta)

@@ -1,0 +1,36 @@
+"""Which levels of a group each row touches: all that a solver is told of a model. NumPy, once for a model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+from scipy import sparse
+
+
+@dataclass(frozen=True)
+class GroupLevels:
+    levels: np.ndarray  # (members, rows), negative for no member
+    shape: tuple[int, int]  # (levels, dimensions)
+    covariance: np.ndarray | None = None  # among the first levels, unless they are independent
+
+    def incidence(self) -> sparse.csr_array:
+        present = self.levels.T >= 0
+        starts = np.concatenate([[0], np.cumsum(present.sum(1))])
+        marks = np.ones(starts[-1], dtype=bool)
+        return sparse.csr_array((marks, self.levels.T[present], starts), shape=(len(present), self.shape[0]))
+
+
+def first_effects(groups: Sequence[GroupLevels]) -> list[int]:
+    return np.cumsum([0, *(prod(group.shape) for group in groups)]).tolist()[:-1]
+
+
+def slots(groups: Sequence[GroupLevels]) -> tuple[np.ndarray, np.ndarray]:
+    """Each slot's effect, and whether the row has a member there. Both are (slots, rows)."""
+    effects, present = [], []
+    for group, start in zip(groups, first_effects(groups), strict=True):
+        k = group.shape[1]
+        for member in group.levels:
+            effects += [start + np.maximum(member, 0) * k + dimension for dimension in range(k)]
+            present += [member >= 0] * k
+    return np.array(effects, dtype=np.int32), np.array(present)

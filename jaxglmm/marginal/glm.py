@@ -1,0 +1,120 @@
+"""Each response without its effects: the coefficients' starting values, and the scale of eta."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from jaxglmm import tolerances
+from jaxglmm.design.arrays import ResponseArrays
+from jaxglmm.exceptions import InputError
+from jaxglmm.families.checks import require_scalar_function
+from jaxglmm.linalg.curvature import Curvature
+from jaxglmm.marginal.layout import ResponseLayout
+from jaxglmm.marginal.packing import Packing, Standardisers, arrays_of
+from jaxglmm.marginal.thresholds import Intercept
+from jaxglmm.marginal.validity import require_finite_derivatives
+from jaxglmm.posterior.conditional import Rows
+from jaxglmm.posterior.information import GivenEffects, given_effects
+from jaxglmm.tiers import to_device, to_host
+
+
+@dataclass(frozen=True)
+class Glm:
+    coefficients: np.ndarray  # beta and the family's parameters, for the standardised matrices
+    d1: np.ndarray
+    weights: np.ndarray
+    scale: float  # a large but plausible change in eta
+
+
+def is_plain_normal(response: ResponseArrays) -> bool:
+    return response.family.gaussian and response.family.is_builtin and response.family.name == "normal"
+
+
+def fit_glm(response: ResponseArrays, layout: ResponseLayout, standardisers: Standardisers) -> Glm:
+    if is_plain_normal(response):
+        return _least_squares(response, response.predictors.X.values @ standardisers.X)
+    values = {parameter.name: np.zeros(parameter.shape) for parameter in response.family.parameters}
+    require_scalar_function(response.family, 0.0, values | dict.fromkeys(response.predictors.columns, 0.0))
+    rows = Packing.of(response, standardisers, None).pack(arrays_of(response))
+    start, rows = _family_start(response, rows, standardisers.intercept), to_device(rows)
+    coefficients, fitted = _newton(response, rows, start, layout.is_bounded)
+    _, d1, d2 = (np.asarray(derivative)[: len(response.y)] for derivative in fitted.derivatives)
+    return Glm(coefficients, d1, np.abs(d2), _eta_scale(response, rows, coefficients, d1, d2))
+
+
+def _least_squares(response: ResponseArrays, X: np.ndarray) -> Glm:
+    """Least squares, for X with orthonormal columns. The coefficients are beta alone."""
+    weights, centred = response.weights, response.y - response.predictors.offset
+    beta = X.T @ (weights * centred) / weights.sum()
+    residuals = centred - X @ beta
+    variance = np.average(residuals**2, weights=weights)
+    if variance <= tolerances.EXACT_FIT * np.average(centred**2, weights=weights):
+        raise InputError(
+            f"The fixed effects reproduce the response {response.name!r} exactly, so no variance is left to "
+            "estimate. Check that no covariate is a copy of the response."
+        )
+    return Glm(beta, weights * residuals / variance, weights / variance, float(np.sqrt(variance)))
+
+
+def _newton(
+    response: ResponseArrays, rows: Rows, start: np.ndarray, is_bounded: np.ndarray
+) -> tuple[np.ndarray, GivenEffects]:
+    """Damped steps, stopped early so that no parameter wanders to its limit before the effects are in."""
+    no_effects = np.zeros(len(rows.y))
+    coefficients, current = start, given_effects(rows, start, no_effects)
+    require_finite_derivatives(response, current.derivatives, "at the starting values")
+    reach = tolerances.GLM_REACH if response.family.start else np.inf
+    units = np.where(is_bounded, 1.0, 1e12)  # eta's scale is not yet known, so none may be assumed
+    for _ in range(tolerances.GLM_STEPS):
+        loglik, score, information = to_host(current[:3])
+        if not np.isfinite(information).all():
+            break
+        curvature = Curvature.of(information, units, ~is_bounded | (np.abs(coefficients - start) < reach))
+        if curvature.distance(score) < tolerances.GLM_ROOT:
+            break
+        step = curvature.uphill(score)
+        step /= np.max(np.abs(step) / units, initial=1.0)
+        for _ in range(tolerances.GLM_HALVINGS):
+            trial = given_effects(rows, coefficients + step, no_effects)
+            if loglik < float(trial.loglik) < np.inf:
+                coefficients, current = coefficients + step, trial
+                break
+            step /= 2
+        else:
+            break
+    return coefficients, current
+
+
+def _eta_scale(
+    response: ResponseArrays, rows: Rows, coefficients: np.ndarray, d1: np.ndarray, d2: np.ndarray
+) -> float:
+    """The size of the working residuals."""
+    copies = np.maximum(response.weights, 1e-300)
+    scale = float(np.sqrt((d1**2 / copies).sum() / max((d2**2 / copies).sum(), 1e-300)))
+    if scale > 1:
+        # Those of rare events are huge, but a unit of eta still changes their weights by a tenth.
+        moved = np.asarray(given_effects(rows, coefficients, np.ones(len(rows.y))).derivatives[2])[: len(d2)]
+        scale = scale if np.abs(moved - d2).sum() < 0.1 * np.abs(d2).sum() else 1.0
+    return scale if 0 < scale < np.inf else 1.0
+
+
+def constant_on(
+    design: jax.Array | np.ndarray, weights: np.ndarray, values: float | np.ndarray
+) -> np.ndarray:
+    """The coefficients of orthonormal columns that come closest to `values`."""
+    return np.asarray(design)[: len(weights)].T @ (weights * values) / weights.sum()
+
+
+def _family_start(response: ResponseArrays, rows: Rows, intercept: Intercept | None) -> np.ndarray:
+    start = response.family.starting_values(response.y, response.predictors.columns)
+    offset = response.predictors.offset
+    if intercept:  # X cannot take up the offset's mean, so the thresholds do
+        start[intercept.parameter] += intercept.sign * np.average(
+            offset - start["eta"], weights=response.weights
+        )
+    parts = [constant_on(rows.X, response.weights, start["eta"] - offset)]
+    for parameter in response.family.parameters:
+        raw, design = parameter.unconstrain(start[parameter.name]), rows.parameter_designs.get(parameter.name)
+        parts.append(raw.ravel() if design is None else constant_on(design, response.weights, raw))
+    return np.concatenate(parts)

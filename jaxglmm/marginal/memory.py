@@ -1,0 +1,72 @@
+"""The refusal of a model that would not fit in memory, before anything large is allocated."""
+
+from math import prod
+
+import numpy as np
+
+from jaxglmm.design.arrays import Design
+from jaxglmm.exceptions import InputError
+from jaxglmm.linalg.direct.ordering import Ordering
+from jaxglmm.marginal.layout import Layout
+from jaxglmm.marginal.packing import row_places
+
+_SQUARES = 16  # parameters x parameters arrays alive at once: informations, secants and their axes
+_COLUMNS = 4  # copies of each array that has a column for each parameter
+
+
+def require_memory(design: Design, ordering: Ordering, limit_gb: float) -> None:
+    layout = Layout(design)
+    for_effects, for_parameters = ordering.estimated_bytes(), _parameter_bytes(design, layout, ordering)
+    needed = (for_effects + for_parameters) / 1e9
+    if needed > limit_gb:
+        cause = (
+            _by_effects(design, ordering) if for_effects > for_parameters else _by_parameters(design, layout)
+        )
+        raise InputError(
+            f"This model needs about {needed:,.1f} GB, over the limit of {limit_gb:,.3g} GB. {cause}, "
+            f"or pass memory_limit={np.ceil(needed * 1.1):.0f} (in GB) if there is room."
+        )
+
+
+def _parameter_bytes(design: Design, layout: Layout, ordering: Ordering) -> int:
+    """What the information takes: a column for each parameter, of rows, of effects and of each matrix."""
+    n_effects = sum(prod(group.shape) for group in ordering.groups)
+    matrices = sum(len(group.dimensions) ** 2 for group in design.groups) * (
+        layout.size - layout.n_coefficients
+    )
+    for response, parts in zip(design.responses, layout.responses, strict=True):
+        if response.errors:
+            count, visits = parts.errors.stop - parts.errors.start, len(response.errors.positions)
+            matrices += count * visits * (visits + row_places(response)[1] // _COLUMNS)
+    cells = _SQUARES * layout.size**2 + _COLUMNS * ((ordering.n_rows + n_effects) * layout.size + matrices)
+    return 8 * cells
+
+
+def _by_effects(design: Design, ordering: Ordering) -> str:
+    dense = zip(ordering.order[len(ordering.edges) :], ordering.remainder, strict=True)
+    terms = ", ".join(
+        f"{design.groups[index].name!r} ({len(design.groups[index].levels):,} levels x {levels.shape[1]})"
+        for index, levels in sorted(dense, key=lambda pair: -prod(pair[1].shape))
+        if design.groups
+    )
+    cause = (
+        f"These terms are crossed or have multiple members, so their effects form one dense matrix: {terms}."
+        if terms
+        else f"Its rows each touch up to {ordering.n_slots} effects."
+    )
+    return f"{cause} Drop or coarsen a term"
+
+
+def _by_parameters(design: Design, layout: Layout) -> str:
+    parts = {
+        f"the covariance of {group.name!r}": part
+        for group, part in zip(design.groups, layout.groups, strict=True)
+    }
+    for response, places in zip(design.responses, layout.responses, strict=True):
+        parts[f"the coefficients of {response.name!r}"] = slice(places.beta.start, places.errors.start)
+        parts[f"the errors of {response.name!r}"] = places.errors
+    name, largest = max(parts.items(), key=lambda item: item[1].stop - item[1].start)
+    return (
+        f"It has {layout.size:,} parameters, {largest.stop - largest.start:,} of them in {name}. "
+        "Use fewer terms or a simpler covariance structure"
+    )

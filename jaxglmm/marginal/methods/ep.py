@@ -1,0 +1,174 @@
+"""ep: sweeps of expectation propagation, from the Laplace approximation's sites."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxglmm import tolerances
+from jaxglmm.linalg.implicit import implicit_fixed_point
+from jaxglmm.linalg.system import Factor, SelectedInverse, System, factorise
+from jaxglmm.linalg.tools import pytree, static
+from jaxglmm.linalg.tracing import cond, constant, is_traced, namespace, read, while_loop
+from jaxglmm.marginal.method import Method, Trial
+from jaxglmm.marginal.model import Marginal, Posterior
+from jaxglmm.posterior.conditional import Conditional
+from jaxglmm.posterior.hermite import gauss_hermite
+from jaxglmm.posterior.propagation import Rule, Sites, Sweep, damp, laplace_sites, sweep
+
+_FEWEST_NODES, _MOST_NODES = 8, 256
+_FIRST_NODES = ((1.0, _FEWEST_NODES), (2.5, 32), (np.inf, 128))  # by the widest variance of eta
+_AFTER_GROWTH, _AFTER_FAILURE = 0.7, 0.3  # the share of a step that is kept when a sweep goes wrong
+
+
+class _Approximation(NamedTuple):
+    factor: Factor  # of the current sites
+    selected: SelectedInverse
+    sweep: Sweep
+
+
+class _Settling(NamedTuple):
+    latest: _Approximation
+    valid: Sweep  # the last one whose factor held
+    before: Any  # its mismatch
+    share: Any  # of each proposed change
+    sweeps: Any
+
+    def is_settled(self, accuracy: float) -> Any:
+        mismatch = read(self.latest.sweep.mismatch)
+        has_stalled = (mismatch > tolerances.STALLED_RATIO * self.before) & (
+            mismatch < tolerances.SWEEP_ROUNDING
+        )
+        return (mismatch <= accuracy) | has_stalled
+
+
+@pytree
+class Propagation(Method):
+    nodes: int = static(default=_FEWEST_NODES)
+    is_settled: bool = static(default=True)
+
+    name = loglik_method = "ep"
+    score_is_gradient = is_refinable = True
+
+    def expect(
+        self, marginal: Marginal, conditional: Conditional, near: Posterior | None, accuracy: float
+    ) -> Posterior:
+        system, fixed = marginal.system, constant(conditional)
+        if near is not None and isinstance(near.extra, _Approximation):
+            laplace, is_current = near.laplace, near.laplace_is_current
+            first = self._sweep(system, fixed, near.extra.sweep.proposed, near.mean)
+        else:
+            laplace, is_current = constant(marginal.laplace(fixed, near, accuracy)), True
+            first = self._sweep(
+                system, fixed, laplace_sites(fixed, laplace.mode), laplace.mode.effects, laplace[1:]
+            )
+        settling = self._settle(system, fixed, first, accuracy)
+        last = self._differentiable(system, conditional, settling) if is_traced(first) else settling.latest
+        return Posterior(
+            last.sweep.expectation,
+            last.sweep.mean,
+            last.selected.blocks,
+            ((1.0, last.sweep.loglik),),
+            settling.is_settled(accuracy),
+            laplace,
+            accuracy,
+            is_current,
+            last,
+        )
+
+    def refined(self, trial: Trial) -> Method | None:
+        """Double the nodes until that changes nothing."""
+        latest, nodes = trial.evaluation.posterior.extra, self.nodes
+        if not isinstance(latest, _Approximation):
+            return replace(self, nodes=_first_nodes(trial))
+        while nodes < _MOST_NODES:
+            coarse = latest.sweep
+            latest = replace(self, nodes=2 * nodes)._sweep(
+                trial.marginal.system, trial.evaluation.conditional, coarse.current, coarse.mean, latest[:2]
+            )
+            moments = abs(float(latest.sweep.mismatch) - float(coarse.mismatch))
+            loglik = abs(float(latest.sweep.loglik) - float(coarse.loglik))
+            if moments < tolerances.SETTLED_MOMENTS and loglik < tolerances.SETTLED_LOGLIK:
+                return None if nodes == self.nodes else replace(self, nodes=nodes)
+            nodes *= 2
+        return replace(self, nodes=nodes, is_settled=False) if self.is_settled else None
+
+    @property
+    def details(self) -> dict[str, str | int]:
+        return {"nodes": self.nodes}
+
+    def with_details(self, details: Mapping[str, Any]) -> Method:
+        return replace(self, nodes=details["nodes"])
+
+    def _settle(
+        self, system: System, conditional: Conditional, first: _Approximation, accuracy: float
+    ) -> _Settling:
+        """Whole steps while they shrink the mismatch, and damped ones once they do not."""
+        xp = namespace(first.sweep.mismatch)
+
+        def goes_on(state: _Settling) -> Any:
+            has_valid = xp.isfinite(read(state.latest.sweep.mismatch)) | xp.isfinite(state.before)
+            has_hope = (
+                has_valid & (state.share >= tolerances.LEAST_DAMPING) & (state.sweeps < tolerances.SWEEPS)
+            )
+            return ~state.is_settled(accuracy) & has_hope
+
+        def advance(state: _Settling) -> _Settling:
+            mismatch = read(state.latest.sweep.mismatch)
+            holds = xp.isfinite(mismatch)  # if not, negative sites have broken the factor: go back
+            share = state.share * xp.where(
+                holds, xp.where(mismatch < state.before, 1.0, _AFTER_GROWTH), _AFTER_FAILURE
+            )
+            valid = cond(holds, lambda: state.latest.sweep, lambda: state.valid)
+            sites = cond(
+                share == 1, lambda: valid.proposed, lambda: damp(valid.current, valid.proposed, share)
+            )
+            latest = self._sweep(system, conditional, sites, valid.mean)
+            return _Settling(latest, valid, xp.where(holds, mismatch, state.before), share, state.sweeps + 1)
+
+        return while_loop(
+            goes_on, advance, _Settling(first, first.sweep, np.float64(np.inf), np.float64(1.0), 0)
+        )
+
+    def _differentiable(
+        self, system: System, conditional: Conditional, settling: _Settling
+    ) -> _Approximation:
+        found = settling.latest.sweep
+        centre = found.current.centre
+
+        def sweep_from(sites: jax.Array) -> _Approximation:
+            return self._sweep(system, conditional, Sites(centre, *sites), found.mean)
+
+        def update(sites: jax.Array) -> jax.Array:
+            return jnp.stack(sweep_from(sites).sweep.proposed.centred_at(centre)[1:])
+
+        # Sweeps that start at the fixed point say nothing of the damping that it needs, so some is assumed.
+        damping = jnp.minimum(settling.share, _AFTER_GROWTH)
+        return sweep_from(implicit_fixed_point(update, jnp.stack(found.current[1:]), damping))
+
+    def _sweep(
+        self, system: System, conditional: Conditional, sites: Sites, mean: Any, factored: Any = None
+    ) -> _Approximation:
+        factor, selected = factored or factorise(system, conditional.A, sites.precision)
+        rule = _rule(self.nodes, is_padded=not is_traced(conditional.offset))
+        return _Approximation(
+            factor, selected, sweep(conditional, system, factor, selected, sites, mean, rule)
+        )
+
+
+def _first_nodes(trial: Trial) -> int:
+    """With too few nodes for a wide marginal, the sweeps have no fixed point to refine from."""
+    leverage = np.asarray(trial.evaluation.posterior.laplace.selected.leverage)
+    pairs = zip(trial.evaluation.conditional.by_response(leverage), trial.eta_scales, strict=True)
+    widest = max(h.max() / scale**2 for (rows, h), scale in pairs if not rows.family.gaussian)
+    return next(nodes for largest, nodes in _FIRST_NODES if widest <= largest)
+
+
+@cache
+def _rule(count: int, is_padded: bool) -> Rule:
+    values: Any = [np.pad(part, (0, is_padded * (_MOST_NODES - count))) for part in gauss_hermite(count)]
+    return Rule(values[0], values[1], count if is_padded else None)

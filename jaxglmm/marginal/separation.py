@@ -1,0 +1,47 @@
+"""Separation: coefficients that only perfectly predicted rows have anything to say about."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxglmm import tolerances
+from jaxglmm.families.base import Family
+from jaxglmm.linalg.tracing import namespace
+from jaxglmm.posterior.conditional import Conditional, Expectation
+from jaxglmm.posterior.mode import Mode
+
+
+def spent_pull(tolerance: Any) -> Any:
+    """What the rows on their way to infinity still pull in all, in a fit that stops at this tolerance."""
+    return namespace(tolerance).clip(10 * tolerance**2, *tolerances.SPENT_ROWS)
+
+
+def row_pulls(
+    conditional: Conditional, expectation: Expectation, mode: Mode, units: Sequence[Any]
+) -> list[Any]:
+    """For each response, how much each row still has to say of its eta: |d1| + |d2|, for one copy."""
+    xp, pulls = namespace(mode.weights), []
+    responses = conditional.by_response(xp.abs(expectation.offset), xp.abs(mode.weights))
+    for (rows, d1, d2), unit in zip(responses, units, strict=True):
+        unit = xp.maximum(unit, 1.0)
+        pulls.append((unit * d1 + unit**2 * d2) / xp.where(xp.asarray(rows.weights) > 0, rows.weights, 1.0))
+    return pulls
+
+
+def separated_columns(X: Any, pull: Any, spent: Any, family: Family) -> Any:
+    """The columns that the rows with any pull left on eta do not determine.
+
+    The test is of rank, so no origin or unit of X can sway it.
+    """
+    xp = namespace(X, pull)
+    ascending = xp.sort(pull)
+    is_active = pull > xp.max(xp.where(xp.cumsum(ascending) < spent, ascending, 0.0))
+    columns = xp.column_stack([X, xp.ones(len(X))]) if family.outcome == "ordinal" else X  # thresholds
+    active = xp.where(is_active[:, None], columns, 0.0)
+    lengths = xp.linalg.norm(active, axis=0)
+    _, sizes, directions = xp.linalg.svd(
+        xp.linalg.qr(active / xp.where(lengths > 0, lengths, np.inf), mode="r")
+    )
+    is_null = xp.pad(sizes, (0, len(directions) - len(sizes))) < tolerances.SEPARATED
+    return (is_null @ directions**2 > tolerances.UNDETERMINED**2)[: X.shape[1]]

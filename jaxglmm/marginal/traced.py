@@ -1,0 +1,66 @@
+"""A model as a function of theta and its arrays inside a trace, differentiable in both.
+
+`Problem` is its twin on the host. Both only turn theta into `Parameters`, and leave the rest to the method.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import jax
+
+from jaxglmm import tolerances
+from jaxglmm.covariance.base import Axes, Structure
+from jaxglmm.linalg.implicit import nan_unless
+from jaxglmm.linalg.tools import pytree, static
+from jaxglmm.marginal.matrices import differentiable_root
+from jaxglmm.marginal.method import Method
+from jaxglmm.marginal.model import Evaluation, Marginal
+from jaxglmm.marginal.packing import Arrays, Packing
+from jaxglmm.marginal.problem import Problem
+from jaxglmm.posterior.conditional import Parameters
+
+
+@pytree
+class TracedProblem:
+    coefficient_parts: tuple[tuple[int, int], ...] = static()  # where each response's lie in theta
+    groups: tuple[tuple[Structure, int, int], ...] = static()  # likewise, in the kernels' order
+    axes: tuple[Axes, ...]
+    packings: tuple[Packing, ...]
+    marginal: Marginal  # its responses come from `with_arrays`
+
+    @staticmethod
+    def of(problem: Problem) -> "TracedProblem":
+        design, layout, marginal = problem.design, problem.layout, problem.marginal
+        return TracedProblem(
+            tuple((parts.whole.start, parts.whole.stop) for parts in layout.responses),
+            tuple(
+                (design.groups[g].structure, layout.groups[g].start, layout.groups[g].stop)
+                for g in problem.order
+            ),
+            tuple(problem.coordinates.group_axes[g] for g in problem.order),
+            problem.coordinates.packings(design),
+            replace(marginal, data=marginal.data._replace(responses=())),
+        )
+
+    def with_arrays(self, arrays: Sequence[Arrays]) -> "TracedProblem":
+        data = self.marginal.data._replace(responses=tuple(map(Packing.pack, self.packings, arrays)))
+        return replace(self, marginal=replace(self.marginal, data=data))
+
+    def parameters(self, theta: jax.Array) -> Parameters:
+        groups = zip(self.groups, self.axes, strict=True)
+        return Parameters(
+            tuple(theta[start:stop] for start, stop in self.coefficient_parts),
+            tuple(
+                differentiable_root(structure, theta[start:stop], axes)
+                for (structure, start, stop), axes in groups
+            ),
+        )
+
+    def evaluate(self, theta: jax.Array, method: Method) -> tuple[jax.Array, Evaluation]:
+        """The score of theta, and all else. The score and the log-likelihood are NaN if the E step fails."""
+        parameters, chain = jax.vjp(self.parameters, theta)
+        evaluation = method.evaluate(self.marginal, parameters, None, tolerances.EXACT_SCORE)
+        score, loglik = (
+            nan_unless(evaluation.converged, value) for value in (*chain(evaluation.score), evaluation.loglik)
+        )
+        return score, evaluation._replace(loglik=loglik)

@@ -1,0 +1,109 @@
+"""A problem's score equations under one method, with or without a penalty, as the loop's objective."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from jaxglmm import tolerances
+from jaxglmm.marginal.method import Method
+from jaxglmm.marginal.problem import Point, Problem
+from jaxglmm.marginal.scales import Scales
+from jaxglmm.optimise.m_step import m_step
+from jaxglmm.optimise.objective import Objective
+
+
+class Penalty(Protocol):
+    """A soft constraint: a function of theta that is taken from the log-likelihood."""
+
+    def value_and_gradient(self, theta: np.ndarray) -> tuple[float, np.ndarray]: ...
+    def hessian(self, theta: np.ndarray) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class Equations(Objective):
+    problem: Problem
+    method: Method
+    penalty: Penalty | None = None
+
+    @property
+    def scales(self) -> Scales:
+        return self.problem.scales
+
+    @property
+    def score_is_gradient(self) -> bool:
+        return self.method.score_is_gradient
+
+    @property
+    def exact_information(self) -> np.ndarray:
+        return self.problem.layout.is_beta & self.problem.marginal.is_normal
+
+    def evaluate(self, theta: np.ndarray, near: Point | None, accuracy: float) -> Point | None:
+        point = self.problem.evaluate(theta, self.method, near, accuracy)
+        if point is None or self.penalty is None:
+            return point
+        value, gradient = self.penalty.value_and_gradient(theta)
+        return (
+            replace(point, loglik=point.loglik - value, score=point.score - gradient)
+            if np.isfinite(value)
+            else None
+        )
+
+    def information(self, point: Point) -> np.ndarray:
+        information = self.problem.information(point)
+        return information if self.penalty is None else information + self.penalty.hessian(point.theta)
+
+    def m_step(self, point: Point, information: np.ndarray) -> np.ndarray:
+        return m_step(self.problem, point, information)
+
+    def usual_start(self) -> np.ndarray:
+        return self.problem.coordinates.theta_of(self.problem.cold.coordinates.origin)
+
+    def has_run_away(self, point: Point) -> bool:
+        return bool(self.runaway_parameters(point).any()) or self.runaway_group(point) is not None
+
+    def runaway_parameters(self, point: Point) -> np.ndarray:
+        """Logs and logits that have been dragged along a ridge without end."""
+        return self.scales.is_bounded & (
+            np.abs(point.theta - self.problem.coordinates.start) > tolerances.RUNAWAY_LOG
+        )
+
+    def runaway_group(self, point: Point) -> int | None:
+        """The group that adds most, if estimated variances give some eta more than the method can serve.
+
+        Only growth beyond the rough guess counts, and a variance that is held is its own guess.
+        """
+        problem = self.problem
+        if problem.is_exact or max(matrix.eigenvalues[-1] for matrix in point.matrices) < tolerances.GROWN:
+            return None
+        for response, scale in zip(
+            problem.design.responses, problem.coordinates.origin.eta_scales, strict=True
+        ):
+            added = np.zeros(len(point.matrices))
+            for index, (group, matrix) in enumerate(zip(problem.design.groups, point.matrices, strict=True)):
+                if not response.family.gaussian and (
+                    membership := response.predictors.memberships.get(group.name)
+                ):
+                    squares = np.square(membership.values @ (matrix.axes.basis @ matrix.eigenvectors)).sum(1)
+                    growth = np.average(squares, 0, response.weights) @ (matrix.eigenvalues - 1)
+                    added[index] = group.level_variance * growth
+            if added.sum() > self.method.largest_variance * max(scale, 1.0) ** 2:
+                return int(added.argmax())
+        return None
+
+    def reparametrised(self, point: Point) -> tuple["Equations", Point] | None:
+        if self.penalty is not None:  # it reads theta in the model's bases
+            return None
+        better = [matrix.better_rotation() for matrix in point.matrices]
+        if all(rotation is None for rotation in better):
+            return None
+        pairs = zip(better, self.problem.rotations, strict=True)
+        problem, point = self.problem.rotated(point, tuple(old if new is None else new for new, old in pairs))
+        return replace(self, problem=problem), point
+
+    def unrotated(self, point: Point) -> tuple["Equations", Point] | None:
+        """Back in the model's bases, in which its estimates are read and saved."""
+        if all(rotation is None for rotation in self.problem.rotations):
+            return None
+        problem, point = self.problem.rotated(point, (None,) * len(point.matrices))
+        return replace(self, problem=problem), point

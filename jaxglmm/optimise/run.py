@@ -1,0 +1,203 @@
+"""One run of the loop from one start: through the stages, to a root that has been examined."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxglmm import tolerances
+from jaxglmm.marginal.method import Method, Trial
+from jaxglmm.marginal.problem import Point, Problem
+from jaxglmm.optimise.em import Outcome, iterate
+from jaxglmm.optimise.equations import Equations, Penalty
+from jaxglmm.optimise.examination import Findings, examine
+from jaxglmm.optimise.jacobian import by_differences
+from jaxglmm.optimise.options import Options
+from jaxglmm.optimise.solution import Iteration
+from jaxglmm.optimise.state import State
+
+Watcher = Callable[[Iteration], None]
+
+
+class Ending(NamedTuple):
+    """The final state of a run, and all else that its diagnosis reads."""
+
+    state: State
+    outcome: Outcome
+    method: Method  # as last refined; the state's may be an earlier stage, if this one had no E step
+    findings: Findings
+    jacobian: np.ndarray | None  # the score's, if it was measured
+    history: tuple[Iteration, ...]
+
+    @property
+    def equations(self) -> Equations:
+        return _equations(self.state)
+
+    @property
+    def problem(self) -> Problem:
+        return self.equations.problem
+
+    @property
+    def point(self) -> Point:
+        return _point(self.state)
+
+    @property
+    def converged(self) -> bool:
+        return self.outcome is Outcome.CONVERGED
+
+
+@dataclass(frozen=True)
+class _Budget:
+    """The iterations of a run, which all its stages share."""
+
+    options: Options
+    watcher: Watcher | None
+    history: list[Iteration] = field(default_factory=list)
+
+    def record(self, state: State) -> None:
+        self.history.append(Iteration(_equations(state).method.name, state.point.loglik, state.distance))
+        if self.watcher:
+            self.watcher(self.history[-1])
+
+    def iterate(self, state: State, limit: float = np.inf) -> tuple[State, Outcome]:
+        remaining = int(min(limit, self.options.iteration_limit + 1 - len(self.history)))
+        return iterate(state, self.options.accelerate, max(remaining, 0), self.record)
+
+
+def run(
+    problem: Problem,
+    methods: Sequence[Method],
+    options: Options,
+    theta: np.ndarray,
+    *,
+    is_close: bool,
+    penalty: Penalty | None = None,
+    watcher: Watcher | None = None,
+) -> Ending | None:
+    """None if not even the first E step works. From a start that `is_close`, only the last method runs."""
+    *leading, method = methods
+    # Even a close start may need a cheaper stage's E step, from which ep chooses its nodes.
+    for first in [method, *leading[:1]] if is_close else methods[:1]:
+        equations = Equations(problem, first, penalty)
+        if point := equations.evaluate(theta, None, _first_accuracy(problem)):
+            state, budget = (
+                State.at(equations, point, options.tolerance_for(problem.n_rows)),
+                _Budget(options, watcher),
+            )
+            budget.record(state)
+            return _finish(state if is_close else _lead_up(state, leading, budget), method, budget)
+    return None
+
+
+def _lead_up(state: State, methods: Sequence[Method], budget: _Budget) -> State:
+    """The cheaper stages: the first roughly, the next closely. One that goes astray is forgotten."""
+    tolerance, rough = state.tolerance, tolerances.LEAD_ROOT * np.sqrt(_equations(state).problem.n_rows)
+    for method, goal in zip(methods, [rough, 10 * tolerance], strict=False):
+        if switched := _switched(state, method):
+            reached, outcome = budget.iterate(replace(switched, tolerance=goal), tolerances.LEAD_ITERATIONS)
+            if outcome is Outcome.CONVERGED or not (budget.options.accelerate or outcome is Outcome.RUNAWAY):
+                state = replace(reached, tolerance=tolerance)
+    return state
+
+
+def _finish(state: State, method: Method, budget: _Budget) -> Ending:
+    """The method itself, again from wherever the examination of its root finds a higher point."""
+    nothing = Findings.none(len(state.point.theta))
+    for _ in range(tolerances.ESCAPES + 1):
+        state, outcome, method = _converge(state, method, budget)
+        if outcome is not Outcome.CONVERGED:
+            return Ending(state, outcome, method, nothing, None, tuple(budget.history))
+        state, jacobian = _observed(state, budget.options.standard_errors)
+        found = examine(state, jacobian)
+        if isinstance(found, Findings):
+            return Ending(state, outcome, method, found, jacobian, tuple(budget.history))
+        budget.record(state := found)
+    return Ending(state, Outcome.STUCK, method, nothing, None, tuple(budget.history))
+
+
+def _converge(state: State, method: Method, budget: _Budget) -> tuple[State, Outcome, Method]:
+    """To a root, and again with more draws or nodes for as long as the method asks for them."""
+    refined: Method | None = _refined(method, state) or method
+    while refined:
+        method, switched = refined, _switched(state, refined)
+        state, outcome = budget.iterate(switched) if switched else (state, Outcome.NO_E_STEP)
+        refined = _refined(method, state) if outcome is Outcome.CONVERGED else None
+    if outcome is Outcome.CONVERGED:
+        state = _snapped_to_boundary(state)
+    if unrotated := _equations(state).unrotated(_point(state)):
+        state = State.at(*unrotated, state.tolerance)
+    return state, outcome, method
+
+
+def _switched(state: State, method: Method) -> State | None:
+    """At the same theta with another method, keeping what is known of the Jacobian."""
+    equations = _equations(state)
+    if method is equations.method:
+        return state
+    equations = replace(equations, method=method)
+    point = equations.evaluate(state.point.theta, _point(state), _first_accuracy(equations.problem))
+    return State(equations, point, state.jacobian, state.tolerance) if point else None
+
+
+def _refined(method: Method, state: State) -> Method | None:
+    problem, point = _equations(state).problem, _point(state)
+    # Along a flat direction a change of score would look like a vast move, and means none.
+    axes = state.curvature.directions / np.sqrt(np.maximum(state.curvature.sizes, tolerances.FLAT))
+    return method.refined(
+        Trial(
+            problem.marginal,
+            point.evaluation,
+            lambda score: problem.chain(score, point.matrices)[0] @ axes,
+            point.theta,
+            problem.scales.sizes(point.theta),
+            problem.coordinates.origin.eta_scales,
+        )
+    )
+
+
+def _snapped_to_boundary(state: State) -> State:
+    """Make exactly zero what has converged to zero, if that lowers a rank and is still a root."""
+    problem, theta = _equations(state).problem, state.point.theta
+    in_errors = np.abs(theta) * np.sqrt(np.abs(np.diag(state.information)))
+    is_zero = (np.abs(theta) < tolerances.ZERO_PARAMETER) & (
+        in_errors < max(tolerances.ZERO_ESTIMATE, 2 * state.tolerance)
+    )
+    step = np.where(is_zero & (problem.scales.group >= 0), -theta, 0.0)
+    for part, matrix in zip(
+        problem.layout.groups, problem.matrices(theta + step) if step.any() else (), strict=False
+    ):
+        step[part] *= matrix.at_boundary
+    point = state.try_step(step, 0.0) if step.any() else None
+    snapped = point and state.restarted_at(point)
+    return snapped if snapped and snapped.distance <= 3 * state.tolerance else state
+
+
+def _observed(state: State, is_wanted: bool) -> tuple[State, np.ndarray | None]:
+    """The score's Jacobian, if it is wanted or if the information might hide a flat direction."""
+    equations, scales = _equations(state), state.objective.scales
+    families = [response.family for response in equations.problem.design.responses]
+    if not (is_wanted or any(family.parameters and not family.is_builtin for family in families)):
+        is_shallow = (state.curvature.values < tolerances.SHALLOW).any() and not scales.is_location.all()
+        return state.refreshed() if is_shallow else state, None
+    state = state.refreshed()
+    if cheaper := equations.method.without_costly_terms:
+        plain = replace(equations, method=cheaper)
+        point = plain.evaluate(state.point.theta, _point(state), 1.0)
+        if point and state.curvature.distance(point.score - state.point.score) < tolerances.NEGLIGIBLE_TERM:
+            equations = plain
+    return state, by_differences(equations, state.point, state.information, ~state.at_limit)
+
+
+def _first_accuracy(problem: Problem) -> float:
+    return tolerances.SCORE_SHARE * tolerances.LEAD_ROOT * np.sqrt(problem.n_rows)
+
+
+def _equations(state: State) -> Equations:
+    assert isinstance(state.objective, Equations)
+    return state.objective
+
+
+def _point(state: State) -> Point:
+    assert isinstance(state.point, Point)
+    return state.point

@@ -1,0 +1,103 @@
+"""Where the loop stands. A state never changes: each step makes a new one."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxglmm import tolerances
+from jaxglmm.linalg.curvature import Curvature
+from jaxglmm.linalg.tracing import namespace
+from jaxglmm.marginal.scales import Scales
+from jaxglmm.optimise.jacobian import Jacobian
+from jaxglmm.optimise.objective import Objective, Point
+
+
+@dataclass(frozen=True)
+class State:
+    objective: Objective
+    point: Point
+    jacobian: Jacobian
+    tolerance: float  # in standard errors
+    recent_distances: tuple[float, ...] = ()  # since the Jacobian was last measured
+
+    @staticmethod
+    def at(objective: Objective, point: Point, tolerance: float) -> "State":
+        return State(objective, point, Jacobian.at(objective, point), tolerance)
+
+    @property
+    def information(self) -> np.ndarray:
+        return self.jacobian.information
+
+    @cached_property
+    def at_limit(self) -> np.ndarray:
+        return at_limit(self.objective.scales, self.point.score, self.information)
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        """Of the information alone."""
+        return self.curvature_of(self.information)
+
+    @cached_property
+    def corrected_curvature(self) -> Curvature:
+        return self.curvature_of(self.jacobian.matrix) if self.jacobian.correction.any() else self.curvature
+
+    @cached_property
+    def distance(self) -> float:
+        """To the root, in standard errors: the larger estimate, so that a wrong secant cannot end a fit."""
+        score = self.point.score
+        return float(max(self.curvature.distance(score), self.corrected_curvature.distance(score)))
+
+    @property
+    def is_root(self) -> bool:
+        """The test for convergence, equation (9) for all parameters, on a score exact enough for it."""
+        return self.distance < self.tolerance and self.point.accuracy <= self.tolerance
+
+    def curvature_of(self, matrix: np.ndarray) -> Curvature:
+        return Curvature.of(matrix, self.objective.scales.units, ~self.at_limit)
+
+    def try_step(self, step: np.ndarray, accuracy: float | None = None) -> Point | None:
+        """The E step after this change in theta; by default, as exactly as the distance needs."""
+        if accuracy is None:
+            accuracy = min(tolerances.SCORE_SHARE * self.distance, tolerances.COARSEST_SCORE)
+        accuracy = max(accuracy, tolerances.ROOT_SCORE_SHARE * self.tolerance)
+        return self.objective.evaluate(
+            self.objective.scales.move(self.point.theta, step), self.point, accuracy
+        )
+
+    def moved_to(self, point: Point) -> "State":
+        return replace(self, point=point, jacobian=self.jacobian.moved(self.objective, self.point, point))
+
+    def restarted_at(self, point: Point) -> "State":
+        return State.at(self.objective, point, self.tolerance)
+
+    def refreshed(self) -> "State":
+        """With the information of this very point."""
+        return (
+            self if np.array_equal(self.jacobian.anchor, self.point.theta) else self.restarted_at(self.point)
+        )
+
+
+def at_limit(scales: Scales, score: Any, information: Any) -> Any:
+    """The logs and logits that have gone so far out that going on gains nothing. They are held there.
+
+    Out there the log-likelihood is a constant less an exponential, so its slope and curvature are alike.
+    """
+    xp = namespace(score, information)
+    curvature, slope = xp.diag(information), xp.abs(score)
+    has_levelled = (
+        (slope < tolerances.AT_LIMIT) & (curvature < 10 * tolerances.AT_LIMIT) & (curvature > -0.1 * slope)
+    )
+    return scales.is_bounded & has_levelled & ~(scales.is_log_sd & (score > 0))
+
+
+def gain(objective: Objective, old: Point, new: Point) -> float:
+    """The rise in log-likelihood; from the scores where they are no gradient, or the rise is slight."""
+    rise = new.loglik - old.loglik
+    noise = (
+        tolerances.LOGLIK_NOISE + tolerances.LOGLIK_ROUNDING * abs(new.loglik) + old.accuracy + new.accuracy
+    )
+    if objective.score_is_gradient and abs(rise) > noise:
+        return rise
+    return float(0.5 * (old.score + new.score) @ (new.theta - old.theta))

@@ -1,0 +1,1 @@
+"""The machine under a fit: its devices, memory and threads."""
