@@ -81,7 +81,7 @@ def published_data(folder: Path, device: str, peers: list[str]) -> pd.DataFrame:
 def iteration_of(fit: jg.Fit) -> Callable[[], object]:
     """One E step with its score, from a point nearby."""
     problem = fit._record.problem
-    method, theta = stages(problem, fit.method, True, "auto", 0)[-1], problem.coordinates.start
+    method, theta = stages(problem, fit._record.options)[-1], problem.coordinates.start
     near = problem.evaluate(1.02 * theta, method, None, 1e-4)
     return lambda: problem.evaluate(theta, method, near, 1e-4)
 

@@ -73,6 +73,7 @@ SEPARATED = 1e-10  # a singular value of X in the other rows; X itself has none 
 
 FLAT = 3e-5  # scaled; the noise of a Jacobian by differences, at a root that is only within tolerance
 FLAT_IN_UNITS = 0.1  # and per squared unit: strong correlations pass the test above, but not this one
+WEAK = 1e-3  # scaled; ten times what is left of the curvature where a fit stops short of an inflection
 SHALLOW = 0.05  # scaled; information from a few steps back cannot tell this from flat
 LEVEL = 1e-4  # loglik; a probe that changes it by less has found nothing. Well above AT_LIMIT
 PROBE_STRIDE = 2.0  # units; short enough not to step over a maximum

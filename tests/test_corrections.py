@@ -15,7 +15,9 @@ from scipy import stats
 import jaxglmm as jg
 from jaxglmm.marginal.methods import stages
 from jaxglmm.marginal.problem import Problem
-from jaxglmm.linalg import ordering
+from jaxglmm.linalg.direct import ordering
+from jaxglmm.optimise.options import Options
+from jaxglmm.optimise.m_step import second_moment
 from tests.dense import appendix_b, cumulants, dense_g, dense_z
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -57,9 +59,11 @@ def case(request, monkeypatch, float64):
     seed, small_remainder, normal_only, n_eliminated = CASES[request.param]
     monkeypatch.setattr(ordering.choose_ordering, "__defaults__", (small_remainder,))
     design = random_model(seed, normal_only)._design
-    problem = Problem(design, False, 1.0)
-    assert len(problem.pattern.couplings) == n_eliminated
-    assert stages(problem, "fully_exponential", True, "exact", 0)[-1].tiles.idle_groups == bool(normal_only)
+    problem = Problem.of(design, False, 1.0)
+    assert len(problem.marginal.system.solver.layout.couplings) == n_eliminated
+    assert stages(problem, Options("fully_exponential", variance_correction="exact"))[
+        -1
+    ].tiles.idle_groups == bool(normal_only)
     theta = problem.coordinates.start + 0.4 * np.random.default_rng(seed).normal(size=problem.layout.size)
     theta[problem.layout.n_coefficients :] *= 2
     natural, layout = problem.coordinates.to_natural @ theta, problem.layout
@@ -89,23 +93,23 @@ def case(request, monkeypatch, float64):
     return SimpleNamespace(**locals())
 
 
-def evaluate(case, name, theta=None, variance_correction="exact", **changes):
-    method = stages(case.problem, name, True, variance_correction, 0)[-1]
+def evaluate(case, name, theta=None, variance_correction="exact", **details):
+    method = stages(case.problem, Options(name, variance_correction=variance_correction))[-1]
     return case.problem.evaluate(
-        case.theta if theta is None else theta, replace(method, **changes), None, 1e-10
+        case.theta if theta is None else theta, method.with_details(details), None, 1e-10
     )
 
 
 def assert_moments(case, point, mean, variance):
     """E[b] and every level's block of var[b]."""
     problem, start = case.problem, 0
-    means = problem.pattern.split(np.asarray(point.posterior.mean))
+    means = problem.marginal.system.operator.split(np.asarray(point.evaluation.posterior.mean))
     for index, group in enumerate(case.design.groups):
         root, place = point.matrices[index].root, problem.order.index(index)
         own = start + np.arange(len(group.levels) * len(root)).reshape(-1, len(root))
         start += own.size
         assert_allclose(means[place][: len(own)] @ root.T, mean[own], atol=1e-8, rtol=0)
-        blocks = root @ np.asarray(point.posterior.blocks[place])[: len(own)] @ root.T
+        blocks = root @ np.asarray(point.evaluation.posterior.blocks[place])[: len(own)] @ root.T
         assert_allclose(blocks, variance[own[:, :, None], own[:, None, :]], atol=1e-8, rtol=0)
 
 
@@ -133,7 +137,7 @@ def test_moments_and_m_steps_match_appendix_b(case, name):
     for group, matrix, gradient in zip(case.design.groups, point.matrices, point.gradients, strict=True):
         own = start + np.arange(len(group.levels) * len(gradient)).reshape(-1, len(gradient))
         start += own.size
-        updated = matrix.value + 2 / len(own) * matrix.value @ gradient @ matrix.value
+        updated = matrix.axes.basis @ second_moment(matrix.scaled, gradient, len(own)) @ matrix.axes.basis.T
         assert_allclose(updated, second[own[:, :, None], own[:, None, :]].mean(0), atol=1e-8)
     Z = case.Z[70:]
     squares = np.sum((case.sizes - case.offset[70:] - Z @ mean) ** 2) + np.trace(Z.T @ Z @ variance)
@@ -160,5 +164,5 @@ def test_laplace_log_likelihood_matches_dense_algebra(case):
 
 def test_draws_approach_the_exact_correction(case):
     exact, plain = evaluate(case, "fully_exponential").score, evaluate(case, "corrected_mean").score
-    drawn = evaluate(case, "fully_exponential", variance_correction="draws", batches=500).score
+    drawn = evaluate(case, "fully_exponential", variance_correction="draws", draws=2000).score
     assert np.linalg.norm(drawn - exact) < 0.03 * np.linalg.norm(exact - plain)

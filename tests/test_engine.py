@@ -68,7 +68,14 @@ def test_fit_on_a_second_device(monkeypatch):
 
     def spy(self, *arguments):
         point = evaluate(self, *arguments)
-        for array in jax.tree.leaves((self.data, self.pattern, point.conditional, point.posterior.laplace)):
+        for array in jax.tree.leaves(
+            (
+                self.marginal.data,
+                self.marginal.system,
+                point.evaluation.conditional,
+                point.evaluation.posterior.laplace,
+            )
+        ):
             places.update(array.devices())
         return point
 
@@ -197,8 +204,11 @@ def test_a_model_too_large_is_refused_before_anything_is_allocated(monkeypatch):
 def test_nested_levels_need_no_dense_block(float64):
     rows = np.arange(60_000)
     data = {"y": np.sin(rows), "x": np.cos(rows * 3.0), "a": rows // 400, "b": rows // 40, "c": rows // 4}
-    problem = Problem(jg.Model({"y": jg.Response("y ~ x + (1 + x | a/b/c)", data)})._design, False, 1.0)
-    assert problem.pattern.n_dense == 0 and problem.pattern.n_entries < 10 * problem.pattern.n_effects
+    problem = Problem.of(jg.Model({"y": jg.Response("y ~ x + (1 + x | a/b/c)", data)})._design, False, 1.0)
+    assert (
+        problem.marginal.system.solver.layout.n_dense == 0
+        and problem.marginal.system.solver.layout.n_entries < 10 * problem.marginal.system.operator.n_effects
+    )
 
 
 def pupils_who_seldom_move(schools):
@@ -211,8 +221,8 @@ def pupils_who_seldom_move(schools):
 
 def test_nearly_nested_levels_need_only_a_small_dense_block(float64):
     response = jg.Response(CROSSED + " + (1 | c)", pupils_who_seldom_move(2000), family="poisson")
-    problem = Problem(jg.Model({"y": response})._design, False, 2.0)
-    assert problem.pattern.n_dense < 0.1 * 18_000
+    problem = Problem.of(jg.Model({"y": response})._design, False, 2.0)
+    assert problem.marginal.system.solver.layout.n_dense < 0.1 * 18_000
 
 
 @pytest.mark.slow
@@ -221,7 +231,7 @@ def test_a_dissected_remainder_gives_the_fit_of_a_dense_one(method, monkeypatch)
     data, found = pupils_who_seldom_move(70), []
     for is_dissected in (True, False):
         fit = jg.fit(CROSSED + " + (1 | c)", data, family="poisson", method=method)
-        assert (fit._record.problem.pattern.places is not None) == is_dissected
+        assert (fit._record.problem.marginal.system.solver.layout.places is not None) == is_dissected
         found.append([fit.loglik, fit.coef, fit.se, fit.effects["b"], fit.predict(data[::99], interval=0.9)])
         monkeypatch.setattr("jaxglmm.linalg.direct.ordering.dissect", lambda *_: None)
     for dissected, dense in zip(*found, strict=True):
@@ -311,7 +321,7 @@ def test_arrays_give_the_fit_of_the_formula():
         ({"max_iterations": 0}, "positive whole number"),
         ({"tolerance": float("nan")}, "positive number"),
         ({"seed": -1}, "seed must be"),
-        ({"start": {"x": 1}}, "an earlier fit"),
+        ({"start": [1.0]}, "an earlier fit or a dict"),
     ],
 )
 def test_bad_options_are_named(options, message):

@@ -4,18 +4,22 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
 
-from jaxglmm.linalg.direct.analysis import analyse
+from jaxglmm.linalg.direct.analysis import direct_system
 from jaxglmm.linalg.direct.couplings import FullCoupling, SparseCoupling
-from jaxglmm.linalg.factor import colour, factorise, solve
-from jaxglmm.linalg.direct.ordering import GroupLevels, choose_ordering
+from jaxglmm.linalg.direct.ordering import choose_ordering
+from jaxglmm.linalg.levels import GroupLevels
+from jaxglmm.linalg.system import factorise
 
 ROWS = 700
 
 
-def draw(rng, levels, dimensions=1, members=1, absent=0.0, precision=None):
+def draw(rng, levels, dimensions=1, members=1, absent=0.0, covariance=None):
     codes = rng.integers(0, levels, (members, ROWS), dtype=np.int32)
-    return GroupLevels(np.where(rng.random(codes.shape) < absent, -1, codes), (levels, dimensions), precision)
+    return GroupLevels(
+        np.where(rng.random(codes.shape) < absent, -1, codes), (levels, dimensions), covariance
+    )
 
 
 def parent(group, ratio, dimensions):
@@ -32,9 +36,9 @@ def nested_and_crossed(rng):
     return [draw(rng, 6, 2, members=2), finest, parent(finest, 4, 2)]
 
 
-def related(rng):
-    root = rng.normal(size=(15, 30))
-    return [draw(rng, 15, 2, precision=root @ root.T / 30), draw(rng, 9), draw(rng, 4)]
+def related(rng, rank=30):
+    root = rng.normal(size=(15, rank))
+    return [draw(rng, 15, 2, covariance=root @ root.T / 30), draw(rng, 9), draw(rng, 4)]
 
 
 def schools(rng):
@@ -68,6 +72,7 @@ DESIGNS = {
     "multiple membership": (lambda rng: [draw(rng, 12, 3, members=3, absent=0.3)], [], 36),
     "wide rows": (lambda rng: [draw(rng, 30, members=25, absent=0.1), draw(rng, 50, 2)], [FullCoupling], 30),
     "related levels": (related, [FullCoupling], 34),
+    "a singular relationship": (lambda rng: related(rng, rank=9), [FullCoupling], 34),
 }
 
 
@@ -76,42 +81,45 @@ def test_factor_matches_dense_algebra(name, float64):
     rng = np.random.default_rng(1)
     make, couplings, n_dense = DESIGNS[name]
     ordering = choose_ordering(make(rng), small_remainder=0)
-    pattern = analyse(ordering)
-    assert [type(coupling) for coupling in pattern.couplings] == couplings
-    assert pattern.n_dense == n_dense
-    assert (len(pattern.entries) < len(pattern.effects)) == (name == "wide rows")
+    system = jax.device_put(direct_system(ordering))
+    operator, solver, layout = system.operator, system.solver, system.solver.layout
+    assert [type(coupling) for coupling in layout.couplings] == couplings
+    assert layout.n_dense == n_dense
+    assert (len(layout.shared) < len(operator.effects)) == (name == "wide rows")
 
     present = np.concatenate([np.repeat(g.levels >= 0, g.shape[1], axis=0) for g in ordering.groups])
-    loadings = rng.normal(size=present.shape) * present
-    weights = rng.uniform(-0.02, 2, ROWS)
-    A = np.zeros((ROWS, pattern.n_effects))
-    np.add.at(A, (np.arange(ROWS), pattern.effects), loadings)
-    prior, start = np.eye(pattern.n_effects), 0
-    for group in ordering.groups:
-        own = slice(start, start := start + np.prod(group.shape))
-        if group.precision is not None:
-            prior[own, own] = np.kron(group.precision, np.eye(group.shape[1]))
-    H = prior + A.T @ (weights[:, None] * A)
-    V = np.linalg.inv(H)
-
-    factor, selected = factorise(pattern, loadings, weights)
-    assert_allclose(factor.logdet, np.linalg.slogdet(H)[1], rtol=1e-12)
-    assert_allclose(selected.leverage, np.diag(A @ V @ A.T), atol=1e-11)
-    assert_allclose(selected.rows * present, (A @ V)[np.arange(ROWS), pattern.effects] * present, atol=1e-11)
-    for blocks, index in zip(selected.blocks, pattern.split(np.arange(pattern.n_effects)), strict=True):
-        assert_allclose(blocks, V[index[:, :, None], index[:, None, :]], atol=1e-11)
-    identity = np.eye(pattern.n_effects)
-    assert_allclose(jax.jit(solve)(pattern, factor, identity), V, atol=1e-11)
-    columns = rng.normal(size=(pattern.n_effects, 3))
-    outer = pattern.rows_times(loadings, pattern.outer(*jax.device_put((columns, columns))))
-    assert_allclose(
-        outer * present, (A @ columns @ columns.T)[np.arange(ROWS), pattern.effects] * present, atol=1e-10
+    values, weights = rng.normal(size=present.shape) * present, rng.uniform(-0.02, 2, ROWS)
+    A, at_slots = np.zeros((ROWS, operator.n_effects)), (np.arange(ROWS), np.asarray(operator.effects))
+    np.add.at(A, at_slots, values)
+    identity = np.eye(operator.n_effects)
+    K = block_diag(
+        *(
+            np.kron(np.eye(g.shape[0]) if g.covariance is None else g.covariance, np.eye(g.shape[1]))
+            for g in ordering.groups
+        )
     )
-    root = np.asarray(jax.jit(colour)(pattern, factor, identity))
+    relative = identity + K @ A.T @ (weights[:, None] * A)  # K H, which a singular K has too
+    V = np.linalg.solve(relative, K)
+
+    factor, selected = factorise(system, values, weights)
+    assert_allclose(factor.logdet, np.linalg.slogdet(relative)[1], rtol=1e-12)
+    assert_allclose(selected.leverage, np.diag(A @ V @ A.T), atol=1e-11)
+    assert_allclose(selected.rows * present, (A @ V)[at_slots] * present, atol=1e-11)
+    for blocks, index in zip(selected.blocks, operator.split(np.arange(operator.n_effects)), strict=True):
+        assert_allclose(blocks, V[index[:, :, None], index[:, None, :]], atol=1e-11)
+    solve, draw, times = (jax.jit(f) for f in (type(solver).solve, type(solver).draw, type(system).times))
+    assert_allclose(solve(solver, factor, identity), V, atol=1e-11)
+    assert_allclose(V @ times(system, values, weights, V), V, atol=1e-10)
+    columns = jax.device_put(rng.normal(size=(operator.n_effects, 3)))
+    outer = jax.jit(
+        lambda: solver.select_change(operator, values, factor, 0, solver.outer(columns, columns))
+    )()
+    assert_allclose(outer.rows * present, (A @ columns @ columns.T)[at_slots] * present, atol=1e-10)
+    root = np.asarray(draw(solver, factor, identity))
     assert_allclose(root @ root.T, V, atol=1e-11)
 
 
 def test_indefinite_matrix_gives_no_number(float64):
-    pattern = analyse(choose_ordering([draw(np.random.default_rng(0), 40, 2)], small_remainder=0))
-    factor, _ = factorise(pattern, np.ones((2, ROWS)), -np.ones(ROWS))
+    system = direct_system(choose_ordering([draw(np.random.default_rng(0), 40, 2)], small_remainder=0))
+    factor, _ = factorise(system, np.ones((2, ROWS)), -np.ones(ROWS))
     assert np.isnan(factor.logdet)

@@ -32,6 +32,9 @@ class Curvature(NamedTuple):
         values, vectors = namespace(scaled).linalg.eigh(0.5 * (scaled + scaled.T))
         return Curvature(values, basis @ vectors, 0.5 * vectors.T @ (scaled - scaled.T) @ vectors)
 
+    def among(self, axes: np.ndarray) -> "Curvature":
+        return Curvature(self.values[axes], self.directions[:, axes], self.skew[np.ix_(axes, axes)])
+
     @property
     def sizes(self) -> Any:
         """The values with negative curvature counted as positive, so that every step leads uphill."""

@@ -4,6 +4,7 @@ The likelihood may rise further out, and then the fit goes on from there. It may
 fall on the other: a parameter is at the end of its range. Otherwise the data leave that direction open.
 """
 
+from collections.abc import Iterator
 from enum import Enum
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from jaxglmm import tolerances
 from jaxglmm.linalg.curvature import Curvature
+from jaxglmm.marginal.scales import Scales
 from jaxglmm.optimise.objective import Point
 from jaxglmm.optimise.state import State, gain
 from jaxglmm.optimise.steps import leave_saddle
@@ -42,50 +44,71 @@ def examine(state: State, jacobian: np.ndarray | None) -> Findings | State:
     ):
         return moved
     scales = state.objective.scales
-    determined, flat = _split(state, jacobian)
-    undetermined, limits, structural = [], [], []
+    curvature, flat = _split(state, jacobian)
+    undetermined, limits = [], []
     for direction in flat:
-        if (scales.involves(direction) & scales.is_bounded).any():
-            inward, reach = _way_back(state, direction)
-            back, out = _walk(state, inward, reach), _walk(state, -inward, tolerances.PROBE_STRIDE)
-            if higher := [found for found in (back, out) if not isinstance(found, _Trend)]:
-                return state.restarted_at(higher[0])
-            if (back, out) == (_Trend.FALLS, _Trend.LEVEL) or (
-                back is _Trend.FALLS and state.at_limit @ direction
-            ):
-                limits.append(-inward)
-                continue
-        undetermined.append(direction)
-        if not (scales.involves(direction) & ~scales.is_structural & ~scales.is_location).any():
-            structural.append(direction)
-        elif trial := _rise_along_ridge(state, direction, determined):
-            return state.restarted_at(trial)
-    # A singular matrix has many flat directions. If any has a term of third order, so has a generic sum.
-    if structural:
-        mixture = np.random.default_rng(0).normal(size=len(structural)) @ structural
-        if trial := _rise_along_ridge(state, mixture / scales.length(mixture), determined):
-            return state.restarted_at(trial)
+        found = (
+            _limit_along(state, direction) if (scales.involves(direction) & scales.is_bounded).any() else None
+        )
+        if found is None:
+            undetermined.append(direction)
+        elif isinstance(found, np.ndarray):
+            limits.append(found)
+        else:
+            return state.restarted_at(found)
+    # Newton's method stops just short of an inflection, where the curvature is small but not yet noise.
+    is_weak = curvature.values < tolerances.WEAK
+    weak = [direction / scales.length(direction) for direction in curvature.directions.T[is_weak]]
+    for direction in _to_probe(scales, undetermined + weak):
+        if higher := _rise_along_ridge(state, direction, curvature.axes[:, ~is_weak]):
+            return state.restarted_at(higher)
     size = len(scales.units)
     return Findings(
-        determined, *(np.array(found).reshape(len(found), size).T for found in (undetermined, limits))
+        curvature.axes, *(np.reshape(found, (len(found), size)).T for found in (undetermined, limits))
     )
 
 
-def _split(state: State, jacobian: np.ndarray | None) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The determined directions and the flat ones: first by the information, then by the Jacobian."""
-    scales, curvature = state.objective.scales, state.curvature
+def _split(state: State, jacobian: np.ndarray | None) -> tuple[Curvature, list[np.ndarray]]:
+    """The curvature without the flat directions, and those: by the information, then by the Jacobian."""
+    scales = state.objective.scales
     flat = list(np.diag(scales.units)[state.at_limit])
 
-    def set_aside(curvature: Curvature) -> np.ndarray:
+    def without_flat(curvature: Curvature) -> Curvature:
         is_flat = curvature.is_flat(scales.units, scales.is_location, state.point.score)
         flat.extend(direction / scales.length(direction) for direction in curvature.directions.T[is_flat])
-        return ~is_flat
+        return curvature.among(~is_flat)
 
-    kept = set_aside(curvature)
-    if jacobian is not None:
-        curvature = Curvature.within(jacobian, curvature.directions[:, kept])
-        kept = set_aside(curvature)
-    return curvature.axes[:, kept], flat
+    curvature = without_flat(state.curvature)
+    return curvature if jacobian is None else without_flat(
+        Curvature.within(jacobian, curvature.directions)
+    ), flat
+
+
+def _limit_along(state: State, direction: np.ndarray) -> np.ndarray | Point | None:
+    """The way out to a limit, if this direction has one; or a higher point along it."""
+    inward, reach = _way_back(state, direction)
+    back = _walk(state, inward, reach)
+    if back is not _Trend.FALLS:
+        return None if back is _Trend.LEVEL else back
+    out = _Trend.LEVEL if direction[state.at_limit].any() else _walk(state, -inward, tolerances.PROBE_STRIDE)
+    return -inward if out is _Trend.LEVEL else None if out is _Trend.FALLS else out
+
+
+def _to_probe(scales: Scales, directions: list[np.ndarray]) -> Iterator[np.ndarray]:
+    """Each that moves a family's parameter, and one mixture of those that move only covariances.
+
+    A singular matrix has many of the latter. If any has a term of third order, so has a generic sum.
+    """
+    structural = []
+    for direction in directions:
+        moved = scales.involves(direction) & ~scales.is_location
+        if (moved & ~scales.is_structural).any():
+            yield direction
+        elif moved.any():
+            structural.append(direction)
+    if structural:
+        mixture = np.random.default_rng(0).normal(size=len(structural)) @ structural
+        yield mixture / scales.length(mixture)
 
 
 def _way_back(state: State, direction: np.ndarray) -> tuple[np.ndarray, float]:
