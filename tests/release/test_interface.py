@@ -1,0 +1,41 @@
+"""Every name and signature of release 0.1.0 still exists."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.release import interface, models
+
+RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def owners():
+    return interface.owners(models.load("parameter_formula"))
+
+
+@pytest.mark.parametrize("path", RELEASED)
+def test_a_released_name_is_kept(owners, path):
+    label, name = path.split(".")
+    released, current = RELEASED[path], interface.describe(owners[label], name)
+    assert current is not None and current["kind"] == released["kind"]
+    assert set(released.get("bases", ())) <= set(current.get("bases", ()))
+    assert not interface.broken_calls(released.get("arguments", []), current.get("arguments", []))
+
+
+@pytest.mark.parametrize(
+    ("changed", "faults"),
+    [
+        (lambda a, b=1, *, c=2: 0, []),
+        (lambda a, b=1, d=0, *, e=0, c=2: 0, []),
+        (lambda a, b=1: 0, ["c is gone"]),
+        (lambda a, d=0, b=1, *, c=2: 0, ["b moved"]),
+        (lambda a, *, b=1, c=2: 0, ["b changed its kind"]),
+        (lambda a, b, *, c=3: 0, ["b changed its default", "c changed its default"]),
+        (lambda a, b=1, *, c=2, d: 0, ["d is new and required"]),
+    ],
+)
+def test_only_new_optional_arguments_pass(changed, faults):
+    released = interface.arguments(lambda a, b=1, *, c=2: 0)
+    assert interface.broken_calls(released, interface.arguments(changed)) == faults
