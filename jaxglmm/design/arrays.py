@@ -7,8 +7,7 @@ import numpy as np
 
 from jaxglmm.covariance.base import Structure
 from jaxglmm.families.base import Family
-
-ABSENT = -1
+from jaxglmm.tables.columns import ABSENT as ABSENT
 
 
 @dataclass(frozen=True)

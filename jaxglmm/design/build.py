@@ -8,19 +8,19 @@ import numpy as np
 
 from jaxglmm.covariance.base import Structure
 from jaxglmm.design.arrays import Design, NamedMatrix, Predictors, ResponseArrays
-from jaxglmm.design.diagnostics import check_identified, warn_of_separation
 from jaxglmm.design.encoder import Encoder, Recipe, read_family_data, total_offset
-from jaxglmm.design.expressions import column
 from jaxglmm.design.groups import BuiltGroup, array_group, formula_group
-from jaxglmm.design.labels import show_some, suggestion
-from jaxglmm.design.matrices import INTERCEPT, aliased_columns, model_matrix, without
+from jaxglmm.design.identifiability import check_identified, warn_of_separation
+from jaxglmm.design.model_matrices import INTERCEPT, aliased_columns, model_matrix, without
 from jaxglmm.design.outcomes import check_support, check_variation, read_outcome
 from jaxglmm.design.random_terms import Placement, evaluate_term, group_names
 from jaxglmm.design.response import Response
-from jaxglmm.design.tables import Table
 from jaxglmm.design.variables import Variables
 from jaxglmm.design.visits import error_layout
 from jaxglmm.exceptions import DataWarning, InputError, warn
+from jaxglmm.formula.expressions import column
+from jaxglmm.messages import show_some, suggestion
+from jaxglmm.tables.table import Table
 
 
 def build_design(

@@ -8,17 +8,18 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm.design.arrays import Group, Membership, Predictors
-from jaxglmm.design.columns import recode
-from jaxglmm.design.expressions import Expression, columns_of
-from jaxglmm.design.labels import find, show_some, suggestion
-from jaxglmm.design.matrices import model_matrix, without
+from jaxglmm.design.model_matrices import model_matrix, without
 from jaxglmm.design.pools import pool_levels
 from jaxglmm.design.random_terms import Placement, evaluate_term, membership, slots_of
 from jaxglmm.design.raw_arrays import SparseGroups, check_levels, read_arrays, sparse_membership
 from jaxglmm.design.specification import Specification
-from jaxglmm.design.tables import Table
 from jaxglmm.design.variables import Memory, Variables
 from jaxglmm.exceptions import InputError
+from jaxglmm.formula.expressions import Expression, columns_of
+from jaxglmm.messages import show_some, suggestion
+from jaxglmm.tables.columns import recode
+from jaxglmm.tables.labels import find
+from jaxglmm.tables.table import Table
 
 
 @dataclass(frozen=True)

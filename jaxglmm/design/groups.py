@@ -11,13 +11,16 @@ from jaxglmm import limits
 from jaxglmm.covariance import registry
 from jaxglmm.covariance.base import Structure
 from jaxglmm.design.arrays import Group, Membership
-from jaxglmm.design.columns import Column, recode
-from jaxglmm.design.labels import as_numbers, find, show_some, warn_of_look_alikes
-from jaxglmm.design.pools import pool_levels, read_level_covariance
+from jaxglmm.design.level_covariance import read_level_covariance
+from jaxglmm.design.pools import pool_levels
 from jaxglmm.design.random_terms import Placement, TermRows, dimension_names, membership, slots_of
 from jaxglmm.design.raw_arrays import check_levels, sparse_membership
 from jaxglmm.design.visits import positions_in_time
 from jaxglmm.exceptions import InputError
+from jaxglmm.messages import show_some
+from jaxglmm.tables.columns import Column, recode
+from jaxglmm.tables.labels import as_numbers, find
+from jaxglmm.tables.look_alikes import warn_of_look_alikes
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,14 @@ import numpy as np
 
 from jaxglmm import limits
 from jaxglmm.design.arrays import ResponseArrays
-from jaxglmm.design.columns import Column
-from jaxglmm.design.expressions import Expression
-from jaxglmm.design.labels import as_numbers, show_some, warn_of_look_alikes
 from jaxglmm.design.variables import Variables
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.base import Family
+from jaxglmm.formula.expressions import Expression
+from jaxglmm.messages import show_some
+from jaxglmm.tables.columns import Column
+from jaxglmm.tables.labels import as_numbers
+from jaxglmm.tables.look_alikes import warn_of_look_alikes
 
 
 def read_outcome(

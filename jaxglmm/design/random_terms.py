@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxglmm.design.arrays import ABSENT, Membership, NamedMatrix
-from jaxglmm.design.columns import Column
-from jaxglmm.design.formula import ONE, RandomTerm
-from jaxglmm.design.matrices import INTERCEPT, model_matrix, term_name
+from jaxglmm.design.model_matrices import INTERCEPT, model_matrix, term_name
 from jaxglmm.design.raw_arrays import empty_membership
 from jaxglmm.design.variables import Variables
 from jaxglmm.exceptions import InputError
+from jaxglmm.formula.terms import ONE, RandomTerm
+from jaxglmm.tables.columns import Column
 
 Slot = tuple[str, ...]  # the columns that hold a member's label
 

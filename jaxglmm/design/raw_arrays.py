@@ -12,8 +12,8 @@ import pandas as pd
 from jaxglmm import limits
 from jaxglmm.design.arrays import ABSENT, Membership
 from jaxglmm.design.specification import matrix_column
-from jaxglmm.design.tables import Table
 from jaxglmm.exceptions import InputError
+from jaxglmm.tables.table import Table
 
 SparseGroups = dict[str, dict[str, Any]]  # group -> dimension -> CSR array of rows x levels
 

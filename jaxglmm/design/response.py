@@ -10,14 +10,14 @@ import numpy as np
 from jaxglmm import families
 from jaxglmm.covariance import registry
 from jaxglmm.covariance.base import Structure
-from jaxglmm.design.expressions import Expression, column, columns_of, error_at
-from jaxglmm.design.formula import parse_formula
-from jaxglmm.design.labels import suggestion
 from jaxglmm.design.raw_arrays import SparseGroups, read_arrays
 from jaxglmm.design.specification import Specification, is_cbind
-from jaxglmm.design.tables import Table
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.base import Family
+from jaxglmm.formula.expressions import Expression, column, columns_of, error_at
+from jaxglmm.formula.parser import parse_formula
+from jaxglmm.messages import suggestion
+from jaxglmm.tables.table import Table
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxglmm.design.expressions import Call, Constant, Expression, Name, column, columns_of
-from jaxglmm.design.formula import Formula, Terms, parse_formula
-from jaxglmm.design.tables import Table
+from jaxglmm.formula.expressions import Call, Constant, Expression, Name, column, columns_of
+from jaxglmm.formula.parser import parse_formula
+from jaxglmm.formula.terms import Formula, Terms
+from jaxglmm.tables.table import Table
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from jaxglmm.design import transforms
-from jaxglmm.design.columns import Column, from_numbers, recode
-from jaxglmm.design.expressions import Call, Constant, Expression, Name, columns_of
-from jaxglmm.design.labels import find, show, show_some, tidy, warn_of_look_alikes
-from jaxglmm.design.tables import Table
-from jaxglmm.design.transforms import FUNCTIONS, Basis, State
 from jaxglmm.exceptions import InputError
+from jaxglmm.formula import transforms
+from jaxglmm.formula.expressions import Call, Constant, Expression, Name, columns_of
+from jaxglmm.formula.transforms import FUNCTIONS, Basis, State
+from jaxglmm.messages import show, show_some
+from jaxglmm.tables.columns import Column, from_numbers, recode
+from jaxglmm.tables.labels import find, tidy
+from jaxglmm.tables.look_alikes import warn_of_look_alikes
+from jaxglmm.tables.table import Table
 
 _MOST_REPEATED_ROWS = 10_000_000
 _COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")

@@ -6,11 +6,13 @@ import pandas as pd
 from jaxglmm import limits
 from jaxglmm.covariance import registry
 from jaxglmm.design.arrays import ErrorLayout
-from jaxglmm.design.columns import Column
-from jaxglmm.design.labels import as_numbers, show, show_some, warn_of_look_alikes
 from jaxglmm.design.response import Errors
-from jaxglmm.design.tables import Table
 from jaxglmm.exceptions import DataWarning, InputError, warn
+from jaxglmm.messages import show, show_some
+from jaxglmm.tables.columns import Column
+from jaxglmm.tables.labels import as_numbers
+from jaxglmm.tables.look_alikes import warn_of_look_alikes
+from jaxglmm.tables.table import Table
 
 
 def positions_in_time(visits: Column, structure: str) -> np.ndarray:

@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 from jaxglmm.design import Errors, Response, build_design
-from jaxglmm.design.storage import from_plain, to_plain
 from jaxglmm.exceptions import FormulaError, InputError
 from jaxglmm.families.base import Family
+from jaxglmm.storage.design import from_plain, to_plain
 
 
 @pytest.fixture

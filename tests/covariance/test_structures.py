@@ -15,6 +15,7 @@ from jaxglmm import covariance as cov
 from jaxglmm.covariance import registry
 from jaxglmm.covariance.base import Axes
 from jaxglmm.exceptions import InputError
+from jaxglmm.storage.structures import structure_from_plain, structure_to_plain
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -100,8 +101,8 @@ def test_starts_inside_and_stays_positive_semi_definite(structure):
 @every_structure
 def test_survives_json_and_pickle(structure):
     bound = Bound(structure).structure
-    stored = json.loads(json.dumps(registry.to_json(bound), allow_nan=False))
-    for copy in registry.from_json(stored, {"one_factor": one_factor}), pickle.loads(pickle.dumps(bound)):
+    stored = json.loads(json.dumps(structure_to_plain(bound), allow_nan=False))
+    for copy in structure_from_plain(stored, {"one_factor": one_factor}), pickle.loads(pickle.dumps(bound)):
         assert copy == bound and hash(copy) == hash(bound)
     assert Bound(bound).structure == bound
 
@@ -241,7 +242,7 @@ def test_a_users_structure_works_in_the_datas_units():
     assert bound.named(bound.start) == {"theta[0]": 1, "theta[1]": 300}
     assert Bound(cov.structure([0.0, 1.0])(lambda theta: jnp.diag(theta**2)), [0, 1]).structure.rank(2) == 2
     with pytest.raises(InputError, match="one_factor"):
-        registry.from_json(registry.to_json(bound.structure), None)
+        structure_from_plain(structure_to_plain(bound.structure), None)
 
 
 def test_cloudpickle_carries_a_users_structure():
@@ -273,7 +274,7 @@ def test_cloudpickle_carries_a_users_structure():
     ],
 )
 def test_stored_structures_keep_their_meaning(stored, theta, expected):
-    structure, axes = registry.from_json(stored, None), Axes(np.eye(2), np.arange(2.0))
+    structure, axes = structure_from_plain(stored, None), Axes(np.eye(2), np.arange(2.0))
     theta = np.array(theta, dtype=float)
     assert_allclose(jax.jit(structure.matrix)(theta, axes), expected)
 
@@ -318,7 +319,7 @@ def users(function, start=(1.0,)):
         (lambda: users(lambda theta: jnp.sqrt(theta) * jnp.eye(2), [0.0]), "derivatives"),
         (lambda: users(lambda theta: np.exp(theta) * np.eye(2)), "jax.numpy"),
         (lambda: users(lambda theta: theta[1] * jnp.eye(2)), "IndexError"),
-        (lambda: registry.from_json({"kind": "matern"}, None), "newer version"),
+        (lambda: structure_from_plain({"kind": "matern"}, None), "newer version"),
     ],
 )
 def test_bad_input_is_refused_with_its_cause(make, message):

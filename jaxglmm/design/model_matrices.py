@@ -13,12 +13,12 @@ import numpy as np
 
 from jaxglmm import limits
 from jaxglmm.design.arrays import NamedMatrix
-from jaxglmm.design.columns import Column
-from jaxglmm.design.expressions import Call, Expression
-from jaxglmm.design.formula import Terms
-from jaxglmm.design.labels import show, show_some
 from jaxglmm.design.variables import Variables
 from jaxglmm.exceptions import InputError
+from jaxglmm.formula.expressions import Call, Expression
+from jaxglmm.formula.terms import Terms
+from jaxglmm.messages import show, show_some
+from jaxglmm.tables.columns import Column
 
 INTERCEPT = "Intercept"
 _ALIAS_TOLERANCE = 1e-7  # as in R: the share of a column's length that earlier columns leave unexplained

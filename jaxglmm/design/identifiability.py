@@ -5,13 +5,13 @@ import pandas as pd
 
 from jaxglmm.covariance import registry
 from jaxglmm.design.arrays import ABSENT, Design, Group, ResponseArrays
-from jaxglmm.design.columns import Column
-from jaxglmm.design.expressions import Expression
-from jaxglmm.design.formula import Terms
-from jaxglmm.design.labels import show
-from jaxglmm.design.matrices import term_name
+from jaxglmm.design.model_matrices import term_name
 from jaxglmm.design.variables import Variables
 from jaxglmm.exceptions import DataWarning, InputError, warn
+from jaxglmm.formula.expressions import Expression
+from jaxglmm.formula.terms import Terms
+from jaxglmm.messages import show
+from jaxglmm.tables.columns import Column
 
 
 def warn_of_separation(response: ResponseArrays, terms: Terms, variables: Variables) -> None:

@@ -1,39 +1,14 @@
-"""Labels: their order, how they are matched, and the look-alikes that deserve a warning."""
+"""Labels: their one form, their order, and how they are matched."""
 
-import difflib
-import unicodedata
-from collections.abc import Iterable
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxglmm.exceptions import DataWarning, InputError, warn
+from jaxglmm.messages import show
 
-_LARGEST_EXACT_FLOAT = 2.0**53
-
-
-def show(label: Any) -> str:
-    """A label as a message quotes it."""
-    if isinstance(label, tuple):
-        return f"({', '.join(map(show, label))})"
-    return repr(str(label)) if isinstance(label, str) else str(label)
-
-
-def show_some(labels: Iterable[Any], limit: int = 8) -> str:
-    items = list(labels)
-    rest = f" and {len(items) - limit} more" if len(items) > limit else ""
-    return ", ".join(map(show, items[:limit])) + rest
-
-
-def suggestion(name: Any, known: Iterable[Any]) -> str:
-    """A sentence that offers the nearest name, or else lists the names."""
-    names = [str(other) for other in known]
-    folded = {other.casefold(): other for other in names}
-    if nearest := difflib.get_close_matches(str(name).casefold(), folded, n=1):
-        return f"Did you mean {folded[nearest[0]]!r}?"
-    return f"The choices are {show_some(names, 20)}." if names else "There are none."
+LARGEST_EXACT_FLOAT = 2.0**53
 
 
 def tidy(labels: pd.Index) -> pd.Index:
@@ -49,7 +24,7 @@ def tidy(labels: pd.Index) -> pd.Index:
             labels = pd.Index([int(label) if whole else float(label) for label in labels])
     if labels.dtype.kind == "f":
         values = labels.to_numpy()
-        if np.all((values == np.rint(values)) & (np.abs(values) <= _LARGEST_EXACT_FLOAT)):
+        if np.all((values == np.rint(values)) & (np.abs(values) <= LARGEST_EXACT_FLOAT)):
             labels = labels.astype(np.int64)
     elif labels.dtype.kind == "i":
         labels = labels.astype(np.int64)
@@ -64,7 +39,7 @@ def widened(labels: np.ndarray, name: str) -> np.ndarray:
     if labels.dtype.itemsize >= wide.dtype.itemsize:
         return wide
     if np.any(np.abs(wide) > 2.0 ** (np.finfo(labels.dtype).nmant + 1)):
-        _warn_of_merged(repr(name))
+        warn_of_merged(repr(name))
     return np.where(wide == np.rint(wide), wide, labels.astype(str).astype(float))
 
 
@@ -119,44 +94,7 @@ def _broad_kind(labels: pd.Index) -> str | None:
     return "text" if labels.inferred_type == "string" else None
 
 
-def warn_of_look_alikes(labels: pd.Index, where: str) -> None:
-    if labels.dtype.kind == "f":
-        _warn_of_inexact(np.sort(labels.to_numpy()), where)
-    if labels.dtype.kind != "O":
-        return
-    first_seen: dict[str, Any] = {}
-    for label in labels.tolist():
-        other = first_seen.setdefault(unicodedata.normalize("NFC", str(label)).strip().casefold(), label)
-        if other is not label:
-            warn(
-                f"Some labels of {where} differ only in case, outer spaces, encoding or type, such as "
-                f"{show(other)} and {show(label)}. They are kept apart; "
-                "clean the column if they are one level.",
-                DataWarning,
-            )
-            break
-    for gap in ("", "nan", "<NA>"):  # what files and astype(str) make of a missing value
-        if (found := first_seen.get(gap.casefold())) is not None and str(found).strip() == gap:
-            warn(
-                f"A label of {where} is {f'the text {gap!r}' if gap else 'blank'}. It counts as a level; "
-                "make it None if it means missing.",
-                DataWarning,
-            )
-
-
-def _warn_of_inexact(ascending: np.ndarray, where: str) -> None:
-    if np.any(np.abs(ascending) > _LARGEST_EXACT_FLOAT):
-        _warn_of_merged(where)
-    elif (near := np.diff(ascending) < 1e-15 * np.abs(ascending[1:])).any():
-        first, second = ascending[near.argmax() :][:2]
-        warn(
-            f"Some labels of {where} differ only by rounding, such as {first} and {second}. "
-            "They are kept apart; round the column if they are one level.",
-            DataWarning,
-        )
-
-
-def _warn_of_merged(where: str) -> None:
+def warn_of_merged(where: str) -> None:
     warn(
         f"The labels of {where} are floats too large to be exact, so distinct ones may have merged. "
         "Read them as integers or as text.",

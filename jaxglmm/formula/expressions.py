@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from jaxglmm import limits
-from jaxglmm.design.transforms import FUNCTIONS, SIGNATURES
 from jaxglmm.exceptions import FormulaError
+from jaxglmm.formula.transforms import FUNCTIONS, SIGNATURES
 
 NAME = r"[^\W\d][\w.]*"
 QUOTED = r"""`[^`]+`|"[^"\\]*"|'[^'\\]*'"""

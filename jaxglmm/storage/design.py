@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxglmm.covariance import registry
 from jaxglmm.covariance.base import Structure
 from jaxglmm.design.arrays import (
     ABSENT,
@@ -21,14 +20,15 @@ from jaxglmm.design.arrays import (
     ResponseArrays,
 )
 from jaxglmm.design.encoder import Encoder, Recipe
-from jaxglmm.design.formula import parse_formula
-from jaxglmm.design.plain_labels import index_from_plain, index_to_plain, label_from_plain, label_to_plain
 from jaxglmm.design.random_terms import Placement
 from jaxglmm.design.specification import Specification
 from jaxglmm.design.variables import Memory
 from jaxglmm.exceptions import InputError
 from jaxglmm.families import lookup
 from jaxglmm.families.base import Family
+from jaxglmm.formula.parser import parse_formula
+from jaxglmm.storage.saved_labels import index_from_plain, index_to_plain, label_from_plain, label_to_plain
+from jaxglmm.storage.structures import structure_from_plain, structure_to_plain
 
 Plain = dict[str, Any]
 
@@ -83,7 +83,7 @@ class _Writer:
             "name": group.name,
             "levels": index_to_plain(group.levels, self.array),
             "dimensions": list(group.dimensions),
-            "structure": registry.to_json(group.structure),
+            "structure": structure_to_plain(group.structure),
             "positions": self.array(group.positions),
             "level_covariance": None
             if group.level_covariance is None
@@ -124,7 +124,7 @@ class _Writer:
 
     def errors(self, errors: ErrorLayout) -> Plain:
         return {
-            "structure": registry.to_json(errors.structure),
+            "structure": structure_to_plain(errors.structure),
             "subject_name": errors.subject_name,
             "subjects": self.array(errors.subjects),
             "visits": self.array(errors.visits),
@@ -179,7 +179,7 @@ class _Reader:
     def group(self, plain: Plain) -> Group:
         levels, dimensions = index_from_plain(plain["levels"], self.array), tuple(plain["dimensions"])
         positions, known = self.array(plain["positions"], len(dimensions)), plain["level_covariance"]
-        structure = registry.from_json(plain["structure"], self.structures)
+        structure = structure_from_plain(plain["structure"], self.structures)
         matrix = None if known is None else self.array(known, len(levels), len(levels))
         return Group(plain["name"], levels, dimensions, structure, positions, matrix)
 
@@ -254,7 +254,7 @@ class _Reader:
         labels = tuple(plain["visit_labels"])
         positions = self.array(plain["positions"], len(labels))
         return ErrorLayout(
-            structure=registry.from_json(plain["structure"], self.structures),
+            structure=structure_from_plain(plain["structure"], self.structures),
             subject_name=plain["subject_name"],
             subjects=self.codes(plain["subjects"], range(rows), rows),
             visits=self.codes(plain["visits"], range(len(labels)), rows),

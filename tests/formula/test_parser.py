@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 
 from jaxglmm import limits
 from jaxglmm.design import Response, build_design
-from jaxglmm.design.formula import parse_formula
-from jaxglmm.design.matrices import model_matrix
-from jaxglmm.design.tables import Table
+from jaxglmm.design.model_matrices import model_matrix
 from jaxglmm.design.variables import Variables
 from jaxglmm.exceptions import FormulaError, InputError
+from jaxglmm.formula.parser import parse_formula
+from jaxglmm.tables.table import Table
 
 
 @pytest.fixture(scope="module")

@@ -5,12 +5,12 @@ what is left, with an alias standing for each variable.
 """
 
 import re
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
 from jaxglmm import limits
-from jaxglmm.design.expressions import (
+from jaxglmm.exceptions import FormulaError
+from jaxglmm.formula.expressions import (
     NAME,
     QUOTED,
     Call,
@@ -21,47 +21,11 @@ from jaxglmm.design.expressions import (
     error_at,
     parse_expression,
 )
-from jaxglmm.exceptions import FormulaError
+from jaxglmm.formula.terms import ONE, Formula, Member, RandomTerm, Terms
 
 _TOKEN = re.compile(rf"(?P<name>`[^`]+`|{NAME})|(?P<number>\d+(?:\.\d*)?)|\*\*|\|\||%in%|\S")
 _BRACKET = re.compile(rf"{QUOTED}|[(){{}}]")
 _OPENING = re.compile(r"\s*\(")
-ONE = Constant("1", 1)
-
-
-@dataclass(frozen=True)
-class Terms:
-    intercept: bool
-    products: tuple[tuple[Expression, ...], ...] = ()
-
-    @property
-    def variables(self) -> tuple[Expression, ...]:
-        return tuple(dict.fromkeys(variable for product in self.products for variable in product))
-
-
-class Member(NamedTuple):
-    """One way for a row to belong to a level."""
-
-    columns: tuple[str, ...]  # together they hold the level's label
-    weight: Expression = ONE
-    optional: str | None = None  # the column of mm(), where an empty cell is no member
-
-
-@dataclass(frozen=True)
-class RandomTerm:
-    effects: Terms
-    grouping: str  # as written
-    members: tuple[Member, ...]
-    link: str | None
-    diagonal: bool
-
-
-@dataclass(frozen=True)
-class Formula:
-    outcome: Expression | None
-    fixed: Terms
-    offsets: tuple[Expression, ...] = ()
-    random: tuple[RandomTerm, ...] = ()
 
 
 def parse_formula(text: str) -> Formula:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglmm.design.columns import Column, read_column
-from jaxglmm.design.labels import show, suggestion
 from jaxglmm.exceptions import InputError
+from jaxglmm.messages import show, suggestion
+from jaxglmm.tables.columns import Column
+from jaxglmm.tables.reading import read_column
 
 _COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 

@@ -1,0 +1,1 @@
+"""A formula's text becomes terms. Nothing here reads a table."""
