@@ -8,7 +8,6 @@ import jax
 
 from jaxglmm.covariance.base import Structure
 from jaxglmm.design import Errors, Response, build_design
-from jaxglmm.design.labels import suggestion
 from jaxglmm.estimation.devices import find_device
 from jaxglmm.estimation.driver import estimate
 from jaxglmm.estimation.options import Options
@@ -17,6 +16,7 @@ from jaxglmm.estimation.solution import Iteration
 from jaxglmm.estimation.warm_start import borrow
 from jaxglmm.exceptions import ApproximationWarning, ConvergenceWarning, InputError, warn
 from jaxglmm.families.base import Family
+from jaxglmm.messages import suggestion
 from jaxglmm.progress import progress_bar
 from jaxglmm.results.fit import Fit
 

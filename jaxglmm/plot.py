@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxglmm.design.labels import suggestion
 from jaxglmm.exceptions import InputError
+from jaxglmm.messages import suggestion
 from jaxglmm.results.inference.scales import upper_tail
 from jaxglmm.results.prediction.arguments import chosen_responses
 

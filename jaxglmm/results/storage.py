@@ -21,13 +21,13 @@ import jaxglmm
 from jaxglmm import limits
 from jaxglmm.covariance.base import Structure
 from jaxglmm.design.arrays import Design
-from jaxglmm.design.storage import Plain, from_plain, to_plain
 from jaxglmm.estimation.coordinates import Estimates
 from jaxglmm.estimation.layout import Layout
 from jaxglmm.estimation.options import Options
 from jaxglmm.estimation.solution import Iteration, Solution
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.base import Family
+from jaxglmm.storage.design import Plain, from_plain, to_plain
 
 if TYPE_CHECKING:
     from jaxglmm.results.fit import Fit

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglmm.design.labels import show_some, suggestion
 from jaxglmm.exceptions import InputError
+from jaxglmm.messages import show_some, suggestion
 
 _LONGEST_TEXT = 10_000
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Sequence
 
 from jaxglmm.design.arrays import Design
-from jaxglmm.design.labels import suggestion
 from jaxglmm.exceptions import InputError
+from jaxglmm.messages import suggestion
 from jaxglmm.results.quantities import Quantity
 
 Names = str | Iterable[str] | None

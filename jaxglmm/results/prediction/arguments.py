@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxglmm.design.arrays import Design
-from jaxglmm.design.labels import suggestion
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.arguments import Selective
 from jaxglmm.families.base import Family
+from jaxglmm.messages import suggestion
 
 _EXAMPLES = {
     "mean": "lambda eta: jnp.exp(eta)",

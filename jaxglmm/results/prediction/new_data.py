@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglmm.design.expressions import columns_of
-from jaxglmm.design.tables import Table
+from jaxglmm.formula.expressions import columns_of
 from jaxglmm.results.prediction.rows import Rows
+from jaxglmm.tables.table import Table
 
 
 def tables_by_response(data: Any, names: Collection[str]) -> dict[str, Any] | None:
