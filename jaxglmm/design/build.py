@@ -14,7 +14,7 @@ from jaxglmm.design.identifiability import check_identified, warn_of_separation
 from jaxglmm.design.model_matrices import INTERCEPT, aliased_columns, model_matrix, without
 from jaxglmm.design.outcomes import check_support, check_variation, read_outcome
 from jaxglmm.design.random_terms import Placement, evaluate_term, group_names
-from jaxglmm.design.response import Response
+from jaxglmm.design.response import Response, ResponseInputs, inputs_of
 from jaxglmm.design.variables import Variables
 from jaxglmm.design.visits import error_layout
 from jaxglmm.exceptions import DataWarning, InputError, warn
@@ -31,19 +31,20 @@ def build_design(
     """The checked arrays of a model, and the encoder that makes the same of new rows."""
     if not isinstance(responses, Mapping) or not responses:
         raise InputError("A model needs a dict of one or more responses, as in {'y': Response(...)}.")
-    arrays, recipes, variables = {}, {}, {}
+    inputs, arrays, recipes, variables = {}, {}, {}, {}
     for name, response in responses.items():
         if not isinstance(name, str) or not isinstance(response, Response):
             raise InputError(
                 f"A model maps names to Response objects, not {name!r} to {type(response).__name__}."
             )
+        inputs[name] = inputs_of(response)
         try:
-            arrays[name], recipes[name], variables[name] = _fixed_part(name, response)
+            arrays[name], recipes[name], variables[name] = _fixed_part(name, inputs[name])
         except InputError as error:
             if len(responses) > 1:
                 error.args = (f"In the response {name!r}: {error}",)
             raise
-    groups, placements = _random_part(responses, variables, covariance, level_covariance)
+    groups, placements = _random_part(inputs, variables, covariance, level_covariance)
     for name in responses:
         memberships = {
             key: built.memberships[name] for key, built in groups.items() if name in built.memberships
@@ -54,19 +55,19 @@ def build_design(
         recipes[name] = replace(recipes[name], placements=tuple(placements[name]))
     design = Design(tuple(arrays.values()), tuple(built.group for built in groups.values()))
     check_identified(design)
-    tables = {name: own.table for name, own in variables.items()}
+    tables = {name: variables[name].table for name in responses}
     return design, Encoder(recipes, {group.name: group for group in design.groups}, tables)
 
 
-def _fixed_part(name: str, response: Response) -> tuple[ResponseArrays, Recipe, Variables]:
+def _fixed_part(name: str, response: ResponseInputs) -> tuple[ResponseArrays, Recipe, Variables]:
     """All of a response but its random effects."""
-    specification, family = response._specification, response._family
+    specification, family = response.specification, response.family
     if (specification.outcome,) in specification.fixed.products:
         raise InputError(
             f"The response {specification.outcome.text!r} is also a predictor. Remove that term."
         )
     table, weights = _rows_to_fit(response)
-    variables = Variables(table, weights=None if response._weights is None else weights)
+    variables = Variables(table, weights=None if response.weights is None else weights)
     data = read_family_data(specification.family_data, variables)
     y, labels = read_outcome(specification.outcome, variables, family, "trials" in data)
     if specification.ordinal:
@@ -87,8 +88,8 @@ def _fixed_part(name: str, response: Response) -> tuple[ResponseArrays, Recipe, 
         columns=data,
         parameter_designs={parameter: matrix for parameter, (matrix, _) in designs.items()},
     )
-    errors = None if response._errors is None else error_layout(response._errors, table, weights)
-    n_dropped = len(response._table) - len(table)
+    errors = None if response.errors is None else error_layout(response.errors, table, weights)
+    n_dropped = len(response.table) - len(table)
     arrays = ResponseArrays(name, family, y, weights, predictors, errors, labels, n_dropped, aliased)
     check_variation(specification.outcome, arrays)
     warn_of_separation(arrays, specification.fixed, variables)
@@ -96,21 +97,21 @@ def _fixed_part(name: str, response: Response) -> tuple[ResponseArrays, Recipe, 
     return arrays, Recipe(specification, variables.memory, thresholds + aliased, dropped, ()), variables
 
 
-def _rows_to_fit(response: Response) -> tuple[Table, np.ndarray]:
+def _rows_to_fit(response: ResponseInputs) -> tuple[Table, np.ndarray]:
     """The rows that are complete and count for something, and their frequencies."""
-    specification = response._specification
-    table = response._table.where(~response._incomplete)
+    specification = response.specification
+    table = response.table.where(~response.incomplete_rows())
     if not len(table):
         raise InputError(
             "Every row lacks a value in one of the columns used: "
-            f"{show_some(response._table.columns_with_gaps())}."
-            if len(response._table)
+            f"{show_some(response.table.columns_with_gaps())}."
+            if len(response.table)
             else "The table has no rows."
         )
     weights = np.ones(len(table))
-    if response._weights is not None:
-        weights = Variables(table).numbers(column(response._weights))
-        table.require(weights >= 0, weights, f"The weights {response._weights!r} are frequencies, from 0 up")
+    if response.weights is not None:
+        weights = Variables(table).numbers(column(response.weights))
+        table.require(weights >= 0, weights, f"The weights {response.weights!r} are frequencies, from 0 up")
         table, weights = table.where(weights > 0), weights[weights > 0]
     if len(table) and (source := specification.family_data.get("trials")):
         variables = Variables(table)
@@ -133,29 +134,29 @@ def _full_rank(matrix: NamedMatrix, owner: str) -> tuple[NamedMatrix, tuple[str,
 
 
 def _random_part(
-    responses: Mapping[str, Response], variables: Mapping[str, Variables], structures: Any, known: Any
+    responses: Mapping[str, ResponseInputs], variables: Mapping[str, Variables], structures: Any, known: Any
 ) -> tuple[dict[str, BuiltGroup], dict[str, list[Placement]]]:
     """The groups in order of appearance, and where each response's terms lie in them."""
     terms = [
         evaluate_term(name, term, variables[name])
         for name, response in responses.items()
-        for term in response._specification.parsed.random
+        for term in response.specification.parsed.random
     ]
     named = list(zip(group_names(terms), terms, strict=True))
     order: list[str] = []
     for name, response in responses.items():
-        order += [group for group, rows in named if rows.response == name] + list(response._sparse_groups)
+        order += [group for group, rows in named if rows.response == name] + list(response.sparse_groups)
     structures = _by_group("covariance", structures, order)
     known = _by_group("level_covariance", known, order)
 
     groups = {}
     for group in dict.fromkeys(order):
-        own = [rows for name, rows in named if name == group]
-        parts = {name: r._sparse_groups[group] for name, r in responses.items() if group in r._sparse_groups}
-        if own and parts:
+        group_terms = [rows for name, rows in named if name == group]
+        parts = {name: r.sparse_groups[group] for name, r in responses.items() if group in r.sparse_groups}
+        if group_terms and parts:
             raise InputError(f"The group {group!r} cannot be shared by a formula and a response from arrays.")
-        if own:
-            groups[group] = formula_group(group, own, structures.get(group), known.get(group))
+        if group_terms:
+            groups[group] = formula_group(group, group_terms, structures.get(group), known.get(group))
         else:
             positions = {name: variables[name].table.positions for name in parts}
             groups[group] = array_group(group, parts, positions, structures.get(group), known.get(group))
@@ -165,7 +166,7 @@ def _random_part(
     for group, rows in named:
         placements[rows.response].append(next(remaining[group]))
     for name, response in responses.items():
-        for group, matrices in response._sparse_groups.items():
+        for group, matrices in response.sparse_groups.items():
             placements[name].append(
                 Placement(group, tuple(map(groups[group].group.dimensions.index, matrices)))
             )

@@ -112,15 +112,15 @@ class Encoder:
         placed = list(zip(recipe.specification.parsed.random, recipe.placements, strict=True))
         memberships = {}
         for name, group in self.groups.items():
-            if own := [(term, placement) for term, placement in placed if placement.group == name]:
-                terms = [evaluate_term(response, term, variables) for term, _ in own]
+            if in_group := [(term, placement) for term, placement in placed if placement.group == name]:
+                terms = [evaluate_term(response, term, variables) for term, _ in in_group]
                 slots = slots_of(terms)
                 labels, codes = pool_levels(name, list(slots.values()))
                 places = find(labels, group.levels, f"the group {name!r}")
                 unseen = places < 0
                 places[unseen] = len(group.levels) + np.arange(unseen.sum())
                 members = {slot: recode(member, places) for slot, member in zip(slots, codes, strict=True)}
-                placements = [placement for _, placement in own]
+                placements = [placement for _, placement in in_group]
                 memberships[name] = membership(terms, placements, members, len(group.dimensions))
         return memberships
 
@@ -130,7 +130,9 @@ class Encoder:
             for placement in recipe.placements
         }
         if expected != {name: set(matrices) for name, matrices in given.items()}:
-            layout = "; ".join(f"{name!r} with {show_some(sorted(own))}" for name, own in expected.items())
+            layout = "; ".join(
+                f"{name!r} with {show_some(sorted(dimensions))}" for name, dimensions in expected.items()
+            )
             raise InputError(f"The new Z must have the fitted groups and dimensions: {layout or 'none'}.")
         for name, matrices in given.items():
             check_levels(name, matrices, len(self.groups[name].levels))

@@ -42,13 +42,15 @@ def formula_group(name: str, terms: Sequence[TermRows], chosen: Any, known: Any)
         order = np.argsort(times)
         dimensions, positions, places = tuple(dimensions[j] for j in order), times[order], np.argsort(order)
     ends = np.cumsum([len(rows.effects.names) for rows in terms])
-    placements = [Placement(name, tuple(own.tolist())) for own in np.split(places, ends[:-1])]
+    placements = [Placement(name, tuple(term_places.tolist())) for term_places in np.split(places, ends[:-1])]
 
     by_response: dict[str, list[int]] = {}
     for position, rows in enumerate(terms):
         by_response.setdefault(rows.response, []).append(position)
-    slots = {response: slots_of([terms[j] for j in own]) for response, own in by_response.items()}
-    levels, codes = pool_levels(name, [member for own in slots.values() for member in own.values()])
+    slots = {
+        response: slots_of([terms[j] for j in term_numbers]) for response, term_numbers in by_response.items()
+    }
+    levels, codes = pool_levels(name, [member for members in slots.values() for member in members.values()])
     _check_observed(name, levels)
     matrix = None
     if known is not None:
@@ -61,12 +63,12 @@ def formula_group(name: str, terms: Sequence[TermRows], chosen: Any, known: Any)
     remaining = iter(codes)
     memberships = {
         response: membership(
-            [terms[j] for j in own],
-            [placements[j] for j in own],
+            [terms[j] for j in term_numbers],
+            [placements[j] for j in term_numbers],
             {slot: next(remaining) for slot in slots[response]},
             len(dimensions),
         )
-        for response, own in by_response.items()
+        for response, term_numbers in by_response.items()
     }
     group = Group(name, levels, dimensions, structure.bind(dimensions, positions), positions, matrix)
     return BuiltGroup(group, memberships, placements)
@@ -76,12 +78,12 @@ def array_group(
     name: str, parts: Mapping[str, Mapping[str, Any]], rows: Mapping[str, np.ndarray], chosen: Any, known: Any
 ) -> BuiltGroup:
     """`parts` holds each response's matrices by dimension, and `rows` its rows that enter the fit."""
-    matrices = {dimension: matrix for own in parts.values() for dimension, matrix in own.items()}
+    matrices = {dimension: matrix for part in parts.values() for dimension, matrix in part.items()}
     dimensions = tuple(matrices)
     _check_dimensions(name, dimensions)
     levels = pd.RangeIndex(matrices[dimensions[0]].shape[1])
-    for own in parts.values():
-        check_levels(name, own, len(levels))
+    for part in parts.values():
+        check_levels(name, part, len(levels))
     _check_observed(name, levels)
     structure = _structure(name, chosen, diagonal=False)
     positions = np.arange(len(dimensions), dtype=float)
@@ -93,8 +95,8 @@ def array_group(
     return BuiltGroup(
         Group(name, levels, dimensions, structure.bind(dimensions, positions), positions, matrix),
         {
-            response: sparse_membership(name, own, dimensions, rows[response])
-            for response, own in parts.items()
+            response: sparse_membership(name, part, dimensions, rows[response])
+            for response, part in parts.items()
         },
     )
 

@@ -42,6 +42,25 @@ class Errors:
             )
 
 
+@dataclass(frozen=True)
+class ResponseInputs:
+    """All that a Response holds."""
+
+    specification: Specification
+    family: Family  # less the parameters that are held
+    table: Table
+    weights: str | None  # the column of frequencies
+    errors: Errors | None
+    sparse_groups: SparseGroups  # the Z of a response from arrays
+
+    def incomplete_rows(self) -> np.ndarray:
+        """The rows that lack a value in a column that is used."""
+        names = [self.weights, *((self.errors.subject, self.errors.visit) if self.errors else ())]
+        others: list[Expression] = [self.specification.outcome, *self.specification.family_data.values()]
+        others += [column(name) for name in names if name is not None]
+        return self.specification.incomplete_rows(self.table, others, with_groups=True)
+
+
 class Response:
     """One response of a model: a formula, its table and its family.
 
@@ -74,15 +93,13 @@ class Response:
             raise InputError(f"{offset!r} is an offset both in the formula and as an argument. Give it once.")
         if not isinstance(errors, Errors | None):
             raise InputError("errors= takes Errors(structure, subject=..., visit=...).")
-        self._table, self._weights, self._errors = Table(data), weights, errors
-        self._sparse_groups: SparseGroups = {}
-        chosen = families.lookup(family, link)
-        bound = _bind_columns(chosen, columns, trials, self._table, is_cbind(parsed.outcome))
-        self._family, held, formulas = _read_params(chosen, params, errors)
-        self._specification = Specification(
-            formula, (), offset, {**bound, **held}, formulas, chosen.outcome == "ordinal"
+        table, chosen = Table(data), families.lookup(family, link)
+        bound = _bind_columns(chosen, columns, trials, table, is_cbind(parsed.outcome))
+        estimated, held, formulas = _read_params(chosen, params, errors)
+        specification = Specification(
+            formula, (), offset, bound | held, formulas, chosen.outcome == "ordinal"
         )
-        self._incomplete = self._incomplete_rows()
+        self._keep(ResponseInputs(specification, estimated, table, weights, errors, {}))
 
     @classmethod
     def from_arrays(
@@ -108,30 +125,32 @@ class Response:
         given = {"y": y, "X": X, "Z": Z, "trials": trials, "offset": offset, "weights": weights}
         if y is None or data.keys() & {name for name, value in given.items() if value is not None}:
             raise InputError("from_arrays needs y, and columns= must not repeat another argument.")
-        self = cls.__new__(cls)
-        self._table, names, self._sparse_groups = read_arrays(given | data)
-        self._weights, self._errors = None if weights is None else "weights", None
-        self._family = families.lookup(family, link)
+        table, names, sparse_groups = read_arrays(given | data)
+        chosen = families.lookup(family, link)
         sources = {name: value if isinstance(value, Real) else name for name, value in data.items()}
         trials = trials if isinstance(trials, Real | None) else "trials"
-        bound = _bind_columns(self._family, sources, trials, self._table, has_cbind=False)
-        self._specification = Specification(
-            None, names, None if offset is None else "offset", bound, {}, self._family.outcome == "ordinal"
+        bound = _bind_columns(chosen, sources, trials, table, has_cbind=False)
+        specification = Specification(
+            None, names, None if offset is None else "offset", bound, {}, chosen.outcome == "ordinal"
         )
-        self._incomplete = self._incomplete_rows()
+        frequencies = None if weights is None else "weights"
+        self = cls.__new__(cls)
+        self._keep(ResponseInputs(specification, chosen, table, frequencies, None, sparse_groups))
         return self
 
     def __repr__(self) -> str:
-        formula = self._specification.formula
-        source = "from arrays" if formula is None else repr(formula)
-        return f"Response({source}, {len(self._table)} rows, family={self._family.name!r})"
+        inputs = self._inputs
+        source = "from arrays" if inputs.specification.formula is None else repr(inputs.specification.formula)
+        return f"Response({source}, {len(inputs.table)} rows, family={inputs.family.name!r})"
 
-    def _incomplete_rows(self) -> np.ndarray:
-        """Reads every column that is used, so that a wrong name is reported at once."""
-        names = [self._weights, *((self._errors.subject, self._errors.visit) if self._errors else ())]
-        others: list[Expression] = [self._specification.outcome, *self._specification.family_data.values()]
-        others += [column(name) for name in names if name is not None]
-        return self._specification.incomplete_rows(self._table, others, with_groups=True)
+    def _keep(self, inputs: ResponseInputs) -> None:
+        inputs.incomplete_rows()  # reads every column that is used, so that a wrong name is reported at once
+        self._inputs = inputs
+
+
+def inputs_of(response: Response) -> ResponseInputs:
+    """How the rest of the package reads a Response, which has no public attributes."""
+    return response._inputs
 
 
 def _check_column_name(argument: str, value: Any) -> None:

@@ -43,7 +43,7 @@ def assert_equal(left, right):
     elif isinstance(left, tuple):
         for pair in zip(left, right, strict=True):
             assert_equal(*pair)
-    elif type(left).__module__.startswith("jaxglmm.design"):
+    elif type(left).__module__.startswith(("jaxglmm.design", "jaxglmm.tables")):
         assert_equal(vars(left), vars(right))
     else:
         assert left == right
@@ -105,13 +105,13 @@ def test_labels_keep_their_types(table, labels):
 
 
 def test_a_custom_family_is_passed_back_in(table):
-    own = Family("own", lambda y, eta: -((y - eta) ** 2))
-    built = build_design({"y": Response("y ~ x", table, family=own)})
+    squares = Family("squares", lambda y, eta: -((y - eta) ** 2))
+    built = build_design({"y": Response("y ~ x", table, family=squares)})
     with pytest.raises(InputError, match="families="):
         round_trip(*built)
-    assert round_trip(*built, families={"own": own})[0].responses[0].family == own
+    assert round_trip(*built, families={"squares": squares})[0].responses[0].family == squares
     with pytest.raises(InputError, match="not the one"):
-        round_trip(*built, families={"own": dataclasses.replace(own, link="log")})
+        round_trip(*built, families={"squares": dataclasses.replace(squares, link="log")})
 
 
 def test_a_damaged_model_is_refused(table):
