@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from jaxglmm.covariance.base import Structure
-from jaxglmm.design import Errors, Response, build_design
+from jaxglmm.design import Errors, Response, build_design, inputs_of
 from jaxglmm.estimation.devices import find_device
 from jaxglmm.estimation.driver import estimate
 from jaxglmm.estimation.options import Options
@@ -128,7 +128,7 @@ def fit(
         formula, data, family=family, link=link, trials=trials, offset=offset, weights=weights,
         columns=columns, params=params, errors=errors,
     )  # fmt: skip
-    responses = {response._specification.outcome.text.strip("`"): response}
+    responses = {inputs_of(response).specification.outcome.text.strip("`"): response}
     return Model(responses, covariance=covariance, level_covariance=level_covariance).fit(
         method, reml=reml, **options
     )
