@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm.design.arrays import ABSENT
+from jaxglmm.design.factors import combinations
 from jaxglmm.exceptions import InputError
 from jaxglmm.tables.columns import Column, recode
 from jaxglmm.tables.labels import find, sort_order, tidy
@@ -22,13 +23,11 @@ def pool_levels(group: str, members: Sequence[Sequence[Column]]) -> tuple[pd.Ind
         return parts[0]
     codes = np.stack([np.concatenate(part) for _, part in parts])
     present = np.flatnonzero((codes != ABSENT).all(axis=0))
-    combined = np.zeros(len(present), dtype=np.int64)
-    for (labels, _), part in zip(parts, codes[:, present], strict=True):
-        combined, observed = pd.factorize(combined * len(labels) + part, sort=True)
-    example = np.empty(len(observed), dtype=np.intp)
-    example[combined] = present
+    combined, examples = combinations(list(codes[:, present]))
     levels = pd.MultiIndex(
-        [labels for labels, _ in parts], codes[:, example], names=[labels.name for labels, _ in parts]
+        [labels for labels, _ in parts],
+        codes[:, present[examples]],
+        names=[labels.name for labels, _ in parts],
     )
     pooled = np.full(codes.shape[1], ABSENT)
     pooled[present] = combined

@@ -12,11 +12,12 @@ from jaxglmm.covariance import registry
 from jaxglmm.covariance.base import Structure
 from jaxglmm.design.raw_arrays import SparseGroups, read_arrays
 from jaxglmm.design.specification import Specification, is_cbind
-from jaxglmm.exceptions import InputError
+from jaxglmm.exceptions import DataWarning, InputError, warn
 from jaxglmm.families.base import Family
 from jaxglmm.formula.expressions import Expression, column, columns_of, error_at
-from jaxglmm.formula.parser import parse_formula
-from jaxglmm.messages import suggestion
+from jaxglmm.formula.parser import parse_formula, parse_outcome, read_scope
+from jaxglmm.formula.terms import Scope
+from jaxglmm.messages import show_some, suggestion
 from jaxglmm.tables.table import Table
 
 
@@ -55,10 +56,17 @@ class ResponseInputs:
 
     def incomplete_rows(self) -> np.ndarray:
         """The rows that lack a value in a column that is used."""
+        return self.specification.incomplete_rows(self.table, self._outcome_and_its_data(), with_groups=True)
+
+    def columns_besides_covariates(self) -> set[str]:
+        members = [member for term in self.specification.parsed.random for member in term.members]
+        sources = [*self._outcome_and_its_data(), *(member.weight for member in members)]
+        return {*columns_of(*sources), *(name for member in members for name in member.columns)}
+
+    def _outcome_and_its_data(self) -> list[Expression]:
         names = [self.weights, *((self.errors.subject, self.errors.visit) if self.errors else ())]
-        others: list[Expression] = [self.specification.outcome, *self.specification.family_data.values()]
-        others += [column(name) for name in names if name is not None]
-        return self.specification.incomplete_rows(self.table, others, with_groups=True)
+        named = [column(name) for name in names if name is not None]
+        return [self.specification.outcome, *self.specification.family_data.values(), *named]
 
 
 class Response:
@@ -84,7 +92,10 @@ class Response:
         params: Mapping[str, str | float] | None = None,
         errors: Errors | None = None,
     ) -> None:
-        parsed = parse_formula(formula)
+        outcome, table = parse_outcome(formula), Table(data)
+        texts = [formula, *(value for value in _mapping("params", params).values() if isinstance(value, str))]
+        scope = read_scope(texts, outcome, table.names, table.index.names)
+        parsed = parse_formula(formula, scope)
         if parsed.outcome is None or not list(columns_of(parsed.outcome)):
             raise error_at(formula, 0, "The left side of the formula must name the response's column.")
         _check_column_name("offset", offset)
@@ -93,11 +104,11 @@ class Response:
             raise InputError(f"{offset!r} is an offset both in the formula and as an argument. Give it once.")
         if not isinstance(errors, Errors | None):
             raise InputError("errors= takes Errors(structure, subject=..., visit=...).")
-        table, chosen = Table(data), families.lookup(family, link)
+        chosen = families.lookup(family, link)
         bound = _bind_columns(chosen, columns, trials, table, is_cbind(parsed.outcome))
-        estimated, held, formulas = _read_params(chosen, params, errors)
+        estimated, held, formulas = _read_params(chosen, params, errors, scope)
         specification = Specification(
-            formula, (), offset, bound | held, formulas, chosen.outcome == "ordinal"
+            formula, (), offset, bound | held, formulas, chosen.outcome == "ordinal", scope
         )
         self._keep(ResponseInputs(specification, estimated, table, weights, errors, {}))
 
@@ -131,7 +142,7 @@ class Response:
         trials = trials if isinstance(trials, Real | None) else "trials"
         bound = _bind_columns(chosen, sources, trials, table, has_cbind=False)
         specification = Specification(
-            None, names, None if offset is None else "offset", bound, {}, chosen.outcome == "ordinal"
+            None, names, None if offset is None else "offset", bound, {}, chosen.outcome == "ordinal", Scope()
         )
         frequencies = None if weights is None else "weights"
         self = cls.__new__(cls)
@@ -145,12 +156,30 @@ class Response:
 
     def _keep(self, inputs: ResponseInputs) -> None:
         inputs.incomplete_rows()  # reads every column that is used, so that a wrong name is reported at once
+        _warn_of_dotted_columns(inputs)
         self._inputs = inputs
 
 
 def inputs_of(response: Response) -> ResponseInputs:
     """How the rest of the package reads a Response, which has no public attributes."""
     return response._inputs
+
+
+def _warn_of_dotted_columns(inputs: ResponseInputs) -> None:
+    """As in R, "." takes in groupings, weights and the like too, which is seldom meant."""
+    specification = inputs.specification
+    if not specification.scope.dot_columns:
+        return
+    other_roles = inputs.columns_besides_covariates() | set(columns_of(*specification.offsets))
+    fixed = specification.fixed.products
+    if twice := [
+        name for name in specification.scope.dot_columns if name in other_roles and (column(name),) in fixed
+    ]:
+        warn(
+            f"The formula's '.' makes fixed effects of {show_some(twice)}, which the model also uses in "
+            f"another way. Write '. - {twice[0]}' to leave a column out, or list the terms.",
+            DataWarning,
+        )
 
 
 def _check_column_name(argument: str, value: Any) -> None:
@@ -196,7 +225,7 @@ def _bind_columns(
 
 
 def _read_params(
-    family: Family, params: Any, errors: Errors | None
+    family: Family, params: Any, errors: Errors | None, scope: Scope
 ) -> tuple[Family, dict[str, float], dict[str, str]]:
     """The family, the parameters that are held, and those with a formula."""
     parameters = {parameter.name: parameter for parameter in family.parameters}
@@ -210,7 +239,7 @@ def _read_params(
         if parameters[name].shape or kind == "ordered":
             raise InputError(f"{name!r} is a vector. Only a scalar parameter can be held or have a formula.")
         if isinstance(value, str):
-            parsed = parse_formula(value)
+            parsed = parse_formula(value, scope)
             if (
                 parsed.outcome
                 or parsed.random

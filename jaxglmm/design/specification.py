@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxglmm.formula.expressions import Call, Constant, Expression, Name, column, columns_of
 from jaxglmm.formula.parser import parse_formula
-from jaxglmm.formula.terms import Formula, Terms
+from jaxglmm.formula.terms import Formula, Scope, Terms
 from jaxglmm.tables.table import Table
 
 
@@ -19,11 +19,12 @@ class Specification:
     columns: dict[str, str | float]  # the family's data and held parameters: a column's name, or a constant
     parameter_formulas: dict[str, str]
     ordinal: bool  # thresholds take the intercept's place
+    scope: Scope
 
     @property
     def parsed(self) -> Formula:
         if self.formula is not None:
-            return parse_formula(self.formula)
+            return parse_formula(self.formula, self.scope)
         products = tuple((Name(name, matrix_column(j)),) for j, name in enumerate(self.matrix_names))
         return Formula(column("y"), Terms(False, products))
 
@@ -56,14 +57,18 @@ class Specification:
 
     @property
     def parameter_terms(self) -> dict[str, Terms]:
-        return {name: parse_formula(text).fixed for name, text in self.parameter_formulas.items()}
+        return {name: parse_formula(text, self.scope).fixed for name, text in self.parameter_formulas.items()}
+
+    def covariates(self, with_groups: bool) -> list[Expression]:
+        """The variables of every model matrix, and the offsets."""
+        random = self.parsed.random if with_groups else ()
+        terms = [self.fixed, *self.parameter_terms.values(), *(term.effects for term in random)]
+        return [*(variable for part in terms for variable in part.variables), *self.offsets]
 
     def incomplete_rows(self, table: Table, others: Iterable[Expression], with_groups: bool) -> np.ndarray:
         """The one mask of missing values, over the predictors and the `others`."""
+        missing = table.missing(dict.fromkeys(columns_of(*others, *self.covariates(with_groups))))
         random = self.parsed.random if with_groups else ()
-        terms = [self.fixed, *self.parameter_terms.values(), *(term.effects for term in random)]
-        variables = [variable for part in terms for variable in part.variables]
-        missing = table.missing(dict.fromkeys(columns_of(*others, *variables, *self.offsets)))
         for member in (member for term in random for member in term.members):
             missing |= table.missing(name for name in member.columns if name != member.optional)
             unweighted = table.missing(columns_of(member.weight))

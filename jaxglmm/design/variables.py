@@ -5,13 +5,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from jaxglmm.design import factors
 from jaxglmm.exceptions import InputError
 from jaxglmm.formula import transforms
 from jaxglmm.formula.expressions import Call, Constant, Expression, Name, columns_of
 from jaxglmm.formula.transforms import FUNCTIONS, Basis, State
 from jaxglmm.messages import show, show_some
 from jaxglmm.tables.columns import Column, from_numbers, recode
-from jaxglmm.tables.labels import find, tidy
+from jaxglmm.tables.labels import find
 from jaxglmm.tables.look_alikes import warn_of_look_alikes
 from jaxglmm.tables.table import Table
 
@@ -93,8 +94,8 @@ class Variables:
             return from_numbers(expression.text, np.full(len(self.table), float(expression.value)))
         if expression.function == "I":
             return self._evaluate(expression.operands[0])
-        if expression.function == "C":
-            return self._categorical(expression)
+        if expression.function in ("C", "relevel", "interaction"):
+            return self._factor(expression)
         with np.errstate(all="ignore"):  # a result that is not finite is refused with its row
             if expression.function not in FUNCTIONS:
                 return self._transform(expression)
@@ -123,22 +124,17 @@ class Variables:
         undefined = np.isnan(operands[:1] if call.function == "where" else operands).any(axis=0)
         return np.where(undefined, np.nan, result) if undefined.any() else result
 
-    def _categorical(self, call: Call) -> Column:
-        factor = self.column(call.operands[0]).coded()
-        self.table.require(~factor.missing, np.full(len(self.table), np.nan), f"{call.text} must be defined")
-        if call.options.get("levels") is None:
-            # Empty categories say that a factor was asked for, but declare no order.
-            return factor if factor.categories is not None else replace(factor, categories=factor.labels[:0])
-        given = call.options["levels"]
-        if not isinstance(given, tuple) or len(set(given)) < len(given):
-            raise InputError(f"The levels of {call.text} must be a list of distinct labels.")
-        levels = tidy(pd.Index(given, tupleize_cols=False))
-        places = find(factor.labels, levels, call.text)
-        if (places < 0).any():
-            raise InputError(f"The levels of {call.text} leave out {show(factor.labels[places.argmin()])}.")
-        return Column(
-            factor.name, recode(factor.values, places), factor.missing, levels, levels, ordered=True
-        )
+    def _factor(self, call: Call) -> Column:
+        operands = [self.column(operand).coded() for operand in call.operands]
+        for operand in operands:
+            undefined = np.full(len(self.table), np.nan)
+            self.table.require(~operand.missing, undefined, f"{call.text} must be defined")
+        if call.function == "interaction":
+            return factors.interaction(call, operands)
+        # New rows may lack the reference, and take their order from the fitted levels.
+        if call.function == "relevel" and self.learning:
+            return factors.relevel(call, operands[0])
+        return factors.as_factor(call, operands[0])
 
     def _transform(self, call: Call) -> Column | Basis:
         x = self.numbers(call.operands[0])

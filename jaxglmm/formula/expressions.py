@@ -5,8 +5,9 @@ ever passed to `eval`, so a formula from a file cannot run code.
 """
 
 import ast
+import math
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +19,7 @@ NAME = r"[^\W\d][\w.]*"
 QUOTED = r"""`[^`]+`|"[^"\\]*"|'[^'\\]*'"""
 _PIECE = re.compile(rf"{QUOTED}|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|{NAME}|\s|.", re.DOTALL)
 _WORDS = {"True": True, "False": False, "None": None, "TRUE": True, "FALSE": False}
+CONSTANTS = {"pi": math.pi, "np.pi": math.pi, "numpy.pi": math.pi}  # unless a column has the name
 _SYNONYMS = {"factor": "C", "as.factor": "C"}
 _OPERATORS = {
     ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.FloorDiv: "//", ast.Mod: "%", ast.Pow: "**",
@@ -78,16 +80,22 @@ def error_at(formula: str, position: int, problem: str) -> FormulaError:
     return FormulaError(f"{problem}\n    {excerpt}\n    {' ' * (position - start)}^")
 
 
-def parse_expression(formula: str, start: int, end: int, outermost: str = "") -> Expression:
-    """Reads formula[start:end]. The whole may be a call of `outermost`: cbind, offset or mm."""
-    return _Reader(formula, start, end).read(outermost)
+def parse_expression(
+    formula: str, start: int, end: int, constants: Collection[str], outermost: str = ""
+) -> Expression:
+    """Reads formula[start:end]. The whole may be a call of `outermost`: cbind, offset or mm.
+
+    `constants` are the names in CONSTANTS that stand for their numbers, and not for columns.
+    """
+    return _Reader(formula, start, end, constants).read(outermost)
 
 
 class _Reader:
     """Python is shown an alias for each name and string, so `class`, `a.b` and `a b` can be columns."""
 
-    def __init__(self, formula: str, start: int, end: int) -> None:
-        self.formula, self.start = formula, start
+    def __init__(self, formula: str, start: int, end: int, constants: Collection[str]) -> None:
+        self.formula = formula
+        self.words = _WORDS | {name: CONSTANTS[name] for name in constants}
         self.aliased: list[str] = []
         self.origins: list[int] = []  # the place in the formula of each character of `source`
         self.source = ""
@@ -145,7 +153,7 @@ class _Reader:
             case ast.Name(id=alias) if text[0] in "'\"":
                 return Constant(text, self.aliased[int(alias.strip("_"))][1:-1])
             case ast.Name():
-                return Constant(text, _WORDS[text]) if text in _WORDS else column(text.strip("`"))
+                return Constant(text, self.words[text]) if text in self.words else column(text.strip("`"))
             case ast.Constant(value=int() | float() as value) if abs(value) < 1e300:
                 return Constant(text, value)
             case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float() as value)) if (
@@ -175,8 +183,11 @@ class _Reader:
             problem = f"A formula cannot call {written or 'this'}. Compute the column first, or use: {known}."
             raise self._error(node.col_offset, problem)
         count = FUNCTIONS[name][0] if name in FUNCTIONS else 1
+        if name == "interaction":
+            count = min(max(len(node.args), 1), limits.MAX_INTERACTION_ORDER)
         names = SIGNATURES.get(name, ())
-        if not count <= len(node.args) <= count + len(names):
+        n_by_position = 0 if name == "interaction" else len(names)
+        if not count <= len(node.args) <= count + n_by_position:
             raise self._error(node.col_offset, f"{written}() has the wrong number of arguments.")
         given = dict(zip(names, node.args[count:], strict=False))
         for keyword in node.keywords:
@@ -194,6 +205,8 @@ class _Reader:
     def _literal(self, node: ast.expr) -> Any:
         if isinstance(node, ast.List | ast.Tuple):
             return tuple(map(self._literal, node.elts))
+        if isinstance(node, ast.Call) and self._word(node.func) == "c" and not node.keywords:
+            return tuple(map(self._literal, node.args))  # R's way to write a list
         expression = self._expression(node)
         if not isinstance(expression, Constant):
             raise self._error(node.col_offset, "Expected a number, a quoted label or a list of them.")

@@ -5,42 +5,57 @@ what is left, with an alias standing for each variable.
 """
 
 import re
+from collections.abc import Collection, Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
 from jaxglmm import limits
 from jaxglmm.exceptions import FormulaError
 from jaxglmm.formula.expressions import (
+    CONSTANTS,
     NAME,
     QUOTED,
     Call,
     Constant,
     Expression,
     Name,
+    column,
     columns_of,
     error_at,
     parse_expression,
 )
-from jaxglmm.formula.terms import ONE, Formula, Member, RandomTerm, Terms
+from jaxglmm.formula.terms import ONE, Formula, Member, RandomTerm, Scope, Terms
 
 _TOKEN = re.compile(rf"(?P<name>`[^`]+`|{NAME})|(?P<number>\d+(?:\.\d*)?)|\*\*|\|\||%in%|\S")
 _BRACKET = re.compile(rf"{QUOTED}|[(){{}}]")
 _OPENING = re.compile(r"\s*\(")
-
-
-def parse_formula(text: str) -> Formula:
-    """Reads `y ~ terms`, or `~ terms` with no outcome."""
-    if not isinstance(text, str):
-        raise FormulaError(f"A formula is a string such as 'y ~ x + (1 | g)', not {type(text).__name__}.")
-    if len(text) > limits.MAX_FORMULA_LENGTH:
-        problem = f"A formula may have {limits.MAX_FORMULA_LENGTH:,} characters at most."
-        raise error_at(text, limits.MAX_FORMULA_LENGTH, problem)
-    return _parse(text)
+_NO_TABLE = Scope()
 
 
 @lru_cache(maxsize=256)
-def _parse(text: str) -> Formula:
-    return _Parser(text).formula()
+def parse_formula(text: str, scope: Scope = _NO_TABLE) -> Formula:
+    """Reads `y ~ terms`, or `~ terms` with no outcome."""
+    return _Parser(text, scope).formula()
+
+
+def parse_outcome(text: str) -> Expression | None:
+    """The left side alone, which needs no table."""
+    return _Parser(text, _NO_TABLE).outcome()
+
+
+def read_scope(
+    texts: Iterable[str], outcome: Expression | None, columns: Collection[str], index_names: Collection[str]
+) -> Scope:
+    """The scope of one response's formulas. As in R, "." is every column that is not on the left side."""
+    words, has_dot = set(), False
+    for text in texts:
+        has_dot |= any(token.kind == "." for token in _tokens(text))
+        words |= set(re.findall(f"{QUOTED}|{NAME}", text))
+    on_the_left = set(columns_of(outcome)) if outcome else set()
+    return Scope(
+        tuple(name for name in columns if name not in on_the_left) if has_dot else (),
+        tuple(name for name in CONSTANTS if name in words and name not in (*columns, *index_names)),
+    )
 
 
 class _Token(NamedTuple):
@@ -50,11 +65,20 @@ class _Token(NamedTuple):
 
 
 class _Piece(NamedTuple):
-    source: str  # for formulaic
-    size: int  # a bound on the terms that it expands to
+    """Part of a formula's right side."""
+
+    source: str = ""  # its fixed terms, for formulaic
+    size: int = 0  # a bound on the terms that they expand to
+    intercept: bool | None = None  # what the last 0 or 1 in it says
+    addend: _Token | None = None  # a random term or offset in it, which can only be added
 
 
 def _tokens(text: str) -> list[_Token]:
+    if not isinstance(text, str):
+        raise FormulaError(f"A formula is a string such as 'y ~ x + (1 | g)', not {type(text).__name__}.")
+    if len(text) > limits.MAX_FORMULA_LENGTH:
+        problem = f"A formula may have {limits.MAX_FORMULA_LENGTH:,} characters at most."
+        raise error_at(text, limits.MAX_FORMULA_LENGTH, problem)
     tokens, position = [], 0
     while match := _TOKEN.search(text, position):
         kind, position = match.lastgroup or match.group(), match.end()
@@ -79,20 +103,24 @@ def _closing(text: str, start: int) -> int:
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
-        self.text, self.tokens, self.next = text, _tokens(text), 0
+    def __init__(self, text: str, scope: Scope) -> None:
+        self.text, self.scope, self.tokens, self.next = text, scope, _tokens(text), 0
+        self.in_random_term = False
         self.aliases: dict[Expression, str] = {}
         self.offsets: list[Expression] = []
         self.random: list[RandomTerm] = []
 
-    def formula(self) -> Formula:
+    def outcome(self) -> Expression | None:
         kinds = [token.kind for token in self.tokens]
         if "~" not in kinds:
             raise error_at(self.text, len(self.text), "A formula needs a ~, as in 'y ~ x + (1 | g)'.")
-        self.next = kinds.index("~")
-        outcome = parse_expression(self.text, 0, self.token.start, "cbind") if self.next else None
-        self.next += 1
-        fixed = self._terms(outermost=True)
+        tilde = kinds.index("~")
+        self.next = tilde + 1
+        end = self.tokens[tilde].start
+        return parse_expression(self.text, 0, end, self.scope.constants, "cbind") if tilde else None
+
+    def formula(self) -> Formula:
+        outcome, fixed = self.outcome(), self._terms()
         self._expect("end", "Expected an operator such as + here.")
         return Formula(outcome, fixed, tuple(self.offsets), tuple(self.random))
 
@@ -120,27 +148,10 @@ class _Parser:
     def _error(self, problem: str, token: _Token | None = None) -> FormulaError:
         return error_at(self.text, (token or self.token).start, problem)
 
-    def _terms(self, outermost: bool) -> Terms:
-        """A sum that may name the intercept and, if outermost, hold random terms and offsets."""
-        first, intercept, source, size = self.token, True, "1", 0
-        while True:
-            self._accept("+")
-            sign = "-" if self._accept("-") else "+"
-            if self.token.kind == "number" and self._written(self.token) in ("0", "1"):
-                intercept = (self._written(self.token) == "1") == (sign == "+")
-                self.next += 1
-            elif outermost and sign == "+" and self._at_random_term():
-                self._random_term()
-            elif outermost and sign == "+" and re.match(r"offset\s*\(", self._written(self.token)):
-                offset = self._variable("offset")
-                assert isinstance(offset, Call)
-                if offset.operands[0] not in self.offsets:
-                    self.offsets.append(offset.operands[0])
-            else:
-                piece = self._product()
-                source, size = self._bounded(f"{source} {sign} {piece.source}", size + piece.size)
-            if self.token.kind not in ("+", "-"):
-                return Terms(intercept, self._expand(source, first) if size else ())
+    def _terms(self) -> Terms:
+        first, piece = self.token, self._sum()
+        products = self._expand(f"1 + {piece.source}", first) if piece.source else ()
+        return Terms(piece.intercept is not False, products)
 
     def _expand(self, source: str, first: _Token) -> tuple[tuple[Expression, ...], ...]:
         import formulaic
@@ -154,56 +165,115 @@ class _Parser:
             raise self._error(f"A term may have {limits.MAX_INTERACTION_ORDER} variables at most.", first)
         return tuple(tuple(variables[factor.expr] for factor in term) for term in terms)
 
-    def _bounded(self, source: str, size: int) -> _Piece:
+    def _bounded(self, size: int) -> int:
         if size > limits.MAX_TERMS:
             raise self._error(f"The formula expands to more than the limit of {limits.MAX_TERMS:,} terms.")
-        return _Piece(source, size)
+        return size
+
+    def _sum(self) -> _Piece:
+        """As in R, a 0 or 1 speaks of the intercept even from within brackets, and a minus reverses it."""
+        source, size, intercept, addend = "", 0, None, None
+        while True:
+            self._accept("+")
+            sign = "-" if self._accept("-") else "+"
+            if self.token.kind == "number" and self._written(self.token) in ("0", "1"):
+                piece = _Piece(intercept=self._written(self.token) == "1")
+                self.next += 1
+            else:
+                piece = self._product()
+            if sign == "-":
+                self._refuse_addend(piece)
+            if piece.intercept is not None:
+                intercept = piece.intercept == (sign == "+")
+            if piece.source and (source or sign == "+"):
+                source = f"{source} {sign} {piece.source}" if source else piece.source
+            size, addend = self._bounded(size + piece.size), addend or piece.addend
+            if self.token.kind not in ("+", "-"):
+                return _Piece(source, size, intercept, addend)
 
     def _product(self) -> _Piece:
         piece = self._interaction()
         while operator := self._accept("*", "/", "%in%"):
-            right = self._interaction()
-            size = piece.size + right.size + (piece.size * right.size if operator.kind == "*" else 0)
-            piece = self._bounded(f"{piece.source} {operator.kind} {right.source}", size)
+            piece = self._combined(piece, operator, self._interaction())
         return piece
 
     def _interaction(self) -> _Piece:
         piece = self._power()
-        while self._accept(":"):
-            right = self._power()
-            piece = self._bounded(f"{piece.source}:{right.source}", piece.size * right.size)
+        while operator := self._accept(":"):
+            piece = self._combined(piece, operator, self._power())
         return piece
+
+    def _combined(self, left: _Piece, operator: _Token, right: _Piece) -> _Piece:
+        for side in (left, right):
+            self._check_operand(side, operator)
+            if side.intercept and operator.kind in (":", "%in%"):
+                # R reads (1 + a):b as a:b, and formulaic as b + a:b.
+                raise self._error("A 1 cannot be part of an interaction. Write the terms out.", operator)
+        apart, crossed = left.size + right.size, left.size * right.size
+        size = {":": crossed, "*": apart + crossed}.get(operator.kind, apart)
+        intercept = left.intercept if right.intercept is None else right.intercept
+        return _Piece(f"{left.source} {operator.kind} {right.source}", self._bounded(size), intercept)
 
     def _power(self) -> _Piece:
         piece = self._atom()
         if operator := self._accept("^", "**"):
+            self._check_operand(piece, operator)
             if piece.size == 1:
                 raise self._error("Here ^ crosses terms. For a power of a column, write I(x^2).", operator)
             written = self._written(self.token)
             if written not in map(str, range(1, limits.MAX_INTERACTION_ORDER + 1)):
                 raise self._error(f"Expected a whole number from 1 to {limits.MAX_INTERACTION_ORDER}.")
-            piece = self._bounded(f"({piece.source}**{int(written)})", piece.size ** int(written))
+            size = self._bounded(piece.size ** int(written))
+            piece = _Piece(f"({piece.source}**{written})", size, piece.intercept)
             self.next += 1
         return piece
 
+    def _check_operand(self, piece: _Piece, operator: _Token) -> None:
+        self._refuse_addend(piece)
+        if not piece.source:
+            raise self._error(f"Each side of {operator.kind} needs a term.", operator)
+
+    def _refuse_addend(self, piece: _Piece) -> None:
+        if piece.addend is not None:
+            problem = (
+                "A random term can only be added, as in y ~ x + (1 | g). For a random slope, write (x | g)."
+                if piece.addend.kind == "("
+                else "offset() cannot stand here. Add offset(x) to the fixed effects as a term of its own."
+            )
+            raise self._error(problem, piece.addend)
+
     def _atom(self) -> _Piece:
-        if opening := self._accept("("):
-            _closing(self.text, opening.start)
-            piece = self._product()
-            while sign := self._accept("+", "-"):
-                right = self._product()
-                piece = self._bounded(f"{piece.source} {sign.kind} {right.source}", piece.size + right.size)
+        token = self.token
+        if self._at_random_term():
+            self._random_term()
+            return _Piece(addend=token)
+        if self._accept("("):
+            _closing(self.text, token.start)
+            piece = self._sum()
             self._expect(")", "Expected an operator or a closing bracket.")
-            return _Piece(f"({piece.source})", piece.size)
-        token, variable = self.token, self._variable()
+            return piece._replace(source=piece.source and f"({piece.source})")
+        if self._accept("."):
+            if not self.scope.dot_columns:
+                raise self._error("'.' stands for the table's other columns, and there are none.", token)
+            aliases = [self._alias(column(name)) for name in self.scope.dot_columns]
+            return _Piece(f"({' + '.join(aliases)})", self._bounded(len(aliases)))
+        variable = self._variable("" if self.in_random_term else "offset")
+        if isinstance(variable, Call) and variable.function == "offset":
+            if variable.operands[0] not in self.offsets:
+                self.offsets.append(variable.operands[0])
+            return _Piece(addend=token)
         if not list(columns_of(variable)):
             raise self._error("This term uses no column.", token)
-        return _Piece(self.aliases.setdefault(variable, f"v{len(self.aliases)}"), 1)
+        return _Piece(self._alias(variable), 1)
+
+    def _alias(self, variable: Expression) -> str:
+        return self.aliases.setdefault(variable, f"v{len(self.aliases)}")
 
     def _variable(self, outermost: str = "") -> Expression:
         token = self._expect("variable", "Expected a column or a term. Put an unusual name in `backticks`.")
         braces = self.text[token.start] == "{"
-        return parse_expression(self.text, token.start + braces, token.end - braces, outermost)
+        start, end = token.start + braces, token.end - braces
+        return parse_expression(self.text, start, end, self.scope.constants, outermost)
 
     def _at_random_term(self) -> bool:
         depth = 0
@@ -216,7 +286,13 @@ class _Parser:
 
     def _random_term(self) -> None:
         opening = self._expect("(", "")
-        effects = self._terms(outermost=False)
+        if self.in_random_term:
+            raise self._error(
+                "A random term cannot stand inside another. Add them, or nest: (1 | a/b).", opening
+            )
+        self.in_random_term = True
+        effects = self._terms()
+        self.in_random_term = False
         if not (effects.intercept or effects.products):
             raise self._error("This random term has no effects.", opening)
         bar = self._accept("||") or self._expect("|", "Expected an operator or |.")
@@ -228,10 +304,13 @@ class _Parser:
         ):
             link = self._written(self.token).strip("`")
             self.next += 2
+        n_brackets = 1
+        while self._accept("("):
+            n_brackets += 1
         parts: list[tuple[_Token, Expression]] = []
         while True:
             parts.append((self.token, self._variable("mm")))
-            if len(parts) > limits.MAX_INTERACTION_ORDER:
+            if sum(len(_crossed(part)) for _, part in parts) > limits.MAX_INTERACTION_ORDER:
                 raise self._error(f"A grouping may have {limits.MAX_INTERACTION_ORDER} columns at most.")
             if self._accept(":"):
                 continue
@@ -243,7 +322,8 @@ class _Parser:
                 break
             if link is not None:
                 raise self._error("A linked term has one pool of levels. Write a/b as two terms.", slash)
-        self._expect(")", "Expected a closing bracket. A grouping is g, a:b, a/b or mm(a, b).")
+        for _ in range(n_brackets):
+            self._expect(")", "Expected a closing bracket. A grouping is g, a:b, a/b or mm(a, b).")
 
     def _members(self, parts: list[tuple[_Token, Expression]]) -> tuple[Member, ...]:
         members = [Member(())]
@@ -258,8 +338,8 @@ class _Parser:
                     for name, weight in zip(names, weights, strict=True)
                 ]
             else:
-                name = self._column_name(token, part)
-                members = [member._replace(columns=(*member.columns, name)) for member in members]
+                names = [self._column_name(token, operand) for operand in _crossed(part)]
+                members = [member._replace(columns=(*member.columns, *names)) for member in members]
         return tuple(members)
 
     def _column_name(self, token: _Token, part: Expression) -> str:
@@ -268,6 +348,11 @@ class _Parser:
         if not isinstance(part := _unquoted(part), Name):
             raise self._error("A grouping is made of columns. Compute the column first.", token)
         return part.column
+
+
+def _crossed(part: Expression) -> tuple[Expression, ...]:
+    """As a grouping, interaction(a, b) is a:b."""
+    return part.operands if isinstance(part, Call) and part.function == "interaction" else (part,)
 
 
 def _unquoted(expression: Expression) -> Expression:

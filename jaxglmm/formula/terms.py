@@ -9,6 +9,14 @@ ONE = Constant("1", 1)
 
 
 @dataclass(frozen=True)
+class Scope:
+    """What the fitted table settled about a formula's words, so that they mean the same on new rows."""
+
+    dot_columns: tuple[str, ...] = ()  # those that "." stands for
+    constants: tuple[str, ...] = ()  # such as pi, where no column had that name
+
+
+@dataclass(frozen=True)
 class Terms:
     intercept: bool
     products: tuple[tuple[Expression, ...], ...] = ()

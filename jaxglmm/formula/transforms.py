@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxglmm import limits
+from jaxglmm.formula import natural_splines
 
 State = dict[str, Any]
 Basis = dict[str, np.ndarray]  # several columns, by the label that goes in brackets
@@ -32,23 +33,28 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "<": (2, np.less), "<=": (2, np.less_equal), ">": (2, np.greater), ">=": (2, np.greater_equal),
 }  # fmt: skip
 
-# name -> the options that may follow the one operand, in order
+# name -> the options that may follow the one operand, in order. interaction() has several operands
 SIGNATURES: dict[str, tuple[str, ...]] = {
     "I": (),
     "C": ("contrasts", "levels"),
+    "relevel": ("ref",),
+    "interaction": ("sep", "drop"),
     "center": (),
     "scale": ("center", "scale", "ddof"),
     "poly": ("degree", "raw"),
     "bs": ("df", "knots", "degree", "include_intercept", "lower_bound", "upper_bound", "extrapolation"),
+    "ns": ("df", "knots", "intercept", "Boundary.knots"),
     "cr": ("df", "knots", "lower_bound", "upper_bound", "constraints"),
     "cc": ("df", "knots", "lower_bound", "upper_bound", "constraints"),
 }
 
 
 def learn(name: str, x: np.ndarray, options: dict[str, Any]) -> State:
-    _check_size(options)
     if name in ("center", "scale"):
         return _learn_scale(x, **({"scale": False} if name == "center" else options))
+    _check_size(name, len(x), options)
+    if name == "ns":
+        return {"knots": natural_splines.choose_knots(x, options)}
     learnt: dict[str, Any] = {}
     if name == "poly":
         degree = options.get("degree", 1)
@@ -66,9 +72,12 @@ def learn(name: str, x: np.ndarray, options: dict[str, Any]) -> State:
 
 
 def apply(name: str, x: np.ndarray, options: dict[str, Any], state: State) -> np.ndarray | Basis:
-    _check_size(options)
     if name in ("center", "scale"):
         return (x - state["center"]) / state["scale"]
+    _check_size(name, len(x), options)
+    if name == "ns":
+        matrix = natural_splines.basis(x, state["knots"], bool(options.get("intercept")))
+        return {str(k): values for k, values in enumerate(matrix.T, 1)}
     if name == "poly":
         recurrence = {key: dict(enumerate(part)) for key, part in state.items()}
         matrix = np.asarray(_formulaic(name)(x, **options, _state=recurrence))
@@ -88,10 +97,18 @@ def _learn_scale(x: np.ndarray, center: Any = True, scale: Any = True, ddof: flo
     return {"center": middle, "scale": float(spread)}
 
 
-def _check_size(options: dict[str, Any]) -> None:
-    size = max(options.get("degree") or 0, options.get("df") or 0, len(options.get("knots") or ()))
-    if size > limits.MAX_BASIS_SIZE:
+def _check_size(name: str, n_rows: int, options: dict[str, Any]) -> None:
+    """Refuses a basis that is too large, before any of it is built."""
+    degree, df = options.get("degree", {"poly": 1, "bs": 3}.get(name)) or 0, options.get("df") or 0
+    n_knots = 0 if options.get("knots") is None else np.size(options["knots"])
+    if max(degree, df, n_knots) > limits.MAX_BASIS_SIZE:
         raise ValueError(f"the limit on degree, df and knots is {limits.MAX_BASIS_SIZE}")
+    width = max(df, n_knots + {"ns": 1, "cc": 1, "cr": 2}.get(name, degree))
+    if n_rows * width > limits.MAX_MATRIX_CELLS:
+        raise ValueError(
+            f"it would have {n_rows:,} rows and {width:g} columns, and the limit is "
+            f"{limits.MAX_MATRIX_CELLS:,} cells"
+        )
 
 
 def _formulaic(name: str) -> Any:

@@ -27,6 +27,7 @@ from jaxglmm.exceptions import InputError
 from jaxglmm.families import lookup
 from jaxglmm.families.base import Family
 from jaxglmm.formula.parser import parse_formula
+from jaxglmm.formula.terms import Scope
 from jaxglmm.storage.saved_labels import index_from_plain, index_to_plain, label_from_plain, label_to_plain
 from jaxglmm.storage.structures import structure_from_plain, structure_to_plain
 
@@ -134,6 +135,7 @@ class _Writer:
 
     def recipe(self, recipe: Recipe) -> Plain:
         specification, memory = recipe.specification, recipe.memory
+        scope = {"dot_columns": specification.scope.dot_columns, "constants": specification.scope.constants}
         return {
             "formula": specification.formula,
             "matrix_names": list(specification.matrix_names),
@@ -151,6 +153,7 @@ class _Writer:
                 name: list(names) for name, names in recipe.dropped_by_parameter.items()
             },
             "placements": [[placement.group, list(placement.dimensions)] for placement in recipe.placements],
+            **{key: list(names) for key, names in scope.items() if names},  # not in format 1
         }
 
 
@@ -273,9 +276,11 @@ class _Reader:
             },
             parameter_formulas=dict(plain["parameter_formulas"]),
             ordinal=bool(plain["ordinal"]),
+            scope=Scope(tuple(plain.get("dot_columns", ())), tuple(plain.get("constants", ()))),
         )
         for text in filter(None, [specification.formula, *specification.parameter_formulas.values()]):
-            parse_formula(text)  # refuses a formula that is not allowed now, and not at the first prediction
+            # Refuses a formula that is not allowed now, and not at the first prediction.
+            parse_formula(text, specification.scope)
         levels = {text: index_from_plain(part, self.array) for text, part in plain["levels"].items()}
         return Recipe(
             specification,

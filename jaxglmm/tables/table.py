@@ -61,6 +61,10 @@ class Table:
         return self._columns[name]
 
     @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self._keys)
+
+    @property
     def positions(self) -> np.ndarray:
         """Where the rows stood in the table as it was given."""
         return np.arange(len(self)) if self._rows is None else self._rows

@@ -136,3 +136,12 @@ def test_a_damaged_model_is_refused(table):
 def test_built_in_families_are_rebuilt(table, family, outcome, options):
     built = build_design({"y": Response(f"{outcome} ~ x", table, family=family, **options)})
     assert_equal(built[0], round_trip(*built)[0])
+
+
+def test_a_loaded_formula_means_what_it_meant_on_the_fitted_table(table):
+    formula = "y ~ . - g - visit - grade - x + ns(x, 3) + sin(pi * z) + relevel(visit, '5')"
+    design, encoder = build_design({"y": Response(f"{formula} + (1 | interaction(g, grade))", table)})
+    loaded, decoder = round_trip(design, encoder)
+    assert_equal(design, loaded)
+    new = decoder.locate("y", table.assign(pi=0.0, other=1.0).iloc[[4]])[0]
+    np.testing.assert_allclose(new.X.values[0], design.responses[0].predictors.X.values[4], atol=1e-14)
