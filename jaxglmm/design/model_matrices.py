@@ -147,28 +147,21 @@ def _columns(variable: Expression, reduced: bool, variables: Variables) -> list[
     value = variables.predictor(variable)
     if not isinstance(value, Column):
         return [(variable.text + ending, column) for ending, column in value.items()]
+    from formulaic.transforms import contrasts  # slow to import, and not needed for arrays
+
     levels = value.labels.tolist()
     options = variable.options if isinstance(variable, Call) else {}
     kind, *reference = options.get("contrasts", ["Treatment"])
     if reference and reference[0] not in levels:
         raise InputError(f"The reference of {variable.text} is not among its levels, {show_some(levels)}.")
-    if reduced and kind != "Treatment":
-        return _contrast_columns(variable.text, kind, levels, value.values)
-    skipped = (levels.index(reference[0]) if reference else 0) if reduced else None
-    return [
-        (f"{variable.text}[{'T.' * reduced}{level}]", value.values == code)
-        for code, level in enumerate(levels)
-        if code != skipped
-    ]
-
-
-def _contrast_columns(text: str, kind: str, levels: list[Any], codes: np.ndarray) -> list[tuple[str, Any]]:
-    from formulaic.transforms import contrasts
-
-    scheme = getattr(contrasts, f"{kind}Contrasts")()
-    pattern = scheme.get_factor_format(levels, reduced_rank=True)
-    matrix = np.asarray(scheme.get_coding_matrix(levels, reduced_rank=True), dtype=float)
-    return [
-        (pattern.format(name=text, field=field), matrix[codes, j])
-        for j, field in enumerate(scheme.get_coding_column_names(levels, reduced_rank=True))
-    ]
+    scheme = getattr(contrasts, f"{kind if reduced else 'Treatment'}Contrasts")(*reference)
+    pattern = scheme.get_factor_format(levels, reduced_rank=reduced)
+    fields = scheme.get_coding_column_names(levels, reduced_rank=reduced)
+    if isinstance(scheme, contrasts.TreatmentContrasts):  # indicators take an eighth of the memory
+        codes = {level: code for code, level in enumerate(levels)}
+        columns = [value.values == codes[field] for field in fields]
+    else:
+        coding = np.asarray(scheme.get_coding_matrix(levels, reduced_rank=True), dtype=float)
+        columns = [contrast[value.values] for contrast in coding.T]
+    names = [pattern.format(name=variable.text, field=field) for field in fields]
+    return list(zip(names, columns, strict=True))
