@@ -2,39 +2,20 @@
 
 import copy
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.messages import show, suggestion
 from jaxglmm.tables.columns import Column
-from jaxglmm.tables.reading import read_column
-
-_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+from jaxglmm.tables.reading import read_column, read_table
 
 
 class Table:
     def __init__(self, data: Any) -> None:
-        library = type(data).__module__.partition(".")[0]
-        if isinstance(data, pd.DataFrame):
-            source, keys, index = data.copy(deep=not _COPIES_ON_WRITE), list(data.columns), data.index.copy()
-        elif library == "polars" and hasattr(data, "height"):
-            source, keys, index = data.clone(), data.columns, pd.RangeIndex(data.height)
-        elif library == "pyarrow" and hasattr(data, "column_names"):
-            source, keys, index = data, data.column_names, pd.RangeIndex(data.num_rows)
-        elif isinstance(data, Mapping):
-            index = _common_index(data)
-            source, keys = {key: copy.copy(values) for key, values in data.items()}, list(data)
-        else:
-            raise InputError(
-                "The data must be a pandas or polars DataFrame, a pyarrow Table or a dict of columns, "
-                f"not {type(data).__name__}."
-            )
-        self.index: pd.Index = index
-        self._source = source
+        self._source, keys, self.index = read_table(data)
         self._keys = {str(key): key for key in keys}
         self._repeated = {name for name, count in Counter(map(str, keys)).items() if count > 1}
         self._rows: np.ndarray | None = None  # the positions in the source, if not all
@@ -96,25 +77,3 @@ class Table:
             others = f" ({len(bad)} rows in all)" if len(bad) > 1 else ""
             found = f"row {show(self.index[bad[0]])} has {values[bad[0]]:.15g}{others}"
             raise InputError(f"{rule}, but {found}. {remedy}".rstrip())
-
-
-def _common_index(columns: Mapping[Any, Any]) -> pd.Index:
-    lengths = {}
-    for name, values in columns.items():
-        if not isinstance(values, Sized) or isinstance(values, str | Mapping | set) or _is_scalar(values):
-            raise InputError(f"Column {name!r} must be an array or a list, not {type(values).__name__}.")
-        lengths[name] = len(values)
-    if len(set(lengths.values())) > 1:
-        short, long = min(lengths, key=lengths.__getitem__), max(lengths, key=lengths.__getitem__)
-        raise InputError(
-            f"The columns differ in length: {short!r} has {lengths[short]} rows "
-            f"and {long!r} has {lengths[long]}."
-        )
-    indexes = [values.index for values in columns.values() if isinstance(values, pd.Series)]
-    if not all(index.equals(indexes[0]) for index in indexes):
-        raise InputError("The columns are Series with different indexes. Align them, or pass plain arrays.")
-    return indexes[0].copy() if indexes else pd.RangeIndex(max(lengths.values(), default=0))
-
-
-def _is_scalar(values: Any) -> bool:
-    return getattr(values, "ndim", 1) == 0
