@@ -19,6 +19,7 @@ from jaxglmm.formula.expressions import Expression, columns_of
 from jaxglmm.messages import show_some, suggestion
 from jaxglmm.tables.columns import recode
 from jaxglmm.tables.labels import find
+from jaxglmm.tables.look_alikes import warn_of_near_misses
 from jaxglmm.tables.table import Table
 
 
@@ -118,6 +119,8 @@ class Encoder:
                 labels, codes = pool_levels(name, list(slots.values()))
                 places = find(labels, group.levels, f"the group {name!r}")
                 unseen = places < 0
+                if unseen.any():
+                    warn_of_near_misses(labels, group.levels, f"the new data's group {name!r}")
                 places[unseen] = len(group.levels) + np.arange(unseen.sum())
                 members = {slot: recode(member, places) for slot, member in zip(slots, codes, strict=True)}
                 placements = [placement for _, placement in in_group]

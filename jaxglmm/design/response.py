@@ -157,6 +157,7 @@ class Response:
     def _keep(self, inputs: ResponseInputs) -> None:
         inputs.incomplete_rows()  # reads every column that is used, so that a wrong name is reported at once
         _warn_of_dotted_columns(inputs)
+        _warn_of_unused_family_columns(inputs)
         self._inputs = inputs
 
 
@@ -180,6 +181,22 @@ def _warn_of_dotted_columns(inputs: ResponseInputs) -> None:
             f"another way. Write '. - {twice[0]}' to leave a column out, or list the terms.",
             DataWarning,
         )
+
+
+def _warn_of_unused_family_columns(inputs: ResponseInputs) -> None:
+    """A required column is found by its name, so it is easy to think that an optional one is too."""
+    specification, family = inputs.specification, inputs.family
+    unbound = {
+        name.casefold(): name for name in family.optional_columns if name not in specification.family_data
+    }
+    used = inputs.columns_besides_covariates() | set(columns_of(*specification.covariates(with_groups=True)))
+    for name in inputs.table.names:
+        if name.casefold() in unbound and name not in used:
+            warn(
+                f"The table has a column {name!r}, but the {family.name} family does not use it unasked. "
+                f"Pass columns={{{unbound[name.casefold()]!r}: {name!r}}}, or drop the column.",
+                DataWarning,
+            )
 
 
 def _check_column_name(argument: str, value: Any) -> None:

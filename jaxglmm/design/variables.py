@@ -13,7 +13,7 @@ from jaxglmm.formula.transforms import FUNCTIONS, Basis, State
 from jaxglmm.messages import show, show_some
 from jaxglmm.tables.columns import Column, from_numbers, recode
 from jaxglmm.tables.labels import find
-from jaxglmm.tables.look_alikes import warn_of_look_alikes
+from jaxglmm.tables.look_alikes import warn_of_look_alikes, warn_of_near_misses
 from jaxglmm.tables.table import Table
 
 _MOST_REPEATED_ROWS = 10_000_000
@@ -107,7 +107,9 @@ class Variables:
             for label, other in (call.operands, call.operands[::-1]):
                 if isinstance(label, Constant) and isinstance(label.value, str):
                     factor = self.column(other).coded()
-                    place = find(pd.Index([label.value]), factor.labels, repr(other.text))[0]
+                    wanted = pd.Index([label.value])
+                    place = find(wanted, factor.labels, repr(other.text))[0]
+                    warn_of_near_misses(wanted, factor.labels, call.text)
                     return function(factor.values, place if place >= 0 else len(factor.labels))
             left, right = map(self.column, call.operands)
             if not left.is_numeric and not right.is_numeric:

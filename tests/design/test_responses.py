@@ -6,74 +6,14 @@ import pytest
 
 from jaxglmm.design import Errors, Response, build_design
 from jaxglmm.exceptions import DataWarning, InputError
+from tests.design.examples import arrays, assert_same, small_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 
 @pytest.fixture
 def table():
-    rng = np.random.default_rng(0)
-    return pd.DataFrame(
-        {
-            "y": rng.normal(size=24),
-            "x": rng.integers(-8, 9, 24) / 4,
-            "count": np.tile([0, 2, 1, 4, 3, 1, 2, 5], 3),
-            "won": np.repeat([0, 1, 1, 0], 6),
-            "arm": np.tile(["b", "c", "a"], 8),
-            "g": np.repeat([40, 10, 30, 20, 60, 50], 4),
-            "visit": np.tile([1, 2, 5, 10], 6),
-            "n": 6,
-            "w": 1.0,
-        }
-    )
-
-
-def arrays(formula, data, **options):
-    return build_design({"y": Response(formula, data, **options)})[0].responses[0]
-
-
-def assert_same(left, right):
-    np.testing.assert_array_equal(left.y, right.y)
-    np.testing.assert_array_equal(left.weights, right.weights)
-    np.testing.assert_array_equal(left.predictors.offset, right.predictors.offset)
-    np.testing.assert_array_equal(left.predictors.X.values, right.predictors.X.values)
-    assert left.predictors.X.names == right.predictors.X.names
-    for name, part in left.predictors.memberships.items():
-        np.testing.assert_array_equal(part.levels, right.predictors.memberships[name].levels)
-
-
-def as_polars(table, categorical=False):
-    pl = pytest.importorskip("polars")
-    frame = pl.from_pandas(table.convert_dtypes())
-    return frame.with_columns(pl.col("arm").cast(pl.Categorical)) if categorical else frame
-
-
-def as_arrow(table, encoded=False):
-    arrow = pytest.importorskip("pyarrow").Table.from_pandas(table.convert_dtypes())
-    return arrow.set_column(4, "arm", arrow["arm"].dictionary_encode()) if encoded else arrow
-
-
-KINDS = {
-    "nullable": lambda table: table.convert_dtypes(),
-    "arrow-backed": lambda table: table.convert_dtypes(dtype_backend="pyarrow"),
-    "objects": lambda table: table.astype(object),
-    "float32": lambda table: table.astype({"x": "float32", "g": "float32", "count": "uint8"}),
-    "unused categories": lambda table: table.astype({"arm": pd.CategoricalDtype(["0", "a", "b", "c", "d"])}),
-    "arrays": lambda table: {name: values.to_numpy() for name, values in table.items()},
-    "lists": lambda table: table.to_dict("list"),
-    "polars": as_polars,
-    "polars categorical": lambda table: as_polars(table, categorical=True),
-    "arrow": as_arrow,
-    "arrow dictionary": lambda table: as_arrow(table, encoded=True),
-}
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_every_kind_of_table_gives_the_same_arrays(table, kind):
-    for row, name in enumerate(["x", "arm", "g"]):
-        table[name] = table[name].mask(table.index == row)
-    formula = "y ~ x + arm + count + (1 | g)"
-    assert_same(arrays(formula, KINDS[kind](table)), arrays(formula, table.dropna()))
+    return small_table()
 
 
 def test_one_mask_covers_every_column_used(table):
@@ -270,3 +210,22 @@ def test_errors_refuse_what_they_cannot_mean(table):
         arrays("count ~ x", table, errors=errors, family="poisson")
     with pytest.raises(InputError, match="sigma"):
         arrays("y ~ x", table, errors=errors, params={"sigma": "~ arm"})
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "name"),
+    [
+        ("visit ~ x", "weibull", "censored"),
+        ("y ~ x", "normal", "Precision"),
+        ("won ~ x", "binomial", "trials"),
+    ],
+)
+def test_an_unused_column_named_like_an_optional_one_gets_a_warning(table, formula, family, name):
+    table[name] = 1
+    with pytest.warns(DataWarning, match=f"columns={{'{name.lower()}': '{name}'}}"):
+        assert arrays(formula, table, family=family).predictors.columns == {}
+    assert list(arrays(formula, table, family=family, columns={name.lower(): "w"}).predictors.columns) == [
+        name.lower()
+    ]
+    assert arrays(formula, table, family=family, weights=name).predictors.columns == {}
+    assert arrays(f"{formula} + 0 + {name}", table, family=family).predictors.columns == {}
