@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import lapack
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.messages import show, show_some
@@ -29,21 +30,33 @@ def read_level_covariance(group: str, given: Any, n_unlabelled: int | None) -> t
         levels, matrix = _aligned(where, given, matrix)
     if not np.isfinite(matrix).all():
         raise InputError(f"{where} has missing or infinite entries.")
-    scale = np.sqrt(np.abs(np.diag(matrix)))
-    uneven = np.argwhere(np.abs(matrix - matrix.T) > 1e-6 * np.outer(scale, scale))
+    variances = np.diag(matrix)
+    if not np.any(variances > 0):
+        raise InputError(f"{where} has no positive variance on its diagonal.")
+    scale = np.sqrt(np.where(variances > 0, variances, variances.max()))
+    correlations = matrix / np.outer(scale, scale)
+    uneven = np.argwhere(np.abs(correlations - correlations.T) > 1e-6)
     if len(uneven):
         row, column = uneven[0]
         raise InputError(f"{where} is not symmetric: see {show(levels[row])} and {show(levels[column])}.")
-    matrix = (matrix + matrix.T) / 2
-    try:
-        definite = bool(np.all(np.diag(np.linalg.cholesky(matrix)) > 1e-7 * scale))
-    except np.linalg.LinAlgError:
-        definite = False
-    if not definite:
+    if (row := _first_indefinite_row(correlations)) is not None:
         raise InputError(
-            f"{where} is not positive definite. Merge identical levels, or add a little to its diagonal."
+            f"{where} is not positive semi-definite, by more than rounding explains: the level "
+            f"{show(levels[row])} cannot have its variance and its covariances with the levels before it."
         )
-    return levels, matrix
+    return levels, (matrix + matrix.T) / 2
+
+
+def _first_indefinite_row(correlations: np.ndarray) -> int | None:
+    """A singular matrix is valid, though a file with six digits leaves it slightly indefinite.
+
+    Six significant digits move an eigenvalue by at most 5e-6 times the largest row sum. Six decimals add
+    unrelated errors of up to 5e-7, whose effect grows with the root of the size.
+    """
+    size = len(correlations)
+    rounding = 5e-6 * np.abs(correlations).sum(axis=1).max() + 1e-6 * np.sqrt(size)
+    _, failed_at = lapack.dpotrf(correlations + rounding * np.eye(size), lower=True)
+    return failed_at - 1 if failed_at else None
 
 
 def _aligned(where: str, given: pd.DataFrame, matrix: np.ndarray) -> tuple[pd.Index, np.ndarray]:

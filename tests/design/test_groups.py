@@ -150,7 +150,7 @@ def test_a_level_covariance_sets_the_pool(games):
     for bad, message in [
         (known.iloc[:4, :4], "lacks the levels 'a'"),
         (known + np.triu(np.ones((5, 5))), "not symmetric"),
-        (known * 0 + 1, "not positive definite"),
+        (known - 2 * np.eye(5), "not positive semi-definite"),
         (known.to_numpy(), "DataFrame"),
     ]:
         with pytest.raises(InputError, match=message):
