@@ -112,7 +112,10 @@ class AR1(Structure):
 
     def bind(self, dimensions: Sequence[str], positions: np.ndarray) -> Structure:
         _require_several(self.name, dimensions)
-        gaps = _gaps(positions)
+        return self.with_gaps(_gaps(positions))
+
+    def with_gaps(self, gaps: np.ndarray) -> "AR1":
+        """This structure, for these positive gaps between one visit and the next."""
         factor, gap = _common_factor(gaps), float(np.median(gaps))
         if self.rho is not None:
             if self.rho < 0 and factor is None:

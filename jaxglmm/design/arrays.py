@@ -31,7 +31,9 @@ class Group:
     dimensions: tuple[str, ...]  # distinct names
     structure: Structure  # bound to the dimensions
     positions: np.ndarray  # (dimensions,)
-    level_covariance: np.ndarray | None = None  # (levels, levels), known and positive definite
+    level_covariance: np.ndarray | None = (
+        None  # (levels, levels), known; positive semi-definite up to rounding
+    )
 
     @property
     def level_variance(self) -> float:
@@ -41,7 +43,12 @@ class Group:
 
 @dataclass(frozen=True)
 class ErrorLayout:
-    """Correlated errors of a normal response: which subject and visit each row is."""
+    """Correlated errors of a normal response: which subject and visit each row is.
+
+    Under AR(1), subjects may have more distinct times between them than a matrix could hold. `times` then
+    places each row, `visits` is its rank in time within its subject, and `visit_labels` and `positions`
+    are those of the first subject with the most rows.
+    """
 
     structure: Structure  # bound to the visits
     subject_name: str
@@ -49,6 +56,7 @@ class ErrorLayout:
     visits: np.ndarray  # (rows,) codes into visit_labels; no subject has a visit twice
     visit_labels: tuple[str, ...]
     positions: np.ndarray  # (visits,) increasing
+    times: np.ndarray | None = None  # (rows,), in the units of `positions`
 
 
 @dataclass(frozen=True)

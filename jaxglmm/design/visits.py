@@ -5,6 +5,7 @@ import pandas as pd
 
 from jaxglmm import limits
 from jaxglmm.covariance import registry
+from jaxglmm.covariance.homogeneous import AR1
 from jaxglmm.design.arrays import ErrorLayout
 from jaxglmm.design.response import Errors
 from jaxglmm.exceptions import DataWarning, InputError, warn
@@ -16,14 +17,16 @@ from jaxglmm.tables.table import Table
 
 
 def positions_in_time(visits: Column, structure: str) -> np.ndarray:
-    """Each label's value, or its place among a Categorical's categories. Never its place in the alphabet."""
+    """Each label's value, its place among a Categorical's categories, or its day. Never alphabetical."""
     positions = as_numbers(visits.labels)
+    if positions is None and not visits.has_declared_order:
+        positions = _calendar_positions(visits.labels)
     if positions is None:
         if not visits.has_declared_order:
             raise InputError(
                 f"The structure {structure!r} needs to know when each visit is, but {visits.name!r} has "
                 f"labels in no stated order: {show_some(visits.labels)}. "
-                "Give numbers, or an ordered Categorical."
+                "Give numbers, dates, or an ordered Categorical."
             )
         if not visits.ordered and visits.categories.is_monotonic_increasing:
             warn(
@@ -38,6 +41,20 @@ def positions_in_time(visits: Column, structure: str) -> np.ndarray:
             f"The visits {show_some(visits.labels[same])} of {visits.name!r} coincide. Merge them."
         )
     return positions
+
+
+def _calendar_positions(labels: pd.Index) -> np.ndarray | None:
+    """Durations in days, dates in days from the first, and periods in periods from the first."""
+    if isinstance(labels, pd.PeriodIndex):
+        return (labels.asi8 - labels.asi8.min()) / labels.freq.n
+    if isinstance(labels, pd.DatetimeIndex):
+        on_the_clock = labels.tz_localize(None)
+        if (on_the_clock - on_the_clock.normalize()).nunique() == 1:
+            labels = on_the_clock  # so that midnights stay whole days apart when the clocks change
+        labels = labels - labels.min()
+    if isinstance(labels, pd.TimedeltaIndex):
+        return labels.to_numpy() / np.timedelta64(1, "D")
+    return None
 
 
 def error_layout(errors: Errors, table: Table, weights: np.ndarray) -> ErrorLayout:
@@ -58,8 +75,10 @@ def error_layout(errors: Errors, table: Table, weights: np.ndarray) -> ErrorLayo
         positions = np.arange(len(labels), dtype=float)
     else:
         visits = table[errors.visit].coded()
-        warn_of_look_alikes(visits.labels, repr(errors.visit))
         _refuse_repeats(subjects, visits, table)
+        if isinstance(structure, AR1) and len(visits.labels) > limits.MAX_DIMENSIONS:
+            return _layout_by_times(structure, subjects, visits)
+        warn_of_look_alikes(visits.labels, repr(errors.visit))
         codes, labels, positions = visits.values, visits.labels, np.arange(len(visits.labels), dtype=float)
         if structure.needs_positions:
             positions = positions_in_time(visits, structure.name)
@@ -68,11 +87,41 @@ def error_layout(errors: Errors, table: Table, weights: np.ndarray) -> ErrorLayo
     if len(labels) > limits.MAX_DIMENSIONS:
         raise InputError(
             f"The errors within {errors.subject!r} have {len(labels):,} distinct visits, and the limit is "
-            f"{limits.MAX_DIMENSIONS}. Round the times, or use a random term."
+            f"{limits.MAX_DIMENSIONS}. Round the times, or use 'ar1' or a random term."
         )
     names = tuple(map(str, labels))
     return ErrorLayout(
         structure.bind(names, positions), errors.subject, subjects.values, codes, names, positions
+    )
+
+
+def _layout_by_times(structure: AR1, subjects: Column, visits: Column) -> ErrorLayout:
+    """AR(1) needs only the gaps within each subject, so subjects need share no times."""
+    times = positions_in_time(visits, structure.name)[visits.values]
+    sizes = np.bincount(subjects.values)
+    longest = sizes.argmax()
+    if sizes[longest] == 1:
+        raise InputError(f"Each level of {subjects.name!r} has one row, so no errors can be correlated.")
+    if sizes[longest] > limits.MAX_DIMENSIONS:
+        raise InputError(
+            f"{subjects.name} {show(subjects.labels[longest])} has {sizes[longest]:,} distinct visits, and "
+            f"the limit is {limits.MAX_DIMENSIONS}. Thin the series, or use a random term."
+        )
+    order = np.lexsort((times, subjects.values))
+    ranks = np.empty(len(order), dtype=np.intp)
+    ranks[order] = np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    follows = ranks[order][1:] > 0
+    later, gaps = order[1:][follows], np.diff(times[order])[follows]
+    if (tied := gaps <= np.spacing(np.abs(times[later])) * 4).any():
+        row = later[tied.argmax()]
+        raise InputError(
+            f"{subjects.name} {show(subjects.labels[subjects.values[row]])} has {visits.name} "
+            f"{show(visits.labels[visits.values[row]])} twice, but for rounding. Merge the two rows."
+        )
+    shown = order[subjects.values[order] == longest]
+    names = tuple(map(str, visits.labels[visits.values[shown]]))
+    return ErrorLayout(
+        structure.with_gaps(gaps), subjects.name, subjects.values, ranks, names, times[shown], times
     )
 
 

@@ -131,6 +131,7 @@ class _Writer:
             "visits": self.array(errors.visits),
             "visit_labels": list(errors.visit_labels),
             "positions": self.array(errors.positions),
+            **({} if errors.times is None else {"times": self.array(errors.times)}),  # not in format 1
         }
 
     def recipe(self, recipe: Recipe) -> Plain:
@@ -263,6 +264,7 @@ class _Reader:
             visits=self.codes(plain["visits"], range(len(labels)), rows),
             visit_labels=labels,
             positions=positions,
+            times=self.array(plain["times"], rows) if "times" in plain else None,
         )
 
     def recipe(self, plain: Plain) -> Recipe:

@@ -145,3 +145,12 @@ def test_a_loaded_formula_means_what_it_meant_on_the_fitted_table(table):
     assert_equal(design, loaded)
     new = decoder.locate("y", table.assign(pi=0.0, other=1.0).iloc[[4]])[0]
     np.testing.assert_allclose(new.X.values[0], design.responses[0].predictors.X.values[4], atol=1e-14)
+
+
+def test_each_subjects_own_times_are_kept_under_a_key_that_format_1_lacks(table):
+    rng = np.random.default_rng(0)
+    long = {"y": rng.normal(size=600), "g": np.arange(600) // 3, "visit": rng.uniform(size=600)}
+    for data, has_times in ((long, True), (table, False)):
+        built = build_design({"y": Response("y ~ 1", data, errors=Errors("ar1", "g", "visit"))})
+        assert ("times" in to_plain(*built)[0]["responses"][0]["errors"]) == has_times
+        assert_equal(built[0], round_trip(*built)[0])
