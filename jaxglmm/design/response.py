@@ -58,6 +58,10 @@ class ResponseInputs:
         """The rows that lack a value in a column that is used."""
         return self.specification.incomplete_rows(self.table, self._outcome_and_its_data(), with_groups=True)
 
+    def columns_used(self) -> set[str]:
+        covariates = self.specification.covariates(with_groups=True)
+        return self.columns_besides_covariates() | set(columns_of(*covariates))
+
     def columns_besides_covariates(self) -> set[str]:
         members = [member for term in self.specification.parsed.random for member in term.members]
         sources = [*self._outcome_and_its_data(), *(member.weight for member in members)]
@@ -189,9 +193,8 @@ def _warn_of_unused_family_columns(inputs: ResponseInputs) -> None:
     unbound = {
         name.casefold(): name for name in family.optional_columns if name not in specification.family_data
     }
-    used = inputs.columns_besides_covariates() | set(columns_of(*specification.covariates(with_groups=True)))
     for name in inputs.table.names:
-        if name.casefold() in unbound and name not in used:
+        if name.casefold() in unbound and name not in inputs.columns_used():
             warn(
                 f"The table has a column {name!r}, but the {family.name} family does not use it unasked. "
                 f"Pass columns={{{unbound[name.casefold()]!r}: {name!r}}}, or drop the column.",

@@ -49,7 +49,7 @@ def read_scope(
     """The scope of one response's formulas. As in R, "." is every column that is not on the left side."""
     words, has_dot = set(), False
     for text in texts:
-        has_dot |= any(token.kind == "." for token in _tokens(text))
+        has_dot |= "." in text and any(token.kind == "." for token in _tokens(text))
         words |= set(re.findall(f"{QUOTED}|{NAME}", text))
     on_the_left = set(columns_of(outcome)) if outcome else set()
     return Scope(

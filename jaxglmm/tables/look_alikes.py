@@ -19,6 +19,7 @@ _ASCII_FORMS = str.maketrans(
     | dict.fromkeys("\u201c\u201d", '"')
     | {"\N{IDEOGRAPHIC FULL STOP}": ".", "\N{IDEOGRAPHIC COMMA}": ","}
 )
+_ASCII_MARKS = bytes(code for code in range(1, 128) if not chr(code).isalnum())
 _MISSING_AS_TEXT = ("", "nan", "<NA>")  # what files and astype(str) make of a missing value
 
 
@@ -48,7 +49,7 @@ def warn_of_look_alikes(labels: pd.Index, where: str) -> None:
 def warn_of_near_misses(labels: pd.Index, known: pd.Index, where: str) -> None:
     """Warns of labels that match none of the known ones, when their type or spelling may be why."""
     for part in range(labels.nlevels):
-        ours, theirs = (index.get_level_values(part).unique() for index in (labels, known))
+        ours, theirs = (index if index.nlevels == 1 else index.unique(part) for index in (labels, known))
         missed = ours[find(ours, theirs, where) < 0]
         if not len(missed) or not len(theirs) or {ours.dtype.kind, theirs.dtype.kind} <= set("biuf"):
             continue
@@ -65,7 +66,9 @@ def warn_of_near_misses(labels: pd.Index, known: pd.Index, where: str) -> None:
 
 
 def _types(labels: pd.Index) -> set[type]:
-    return {float} if labels.dtype.kind in "biuf" else set(map(type, labels.tolist()))
+    if labels.dtype.kind in "biuf":
+        return {float}
+    return set(map(type, labels if labels.dtype == object else labels[:1]))
 
 
 def _first_look_alikes(labels: list[Any], n_known: int | None = None) -> tuple[Any, Any] | None:
@@ -73,12 +76,10 @@ def _first_look_alikes(labels: list[Any], n_known: int | None = None) -> tuple[A
 
     New York is like New-York and NewYork, but a_bc is not like ab_c.
     """
-    texts = list(map(_folded, labels))
-    letters = pd.Index([_MARKS.sub("", text) for text in texts], dtype=object)
     by_words: dict[str, Any] = {}
     by_joined_words: dict[str, Any] = {}
-    for place in np.flatnonzero(letters.duplicated(keep=False)):  # a quick first sieve
-        words = _MARKS.sub(_meant_marks, texts[place]).split()
+    for place in _sharing_letters(labels):
+        words = _MARKS.sub(_meant_marks, _folded(labels[place])).split()
         spaced, joined = " ".join(words), "".join(words)
         if n_known is None or place >= n_known:
             for earlier, key in ((by_words, spaced), (by_words, joined), (by_joined_words, spaced)):
@@ -90,6 +91,13 @@ def _first_look_alikes(labels: list[Any], n_known: int | None = None) -> tuple[A
     return None
 
 
+def _sharing_letters(labels: list[Any]) -> np.ndarray:
+    """Where two labels have the same letters and digits: a sieve that is quick for a million ids."""
+    texts = (x if isinstance(x, str) and x.isascii() and "\0" not in x else _folded(x) for x in labels)
+    letters = "\0".join(texts).encode(errors="surrogatepass").lower().translate(None, _ASCII_MARKS)
+    return np.flatnonzero(pd.Index(letters.split(b"\0"), dtype=object).duplicated(keep=False))
+
+
 def _folded(label: Any) -> str:
     """The label as text in one case and width, without outer spaces or invisible characters."""
     text = label.decode(errors="surrogateescape") if isinstance(label, bytes) else str(label)
@@ -97,7 +105,7 @@ def _folded(label: Any) -> str:
         text = unicodedata.normalize("NFKC", text).translate(_ASCII_FORMS)
     if not text.isprintable():
         text = "".join(c for c in text if c.isspace() or unicodedata.category(c) not in ("Cc", "Cf"))
-    return text.strip().casefold()
+    return " ".join(text.split()).casefold()
 
 
 def _meant_marks(run: re.Match[str]) -> str:

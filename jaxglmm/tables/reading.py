@@ -38,7 +38,7 @@ def read_table(data: Any) -> tuple[Any, list[Any], pd.Index]:
             "The data must be a pandas or polars DataFrame, a pyarrow Table or a dict of columns, "
             f"not {type(data).__name__}."
         )
-    return {name: frame[name].to_native() for name in frame.columns}, frame.columns, pd.RangeIndex(len(frame))
+    return frame.clone().to_native(), frame.columns, pd.RangeIndex(len(frame))
 
 
 def _common_index(columns: Mapping[Any, Any]) -> pd.Index:
@@ -162,18 +162,18 @@ def _plain_arrow(array: Any) -> Any:
 def _from_narwhals(name: str, series: Any) -> Column:
     import narwhals.stable.v2 as nw
 
-    kind, nulls = series.dtype, series.is_null().to_numpy()
+    kind = series.dtype
     if kind.is_float():
         return from_numbers(name, series.to_numpy())
     if kind == nw.Boolean or (kind.is_integer() and kind not in (nw.Int128, nw.UInt128)):
         filled = series.fill_null(False if kind == nw.Boolean else 0)  # or large ids would become floats
-        return _with_nulls(name, filled.to_numpy(), nulls)
+        return _with_nulls(name, filled.to_numpy(), series.is_null().to_numpy())
     if series.implementation.is_pyarrow():
         return _from_pandas(name, series.to_native().to_pandas())
     if kind == nw.Enum:
         levels = tidy(pd.Index(list(kind.categories)))
         codes = series.to_native().to_physical().cast(int).fill_null(ABSENT).to_numpy().astype(np.intp)
-        return Column(name, codes, nulls, levels, levels, ordered=True)
+        return Column(name, codes, codes == ABSENT, levels, levels, ordered=True)
     if kind in (nw.String, nw.Categorical):
         text = series.cast(nw.String)
         codes = (text.rank("dense").cast(nw.Int64) - 1).fill_null(ABSENT).to_numpy()

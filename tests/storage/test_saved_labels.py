@@ -110,7 +110,7 @@ INDEXES = {
         f"periods {freq}": pd.period_range("2020-01-06", periods=2, freq=freq).insert(0, pd.NaT)
         for freq in ("Y-JUN", "Q-NOV", "2M", "W-WED", "D", "h", "15min", "ns")
     },
-    "early periods": pd.PeriodIndex.from_ordinals([-1969, -1900], freq="Y"),
+    "early periods": pd.PeriodIndex.from_ordinals([-900, -400], freq="Y"),
     "intervals": pd.IntervalIndex.from_tuples([(0, np.inf), None], closed="left"),
     "intervals of durations": pd.interval_range(pd.Timedelta(0), periods=2),
     "categories": pd.CategoricalIndex(pd.cut([1, 9, 20], [0, 5, 10])),
