@@ -132,7 +132,7 @@ def fit(
         formula, data, family=family, link=link, trials=trials, offset=offset, weights=weights,
         columns=columns, params=params, errors=errors,
     )  # fmt: skip
-    responses = {response._specification.outcome.text.strip("`"): response}
+    responses = {inputs_of(response).specification.outcome.text.strip("`"): response}
     return Model(responses, covariance=covariance, level_covariance=level_covariance).fit(
         method, reml=reml, **options
     )

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxglmm.design.labels import suggestion
 from jaxglmm.exceptions import InputError
 from jaxglmm.fitted import Fit, record_of
 from jaxglmm.results.inference.scales import upper_tail

@@ -8,17 +8,19 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm.design.arrays import Group, Membership, Predictors
-from jaxglmm.design.columns import recode
-from jaxglmm.design.expressions import Expression, columns_of
-from jaxglmm.design.labels import find, show_some, suggestion
-from jaxglmm.design.matrices import model_matrix, without
+from jaxglmm.design.model_matrices import model_matrix, without
 from jaxglmm.design.pools import pool_levels
 from jaxglmm.design.random_terms import Placement, evaluate_term, membership, slots_of
 from jaxglmm.design.raw_arrays import SparseGroups, check_levels, read_arrays, sparse_membership
 from jaxglmm.design.specification import Specification
-from jaxglmm.design.tables import Table
 from jaxglmm.design.variables import Memory, Variables
 from jaxglmm.exceptions import InputError
+from jaxglmm.formula.expressions import Expression, columns_of
+from jaxglmm.messages import show_some, suggestion
+from jaxglmm.tables.columns import recode
+from jaxglmm.tables.labels import find
+from jaxglmm.tables.look_alikes import warn_of_near_misses
+from jaxglmm.tables.table import Table
 
 
 @dataclass(frozen=True)
@@ -111,15 +113,17 @@ class Encoder:
         placed = list(zip(recipe.specification.parsed.random, recipe.placements, strict=True))
         memberships = {}
         for name, group in self.groups.items():
-            if own := [(term, placement) for term, placement in placed if placement.group == name]:
-                terms = [evaluate_term(response, term, variables) for term, _ in own]
+            if in_group := [(term, placement) for term, placement in placed if placement.group == name]:
+                terms = [evaluate_term(response, term, variables) for term, _ in in_group]
                 slots = slots_of(terms)
                 labels, codes = pool_levels(name, list(slots.values()))
                 places = find(labels, group.levels, f"the group {name!r}")
                 unseen = places < 0
+                if unseen.any():
+                    warn_of_near_misses(labels, group.levels, f"the new data's group {name!r}")
                 places[unseen] = len(group.levels) + np.arange(unseen.sum())
                 members = {slot: recode(member, places) for slot, member in zip(slots, codes, strict=True)}
-                placements = [placement for _, placement in own]
+                placements = [placement for _, placement in in_group]
                 memberships[name] = membership(terms, placements, members, len(group.dimensions))
         return memberships
 
@@ -129,7 +133,9 @@ class Encoder:
             for placement in recipe.placements
         }
         if expected != {name: set(matrices) for name, matrices in given.items()}:
-            layout = "; ".join(f"{name!r} with {show_some(sorted(own))}" for name, own in expected.items())
+            layout = "; ".join(
+                f"{name!r} with {show_some(sorted(dimensions))}" for name, dimensions in expected.items()
+            )
             raise InputError(f"The new Z must have the fitted groups and dimensions: {layout or 'none'}.")
         for name, matrices in given.items():
             check_levels(name, matrices, len(self.groups[name].levels))

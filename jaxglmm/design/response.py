@@ -10,14 +10,15 @@ import numpy as np
 from jaxglmm import families
 from jaxglmm.covariance import registry
 from jaxglmm.covariance.base import Structure
-from jaxglmm.design.expressions import Expression, column, columns_of, error_at
-from jaxglmm.design.formula import parse_formula
-from jaxglmm.design.labels import suggestion
 from jaxglmm.design.raw_arrays import SparseGroups, read_arrays
 from jaxglmm.design.specification import Specification, is_cbind
-from jaxglmm.design.tables import Table
-from jaxglmm.exceptions import InputError
+from jaxglmm.exceptions import DataWarning, InputError, warn
 from jaxglmm.families.base import Family
+from jaxglmm.formula.expressions import Expression, column, columns_of, error_at
+from jaxglmm.formula.parser import parse_formula, parse_outcome, read_scope
+from jaxglmm.formula.terms import Scope
+from jaxglmm.messages import show_some, suggestion
+from jaxglmm.tables.table import Table
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,36 @@ class Errors:
             raise InputError(
                 f"Errors with the structure {structure.name!r} need visit=, the column of visits."
             )
+
+
+@dataclass(frozen=True)
+class ResponseInputs:
+    """All that a Response holds."""
+
+    specification: Specification
+    family: Family  # less the parameters that are held
+    table: Table
+    weights: str | None  # the column of frequencies
+    errors: Errors | None
+    sparse_groups: SparseGroups  # the Z of a response from arrays
+
+    def incomplete_rows(self) -> np.ndarray:
+        """The rows that lack a value in a column that is used."""
+        return self.specification.incomplete_rows(self.table, self._outcome_and_its_data(), with_groups=True)
+
+    def columns_used(self) -> set[str]:
+        covariates = self.specification.covariates(with_groups=True)
+        return self.columns_besides_covariates() | set(columns_of(*covariates))
+
+    def columns_besides_covariates(self) -> set[str]:
+        members = [member for term in self.specification.parsed.random for member in term.members]
+        sources = [*self._outcome_and_its_data(), *(member.weight for member in members)]
+        return {*columns_of(*sources), *(name for member in members for name in member.columns)}
+
+    def _outcome_and_its_data(self) -> list[Expression]:
+        names = [self.weights, *((self.errors.subject, self.errors.visit) if self.errors else ())]
+        named = [column(name) for name in names if name is not None]
+        return [self.specification.outcome, *self.specification.family_data.values(), *named]
 
 
 class Response:
@@ -65,7 +96,10 @@ class Response:
         params: Mapping[str, str | float] | None = None,
         errors: Errors | None = None,
     ) -> None:
-        parsed = parse_formula(formula)
+        outcome, table = parse_outcome(formula), Table(data)
+        texts = [formula, *(value for value in _mapping("params", params).values() if isinstance(value, str))]
+        scope = read_scope(texts, outcome, table.names, table.index.names)
+        parsed = parse_formula(formula, scope)
         if parsed.outcome is None or not list(columns_of(parsed.outcome)):
             raise error_at(formula, 0, "The left side of the formula must name the response's column.")
         _check_column_name("offset", offset)
@@ -74,15 +108,13 @@ class Response:
             raise InputError(f"{offset!r} is an offset both in the formula and as an argument. Give it once.")
         if not isinstance(errors, Errors | None):
             raise InputError("errors= takes Errors(structure, subject=..., visit=...).")
-        self._table, self._weights, self._errors = Table(data), weights, errors
-        self._sparse_groups: SparseGroups = {}
         chosen = families.lookup(family, link)
-        bound = _bind_columns(chosen, columns, trials, self._table, is_cbind(parsed.outcome))
-        self._family, held, formulas = _read_params(chosen, params, errors)
-        self._specification = Specification(
-            formula, (), offset, {**bound, **held}, formulas, chosen.outcome == "ordinal"
+        bound = _bind_columns(chosen, columns, trials, table, is_cbind(parsed.outcome))
+        estimated, held, formulas = _read_params(chosen, params, errors, scope)
+        specification = Specification(
+            formula, (), offset, bound | held, formulas, chosen.outcome == "ordinal", scope
         )
-        self._incomplete = self._incomplete_rows()
+        self._keep(ResponseInputs(specification, estimated, table, weights, errors, {}))
 
     @classmethod
     def from_arrays(
@@ -108,30 +140,66 @@ class Response:
         given = {"y": y, "X": X, "Z": Z, "trials": trials, "offset": offset, "weights": weights}
         if y is None or data.keys() & {name for name, value in given.items() if value is not None}:
             raise InputError("from_arrays needs y, and columns= must not repeat another argument.")
-        self = cls.__new__(cls)
-        self._table, names, self._sparse_groups = read_arrays(given | data)
-        self._weights, self._errors = None if weights is None else "weights", None
-        self._family = families.lookup(family, link)
+        table, names, sparse_groups = read_arrays(given | data)
+        chosen = families.lookup(family, link)
         sources = {name: value if isinstance(value, Real) else name for name, value in data.items()}
         trials = trials if isinstance(trials, Real | None) else "trials"
-        bound = _bind_columns(self._family, sources, trials, self._table, has_cbind=False)
-        self._specification = Specification(
-            None, names, None if offset is None else "offset", bound, {}, self._family.outcome == "ordinal"
+        bound = _bind_columns(chosen, sources, trials, table, has_cbind=False)
+        specification = Specification(
+            None, names, None if offset is None else "offset", bound, {}, chosen.outcome == "ordinal", Scope()
         )
-        self._incomplete = self._incomplete_rows()
+        frequencies = None if weights is None else "weights"
+        self = cls.__new__(cls)
+        self._keep(ResponseInputs(specification, chosen, table, frequencies, None, sparse_groups))
         return self
 
     def __repr__(self) -> str:
-        formula = self._specification.formula
-        source = "from arrays" if formula is None else repr(formula)
-        return f"Response({source}, {len(self._table)} rows, family={self._family.name!r})"
+        inputs = self._inputs
+        source = "from arrays" if inputs.specification.formula is None else repr(inputs.specification.formula)
+        return f"Response({source}, {len(inputs.table)} rows, family={inputs.family.name!r})"
 
-    def _incomplete_rows(self) -> np.ndarray:
-        """Reads every column that is used, so that a wrong name is reported at once."""
-        names = [self._weights, *((self._errors.subject, self._errors.visit) if self._errors else ())]
-        others: list[Expression] = [self._specification.outcome, *self._specification.family_data.values()]
-        others += [column(name) for name in names if name is not None]
-        return self._specification.incomplete_rows(self._table, others, with_groups=True)
+    def _keep(self, inputs: ResponseInputs) -> None:
+        inputs.incomplete_rows()  # reads every column that is used, so that a wrong name is reported at once
+        _warn_of_dotted_columns(inputs)
+        _warn_of_unused_family_columns(inputs)
+        self._inputs = inputs
+
+
+def inputs_of(response: Response) -> ResponseInputs:
+    """How the rest of the package reads a Response, which has no public attributes."""
+    return response._inputs
+
+
+def _warn_of_dotted_columns(inputs: ResponseInputs) -> None:
+    """As in R, "." takes in groupings, weights and the like too, which is seldom meant."""
+    specification = inputs.specification
+    if not specification.scope.dot_columns:
+        return
+    other_roles = inputs.columns_besides_covariates() | set(columns_of(*specification.offsets))
+    fixed = specification.fixed.products
+    if twice := [
+        name for name in specification.scope.dot_columns if name in other_roles and (column(name),) in fixed
+    ]:
+        warn(
+            f"The formula's '.' makes fixed effects of {show_some(twice)}, which the model also uses in "
+            f"another way. Write '. - {twice[0]}' to leave a column out, or list the terms.",
+            DataWarning,
+        )
+
+
+def _warn_of_unused_family_columns(inputs: ResponseInputs) -> None:
+    """A required column is found by its name, so it is easy to think that an optional one is too."""
+    specification, family = inputs.specification, inputs.family
+    unbound = {
+        name.casefold(): name for name in family.optional_columns if name not in specification.family_data
+    }
+    for name in inputs.table.names:
+        if name.casefold() in unbound and name not in inputs.columns_used():
+            warn(
+                f"The table has a column {name!r}, but the {family.name} family does not use it unasked. "
+                f"Pass columns={{{unbound[name.casefold()]!r}: {name!r}}}, or drop the column.",
+                DataWarning,
+            )
 
 
 def _check_column_name(argument: str, value: Any) -> None:
@@ -177,7 +245,7 @@ def _bind_columns(
 
 
 def _read_params(
-    family: Family, params: Any, errors: Errors | None
+    family: Family, params: Any, errors: Errors | None, scope: Scope
 ) -> tuple[Family, dict[str, float], dict[str, str]]:
     """The family, the parameters that are held, and those with a formula."""
     parameters = {parameter.name: parameter for parameter in family.parameters}
@@ -191,7 +259,7 @@ def _read_params(
         if parameters[name].shape or kind == "ordered":
             raise InputError(f"{name!r} is a vector. Only a scalar parameter can be held or have a formula.")
         if isinstance(value, str):
-            parsed = parse_formula(value)
+            parsed = parse_formula(value, scope)
             if (
                 parsed.outcome
                 or parsed.random

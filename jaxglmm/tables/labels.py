@@ -1,0 +1,102 @@
+"""Labels: their one form, their order, and how they are matched."""
+
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from jaxglmm.exceptions import DataWarning, InputError, warn
+from jaxglmm.messages import show
+
+LARGEST_EXACT_FLOAT = 2.0**53
+
+
+def tidy(labels: pd.Index) -> pd.Index:
+    """One form for each label, whatever the table's types: 7.0 is 7, and a date is a timestamp."""
+    if labels.dtype.kind in "biuf" and not isinstance(labels.dtype, np.dtype):
+        labels = pd.Index(labels.tolist())
+    if labels.dtype == object:
+        kind = labels.inferred_type
+        if kind in ("date", "datetime", "timedelta", "boolean", "integer", "string"):
+            labels = pd.DatetimeIndex(labels) if kind == "date" else pd.Index(labels.tolist())
+        elif kind in ("floating", "mixed-integer-float", "decimal"):
+            whole = all(isinstance(label, Integral) or float(label).is_integer() for label in labels)
+            labels = pd.Index([int(label) if whole else float(label) for label in labels])
+    if labels.dtype.kind == "f":
+        values = labels.to_numpy()
+        if np.all((values == np.rint(values)) & (np.abs(values) <= LARGEST_EXACT_FLOAT)):
+            labels = labels.astype(np.int64)
+    elif labels.dtype.kind == "i":
+        labels = labels.astype(np.int64)
+    return labels.rename(None)
+
+
+def widened(labels: np.ndarray, name: str) -> np.ndarray:
+    """Distinct numbers, with narrow floats as they print, so that float32's 0.1 is the label 0.1."""
+    if labels.dtype.kind != "f":
+        return labels
+    wide = labels.astype(float)
+    if labels.dtype.itemsize >= wide.dtype.itemsize:
+        return wide
+    if np.any(np.abs(wide) > 2.0 ** (np.finfo(labels.dtype).nmant + 1)):
+        warn_of_merged(repr(name))
+    return np.where(wide == np.rint(wide), wide, labels.astype(str).astype(float))
+
+
+def as_numbers(labels: pd.Index) -> np.ndarray | None:
+    """The labels' values if every one is a number, even one stored as text."""
+    if labels.dtype.kind in "mM":
+        return None
+    try:
+        numbers = np.asarray(labels, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        return None
+    return numbers if np.isfinite(numbers).all() else None
+
+
+def sort_order(labels: pd.Index) -> np.ndarray:
+    """Sorts labels of any types. Text that is all numbers goes by value, so "10" follows "2"."""
+    try:
+        order = labels.argsort()
+    except TypeError:
+        keys = [(type(label).__name__, str(label)) for label in labels]
+        order = np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
+    if labels.dtype.kind == "O" and (numbers := as_numbers(labels)) is not None:
+        return order[np.argsort(numbers[order], kind="stable")]
+    return order
+
+
+def find(labels: pd.Index, known: pd.Index, where: str) -> np.ndarray:
+    """Each label's position among the known ones, or -1."""
+    if labels.nlevels != known.nlevels:
+        raise InputError(f"The levels of {where} have {known.nlevels} parts, not {labels.nlevels}.")
+    for part in range(labels.nlevels):
+        ours, theirs = labels.get_level_values(part), known.get_level_values(part)
+        kinds = {_broad_kind(ours), _broad_kind(theirs)}
+        if len(ours) and len(theirs) and len(kinds) == 2 and None not in kinds:
+            raise InputError(
+                f"The levels of {where} are labels like {show(theirs[0])}, which cannot be matched with "
+                f"labels of another type like {show(ours[0])}. Give both the same type."
+            )
+    if "b" in (labels.dtype.kind, known.dtype.kind) and labels.dtype != known.dtype:
+        places = {
+            label: place for place, label in enumerate(known.tolist())
+        }  # unlike pandas, takes True as 1
+        return np.array([places.get(label, -1) for label in labels.tolist()], dtype=np.intp)
+    return known.get_indexer(labels)
+
+
+def _broad_kind(labels: pd.Index) -> str | None:
+    if labels.dtype.kind in "biuf":
+        return "number"
+    if labels.dtype.kind == "M":
+        return "date" if getattr(labels, "tz", None) is None else "date in a time zone"
+    return "text" if labels.inferred_type == "string" else None
+
+
+def warn_of_merged(where: str) -> None:
+    warn(
+        f"The labels of {where} are floats too large to be exact, so distinct ones may have merged. "
+        "Read them as integers or as text.",
+        DataWarning,
+    )
