@@ -17,8 +17,8 @@ import jaxglmm as jg
 from benchmarks.cases import calculus
 from benchmarks.packages import has_r_package, run_r
 from benchmarks.report import first_and_repeat, machine, markdown, timed
-from jaxglmm.runtime.devices import find_device
 from jaxglmm.marginal.methods import stages
+from jaxglmm.runtime.devices import find_device
 from jaxglmm.runtime.threads import blas_threads_for
 
 # Seconds of earlier runs of the two peers on two AMD EPYC cores: a guide for when one is skipped.

@@ -12,11 +12,12 @@ from jaxglmm.exceptions import ApproximationWarning, ConvergenceWarning, DataWar
 from jaxglmm.families import check_family, compare_derivatives, family
 from jaxglmm.fitted import Fit, load
 from jaxglmm.model import Model, fit
+from jaxglmm.version import VERSION
 
 if TYPE_CHECKING:
     from jaxglmm import functional, plot, sports, value_added
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "ApproximationWarning",

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial, wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
@@ -10,9 +11,10 @@ import pandas as pd
 from jaxglmm.covariance.base import Structure
 from jaxglmm.families.base import Family
 from jaxglmm.optimise.solution import Iteration
-from jaxglmm.results import estimates, inference, influence, prediction, resampling, storage
+from jaxglmm.results import estimates, inference, influence, prediction, resampling
 from jaxglmm.results.record import Record
 from jaxglmm.results.summary import Summary, summarise
+from jaxglmm.storage import archive
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -173,7 +175,11 @@ class Fit:
     bootstrap = _method(resampling.bootstrap)
     jackknife = _method(resampling.jackknife)
     influence = _method(influence.influence)
-    save = _method(storage.save)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit and its data's arrays for `jaxglmm.load`. Only a whole file replaces an old one."""
+        fit = self._record
+        archive.save(path, fit.design, fit.encoder, fit.options, fit.solution)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"
@@ -189,10 +195,13 @@ def load(
     *,
     families: Mapping[str, Family] | None = None,
     structures: Mapping[str, Structure] | None = None,
+    memory_limit: float | None = None,
 ) -> Fit:
     """Read a fit that `Fit.save` wrote.
 
     A file holds no code, so pass your own families and covariance structures back in, by their names.
-    A family may also go by the name of its response.
+    A family may also go by the name of its response. `memory_limit`, in GB, is that of `Model.fit`, for
+    intervals, profiles and resampling.
     """
-    return Fit(storage.load(path, families=families, structures=structures))
+    design, encoder, options, solution = archive.load(path, families=families, structures=structures)
+    return Fit(Record(design, encoder, replace(options, memory_limit=memory_limit), solution))

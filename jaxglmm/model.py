@@ -8,14 +8,14 @@ import jax
 import pandas as pd
 
 from jaxglmm.covariance.base import Structure
-from jaxglmm.design import Errors, Response, build_design
+from jaxglmm.design import Errors, Response, build_design, inputs_of
 from jaxglmm.design.arrays import Design
-from jaxglmm.design.labels import suggestion
 from jaxglmm.exceptions import ApproximationWarning, ConvergenceWarning, InputError, warn
 from jaxglmm.families.base import Family
 from jaxglmm.fitted import Fit, record_of
 from jaxglmm.marginal.problem import Problem
 from jaxglmm.marginal.warm_start import borrow
+from jaxglmm.messages import suggestion
 from jaxglmm.optimise.driver import estimate
 from jaxglmm.optimise.options import Options
 from jaxglmm.optimise.solution import Iteration, Solution

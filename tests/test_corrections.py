@@ -1,6 +1,5 @@
 """The closed-form kernels on random joint models, against the paper's own formulas."""
 
-from dataclasses import replace
 from types import SimpleNamespace
 
 import jax
@@ -13,11 +12,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxglmm as jg
+from jaxglmm.linalg.direct import ordering
 from jaxglmm.marginal.methods import stages
 from jaxglmm.marginal.problem import Problem
-from jaxglmm.linalg.direct import ordering
-from jaxglmm.optimise.options import Options
 from jaxglmm.optimise.m_step import second_moment
+from jaxglmm.optimise.options import Options
 from tests.dense import appendix_b, cumulants, dense_g, dense_z
 
 pytestmark = pytest.mark.usefixtures("float64")

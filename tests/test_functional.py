@@ -177,11 +177,35 @@ def test_bad_data_are_named(model, data, message):
         model.loglik(model.params, data)
 
 
-@pytest.mark.parametrize("method", ["ep", "quadrature"])
-def test_methods_without_a_closed_form_are_refused(method):
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "ep"},
+        {"method": "quadrature"},
+        {"method": "fully_exponential", "variance_correction": "draws"},
+    ],
+)
+def test_every_method_gives_the_estimates_of_its_fit_and_their_derivatives(options):
+    def counts(shift):
+        rows = table().assign(o=shift * np.sin(np.arange(len(table()))))
+        return jg.fit("a ~ x + (1 | g)", rows, family="poisson", offset="o", tolerance=1e-7, **options)
+
+    fit = counts(0.0)
+    model, direction = Functional(fit), np.sin(np.arange(len(table())))
+    variance, slope = jax.jvp(
+        lambda shift: model.fit({"a": {"offset": shift * direction}}).covariance["g"][0, 0], (0.0,), (1.0,)
+    )
+    above, below = (counts(shift).covariance["g"].iloc[0, 0] for shift in (1e-3, -1e-3))
+    assert variance == pytest.approx(fit.covariance["g"].iloc[0, 0], rel=1e-6)
+    assert slope == pytest.approx((above - below) / 2e-3, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_nodes_are_chosen_for_a_model_that_was_never_fitted_even_inside_a_trace():
     counts = jg.Model({"a": jg.Response("a ~ x + (1 | g)", table(), family="poisson")})
-    with pytest.raises(jg.InputError, match=f"cannot use {method}"):
-        Functional(counts, method=method).fit()
+    model = Functional(counts, method="quadrature")
+    coef = jax.jit(lambda: model.fit().coef["a"])()
+    np.testing.assert_allclose(coef, counts.fit("quadrature").coef, atol=1e-5)
 
 
 @jg.family

@@ -41,6 +41,7 @@ def counts(rows, method="fully_exponential", **options):
     "method",
     [
         "fully_exponential",
+        "ep",
         *(
             pytest.param(method, marks=pytest.mark.slow)
             for method in ("laplace", "first_order", "corrected_mean", "quadrature")
@@ -90,13 +91,11 @@ def test_a_parameter_at_the_end_of_its_range_has_no_influence(rows):
     )
 
 
-def test_a_failed_fit_and_ep_are_refused(rows):
+def test_a_failed_fit_is_refused(rows):
     with pytest.warns(jg.ConvergenceWarning):
         failed = counts(rows, max_iterations=1)
     with pytest.raises(jg.InputError, match="did not converge"):
         failed.influence()
-    with pytest.raises(jg.InputError, match="ep has no influence"):
-        counts(rows, "ep", tolerance=None).influence()
 
 
 @pytest.mark.slow

@@ -17,14 +17,14 @@ _COLUMNS = 4  # copies of each array that has a column for each parameter
 def require_memory(design: Design, ordering: Ordering, limit_gb: float) -> None:
     layout = Layout(design)
     for_effects, for_parameters = ordering.estimated_bytes(), _parameter_bytes(design, layout, ordering)
-    needed = (for_effects + for_parameters) / 1e9
+    needed = max(for_effects, for_parameters) / 1e9  # their peaks come at different times
     if needed > limit_gb:
         cause = (
             _by_effects(design, ordering) if for_effects > for_parameters else _by_parameters(design, layout)
         )
         raise InputError(
             f"This model needs about {needed:,.1f} GB, over the limit of {limit_gb:,.3g} GB. {cause}, "
-            f"or pass memory_limit={np.ceil(needed * 1.1):.0f} (in GB) if there is room."
+            f"or pass memory_limit={np.ceil(needed * 1.1):.0f} (in GB) to fit or load if there is room."
         )
 
 

@@ -136,7 +136,7 @@ def _diverges(
     diverges = (moves & scales.is_structural & (jnp.abs(point.theta) > tolerances.RUNAWAY_SD)).any()
     diverges |= ((moves & scales.is_gap).any(1) & (moves & scales.is_location).any(1)).any()
     for packing, given, pull in zip(problem.packings, arrays, point.pulls, strict=True):
-        if given["X"].size and not packing.family.gaussian:
+        if given["X"].size:  # a traced X may also lack rank
             diverges |= separated_columns(
                 given["X"][packing.source], pull, spent_pull(tolerance), packing.family
             ).any()
