@@ -81,6 +81,7 @@ SHORT_PROBES = 0.5, 0.125  # units; a rise of third order soon gives way to a fa
 PROBE_OVERSHOOT = 10.0  # units past the usual start, since that may lie where the likelihood is level too
 ESCAPES = 5  # from points that only looked like maxima, before a fit gives up
 INVOLVED = 0.01  # of a direction's largest move, in units; less is noise
+OPEN_PREDICTION = 0.05  # its s.e., per unit along a flat direction; near a limit it moves by far less
 UNDETERMINED = 1e-3  # the cosine between a quantity's gradient and a flat direction; less is noise
 
 # --- Standard errors

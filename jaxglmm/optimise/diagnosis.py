@@ -63,7 +63,7 @@ def boundaries(ending: Ending) -> tuple[str, ...]:
         limited = [name for name, part in parts.family.items() if is_limited[part].any()]
         notes += [f"The {name!r} of {response.name!r} is at the end of its range." for name in limited]
         if limited and (names := _listed(_coefficients(response, is_infinite[parts.beta]))):
-            notes.append(f"With it, {names} has no finite estimate. Predicted means are not affected.")
+            notes.append(f"So {names} has no finite estimate either.")
         if R and R.at_boundary:
             notes.append(f"The error covariance of {response.name!r} is singular.")
     return tuple(notes)

@@ -17,7 +17,7 @@ from jaxglmm.results.inference.refitting import (
     require_standard_errors,
 )
 from jaxglmm.results.inference.scales import symmetric_limits, upper_tail
-from jaxglmm.results.quantities import Quantity, standard_error
+from jaxglmm.results.quantities import Quantity, is_open, limit_side, standard_error
 from jaxglmm.results.record import Record
 from jaxglmm.runtime.threads import blas_threads_for
 
@@ -104,7 +104,12 @@ def _wald_row(fit: Record, quantity: Quantity, critical: float) -> tuple[float, 
         return quantity.value, *symmetric_limits(quantity.value, critical * se, quantity.range), ""
     if not quantity.gradient.any() and (quantity.value != 0 or not fit.solution.boundaries):
         return quantity.value, np.nan, np.nan, _HELD
-    cause = "on a boundary" if fit.solution.boundaries else "not determined by the data"
+    is_flat = is_open(quantity, fit.solution.flat) and not limit_side(quantity, fit.solution.limits)
+    cause = (
+        "on a boundary"
+        if fit.solution.boundaries and not (is_flat and fit.solution.cautions)
+        else "not determined by the data"
+    )
     return quantity.value, np.nan, np.nan, f"{cause}: use method='profile'"
 
 

@@ -18,6 +18,7 @@ from jaxglmm.results.prediction.uncertainty import StateError
 from jaxglmm.results.record import Record
 
 _COLUMNS = ("estimate", "se", "lower", "upper")
+_WILD = 5.0  # the ratio of two ways to a limit at which the bent one is no longer believed
 
 
 def predict(
@@ -100,7 +101,11 @@ def _predict_one(rows: Rows, data: Any, scale: str, effects: str, z: float | Non
         parts = _mean(Moment(response.family, "mean", given, effects == "average"), state, error, z)
     if z is None:
         return pd.Series(spread(parts[0]), index, name=response.name)
-    return pd.DataFrame(spread(np.column_stack(parts)), index, list(_COLUMNS))
+    table = pd.DataFrame(spread(np.column_stack(parts)), index, list(_COLUMNS))
+    table.attrs["notes"] = [
+        f"{note} The intervals take that as known." for note in rows.fit.solution.boundaries
+    ]
+    return table
 
 
 def _needed_columns(response: ResponseArrays) -> set[str]:
@@ -124,13 +129,28 @@ def _mean(moment: Moment, state: State, error: StateError | None, z: float | Non
     estimate = moment.value(state)
     if error is None or z is None:
         return [estimate]
-    se, step = error.propagate(moment.gradient(state))
+    gradient = moment.gradient(state)
+    se, step = error.propagate(gradient)
 
-    def moved(distance: float) -> np.ndarray:
-        other = jax.tree.map(lambda here, change: here + distance * change, state, step)
-        return moment.value(other._replace(sd=np.maximum(other.sd, 0.0)))
+    def at_both_ends(step: State) -> np.ndarray:
+        ends = (
+            jax.tree.map(lambda here, change, side=side: here + side * change, state, step)
+            for side in (-z, z)
+        )
+        return np.array([moment.value(end._replace(sd=np.maximum(end.sd, 0.0))) for end in ends])
 
-    reached = [moved(-z), estimate, moved(z)]
+    ends = at_both_ends(step)
+    # Near the end of a parameter's range its error is vast, and the mean along that line turns back or
+    # explodes. Then the same standard error is carried by eta alone.
+    rise = se / np.where(gradient.eta != 0, gradient.eta, np.inf)
+    if step.raw:
+        by_eta = at_both_ends(jax.tree.map(np.zeros_like, step)._replace(eta=np.nan_to_num(rise)))
+        with np.errstate(all="ignore"):
+            ratios = (ends - estimate) / (by_eta - estimate)
+        ends = np.where(
+            (np.abs(np.log(np.maximum(ratios, 1e-300))) > np.log(_WILD)).any(0) & (rise != 0), by_eta, ends
+        )
+    reached = np.where(np.isnan(se), np.nan, [*ends, estimate])
     return [estimate, se, np.min(reached, axis=0), np.max(reached, axis=0)]
 
 

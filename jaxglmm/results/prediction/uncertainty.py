@@ -17,8 +17,9 @@ import jax
 import numpy as np
 from scipy import sparse
 
+from jaxglmm import tolerances
 from jaxglmm.design.arrays import ABSENT
-from jaxglmm.exceptions import InputError
+from jaxglmm.exceptions import ConvergenceWarning, InputError, warn
 from jaxglmm.linalg.system import Factor, System
 from jaxglmm.marginal.packing import row_places
 from jaxglmm.posterior.conditional import Data, Parameters, condition
@@ -33,28 +34,30 @@ _TILE_CELLS = 2**23
 
 
 class StateError:
-    """The error of the rows' estimated State: linear in that of theta, plus a part of eta's own."""
+    """The error of the rows' estimated State: linear in that of theta, plus the effects' part of eta."""
 
     def __init__(self, rows: Rows, state: State, effects: str) -> None:
         self.rows, self.covariance = rows, _covariance(rows.fit)
         self.eta_gradient = np.zeros((len(rows), len(rows.theta)))
         self.eta_gradient[:, rows.layout.beta] = rows.predictors.X.values
-        self.own_variance = np.zeros(len(rows))
+        self.effect_variance = np.zeros(len(rows))
         self.sd_gradient = np.zeros((1, len(rows.theta)))
         if effects == "fitted" and rows.memberships and len(rows):
             with jax.enable_x64(True):
                 posterior = _Posterior(rows.fit)
                 A = posterior.A(rows)
                 self.eta_gradient += A @ posterior.mode_gradient
-                self.own_variance += posterior.variance(rows, A)
-            self.own_variance += rows.prior_variance(only_unseen=True)
+                self.effect_variance += posterior.variance(rows, A)
+            self.effect_variance += rows.prior_variance(only_unseen=True)
         elif effects == "average":
             self.sd_gradient = rows.prior_variance_gradient()
             self.sd_gradient /= np.where(state.sd > 0, 2 * state.sd, np.inf)[:, None]
 
     def eta_se(self) -> np.ndarray:
         by_theta = np.einsum("ip,ip->i", self.eta_gradient @ self.covariance, self.eta_gradient)
-        return np.sqrt(np.maximum(by_theta + self.own_variance, 0.0))
+        return self._if_determined(
+            np.sqrt(np.maximum(by_theta + self.effect_variance, 0.0)), self.eta_gradient
+        )
 
     def propagate(self, gradient: State) -> tuple[np.ndarray, State]:
         """A function's standard error, and the likeliest change of the state that raises it by as much."""
@@ -63,8 +66,8 @@ class StateError:
         for name, own in gradient.raw.items():
             own = own if own.ndim == 2 else own[:, None]
             in_theta[:, parts[name]] += own * designs[name].values if name in designs else own
-        theta_step, own_step = in_theta @ self.covariance, gradient.eta * self.own_variance
-        se = np.sqrt(np.maximum((theta_step * in_theta).sum(1) + gradient.eta * own_step, 0.0))
+        theta_step, effect_step = in_theta @ self.covariance, gradient.eta * self.effect_variance
+        se = np.sqrt(np.maximum((theta_step * in_theta).sum(1) + gradient.eta * effect_step, 0.0))
 
         divisor = np.where(se > 0, se, np.inf)
         theta_step, raw_steps = theta_step / divisor[:, None], {}
@@ -73,8 +76,22 @@ class StateError:
             raw_steps[name] = (
                 (step * designs[name].values).sum(1) if name in designs else step.reshape(own.shape)
             )
-        eta_step = (theta_step * self.eta_gradient).sum(1) + own_step / divisor
-        return se, State(eta_step, (theta_step * self.sd_gradient).sum(1), raw_steps)
+        eta_step = (theta_step * self.eta_gradient).sum(1) + effect_step / divisor
+        return self._if_determined(se, in_theta), State(
+            eta_step, (theta_step * self.sd_gradient).sum(1), raw_steps
+        )
+
+    def _if_determined(self, se: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """NaN for a row that moves, by a fair share of its standard error, along a flat direction."""
+        moves = np.abs(gradient @ self.rows.fit.solution.flat).max(1, initial=0.0)
+        is_open = moves > tolerances.OPEN_PREDICTION * se
+        if is_open.any():
+            warn(
+                f"The data do not determine {is_open.sum():,} of the predictions of {self.rows.response.name!r}, "
+                "so those have no standard error or interval. See fit.notes.",
+                ConvergenceWarning,
+            )
+        return np.where(is_open, np.nan, se)
 
 
 def _covariance(fit: Record) -> np.ndarray:
