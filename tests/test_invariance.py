@@ -52,6 +52,7 @@ def test_row_order(model, order):
     close(got.fitted(), reference(model).fitted()[order])
 
 
+@pytest.mark.filterwarnings("ignore:Some labels of the group")  # such as "k1" and "k1."
 @each_model
 @seeded
 @given(groups=labels(20), arms=st.permutations(["low", "Mid", "über"]))

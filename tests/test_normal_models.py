@@ -26,7 +26,7 @@ def data():
     place, correlation = np.searchsorted(VISITS, rows.visit), 0.6 ** np.abs(VISITS[:, None] - VISITS)
     by_visit = rng.multivariate_normal(np.zeros(4), 2 * correlation, 30)[rows.subject, place]
     rows = rows.assign(
-        x=rng.normal(size=240), rater=rng.integers(0, 6, 240), precision=rng.uniform(0.5, 2, 240)
+        x=rng.normal(size=240), rater=rng.integers(0, 6, 240), reliability=rng.uniform(0.5, 2, 240)
     )
     rows["y"] = 1 + 0.5 * rows.x + by_visit + rng.normal(size=6)[rows.rater] + rng.normal(size=240)
     rows["passed"] = rng.random(240) < stats.norm.cdf(0.5 * by_visit + rng.normal(size=30)[rows.subject])
@@ -136,8 +136,8 @@ def test_maximum_and_errors_match_a_dense_optimiser(data):
 def test_structures_of_r(data, structure, reml):
     rows = data[data.repeat == 0]
     errors = jg.Errors(structure, "subject", "visit")
-    fit = jg.fit("y ~ x + (1 | rater)", rows, errors=errors, columns={"precision": "precision"}, reml=reml)
-    place, scale = np.searchsorted(VISITS, rows.visit), rows.precision.to_numpy() ** -0.5
+    fit = jg.fit("y ~ x + (1 | rater)", rows, errors=errors, columns={"precision": "reliability"}, reml=reml)
+    place, scale = np.searchsorted(VISITS, rows.visit), rows.reliability.to_numpy() ** -0.5
     R = fit.error_covariance["y"].to_numpy()[np.ix_(place, place)] * np.outer(scale, scale)
     assert_is_dense_fit(fit, R * np.equal.outer(rows.subject.to_numpy(), rows.subject.to_numpy()))
 
@@ -147,10 +147,12 @@ def test_variance_by_stratum_with_known_precisions(data):
         "y ~ x + (1 | subject)",
         data,
         params={"sigma": "~ 0 + C(repeat)"},
-        columns={"precision": "precision"},
+        columns={"precision": "reliability"},
         reml=True,
     )
-    assert_is_dense_fit(fit, np.diag(np.exp(2 * fit.family_params.to_numpy())[data.repeat] / data.precision))
+    assert_is_dense_fit(
+        fit, np.diag(np.exp(2 * fit.family_params.to_numpy())[data.repeat] / data.reliability)
+    )
 
 
 def test_known_covariance_among_levels(data):

@@ -46,8 +46,14 @@ class State:
     @cached_property
     def distance(self) -> float:
         """To the root, in standard errors: the larger estimate, so that a wrong secant cannot end a fit."""
-        score = self.point.score
-        return float(max(self.curvature.distance(score), self.corrected_curvature.distance(score)))
+        both = self.curvature, self.corrected_curvature
+        return max(float(each.distance(self.point.score, self._ridges_at_limit(each))) for each in both)
+
+    @property
+    def newton_step(self) -> np.ndarray:
+        return self.corrected_curvature.uphill(
+            self.point.score, self._ridges_at_limit(self.corrected_curvature)
+        )
 
     @property
     def is_root(self) -> bool:
@@ -78,6 +84,24 @@ class State:
             self if np.array_equal(self.jacobian.anchor, self.point.theta) else self.restarted_at(self.point)
         )
 
+    def _ridges_at_limit(self, curvature: Curvature) -> np.ndarray | bool:
+        """The axes along which a log or logit goes to its limit with other parameters, and is held likewise."""
+        scales = self.objective.scales
+        if not (scales.is_bounded.any() and np.any(np.abs(curvature.values) < tolerances.FLAT)):
+            return False
+        is_bounded = [
+            (scales.involves(direction) & scales.is_bounded).any() for direction in curvature.directions.T
+        ]
+        return has_levelled(curvature, scales, self.point.score) & is_bounded
+
+
+def has_levelled(curvature: Curvature, scales: Scales, score: Any) -> Any:
+    """The flat axes along which a step of one unit gains nothing."""
+    is_flat = curvature.is_flat(scales.units, scales.is_location, score)
+    return is_flat & (
+        abs(score @ curvature.directions) < tolerances.AT_LIMIT * scales.length(curvature.directions)
+    )
+
 
 def at_limit(scales: Scales, score: Any, information: Any) -> Any:
     """The logs and logits that have gone so far out that going on gains nothing. They are held there.
@@ -86,10 +110,10 @@ def at_limit(scales: Scales, score: Any, information: Any) -> Any:
     """
     xp = namespace(score, information)
     curvature, slope = xp.diag(information), xp.abs(score)
-    has_levelled = (
+    is_level = (
         (slope < tolerances.AT_LIMIT) & (curvature < 10 * tolerances.AT_LIMIT) & (curvature > -0.1 * slope)
     )
-    return scales.is_bounded & has_levelled & ~(scales.is_log_sd & (score > 0))
+    return scales.is_bounded & is_level & ~(scales.is_log_sd & (score > 0))
 
 
 def gain(objective: Objective, old: Point, new: Point) -> float:

@@ -58,8 +58,7 @@ def sharpened(state: State) -> State:
 
 
 def _newton_search(state: State) -> State | None:
-    uphill = state.corrected_curvature.uphill(state.point.score)
-    return _spiral_in(state) or _line_search(state, uphill)
+    return _spiral_in(state) or _line_search(state, state.newton_step)
 
 
 def _spiral_in(state: State) -> State | None:

@@ -19,6 +19,7 @@ from jaxglmm.marginal.packing import Arrays
 from jaxglmm.marginal.scales import Scales
 from jaxglmm.marginal.separation import row_pulls, separated_columns, spent_pull
 from jaxglmm.marginal.traced import TracedProblem
+from jaxglmm.optimise.state import has_levelled
 
 
 class Root(NamedTuple):
@@ -113,7 +114,7 @@ def _point(
 ) -> _Point:
     curvature = Curvature.of(information, scales.units)
     is_flat = curvature.is_flat(scales.units, scales.is_location, score)
-    is_held = is_flat & (jnp.abs(score @ curvature.directions) < tolerances.AT_LIMIT)
+    is_held = has_levelled(curvature, scales, score)
     step = curvature.uphill(score, is_held) + jnp.where(
         curvature.is_saddle[0], curvature.off_saddle(0, score), 0.0
     )

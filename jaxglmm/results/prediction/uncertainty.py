@@ -87,8 +87,8 @@ class StateError:
         is_open = moves > tolerances.OPEN_PREDICTION * se
         if is_open.any():
             warn(
-                f"The data do not determine {is_open.sum():,} of the predictions of {self.rows.response.name!r}, "
-                "so those have no standard error or interval. See fit.notes.",
+                f"The data do not determine {is_open.sum():,} of the predictions of "
+                f"{self.rows.response.name!r}, so those have no standard error or interval. See fit.notes.",
                 ConvergenceWarning,
             )
         return np.where(is_open, np.nan, se)

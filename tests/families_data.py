@@ -1,0 +1,43 @@
+"""Small seeded data sets for every built-in family, well inside its range or at the end of it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxglmm.families import lookup
+from jaxglmm.families.catalogue import BUILT_IN
+
+INSIDE = {"sigma": 0.7, "df": 5.0, "shape": 3.0, "size": 4.0, "dispersion": 0.8, "zero": 0.25}
+INSIDE["thresholds"] = np.array([-0.8, 0.6, 1.6])
+# Where these families turn into simpler ones. A beta's size, and a hurdle's zero, have no such end.
+AT_THE_END = {"df": 1e9, "size": 1e9, "dispersion": 1e-9, "zero": 1e-12}
+NO_END = {("beta", "size"), ("hurdle_poisson", "zero"), ("hurdle_negative_binomial", "zero")}
+
+
+def each_family(*quick):
+    """Every built-in name and link. Those not named are slow."""
+    cases = [
+        pytest.param(name, link, marks=[] if name in quick else pytest.mark.slow)
+        for name, links in BUILT_IN.items()
+        for link in links
+    ]
+    return pytest.mark.parametrize(("name", "link"), cases)
+
+
+def simulate(name, link, seed, at_the_end=False, sd=0.6):
+    """30 groups of 10 rows, and the keywords of their fit."""
+    family, rng = lookup(name, link), np.random.default_rng(seed)
+    data = pd.DataFrame({"g": np.repeat(np.arange(30), 10), "x": rng.normal(size=300)})
+    eta = 0.5 * data.x.to_numpy() + rng.normal(0, sd, 30)[data.g] + 0.5 * (family.outcome != "ordinal")
+    values = {
+        key: AT_THE_END[key]
+        if at_the_end and key in AT_THE_END and (name, key) not in NO_END
+        else INSIDE[key]
+        for key in (parameter.name for parameter in family.parameters)
+    }
+    trials = {"trials": 6} if "trials" in family.columns else {}
+    data["y"] = family.sample(rng, eta, **values, **trials)
+    if name == "censored_normal":
+        high = data.y.quantile(0.8)
+        data["censored"], data["y"] = 1 * (data.y > high), data.y.clip(upper=high)
+    return data, {"family": name, "link": link, **trials}

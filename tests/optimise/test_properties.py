@@ -1,0 +1,68 @@
+"""For every built-in family: a warm start ends as a cold one, and an origin changes no diagnosis."""
+
+import os
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxglmm as jg
+from tests.families_data import each_family, simulate
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::jaxglmm.ApproximationWarning", "ignore::jaxglmm.ConvergenceWarning"
+)
+FORMULA = "y ~ x + (1 | g)"
+SEEDS = range(int(os.environ.get("JAXGLMM_SEEDS", 2)))
+METHODS = pytest.mark.parametrize("method", ["laplace", "fully_exponential"])
+
+
+def diagnosis(fit):
+    lacks_error = fit.family_params_se.isna().tolist(), fit.variance_components.se.isna().tolist()
+    return fit.converged, fit.at_boundary, [note.split(":")[0] for note in fit.notes], lacks_error
+
+
+def assert_same_answer(fit, expected):
+    assert diagnosis(fit) == diagnosis(expected)
+    assert fit.loglik == pytest.approx(expected.loglik, abs=1e-3)
+    assert abs(fit.coef["x"] - expected.coef["x"]) < 0.01 * expected.se["x"]
+    assert fit.se["x"] == pytest.approx(expected.se["x"], rel=0.01)
+    assert_allclose(fit.covariance["g"], expected.covariance["g"], rtol=0.01, atol=1e-4)
+
+
+@METHODS
+@each_family("negative_binomial", "ordinal")
+def test_a_warm_start_ends_as_a_cold_one(name, link, method):
+    for seed in SEEDS:
+        tables = [simulate(name, link, seed), simulate(name, link, seed, at_the_end=True, sd=0.0)]
+        cold = [jg.fit(FORMULA, data, method=method, **options) for data, options in tables]
+        for (data, options), expected, other in zip(tables, cold, cold[::-1], strict=True):
+            assert expected.converged, expected.notes
+            assert_same_answer(jg.fit(FORMULA, data, method=method, start=other, **options), expected)
+
+
+@METHODS
+@each_family("negative_binomial", "ordinal")
+def test_the_origin_of_a_covariate_or_an_offset_changes_no_diagnosis(name, link, method):
+    for seed in SEEDS:
+        data, options = simulate(name, link, seed, at_the_end=bool(seed % 2))
+        expected = jg.fit(FORMULA, data, method=method, **options)
+        for shift, offset in [(2012.0, 0.0), (-1e6, 0.0), (0.0, 250.0)]:
+            moved = data.assign(x=data.x + shift, o=offset)
+            assert_same_answer(jg.fit(FORMULA, moved, method=method, offset="o", **options), expected)
+
+
+@pytest.mark.parametrize("name", ["normal", "poisson"])
+@pytest.mark.parametrize("shift", [2012.0, 1e6])
+def test_the_origin_of_a_random_slope_changes_no_diagnosis(name, shift):
+    for seed in SEEDS:
+        data, options = simulate(name, None, seed)
+        expected, fit = (
+            jg.fit("y ~ x + (x | g)", data.assign(x=data.x + by), **options) for by in (0, shift)
+        )
+        assert fit.converged and fit.notes == expected.notes
+        assert fit.loglik == pytest.approx(expected.loglik, abs=1e-3)
+        assert fit.covariance["g"].loc["x", "x"] == pytest.approx(
+            expected.covariance["g"].loc["x", "x"], abs=1e-4
+        )
+        assert np.isclose(fit.se["x"], expected.se["x"], rtol=1e-3)
