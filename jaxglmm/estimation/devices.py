@@ -1,11 +1,13 @@
 """Choosing a device, and how much of its memory a fit may take."""
 
-import os
 from typing import Any
 
 import jax
 
+from jaxglmm.estimation.host_memory import host_bytes
 from jaxglmm.exceptions import InputError
+
+_ASSUMED_BYTES = 16e9  # where neither the device nor the system tells
 
 
 def find_device(device: Any) -> Any:
@@ -19,15 +21,23 @@ def find_device(device: Any) -> Any:
     try:
         return jax.local_devices(backend=platform)[int(index or 0)]
     except (RuntimeError, IndexError, ValueError):
-        found = ", ".join(f"'{own.platform}:{own.id}'" for own in jax.local_devices())
+        found = ", ".join(repr(_name(local)) for local in jax.local_devices())
         raise InputError(
-            f"JAX has no device {device!r}; it has {found}. A GPU needs `pip install 'jax[cuda]'`."
+            f'JAX has no device {device!r}; it has {found}. A GPU needs `pip install "jax[cuda13]"`, '
+            "or JAX's build for your driver."
         ) from None
 
 
+def chosen_device_name() -> str | None:
+    """The device that `jax.default_device` has set in this thread, as `find_device` reads it elsewhere."""
+    return None if jax.config.values["jax_default_device"] is None else _name(find_device(None))
+
+
 def default_memory_gb() -> float:
-    """Three quarters of the memory of JAX's default device."""
-    total = (find_device(None).memory_stats() or {}).get("bytes_limit")
-    if total is None and hasattr(os, "sysconf"):
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return 0.75 * (total or 16e9) / 1e9
+    """Three quarters of the memory that this process may use on JAX's default device."""
+    total = (find_device(None).memory_stats() or {}).get("bytes_limit") or host_bytes()
+    return 0.75 * (_ASSUMED_BYTES if total is None else total) / 1e9
+
+
+def _name(device: Any) -> str:
+    return f"{device.platform}:{jax.local_devices(backend=device.platform).index(device)}"
