@@ -17,7 +17,9 @@ _Bar.set_lock(TqdmDefaultWriteLock.th_lock)
 
 
 def progress_bar(description: str, enabled: bool = True, **options: Any) -> tqdm:
-    return _Bar(desc=description, delay=_DELAY, leave=False, disable=not (enabled and _is_watched()), **options)
+    return _Bar(
+        desc=description, delay=_DELAY, leave=False, disable=not (enabled and _is_watched()), **options
+    )
 
 
 def _is_watched() -> bool:
