@@ -13,7 +13,7 @@ from jaxglmm.estimation.coordinates import Estimates
 from jaxglmm.estimation.layout import Layout
 from jaxglmm.estimation.matrices import Matrix
 from jaxglmm.estimation.solution import Solution
-from jaxglmm.families.base import Parameter
+from jaxglmm.families.parameter import Parameter
 
 Kind = Literal["coefficient", "family", "variance"]
 Range = Literal["free", "positive", "unit", "correlation"]
@@ -82,6 +82,11 @@ def is_open(quantity: Quantity, flat: np.ndarray) -> bool:
     """Whether the quantity moves along a direction that the data do not determine."""
     moves = quantity.gradient @ (flat / np.linalg.norm(flat, axis=0))[quantity.part]
     return bool(np.any(np.abs(moves) > 1e-3 * np.linalg.norm(quantity.gradient)))
+
+
+def is_undetermined(gradient: np.ndarray, flat_rows: np.ndarray) -> np.ndarray:
+    """Whether each linear form moves along a flat direction, by more than its terms' cancellation leaves."""
+    return np.any(np.abs(gradient @ flat_rows) > 1e-3 * (np.abs(gradient) @ np.abs(flat_rows)), axis=-1)
 
 
 def standard_error(quantity: Quantity, solution: Solution) -> float:
