@@ -12,7 +12,7 @@ from scipy import stats
 from jaxglmm import special
 from jaxglmm.exceptions import InputError
 from jaxglmm.families import check_family, compare_derivatives, family, lookup
-from jaxglmm.families.checks import require_scalar_function
+from jaxglmm.families.tracing import require_scalar_function
 from tests import appendix_a
 
 

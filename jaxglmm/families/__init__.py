@@ -1,8 +1,9 @@
 """Conditional distributions: one log-likelihood each, with derivatives from JAX."""
 
+from jaxglmm.families.accuracy import check_family
 from jaxglmm.families.base import Family
 from jaxglmm.families.catalogue import lookup
-from jaxglmm.families.checks import check_family, compare_derivatives
 from jaxglmm.families.define import family
+from jaxglmm.families.hand_coded import compare_derivatives
 
 __all__ = ["Family", "check_family", "compare_derivatives", "family", "lookup"]

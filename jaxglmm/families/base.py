@@ -1,7 +1,7 @@
 """What a family is: one row's log-likelihood, and what may be added to it."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -11,44 +11,7 @@ import numpy as np
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.arguments import Selective, selective
-
-Kind = Literal["positive", "unit", "ordered", "free"]
-
-
-@dataclass(frozen=True)
-class Parameter:
-    """A family's own parameter. It is estimated on an unconstrained scale."""
-
-    name: str
-    kind: Kind
-    shape: tuple[int, ...] = ()
-
-    def constrain(self, raw: Any, xp: Any = jnp) -> Any:
-        """The natural value, by `xp` (NumPy or jax.numpy). An ordered vector lies along the last axis."""
-        if self.kind == "positive":
-            return xp.exp(raw)
-        if self.kind == "unit":
-            return xp.exp(-xp.logaddexp(0.0, -raw))
-        if self.kind == "ordered":
-            return xp.cumsum(xp.concatenate([raw[..., :1], xp.exp(raw[..., 1:])], axis=-1), axis=-1)
-        return raw
-
-    def unconstrain(self, value: Any) -> np.ndarray:
-        value = np.asarray(value, dtype=float)
-        if self.kind == "positive":
-            return np.log(value)
-        if self.kind == "unit":
-            return np.log(value) - np.log1p(-value)
-        if self.kind == "ordered":
-            return np.concatenate([value[:1], np.log(np.diff(value))])
-        return value
-
-    def starting_value(self, guess: Any = None) -> np.ndarray:
-        """The guess in this parameter's shape; without one, the value at the unconstrained origin."""
-        if guess is None:
-            origin = self.constrain(np.zeros(self.shape), np)
-            return np.asarray(origin - origin.mean() if self.kind == "ordered" else origin)
-        return np.broadcast_to(np.asarray(guess, dtype=float), self.shape).copy()
+from jaxglmm.families.parameter import Parameter
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,6 +37,8 @@ class Family:
     outcome: Literal["number", "binary", "ordinal"] = "number"  # how labels in y are coded, from 0
     gaussian: bool = False  # quadratic in eta, with only scale parameters: every method is exact
     hand_coded: tuple[Selective, ...] = ()  # d1 to d4, in place of the automatic ones
+    cdf: Selective | None = None  # (y, eta, **values) -> P(Y <= y) for all rows, in NumPy
+    original: "Family | None" = field(default=None, compare=False)  # the built-in that this was made from
 
     def __call__(self, y: Any, eta: Any, *args: Any, **values: Any) -> Any:
         return self.log_likelihood(y, eta, *args, **values)
@@ -81,7 +46,7 @@ class Family:
     def __repr__(self) -> str:
         parts = {
             "link": self.link,
-            "params": [own.name for own in self.parameters],
+            "params": [parameter.name for parameter in self.parameters],
             "columns": [*self.columns],
         }
         return f"Family({self.name!r}{''.join(f', {key}={part!r}' for key, part in parts.items() if part)})"
@@ -110,12 +75,16 @@ class Family:
     def for_outcomes(self, n_categories: int) -> "Family":
         """This family with a threshold between each two categories, if it is ordinal."""
         parameters = (
-            replace(own, shape=(n_categories - 1,)) if own.kind == "ordered" and not own.shape else own
-            for own in self.parameters
+            replace(parameter, shape=(n_categories - 1,))
+            if parameter.kind == "ordered" and not parameter.shape
+            else parameter
+            for parameter in self.parameters
         )
         sized = replace(self, parameters=tuple(parameters))
-        if self.outcome == "ordinal" and all(own.shape != (n_categories - 1,) for own in sized.parameters):
-            sizes = [own.shape[0] for own in sized.parameters if own.kind == "ordered"]
+        if self.outcome == "ordinal" and all(
+            parameter.shape != (n_categories - 1,) for parameter in sized.parameters
+        ):
+            sizes = [parameter.shape[0] for parameter in sized.parameters if parameter.kind == "ordered"]
             if sizes:
                 raise InputError(
                     f"The family {self.name!r} has {sizes[0]} thresholds, but y has {n_categories} "
@@ -125,10 +94,10 @@ class Family:
 
     def holding(self, names: Iterable[str]) -> "Family":
         """This family with the named parameters given as data columns, and so not estimated."""
-        held, known = set(names), [own.name for own in self.parameters]
+        held, known = set(names), [parameter.name for parameter in self.parameters]
         if unknown := sorted(held - set(known)):
             raise InputError(f"The family {self.name!r} has no parameter {unknown[0]!r}. It has {known}.")
-        free = tuple(own for own in self.parameters if own.name not in held)
+        free = tuple(parameter for parameter in self.parameters if parameter.name not in held)
         return replace(
             self, parameters=free, columns=(*self.columns, *(name for name in known if name in held))
         )
@@ -136,7 +105,7 @@ class Family:
     def starting_values(self, y: np.ndarray, columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """A typical "eta" and each parameter on its natural scale: from `start`, else neutral values."""
         guesses = {} if self.start is None else self.start(y, **columns)
-        wanted = {own.name: own for own in (Parameter("eta", "free"), *self.parameters)}
+        wanted = {parameter.name: parameter for parameter in (Parameter("eta", "free"), *self.parameters)}
         if not isinstance(guesses, Mapping) or set(guesses) - {*wanted, *self.columns}:
             raise InputError(
                 f"The start of the family {self.name!r} must give a dict with keys among {list(wanted)}, "
@@ -160,15 +129,12 @@ class Family:
     @property
     def is_builtin(self) -> bool:
         """Whether `lookup(name, link)` rebuilds this family, but for `for_outcomes` and `holding`."""
-        from jaxglmm.families.catalogue import BUILT_IN  # which is made of Families
-
-        original = BUILT_IN.get(self.name, {}).get(self.link)
-        if original is None:
+        if (original := self.original) is None:
             return False
         return replace(self, parameters=original.parameters, columns=original.columns) == original
 
 
-# Compiled as a call of its own, so that all the kernels of a fit share one trace of each order.
+# Compiled as a call of its parameter, so that all the kernels of a fit share one trace of each order.
 @partial(jax.jit, static_argnums=(0, 1))
 def _derivatives(
     family: Family, order: int, y: Any, eta: Any, values: dict[str, Any]

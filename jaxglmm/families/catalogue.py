@@ -2,19 +2,20 @@
 
 import difflib
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 from jaxglmm.exceptions import InputError
-from jaxglmm.families import continuous, counts, ordinal, proportions
+from jaxglmm.families import binomial, continuous, counts, ordinal, proportions, zeros
 from jaxglmm.families.base import Family
 
 
 def _collect() -> dict[str, dict[str, Family]]:
     found: dict[str, dict[str, Family]] = {}
-    for module in (continuous, proportions, counts, ordinal):
+    for module in (continuous, binomial, proportions, counts, zeros, ordinal):
         for member in vars(module).values():
             if isinstance(member, Family):
-                found.setdefault(member.name, {})[member.link] = member
+                found.setdefault(member.name, {})[member.link] = replace(member, original=member)
     return found
 
 
@@ -40,7 +41,7 @@ def lookup(family: str | Family, link: str | Callable[..., Any] | None = None) -
     if link is None:
         return next(iter(links.values()))
     if callable(link) and family == "binomial":
-        return proportions.binomial_with_link(link)
+        return binomial.binomial_with_link(link)
     if not isinstance(link, str) or link not in links:
         raise InputError(
             f"The {family} family has no link {link!r}. {_choices(str(link), links)} "

@@ -9,6 +9,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from jaxglmm import special
+from jaxglmm.families import cdfs
 from jaxglmm.families.define import family
 
 _LOG_TWO_PI = log(2 * pi)
@@ -33,6 +34,7 @@ def _normal_family(link: str, mean: Any, numpy_mean: Any, start: Any) -> Any:
         mean=mean,
         variance=lambda eta, sigma, precision=1.0: sigma**2 / precision * jnp.ones_like(eta),
         sample=lambda rng, eta, sigma, precision=1.0: rng.normal(numpy_mean(eta), sigma / np.sqrt(precision)),
+        cdf=lambda y, eta, sigma, precision=1.0: cdfs.normal(y, numpy_mean(eta), sigma / np.sqrt(precision)),
         start=start,
         support=lambda y, precision=1.0: np.isfinite(y) & (precision > 0),
         support_text="finite numbers, with any precision above 0,",
@@ -63,6 +65,7 @@ def normal_log(y: Array, eta: Array, sigma: Array, precision: Array | None = Non
     mean=lambda eta: eta,
     variance=lambda eta, sigma: sigma**2 * jnp.ones_like(eta),
     sample=lambda rng, eta, sigma: rng.normal(eta, sigma),
+    cdf=lambda y, eta, sigma: cdfs.normal(y, eta, sigma),
     start=_normal_start,
     support=lambda y, censored: np.isfinite(y) & np.isin(censored, (-1, 0, 1)),
     support_text=f"finite numbers, {_CENSORING},",
@@ -82,6 +85,7 @@ def _robust_start(y: np.ndarray) -> dict[str, float]:
     mean=lambda eta: eta,
     variance=lambda eta, sigma, df: sigma**2 * df / jnp.maximum(df - 2, 0) * jnp.ones_like(eta),
     sample=lambda rng, eta, sigma, df: eta + sigma * rng.standard_t(df, np.shape(eta)),
+    cdf=cdfs.student_t,
     start=_robust_start,
     **_REAL,
 )
@@ -99,6 +103,7 @@ def student_t(y: Array, eta: Array, sigma: Array, df: Array) -> Array:
     mean=lambda eta, sigma: jnp.exp(eta + sigma**2 / 2),
     variance=lambda eta, sigma: jnp.expm1(sigma**2) * jnp.exp(2 * eta + sigma**2),
     sample=lambda rng, eta, sigma: rng.lognormal(eta, sigma),
+    cdf=cdfs.lognormal,
     start=lambda y: _normal_start(np.log(y)),
     gaussian=True,
     **_POSITIVE,
@@ -112,6 +117,7 @@ def lognormal(y: Array, eta: Array, sigma: Array) -> Array:
     mean=lambda eta: jnp.exp(eta),
     variance=lambda eta: jnp.exp(2 * eta),
     sample=lambda rng, eta: rng.exponential(np.exp(eta)),
+    cdf=cdfs.weibull,
     start=lambda y: {"eta": np.log(y.mean() or 1.0)},
     support=lambda y: y >= 0,
     support_text="numbers from 0 up",
@@ -125,6 +131,7 @@ def exponential(y: Array, eta: Array) -> Array:
     mean=lambda eta: jnp.exp(eta),
     variance=lambda eta, shape: jnp.exp(2 * eta) / shape,
     sample=lambda rng, eta, shape: np.maximum(rng.gamma(shape, np.exp(eta) / shape), np.finfo(float).tiny),
+    cdf=cdfs.gamma,
     start=lambda y: {"eta": np.log(y.mean()), "shape": (y.mean() / _spread(y)) ** 2},
     **_POSITIVE,
 )
@@ -139,6 +146,7 @@ def gamma(y: Array, eta: Array, shape: Array) -> Array:
     mean=lambda eta: jnp.exp(eta),
     variance=lambda eta, shape: jnp.exp(3 * eta) / shape,
     sample=lambda rng, eta, shape: rng.wald(np.exp(eta), shape),
+    cdf=cdfs.inverse_gaussian,
     start=lambda y: {"eta": np.log(y.mean()), "shape": y.mean() / max(np.mean(y.mean() / y) - 1, 1e-12)},
     **_POSITIVE,
 )
@@ -156,6 +164,7 @@ def _weibull_moment(order: int, eta: Array, shape: Array) -> Array:
     mean=lambda eta, shape: _weibull_moment(1, eta, shape),
     variance=lambda eta, shape: _weibull_moment(2, eta, shape) - _weibull_moment(1, eta, shape) ** 2,
     sample=lambda rng, eta, shape: np.exp(eta) * rng.weibull(shape, np.shape(eta)),
+    cdf=cdfs.weibull,
     start=lambda y: {"eta": np.log(y.mean()), "shape": 1 / _spread(np.log(y))},
     support=lambda y, censored=0: (y > 0) & np.isin(censored, (-1, 0, 1)),
     support_text=f"numbers above 0, {_CENSORING},",

@@ -10,8 +10,9 @@ from typing import Any, Literal, get_args, overload
 import numpy as np
 
 from jaxglmm.exceptions import InputError
-from jaxglmm.families.arguments import named_arguments, selective
-from jaxglmm.families.base import Family, Kind, Parameter
+from jaxglmm.families.arguments import Selective, named_arguments, selective
+from jaxglmm.families.base import Family
+from jaxglmm.families.parameter import Kind, Parameter
 
 Function = Callable[..., Any]
 Outcome = Literal["number", "binary", "ordinal"]
@@ -29,6 +30,7 @@ def family(  # type: ignore[misc]
     mean: Function | None = None,
     variance: Function | None = None,
     sample: Function | None = None,
+    cdf: Function | None = None,
     start: Function | Mapping[str, Any] | None = None,
     support: Function | None = None,
     support_text: str = "",
@@ -47,6 +49,7 @@ def family(  # type: ignore[misc]
         params: Each parameter's kind, "positive", "unit", "ordered" or "free"; (kind, size) for a vector.
         mean, variance: Those of y, as `(eta, ...)` for one row, in jax.numpy.
         sample: `(generator, eta, ...)` draws y for all rows, in NumPy.
+        cdf: `(y, eta, ...)` gives P(Y <= y) for all rows and any real y, in NumPy, for quantile residuals.
         start: A dict of starting values for "eta" and the parameters, or `(y, columns...)` that gives one.
         support: `(y, columns...)` tells which rows are valid, in NumPy.
         support_text: Completes the message "needs ..." for the other rows.
@@ -63,10 +66,10 @@ def family(  # type: ignore[misc]
         if outcome not in get_args(Outcome):
             raise InputError(f"outcome must be one of {get_args(Outcome)}, not {outcome!r}.")
         parameters = _read_parameters(label, {} if params is None else params, arguments, outcome)
-        columns = tuple(own for own in arguments if own not in (params or {}))
-        optional = tuple(own for own in columns if arguments[own])
+        columns = tuple(argument for argument in arguments if argument not in (params or {}))
+        optional = tuple(column for column in columns if arguments[column])
 
-        def adapt(role: str, given: Any, n_leading: int, offered: Any) -> Function | None:
+        def adapt(role: str, given: Any, n_leading: int, offered: Any) -> Selective | None:
             subject = f"The {role} of the family {label!r}"
             return None if given is None else selective(given, subject, n_leading, offered, optional)
 
@@ -80,6 +83,7 @@ def family(  # type: ignore[misc]
             mean=adapt("mean", mean, 1, arguments),
             variance=adapt("variance", variance, 1, arguments),
             sample=adapt("sampler", sample, 2, arguments),
+            cdf=adapt("cdf", cdf, 2, arguments),
             start=_Fixed.of(start) if isinstance(start, Mapping) else adapt("start", start, 1, columns),
             support=adapt("support", support, 1, columns),
             support_text=support_text,
@@ -145,7 +149,7 @@ def _show_pickle_the_way(made: Family) -> None:
     if getattr(sys.modules.get(function.__module__), home, None) is function:
         return  # a plain call, not a decoration: the function keeps its name
     function.__qualname__ = f"{home}.log_likelihood"
-    for role in ("mean", "variance", "sample", "start", "support"):
+    for role in ("mean", "variance", "sample", "cdf", "start", "support"):
         helper = getattr(getattr(made, role), "function", None)
         if inspect.isfunction(helper) and "<" in helper.__qualname__:
             helper.__module__, helper.__qualname__ = function.__module__, f"{home}.{role}.function"

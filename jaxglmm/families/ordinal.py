@@ -10,14 +10,14 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from jaxglmm import special
+from jaxglmm.families.binomial import expit, normal_cdf, normal_quantile
 from jaxglmm.families.counts import is_count
 from jaxglmm.families.define import family
-from jaxglmm.families.proportions import normal_quantile
 
 Function = Callable[..., Any]
 
 
-def _ordinal_family(link: str, cdf: Function, quantile: Function) -> Function:
+def _ordinal_family(link: str, cdf: Function, numpy_cdf: Function, quantile: Function) -> Function:
     def mean(eta: Array, thresholds: Array) -> Array:
         return cdf(eta - thresholds).sum()
 
@@ -28,6 +28,10 @@ def _ordinal_family(link: str, cdf: Function, quantile: Function) -> Function:
     def sample(rng: np.random.Generator, eta: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
         latent = eta + quantile(rng.random(np.shape(eta)))
         return (latent[..., None] > thresholds).sum(-1)
+
+    def up_to(y: np.ndarray, eta: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+        edges = np.concatenate([[-np.inf], thresholds, [np.inf]])
+        return numpy_cdf(edges[np.clip(np.floor(y) + 1, 0, len(edges) - 1).astype(int)] - eta)
 
     def start(y: np.ndarray) -> dict[str, Any]:
         counts = np.bincount(y.astype(int)) + 0.5
@@ -40,6 +44,7 @@ def _ordinal_family(link: str, cdf: Function, quantile: Function) -> Function:
         mean=mean,
         variance=variance,
         sample=sample,
+        cdf=up_to,
         start=start,
         support=is_count,
         support_text="categories coded 0, 1, ...",
@@ -53,11 +58,11 @@ def _bounds(y: Array, eta: Array, thresholds: Array) -> tuple[Array, Array]:
     return edges[index] - eta, edges[index + 1] - eta
 
 
-@_ordinal_family("logit", jax.nn.sigmoid, lambda p: np.log(p) - np.log1p(-p))
+@_ordinal_family("logit", jax.nn.sigmoid, expit, lambda p: np.log(p) - np.log1p(-p))
 def ordinal_logit(y: Array, eta: Array, thresholds: Array) -> Array:
     return special.log_sigmoid_difference(*_bounds(y, eta, thresholds))
 
 
-@_ordinal_family("probit", ndtr, normal_quantile)
+@_ordinal_family("probit", ndtr, normal_cdf, normal_quantile)
 def ordinal_probit(y: Array, eta: Array, thresholds: Array) -> Array:
     return special.log_ndtr_difference(*_bounds(y, eta, thresholds))

@@ -1,0 +1,101 @@
+"""Distribution functions of the built-in families, for all rows at once, in NumPy.
+
+Each takes any real y. Tails below about 1e-10 need not be accurate: `tails.py` takes over there.
+"""
+
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+_MOST_CELLS = 2_000_000  # of one table of beta-binomial probabilities
+
+
+def scipy_special() -> ModuleType:
+    """Loaded on first use, since it is slow to import."""
+    import scipy.special
+
+    return scipy.special
+
+
+def normal(y: np.ndarray, mean: np.ndarray, sd: Any) -> np.ndarray:
+    return scipy_special().ndtr((y - mean) / sd)
+
+
+def student_t(y: np.ndarray, eta: np.ndarray, sigma: Any, df: Any) -> np.ndarray:
+    return scipy_special().stdtr(df, (y - eta) / sigma)
+
+
+def lognormal(y: np.ndarray, eta: np.ndarray, sigma: Any) -> np.ndarray:
+    return normal(np.log(np.maximum(y, 0)), eta, sigma)
+
+
+def gamma(y: np.ndarray, eta: np.ndarray, shape: Any) -> np.ndarray:
+    return scipy_special().gammainc(shape, shape * np.maximum(y, 0) * np.exp(-eta))
+
+
+def weibull(y: np.ndarray, eta: np.ndarray, shape: Any = 1.0) -> np.ndarray:
+    return -np.expm1(-((np.maximum(y, 0) * np.exp(-eta)) ** shape))
+
+
+def inverse_gaussian(y: np.ndarray, eta: np.ndarray, shape: Any) -> np.ndarray:
+    root, ratio = np.sqrt(shape / np.maximum(y, 0)), y * np.exp(-eta)
+    near, far = root * (ratio - 1), root * (ratio + 1)
+    # The second term is exp(2 shape / mean) Phi(-far), whose factors overflow and underflow.
+    return scipy_special().ndtr(near) + np.exp(near**2 / -2) * scipy_special().erfcx(far / np.sqrt(2)) / 2
+
+
+def beta(y: np.ndarray, eta: np.ndarray, size: Any) -> np.ndarray:
+    return scipy_special().betainc(*_beta_shapes(eta, size), np.clip(y, 0, 1))
+
+
+def binomial(y: np.ndarray, probability: np.ndarray, trials: Any) -> np.ndarray:
+    k = np.floor(y)
+    return np.where(
+        k < 0, 0.0, np.where(k >= trials, 1.0, scipy_special().betaincc(k + 1, trials - k, probability))
+    )
+
+
+def beta_binomial(y: np.ndarray, eta: np.ndarray, trials: Any, size: Any) -> np.ndarray:
+    """Sums probabilities built from the ratios of neighbours, which stay accurate however large `size` is."""
+    y, trials, a, b = np.broadcast_arrays(y, trials, *_beta_shapes(eta, size))
+    result = np.empty(y.shape)
+    for n in np.unique(trials):
+        chosen, k = np.flatnonzero(trials == n), np.arange(n)
+        for rows in np.array_split(chosen, int(len(chosen) * n // _MOST_CELLS) + 1):
+            ratios = (n - k) / (k + 1) * (a[rows, None] + k) / (b[rows, None] + (n - k - 1))
+            logs = np.pad(np.cumsum(np.log(ratios), axis=1), ((0, 0), (1, 0)))
+            weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+            result[rows] = (weights * (np.arange(n + 1) <= y[rows, None])).sum(1) / weights.sum(1)
+    return result
+
+
+def count(y: np.ndarray, eta: np.ndarray, size: Any = None) -> np.ndarray:
+    """The negative binomial's; without a size, here and below, the Poisson's."""
+    return np.where(y < 0, 0.0, _count_tails(np.floor(y), eta, size)[0])
+
+
+def positive_count(y: np.ndarray, eta: np.ndarray, size: Any = None) -> np.ndarray:
+    up_to, above = _count_tails(np.floor(np.maximum(y, 0)), eta, size)
+    zero, positive = _count_tails(np.zeros_like(y), eta, size)
+    return np.where(zero < 0.5, up_to - zero, positive - above) / positive
+
+
+def _count_tails(k: np.ndarray, eta: np.ndarray, size: Any) -> tuple[np.ndarray, np.ndarray]:
+    """P(Y <= k) and P(Y > k)."""
+    special, mean = scipy_special(), np.exp(eta)
+    if size is None:
+        return special.gammaincc(k + 1, mean), special.gammainc(k + 1, mean)
+    # Of a probability and its complement, only the smaller keeps its digits.
+    is_small = mean < size
+    arguments = (
+        np.where(is_small, k + 1, size),
+        np.where(is_small, size, k + 1),
+        np.minimum(mean, size) / (mean + size),
+    )
+    lower, upper = special.betainc(*arguments), special.betaincc(*arguments)
+    return np.where(is_small, upper, lower), np.where(is_small, lower, upper)
+
+
+def _beta_shapes(eta: np.ndarray, size: Any) -> tuple[np.ndarray, np.ndarray]:
+    return size * scipy_special().expit(eta), size * scipy_special().expit(-eta)

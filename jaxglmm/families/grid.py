@@ -1,0 +1,80 @@
+"""The grid of y by eta on which an author checks a family."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxglmm.exceptions import InputError
+from jaxglmm.families.base import Family
+from jaxglmm.families.tracing import require_scalar_function
+
+ORDERS = ("loglik", "d1", "d2", "d3", "d4")
+
+
+def spanning(eta_range: ArrayLike) -> np.ndarray:
+    """Even steps from the least to the greatest number. NaN, as for an incomplete row, is passed over."""
+    try:
+        given = np.asarray(eta_range, dtype=float).ravel()
+    except (TypeError, ValueError):
+        given = np.empty(0)
+    given = given[~np.isnan(given)]
+    if not (given.size and np.isfinite(given).all()):
+        raise InputError("eta_range takes finite numbers, such as (-5, 5) or fit.predict(scale='link').")
+    least, greatest = given.min(), given.max()
+    # Formulas often fail at exactly zero.
+    return np.append(np.linspace(least, greatest, 161), np.clip(0.0, least, greatest))
+
+
+def read_grid(
+    family: Family, y: ArrayLike, eta: ArrayLike | None, values: Mapping[str, ArrayLike] | None
+) -> tuple[Family, np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """The family, y, the sorted grid, and every value with a leading axis along y."""
+    y = np.asarray(y, dtype=float).ravel()
+    eta = np.unique(np.asarray(spanning((-40, 40)) if eta is None else eta, dtype=float))
+    if not (y.size and eta.size and np.isfinite(y).all() and np.isfinite(eta).all()):
+        raise InputError("y and eta must each hold at least one number, and only finite ones.")
+    given = {name: np.asarray(value, dtype=float) for name, value in (values or {}).items()}
+    known = [*(parameter.name for parameter in family.parameters), *family.columns]
+    if unknown := [name for name in given if name not in known]:
+        raise InputError(f"The family {family.name!r} takes no {unknown[0]!r}. It takes {known}.")
+    if missing := [name for name in family.columns if name not in (*given, *family.optional_columns)]:
+        raise InputError(f"The family {family.name!r} needs a column. Pass values={{{missing[0]!r}: ...}}.")
+
+    def along_y(name: str, value: np.ndarray, shape: tuple[int, ...] = ()) -> np.ndarray:
+        try:
+            return np.broadcast_to(value, (len(y), *shape))
+        except ValueError:
+            raise InputError(
+                f"values[{name!r}] must have shape {shape or (len(y),)}, not {value.shape}."
+            ) from None
+
+    rows = {name: along_y(name, given[name]) for name in family.columns if name in given}
+    if family.support is not None and not np.all(family.support(y, **rows)):
+        raise InputError(f"The family {family.name!r} needs {family.support_text or 'other values'} in y.")
+    if family.outcome == "ordinal":
+        sizes = [
+            given[parameter.name].size
+            for parameter in family.parameters
+            if parameter.kind == "ordered" and parameter.name in given
+        ]
+        if sizes and y.max() > sizes[0]:
+            raise InputError(f"With {sizes[0]} thresholds, y must be at most {sizes[0]}.")
+        family = family.for_outcomes(1 + (sizes[0] if sizes else max(int(y.max()), 1)))
+    if any(parameter.name not in given for parameter in family.parameters):
+        given = family.starting_values(y, rows) | given
+    rows |= {
+        parameter.name: along_y(parameter.name, given[parameter.name], parameter.shape)
+        for parameter in family.parameters
+    }
+    require_scalar_function(family, y[0], {name: value[0] for name, value in rows.items()})
+    return family, y, eta, rows
+
+
+def on_grid(family: Family, y: np.ndarray, eta: np.ndarray, rows: dict[str, np.ndarray]) -> np.ndarray:
+    """The log-likelihood and four derivatives, with shape (5, y, eta)."""
+    over_eta = jax.vmap(partial(family.derivatives, 4), (None, 0, None))
+    with jax.enable_x64(True):
+        return np.array(jax.jit(jax.vmap(over_eta, (0, None, 0)))(y, eta, rows))
