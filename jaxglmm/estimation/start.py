@@ -10,9 +10,9 @@ from jaxglmm.design.arrays import Design, Group, ResponseArrays
 from jaxglmm.estimation.layout import ResponseLayout
 from jaxglmm.estimation.newton import newton_step
 from jaxglmm.estimation.packing import pack_rows
-from jaxglmm.estimation.validity import require_finite_derivatives
 from jaxglmm.exceptions import InputError
-from jaxglmm.families.checks import require_scalar_function
+from jaxglmm.families.finiteness import require_finite_derivatives
+from jaxglmm.families.tracing import require_scalar_function
 from jaxglmm.posterior.conditional import Rows
 from jaxglmm.posterior.information import GivenEffects, given_effects
 
@@ -74,7 +74,18 @@ def _newton(response: ResponseArrays, rows: Rows, layout: ResponseLayout) -> Glm
 
     coefficients, rows = _family_start(response, rows), jax.device_put(rows)
     current = evaluate(coefficients)
-    require_finite_derivatives(response, current.derivatives, "at the starting values")
+    if not all(np.isfinite(derivative).all() for derivative in current.derivatives):
+        likelihood = rows.likelihood(jax.device_put(coefficients))
+        require_finite_derivatives(
+            response.family,
+            rows.y,
+            rows.fixed_part(jax.device_put(coefficients)),
+            likelihood.columns | likelihood.parameters,
+            current.derivatives,
+            labels=response.predictors.index,
+            response=response.name,
+            where="at the starting values",
+        )
     is_bounded, origin = bounded_parameters(response, layout), coefficients
     limits, units = np.where(is_bounded, 1.0, np.inf), np.where(is_bounded, 1.0, 1e12)
     for _ in range(_GLM_STEPS):

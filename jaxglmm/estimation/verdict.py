@@ -8,8 +8,8 @@ from jaxglmm.estimation.em import Outcome, runaway_parameters
 from jaxglmm.estimation.matrices import Matrix
 from jaxglmm.estimation.problem import Method, Problem
 from jaxglmm.estimation.stepper import Stepper
-from jaxglmm.estimation.validity import require_finite_derivatives
 from jaxglmm.exceptions import InputError
+from jaxglmm.families.finiteness import require_finite_derivatives
 from jaxglmm.posterior.conditional import condition
 
 _NO_INFORMATION = 1e-5  # about a unit change in eta
@@ -55,7 +55,16 @@ def refuse_start(problem: Problem, theta: np.ndarray, method: Method) -> NoRetur
     mode = problem.laplace(conditional, None, 1.0).mode
     parts = conditional.by_response(mode.eta if np.isfinite(mode.log_density) else conditional.offset)
     for response, (likelihood, eta) in zip(problem.design.responses, parts, strict=True):
-        require_finite_derivatives(response, likelihood.derivatives(4, eta), "near the effects' mode")
+        require_finite_derivatives(
+            response.family,
+            likelihood.y,
+            eta,
+            likelihood.columns | likelihood.parameters,
+            likelihood.derivatives(4, eta),
+            labels=response.predictors.index,
+            response=response.name,
+            where="near the effects' mode",
+        )
     raise InputError(
         f"The E step of {method.name} fails at the starting values: the effects' posterior has no smooth "
         "mode. Look for extreme outliers, and check a family of your own with jaxglmm.check_family."
