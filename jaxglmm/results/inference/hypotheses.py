@@ -1,12 +1,10 @@
 """Wald tests of linear hypotheses about the fixed effects."""
 
-import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxglmm.design.arrays import ResponseArrays
 from jaxglmm.exceptions import InputError
 from jaxglmm.results import estimates
 from jaxglmm.results.inference.linear_forms import read_contrasts
@@ -14,10 +12,11 @@ from jaxglmm.results.inference.parameters import labels
 from jaxglmm.results.inference.refitting import require_standard_errors
 from jaxglmm.results.inference.satterthwaite import Satterthwaite
 from jaxglmm.results.inference.scales import upper_tail
+from jaxglmm.results.inference.type_two import flat_coefficients, type_two_hypotheses
+from jaxglmm.results.quantities import is_undetermined
 from jaxglmm.results.record import Record
 
 _JOINT_COLUMNS = ["statistic", "df", "den_df", "p_value"]
-_VARIABLE = re.compile(r"(?:`[^`]*`|[(\[{].*?[)\]}](?=:|$)|[^:])+")
 
 
 def contrast(fit: Record, contrasts: Any = None, *, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
@@ -29,6 +28,7 @@ def contrast(fit: Record, contrasts: Any = None, *, joint: bool = False, level: 
 
     The columns are `estimate`, `se`, `df`, `statistic`, `p_value`, `lower` and `upper`. The statistic
     is t, with Satterthwaite's `df`, if every response is normal; otherwise it is z, and `df` is infinite.
+    A contrast that the data do not determine has only its `estimate`; the rest is NaN.
     """
     from scipy import stats
 
@@ -51,8 +51,10 @@ def contrast(fit: Record, contrasts: Any = None, *, joint: bool = False, level: 
     if joint:
         test = _joint_test(fit, *_independent(matrix, null, vcov), small_sample)
         return pd.DataFrame([test], pd.Index(["joint"], name="contrast"), _JOINT_COLUMNS)
-    estimate, se = matrix @ beta, np.sqrt(((matrix @ vcov) * matrix).sum(1))
-    df = np.array([small_sample.t_df(row) if small_sample else np.inf for row in matrix])
+    is_known = ~is_undetermined(matrix, flat_coefficients(fit))
+    estimate, se = matrix @ beta, np.sqrt(np.where(is_known, ((matrix @ vcov) * matrix).sum(1), np.nan))
+    df = np.full(len(matrix), np.nan)
+    df[is_known] = [small_sample.t_df(row) if small_sample else np.inf for row in matrix[is_known]]
     statistic, reach = (estimate - null) / se, stats.t.ppf(tail, df) * se
     columns = {"estimate": estimate, "se": se, "df": df, "statistic": statistic}
     p_value = 2 * stats.t.sf(np.abs(statistic), df)
@@ -66,26 +68,20 @@ def anova(fit: Record) -> pd.DataFrame:
 
     `statistic` is F, on `df` and `den_df` degrees of freedom. `den_df` is Satterthwaite's if every
     response is normal; otherwise it is infinite, and `df * statistic` is the Wald chi-square.
+    A term that the data do not determine has only its `df`; the rest is NaN.
     """
     require_standard_errors(fit, "Wald tests")
-    small_sample, size, start = _small_sample(fit), len(estimates.values(fit, "coefficient")), 0
-    responses, terms, tests = [], [], []
-    for response in fit.design.responses:
-        X = response.predictors.X
-        for term in dict.fromkeys(X.terms):
-            if term != "Intercept":
-                own = _type_two(response, term)
-                matrix = np.pad(own, ((0, 0), (start, size - start - len(X.names))))
-                tests.append(_joint_test(fit, matrix, np.zeros(len(matrix)), small_sample))
-                responses.append(response.name)
-                terms.append(term)
-        start += len(X.names)
+    small_sample, responses, terms, tests = _small_sample(fit), [], [], []
+    for response, term, matrix in type_two_hypotheses(fit):
+        responses.append(response)
+        terms.append(term)
+        tests.append(_joint_test(fit, matrix, np.zeros(len(matrix)), small_sample))
     index = pd.MultiIndex.from_arrays([responses, terms], names=["response", "term"])
     return pd.DataFrame(tests, index if len(fit.design.responses) > 1 else index.droplevel(0), _JOINT_COLUMNS)
 
 
 def _small_sample(fit: Record) -> Satterthwaite | None:
-    return Satterthwaite(fit) if all(own.family.gaussian for own in fit.design.responses) else None
+    return Satterthwaite(fit) if all(response.family.gaussian for response in fit.design.responses) else None
 
 
 def _joint_test(
@@ -93,6 +89,8 @@ def _joint_test(
 ) -> tuple[float, int, float, float]:
     from scipy import stats
 
+    if is_undetermined(matrix, flat_coefficients(fit)).any():
+        return np.nan, len(matrix), np.nan, np.nan
     miss, df = matrix @ estimates.values(fit, "coefficient").to_numpy() - null, len(matrix)
     chi_square = float(
         miss @ np.linalg.solve(matrix @ estimates.coefficient_covariance(fit) @ matrix.T, miss)
@@ -108,7 +106,8 @@ def _independent(matrix: np.ndarray, null: np.ndarray, vcov: np.ndarray) -> tupl
     """The hypotheses without those that follow from earlier ones."""
     if len(matrix) == 0:
         raise InputError("The model has no fixed effects to test.")
-    scaled, kept = matrix * np.sqrt(np.diag(vcov)), list[int]()
+    variances = np.diag(vcov)  # zero for a coefficient that is itself a flat direction
+    scaled, kept = matrix * np.sqrt(np.where(variances > 0, variances, 1.0)), list[int]()
     lengths = np.linalg.norm(scaled, axis=1)
     scaled, targets = scaled / lengths[:, None], null / lengths
     for index, row in enumerate(scaled):
@@ -118,20 +117,3 @@ def _independent(matrix: np.ndarray, null: np.ndarray, vcov: np.ndarray) -> tupl
         elif not np.isclose(targets[index], shares @ targets[kept]):
             raise InputError(f"Contrast number {index + 1} contradicts those before it. Leave it out.")
     return matrix[kept], null[kept]
-
-
-def _type_two(response: ResponseArrays, term: str) -> np.ndarray:
-    """The term's coefficients, plus the part of each containing term that its columns stand in for."""
-    X, variables = response.predictors.X, set(_VARIABLE.findall(term))
-    own = np.array([other == term for other in X.terms])
-    containing = np.array([variables < set(_VARIABLE.findall(other)) for other in X.terms])
-    matrix = np.eye(len(own))[own]
-    if containing.any():
-        lower = X.values[:, ~containing]
-        if response.family.outcome == "ordinal":  # its thresholds are its intercept
-            lower = np.column_stack([lower, np.ones(len(lower))])
-        root = np.sqrt(response.weights)[:, None]
-        lengths = np.linalg.norm(root * lower, axis=0)
-        shares = np.linalg.lstsq(root * lower / lengths, root * X.values[:, containing])[0] / lengths[:, None]
-        matrix[:, containing] = shares[np.flatnonzero(own[~containing])]
-    return matrix

@@ -1,0 +1,81 @@
+"""The type II hypothesis of each fixed term: that it adds nothing to the terms that do not contain it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxglmm.design.arrays import Design, ResponseArrays
+from jaxglmm.design.matrices import INTERCEPT, term_name
+from jaxglmm.estimation.layout import Layout
+from jaxglmm.results.estimates import coefficient_covariance
+from jaxglmm.results.record import Record
+
+
+def type_two_hypotheses(fit: Record) -> Iterator[tuple[str, str, np.ndarray]]:
+    """Each response's name, each of its terms, and the L of L beta = 0 over all responses' coefficients."""
+    vcov, flat, start = coefficient_covariance(fit), flat_coefficients(fit), 0
+    for response in fit.design.responses:
+        recipe, terms = fit.encoder.recipes[response.name], response.predictors.X.terms
+        part = slice(start, start := start + len(terms))
+        variables = {INTERCEPT: set[str]()} | {
+            term_name(product): {variable.text for variable in product}
+            for product in recipe.specification.fixed.products
+        }
+        for term in (term for term in dict.fromkeys(terms) if term != INTERCEPT):
+            tested = np.array([other == term for other in terms])
+            containing = np.array([variables[term] < variables[other] for other in terms])
+            added = set().union(*(variables[terms[j]] for j in np.flatnonzero(containing))) - variables[term]
+            matrix = np.eye(len(terms))[tested]
+            if added and _is_plain_linear(fit.design) and added <= recipe.memory.levels.keys():
+                matrix[:, containing] = _least_squares_weights(response, tested, containing)
+            elif added:
+                matrix = _uncorrelated(tested, containing, vcov[part, part], flat[part])
+            yield response.name, term, np.pad(matrix, ((0, 0), (part.start, len(vcov) - part.stop)))
+
+
+def flat_coefficients(fit: Record) -> np.ndarray:
+    """The coefficients' part of each direction that the data do not determine."""
+    return fit.solution.flat[Layout(fit.design).is_beta]
+
+
+def _is_plain_linear(design: Design) -> bool:
+    """Whether lmerTest has the model. Its type 2 is then used for a term that only factors extend."""
+    response, *others = design.responses
+    has_one_variance = response.errors is None and not response.predictors.parameter_designs
+    return not others and response.family.gaussian and has_one_variance
+
+
+def _least_squares_weights(
+    response: ResponseArrays, tested: np.ndarray, containing: np.ndarray
+) -> np.ndarray:
+    """The part of each containing column that the tested columns stand in for, as in SAS's type II."""
+    X = np.sqrt(response.weights)[:, None] * response.predictors.X.values
+    lengths = np.linalg.norm(X[:, ~containing], axis=0)
+    shares = np.linalg.lstsq(X[:, ~containing] / lengths, X[:, containing])[0] / lengths[:, None]
+    return shares[tested[~containing]]
+
+
+def _uncorrelated(
+    tested: np.ndarray, containing: np.ndarray, vcov: np.ndarray, flat: np.ndarray
+) -> np.ndarray:
+    """The tested coefficients less their regression on the containing ones, as in car's type II.
+
+    Its chi-square is that of both sets together, less that of the containing set.
+    """
+    identity, variances = np.eye(len(vcov)), np.diag(vcov)
+    matrix, is_open = identity[tested], containing & flat.any(axis=1)
+    regressors = identity[containing & ~is_open]
+    if is_open.any():
+        # A flat direction is one of infinite variance, so the regression takes it out before all else.
+        scales = np.sqrt(np.where(variances > 0, variances, 1.0))[is_open]
+        moves, open_rows = flat[is_open] / scales[:, None], identity[is_open] / scales[:, None]
+        lengths = np.linalg.norm(moves, axis=0)
+        lengths[lengths == 0] = 1.0
+        left, values, right = np.linalg.svd(moves / lengths)
+        rank = np.count_nonzero(values > 1e-8 * values[0])
+        slopes = (flat[tested] / lengths) @ right[:rank].T / values[:rank]
+        matrix = matrix - slopes @ left[:, :rank].T @ open_rows
+        regressors = np.vstack([regressors, left[:, rank:].T @ open_rows])
+    regressors = regressors / np.sqrt(np.diag(regressors @ vcov @ regressors.T))[:, None]
+    slopes = np.linalg.solve(regressors @ vcov @ regressors.T, regressors @ vcov @ matrix.T)
+    return matrix - slopes.T @ regressors
