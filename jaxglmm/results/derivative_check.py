@@ -1,0 +1,60 @@
+"""A user's derivatives, checked on the rows of a fit: after it, or when it cannot start."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import numpy as np
+
+from jaxglmm.design.arrays import Design, ResponseArrays
+from jaxglmm.exceptions import ConvergenceWarning, InputError, warn
+from jaxglmm.families.by_row import FamilyRows
+from jaxglmm.families.finiteness import WHERE_ADVICE, where_faults
+from jaxglmm.families.hand_coded import disagreements
+from jaxglmm.families.tracing import require_scalar_function
+from jaxglmm.results.prediction.family_data import family_values
+from jaxglmm.results.prediction.rows import Rows
+from jaxglmm.results.record import Record
+
+_SPREAD = 0.5  # of eta about its start: at one point, such as 0, a wrong formula is easily right
+
+
+def warn_of_wrong_derivatives(fit: Record) -> None:
+    has_failed = not fit.solution.converged
+    for response in fit.design.responses:
+        if response.family.hand_coded or (has_failed and not response.family.is_builtin):
+            rows = Rows.fitted(fit, response.name)
+            fitted = FamilyRows.of(response.family, response.y, rows.eta(), family_values(rows))
+            for fault in _faults(response, fitted, seek_nan=has_failed):
+                warn(fault, ConvergenceWarning)
+
+
+@contextmanager
+def naming_wrong_derivatives(design: Design) -> Iterator[None]:
+    """Add to a fit's refusal what is wrong with the derivatives near the starting values."""
+    try:
+        yield
+    except InputError as error:
+        faults = []
+        for response in design.responses:
+            if not response.family.is_builtin:
+                with suppress(InputError):  # a family that cannot be evaluated has been refused for that
+                    faults += _faults(
+                        response, _near_start(response), seek_nan=WHERE_ADVICE not in str(error)
+                    )
+        if faults:
+            error.args = (" ".join([str(error), *faults]),)
+        raise
+
+
+def _faults(response: ResponseArrays, rows: FamilyRows, seek_nan: bool) -> list[str]:
+    arguments = response.family, rows, response.predictors.index, response.name
+    return disagreements(*arguments) + (where_faults(*arguments) if seek_nan else [])
+
+
+def _near_start(response: ResponseArrays) -> FamilyRows:
+    family, y, columns = response.family, response.y, response.predictors.columns
+    start = family.starting_values(y, columns)
+    eta = start.pop("eta") + np.linspace(-_SPREAD, _SPREAD, len(y))
+    rows = FamilyRows.of(family, y, eta, columns | start)
+    require_scalar_function(family, y[0], rows.take(0).values)
+    return rows
