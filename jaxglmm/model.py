@@ -21,6 +21,7 @@ from jaxglmm.exceptions import ApproximationWarning, ConvergenceWarning, InputEr
 from jaxglmm.families.base import Family
 from jaxglmm.fitted import Fit, record_of
 from jaxglmm.progress import progress_bar
+from jaxglmm.results.derivative_check import naming_wrong_derivatives, warn_of_wrong_derivatives
 from jaxglmm.results.record import Record
 
 _FROM_R = {
@@ -93,7 +94,12 @@ class Model:
         design, place = self._design, find_device(device)
         if not isinstance(start, Fit | None):
             raise InputError(f"start= takes an earlier fit, not a {type(start).__name__}.")
-        with jax.enable_x64(True), jax.default_device(place), progress_bar("Fitting", progress) as bar:
+        with (
+            jax.enable_x64(True),
+            jax.default_device(place),
+            progress_bar("Fitting", progress) as bar,
+            naming_wrong_derivatives(design),
+        ):
 
             def show(iteration: Iteration) -> None:
                 bar.set_postfix_str(f"{iteration.stage}, {iteration.distance:.1e} s.e. to go", refresh=False)
@@ -104,6 +110,7 @@ class Model:
             problem = Problem(design, reml, memory_limit, origin)
             close = problem.coordinates.start if start and start.method == method else None
             fitted = Record(design, self._encoder, options, estimate(problem, options, close, show))
+        warn_of_wrong_derivatives(fitted)
         _warn_of_faults(fitted)
         return Fit(fitted)
 
