@@ -42,7 +42,7 @@ class Checkpoint:
             replicates = [Replicate(int(n), [float(v) for v in values], str(why)) for n, values, why in rows]
             size = len(header["statistic"])
             is_sound = header["format"] == _FORMAT and all(
-                own.failure or len(own.values) == size for own in replicates
+                replicate.failure or len(replicate.values) == size for replicate in replicates
             )
             difference = self._difference(header)
         except (ValueError, TypeError, KeyError, RecursionError):
@@ -68,8 +68,8 @@ class Checkpoint:
             file.write("".join(json.dumps(line) + "\n" for line in lines).encode())
 
     def _difference(self, header: dict[str, Any]) -> str:
-        for key, own in self._header.items():
-            if key != "estimates" and header[key] != own:
+        for key, expected in self._header.items():
+            if key != "estimates" and header[key] != expected:
                 return key
         # The same fit on another machine differs in its last digits.
         same = np.allclose(header["estimates"], self._header["estimates"], rtol=1e-6, atol=0, equal_nan=True)
@@ -81,7 +81,7 @@ def _digest(design: Design) -> str:
     for response in design.responses:
         predictors = response.predictors
         digest.update(repr((response.family.name, response.family.link, predictors.X.names)).encode())
-        levels = [own.levels for own in predictors.memberships.values()]
+        levels = [membership.levels for membership in predictors.memberships.values()]
         for array in (response.y, response.weights, *levels):
             digest.update(np.ascontiguousarray(array).tobytes())
     return digest.hexdigest()

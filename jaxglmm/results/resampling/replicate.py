@@ -1,8 +1,6 @@
 """One replicate, wherever it runs: new data, a warm-started refit, and its statistics."""
 
-import threading
-import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -10,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxglmm.estimation.devices import chosen_device_name, find_device
 from jaxglmm.estimation.driver import estimate
 from jaxglmm.estimation.problem import Problem
 from jaxglmm.exceptions import InputError
@@ -35,7 +34,7 @@ class Job:
     scheme: Scheme
     statistic: Statistic | None
     names: tuple[str, ...]  # of the statistic's values
-    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+    device: str | None = field(default_factory=chosen_device_name)  # JAX keeps that choice by thread
 
 
 class Worker:
@@ -43,12 +42,20 @@ class Worker:
 
     def __init__(self, job: Job) -> None:
         self.job, self.options = job, replace(job.fit.options, standard_errors=False)
-        with jax.enable_x64(True):
+        try:
+            self.device = find_device(job.device)
+        except InputError:  # a cluster's workers need not have the devices of its client
+            self.device = find_device(None)
+        with jax.enable_x64(True), jax.default_device(self.device):
             design, limit = job.scheme.template(job.fit), self.options.memory_limit
             self.problem = Problem(design, job.fit.options.reml, limit, job.fit.solution.estimates)
             self.start = off_boundary(self.problem, self.problem.coordinates.start)
 
     def run(self, number: int) -> Replicate:
+        with jax.default_device(self.device):
+            return self._refit_and_measure(number)
+
+    def _refit_and_measure(self, number: int) -> Replicate:
         job = self.job
         try:
             with jax.enable_x64(True):
@@ -68,28 +75,6 @@ class Worker:
         if values.keys() != set(job.names):
             return Replicate(number, [], "the statistic has other labels than it has for the fit itself")
         return Replicate(number, [values[name] for name in job.names])
-
-
-_lock = threading.Lock()
-_workers: dict[str, Worker] = {}  # of this process, by token
-_KEPT_WORKERS = 2
-
-
-def run_chunk(job: Job, numbers: Sequence[int]) -> list[Replicate]:
-    """What an executor calls. The first copy of a job is kept, as an unpickled family may compile anew."""
-    with _lock:
-        if job.token not in _workers:
-            if len(_workers) == _KEPT_WORKERS:
-                del _workers[next(iter(_workers))]
-            _workers[job.token] = Worker(job)
-        worker = _workers[job.token]
-    return [worker.run(number) for number in numbers]
-
-
-def release(job: Job) -> None:
-    """Free the worker that this process's threads built."""
-    with _lock:
-        _workers.pop(job.token, None)
 
 
 def measure(fit: Record, statistic: Statistic | None) -> dict[str, float]:
