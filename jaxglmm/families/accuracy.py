@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxglmm.exceptions import InputError
+from jaxglmm.exceptions import InputError, warn
 from jaxglmm.families.base import Family
 from jaxglmm.families.by_row import FamilyRows
 from jaxglmm.families.catalogue import lookup
@@ -16,7 +16,7 @@ from jaxglmm.families.grid import ORDERS, on_grid, read_grid, spanning
 if TYPE_CHECKING:
     import pandas as pd
 
-_COLUMNS = ["derivative", "problem", "y", "eta_from", "eta_to", "relative_error", "advice"]
+_COLUMNS = ["derivative", "problem", "y", "eta_from", "eta_to", "relative_error"]
 
 
 def check_family(
@@ -42,8 +42,8 @@ def check_family(
         tolerance: The relative error to allow, beyond the uncertainty of the numerical derivative.
 
     Returns:
-        A row for each y, derivative and stretch of eta with a problem, and `advice` if its cause is known.
-        An empty table is a pass.
+        A row for each y, derivative and stretch of eta with a problem. An empty table is a pass.
+        If a NaN comes from `jnp.where`, a warning and `attrs["notes"]` give the remedy.
     """
     import pandas as pd
 
@@ -52,20 +52,27 @@ def check_family(
             raise InputError("Give eta or eta_range, not both.")
         eta = spanning(eta_range)
     family, y, eta, by_y = read_grid(lookup(family, link), y, eta, values)
-    found = []
-    for name, problem, is_bad, errors, advice in _problems(family, y, eta, by_y, tolerance):
+    found, spoilt = [], []
+    for name, problem, is_bad, errors, is_from_where in _problems(family, y, eta, by_y, tolerance):
+        if is_from_where:
+            spoilt.append(name)
         for row in range(len(y)):
             edges = np.flatnonzero(np.diff(is_bad[row], prepend=False, append=False))
             for first, stop in edges.reshape(-1, 2):
                 worst = errors[row, first:stop].max() or np.nan
-                found.append((name, problem, y[row], eta[first], eta[stop - 1], worst, advice))
-    return pd.DataFrame(found, columns=_COLUMNS)
+                found.append((name, problem, y[row], eta[first], eta[stop - 1], worst))
+    table = pd.DataFrame(found, columns=_COLUMNS)
+    if spoilt:
+        note = f"The family {family.name!r} gives NaN for {', '.join(spoilt)}. {WHERE_ADVICE}"
+        warn(note, UserWarning)
+        table.attrs["notes"] = [note]
+    return table
 
 
 def _problems(
     family: Family, y: np.ndarray, eta: np.ndarray, by_y: dict[str, np.ndarray], tolerance: float
-) -> Iterator[tuple[str, str, np.ndarray, np.ndarray, str]]:
-    """A derivative, a problem, where on the grid of y by eta it occurs, the errors there, and any advice."""
+) -> Iterator[tuple[str, str, np.ndarray, np.ndarray, bool]]:
+    """A derivative, a problem, its places and errors on the grid, and whether jnp.where causes any of it."""
     steps = 0.5 ** np.arange(1, 22)
     offsets = np.concatenate([[0.0], steps, -steps])
     table = on_grid(family, y, (eta[:, None] + offsets).ravel(), by_y).reshape(5, len(y), len(eta), -1)
@@ -80,12 +87,11 @@ def _problems(
         by_where = np.isnan(derivative) & has_loglik & (not family.hand_coded)
         if by_where.any():
             by_where &= spoilt_by_where(family, points, order).reshape(by_where.shape)
-        yield name, "not finite", by_where, errors, WHERE_ADVICE
-        yield name, "not finite", ~np.isfinite(derivative) & ~by_where, errors, ""
-        yield name, "inaccurate", errors > 0, errors, ""
+        yield name, "not finite", ~np.isfinite(derivative), errors, bool(by_where.any())
+        yield name, "inaccurate", errors > 0, errors, False
     for parameter in family.parameters:
         by_where = has_loglik & spoilt_by_where(family, points, 1, parameter.name).reshape(has_loglik.shape)
-        yield f"d/d{parameter.name}", "not finite", by_where, no_errors, WHERE_ADVICE
+        yield f"d/d{parameter.name}", "not finite", by_where, no_errors, bool(by_where.any())
 
 
 def _slope_errors(

@@ -65,10 +65,11 @@ def kinked(y, eta, power):
 
 
 def test_check_family_names_where_and_its_remedy():
-    table = jg.check_family(kinked, [1.0], eta=[-2.0, -1.0, 3.0])
+    with pytest.warns(UserWarning, match=r"d1, d2, d3, d4, d/dpower\. .*jnp\.where"):
+        table = jg.check_family(kinked, [1.0], eta=[-2.0, -1.0, 3.0])
     assert table.derivative.tolist() == ["d1", "d2", "d3", "d4", "d/dpower"]
     assert (table.problem == "not finite").all() and (table.eta_to == -1).all()
-    assert table.advice.str.contains("jnp.where").all()
+    assert "harmless argument" in table.attrs["notes"][0]
 
 
 def test_the_remedy_works_and_other_nans_get_no_such_advice():
@@ -77,12 +78,13 @@ def test_the_remedy_works_and_other_nans_get_no_such_advice():
     table = jg.check_family(
         jg.family(lambda y, eta: jnp.sqrt(eta**2) * jnp.where(y > 0, 1, 2)), [1.0], eta=[0.0]
     )
-    assert len(table) and (table.advice == "").all()
+    assert len(table) and not table.attrs
 
 
 def test_check_family_can_be_held_to_a_range():
     assert jg.check_family(kinked, [1.0], eta_range=pd.Series([4.0, np.nan, 2.0, 3.0])).empty
-    table = jg.check_family(kinked, [1.0], eta_range=(-3.1, 0.7))
+    with pytest.warns(UserWarning, match="where"):
+        table = jg.check_family(kinked, [1.0], eta_range=(-3.1, 0.7))
     assert (table.eta_from.min(), table.eta_to.max()) == (-3.1, 0)
 
 
