@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-_MOST_CELLS = 2_000_000  # of one table of beta-binomial probabilities
+_NODES = np.linspace(-3.3, 3.3, 81)  # 3 sinh of them reaches 40 standard deviations
 
 
 def scipy_special() -> ModuleType:
@@ -57,17 +57,24 @@ def binomial(y: np.ndarray, probability: np.ndarray, trials: Any) -> np.ndarray:
 
 
 def beta_binomial(y: np.ndarray, eta: np.ndarray, trials: Any, size: Any) -> np.ndarray:
-    """Sums probabilities built from the ratios of neighbours, which stay accurate however large `size` is."""
-    y, trials, a, b = np.broadcast_arrays(y, trials, *_beta_shapes(eta, size))
-    result = np.empty(y.shape)
-    for n in np.unique(trials):
-        chosen, k = np.flatnonzero(trials == n), np.arange(n)
-        for rows in np.array_split(chosen, int(len(chosen) * n // _MOST_CELLS) + 1):
-            ratios = (n - k) / (k + 1) * (a[rows, None] + k) / (b[rows, None] + (n - k - 1))
-            logs = np.pad(np.cumsum(np.log(ratios), axis=1), ((0, 0), (1, 0)))
-            weights = np.exp(logs - logs.max(axis=1, keepdims=True))
-            result[rows] = (weights * (np.arange(n + 1) <= y[rows, None])).sum(1) / weights.sum(1)
-    return result
+    """Y <= k exactly if its probability lies below U, the (k + 1)th smallest of `trials` uniform numbers.
+
+    Both have beta distributions. The wider one's distribution function is averaged over the narrower, at a
+    cost that does not grow with the trials.
+    """
+    special, k = scipy_special(), np.clip(np.floor(y), 0, trials - 1)
+    of_probability, of_u = np.array(_beta_shapes(eta, size)), np.array([k + 1, trials - k])
+    is_u_narrower = (1 / of_u).sum(0) < (1 / of_probability).sum(0)
+    a, b = np.where(is_u_narrower, of_u, of_probability)
+    wider = np.where(is_u_narrower, of_probability, of_u)
+    total, mass, mode, spread = np.zeros(k.shape), np.zeros(k.shape), np.log(a / b), np.sqrt(1 / a + 1 / b)
+    for node in _NODES:  # the trapezoid rule, in the logit
+        shift = 3 * np.sinh(node) * spread
+        fall = a * np.log1p(b / (a + b) * np.expm1(-shift)) + b * np.log1p(a / (a + b) * np.expm1(shift))
+        weight, below = np.cosh(node) * np.exp(-fall), special.betainc(*wider, special.expit(mode + shift))
+        total += weight * np.where(is_u_narrower, below, 1 - below)
+        mass += weight
+    return np.where(y < 0, 0.0, np.where(y >= trials, 1.0, total / mass))
 
 
 def count(y: np.ndarray, eta: np.ndarray, size: Any = None) -> np.ndarray:

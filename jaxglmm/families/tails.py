@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxglmm.families.base import Family
-from jaxglmm.families.by_row import FamilyRows
+from jaxglmm.families.by_row import FamilyRows, derivatives_by_row
 
 _TILE = 16  # rows to a call
 _FARTHEST = 1e150  # stands for infinity; its square is still finite
@@ -41,11 +41,13 @@ class TailIntegrator:
     def _up_to(self, rows: FamilyRows, side: int, limit: float) -> np.ndarray:
         size = len(rows.y)
         tail = np.empty(size)
+        if not size:
+            return tail
         with np.errstate(all="ignore"), jax.enable_x64(True):
+            end = self._end_of_support(rows, limit)
             for start in range(0, size, _TILE):
                 chosen = np.minimum(np.arange(start, start + _TILE), size - 1)
-                tile = rows.take(chosen)
-                tail[chosen] = self._total(tile, side, self._end_of_support(tile, limit))
+                tail[chosen] = self._total(rows.take(chosen), side, end[chosen])
         return tail
 
     def _total(self, rows: FamilyRows, side: int, end: np.ndarray) -> np.ndarray:
@@ -58,15 +60,15 @@ class TailIntegrator:
         else:
             nodes, log_weights = _nodes(y, end, side)
         logs = np.asarray(_log_likelihoods(self.family, rows._replace(y=nodes))) + log_weights
-        return np.logaddexp.reduce(
-            np.where((logs < np.inf) & (side * (end - nodes) >= 0), logs, -np.inf), axis=1
-        )
+        logs = np.where((logs < np.inf) & (side * (end - nodes) >= 0), logs, -np.inf)
+        largest = logs.max(axis=1, initial=np.finfo(float).min)
+        return largest + np.log(np.exp(logs - largest[:, None]).sum(axis=1))
 
     def _end_of_support(self, rows: FamilyRows, limit: float) -> np.ndarray:
         """The last possible outcome on the way from y to the limit, by bisection among all the floats."""
         inside, outside = _rank(rows.y), _rank(np.full(len(rows.y), limit))
         inside = np.where(self._is_possible(rows, _unrank(outside)), outside, inside)
-        for _ in range(64):
+        while ((inside > outside + 1) | (inside < outside - 1)).any():
             middle = (inside >> 1) + (outside >> 1) + (inside & outside & 1)
             is_possible = self._is_possible(rows, _unrank(middle))
             inside, outside = np.where(is_possible, middle, inside), np.where(is_possible, outside, middle)
@@ -74,7 +76,7 @@ class TailIntegrator:
 
     def _is_possible(self, rows: FamilyRows, y: np.ndarray) -> np.ndarray:
         y = np.rint(y) if self.is_discrete else y
-        is_possible = np.isfinite(_log_likelihoods(self.family, rows._replace(y=y[:, None])))[:, 0]
+        is_possible = np.isfinite(derivatives_by_row(self.family, 0, rows._replace(y=y))[0])
         return (
             is_possible
             if self.family.support is None

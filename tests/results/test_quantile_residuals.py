@@ -170,6 +170,15 @@ def test_counts_at_either_end_of_the_range_of_size(size):
     assert_allclose(lookup("truncated_negative_binomial").cdf(k, eta, size=size), expected, rtol=1e-8)
 
 
+@pytest.mark.parametrize("trials", [1, 12, 100_000])
+@pytest.mark.parametrize("size", [0.01, 3.0, 1e4, 1e20])
+def test_the_beta_binomial_for_any_size_and_trials(trials, size):
+    k, p = np.rint(trials * np.array([0, 0.1, 0.299, 0.5, 0.9, 1])), 0.3
+    exact = stats.betabinom(trials, size * p, size * (1 - p)) if size < 1e20 else stats.binom(trials, p)
+    found = lookup("beta_binomial").cdf(k, np.full(6, np.log(p / (1 - p))), trials=trials, size=size)
+    assert_allclose(found, exact.cdf(k), rtol=1e-6, atol=1e-14)
+
+
 def test_a_censored_outcome_lies_beyond_its_bound():
     censored = np.resize([1, -1, 0], N)
     fit = jg.fit("y ~ x", {"y": X[::-1], "x": X, "censored": censored}, family="censored_normal")

@@ -55,7 +55,7 @@ def _from_cdf(rows: Rows, cdf: Selective) -> Split:
         raise InputError(f"The cdf of the family {family.name!r} gives nan in row {row}.")
     is_discrete = _is_whole(y)
     if is_discrete and family.sample is not None:
-        is_discrete = _is_whole(family.sample(np.random.default_rng(0), eta, **values))
+        is_discrete = _is_whole(Sampler(rows).draw(np.random.default_rng(0), rows.fit.solution.effects))
     elif is_discrete:
         masses = np.exp(derivatives_by_row(family, 0, by_row)[0])
         is_discrete = np.allclose(through - np.nan_to_num(up_to(y - 1)), masses, rtol=1e-6, atol=1e-12)
