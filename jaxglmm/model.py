@@ -20,6 +20,7 @@ from jaxglmm.optimise.driver import estimate
 from jaxglmm.optimise.options import Options
 from jaxglmm.optimise.solution import Iteration, Solution
 from jaxglmm.progress import progress_bar
+from jaxglmm.results.derivative_check import naming_wrong_derivatives, warn_of_wrong_derivatives
 from jaxglmm.results.record import Record
 from jaxglmm.results.starting import start_from
 from jaxglmm.runtime.devices import find_device
@@ -97,13 +98,19 @@ class Model:
             raise InputError(
                 f"start= takes an earlier fit or a dict of values, not a {type(start).__name__}."
             )
-        with jax.enable_x64(True), jax.default_device(place), progress_bar("Fitting", progress) as bar:
+        with (
+            jax.enable_x64(True),
+            jax.default_device(place),
+            progress_bar("Fitting", progress) as bar,
+            naming_wrong_derivatives(design),
+        ):
 
             def show(iteration: Iteration) -> None:
                 bar.set_postfix_str(f"{iteration.stage}, {iteration.distance:.1e} s.e. to go", refresh=False)
                 bar.update()
 
             fitted = Record(design, self._encoder, options, _estimate(design, options, start, show))
+        warn_of_wrong_derivatives(fitted)
         _warn_of_faults(fitted)
         return Fit(fitted)
 

@@ -1,5 +1,6 @@
 """Each response without its effects: the coefficients' starting values, and the scale of eta."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax
@@ -8,13 +9,13 @@ import numpy as np
 from jaxglmm import tolerances
 from jaxglmm.design.arrays import ResponseArrays
 from jaxglmm.exceptions import InputError
-from jaxglmm.families.checks import require_scalar_function
+from jaxglmm.families.finiteness import require_finite_derivatives
+from jaxglmm.families.tracing import require_scalar_function
 from jaxglmm.linalg.curvature import Curvature
 from jaxglmm.marginal.layout import ResponseLayout
 from jaxglmm.marginal.packing import Packing, Standardisers, arrays_of
 from jaxglmm.marginal.thresholds import Intercept
-from jaxglmm.marginal.validity import require_finite_derivatives
-from jaxglmm.posterior.conditional import Rows
+from jaxglmm.posterior.conditional import Likelihood, Rows
 from jaxglmm.posterior.information import GivenEffects, given_effects
 from jaxglmm.tiers import to_device, to_host
 
@@ -28,7 +29,9 @@ class Glm:
 
 
 def is_plain_normal(response: ResponseArrays) -> bool:
-    return response.family.gaussian and response.family.is_builtin and response.family.name == "normal"
+    """Only the normal family has `errors`, though perhaps with hand-coded derivatives."""
+    family = response.family
+    return bool(response.errors) or (family.gaussian and family.is_builtin and family.name == "normal")
 
 
 def fit_glm(response: ResponseArrays, layout: ResponseLayout, standardisers: Standardisers) -> Glm:
@@ -63,7 +66,14 @@ def _newton(
     """Damped steps, stopped early so that no parameter wanders to its limit before the effects are in."""
     no_effects = np.zeros(len(rows.y))
     coefficients, current = start, given_effects(rows, start, no_effects)
-    require_finite_derivatives(response, current.derivatives, "at the starting values")
+    if not all(np.isfinite(derivative).all() for derivative in current.derivatives):
+        require_finite(
+            response,
+            rows.likelihood(start),
+            rows.fixed_part(start),
+            current.derivatives,
+            "at the starting values",
+        )
     reach = tolerances.GLM_REACH if response.family.start else np.inf
     units = np.where(is_bounded, 1.0, 1e12)  # eta's scale is not yet known, so none may be assumed
     for _ in range(tolerances.GLM_STEPS):
@@ -97,6 +107,15 @@ def _eta_scale(
         moved = np.asarray(given_effects(rows, coefficients, np.ones(len(rows.y))).derivatives[2])[: len(d2)]
         scale = scale if np.abs(moved - d2).sum() < 0.1 * np.abs(d2).sum() else 1.0
     return scale if 0 < scale < np.inf else 1.0
+
+
+def require_finite(
+    response: ResponseArrays, rows: Likelihood, eta: jax.Array, derivatives: Sequence[jax.Array], where: str
+) -> None:
+    values, labels = rows.columns | rows.parameters, response.predictors.index
+    require_finite_derivatives(
+        response.family, rows.y, eta, values, derivatives, labels=labels, response=response.name, where=where
+    )
 
 
 def constant_on(

@@ -8,12 +8,12 @@ import numpy as np
 from jaxglmm import tolerances
 from jaxglmm.design.arrays import ResponseArrays
 from jaxglmm.exceptions import InputError
+from jaxglmm.marginal.glm import require_finite
 from jaxglmm.marginal.layout import ResponseLayout
 from jaxglmm.marginal.matrices import Matrix, matrix_at
 from jaxglmm.marginal.method import Method
 from jaxglmm.marginal.problem import Problem
 from jaxglmm.marginal.separation import row_pulls, separated_columns, spent_pull
-from jaxglmm.marginal.validity import require_finite_derivatives
 from jaxglmm.optimise.em import Outcome
 from jaxglmm.optimise.observed import natural_directions
 from jaxglmm.optimise.run import Ending
@@ -102,7 +102,7 @@ def refuse_start(problem: Problem, method: Method) -> NoReturn:
     mode = problem.marginal.laplace(conditional, None, 1.0).mode
     parts = conditional.by_response(mode.eta if np.isfinite(mode.log_density) else conditional.offset)
     for response, (likelihood, eta) in zip(problem.design.responses, parts, strict=True):
-        require_finite_derivatives(response, likelihood.derivatives(4, eta), "near the effects' mode")
+        require_finite(response, likelihood, eta, likelihood.derivatives(4, eta), "near the effects' mode")
     raise InputError(
         f"The E step of {method.name} fails at the starting values: the effects' posterior has no smooth "
         "mode. Look for extreme outliers, and check a family of your own with jaxglmm.check_family."

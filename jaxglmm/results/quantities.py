@@ -9,7 +9,7 @@ import numpy as np
 from jaxglmm import tolerances
 from jaxglmm.covariance.base import Axes, Structure
 from jaxglmm.design.arrays import Design, ResponseArrays
-from jaxglmm.families.base import Parameter
+from jaxglmm.families.parameter import Parameter
 from jaxglmm.marginal.coordinates import Estimates
 from jaxglmm.marginal.layout import Layout
 from jaxglmm.marginal.matrices import Matrix, matrix_at
@@ -96,6 +96,14 @@ def limit_side(quantity: Quantity, limits: np.ndarray) -> int:
     if quantity.dimensions and quantity.range == "free":
         limits = limits[:, np.abs(quantity.gradient @ limits[quantity.part]) > tolerances.INVOLVED]
     return 0 if quantity.kind == "variance" else int(np.sign(moves(quantity, limits).sum()))
+
+
+def is_undetermined(gradient: np.ndarray, flat_rows: np.ndarray) -> np.ndarray:
+    """Whether each linear form moves along a flat direction, by more than its terms' cancellation leaves."""
+    return np.any(
+        np.abs(gradient @ flat_rows) > tolerances.UNDETERMINED * (np.abs(gradient) @ np.abs(flat_rows)),
+        axis=-1,
+    )
 
 
 def standard_error(quantity: Quantity, solution: Solution) -> float:
