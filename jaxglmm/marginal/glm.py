@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -61,7 +62,7 @@ def _least_squares(response: ResponseArrays, X: np.ndarray) -> Glm:
 
 
 def _newton(
-    response: ResponseArrays, rows: Rows, start: np.ndarray, is_bounded: np.ndarray
+    response: ResponseArrays, rows: Rows, start: Any, is_bounded: np.ndarray
 ) -> tuple[np.ndarray, GivenEffects]:
     """Damped steps, stopped early so that no parameter wanders to its limit before the effects are in."""
     no_effects = np.zeros(len(rows.y))

@@ -85,7 +85,7 @@ class State:
         )
 
     def _ridges_at_limit(self, curvature: Curvature) -> np.ndarray | bool:
-        """The axes along which a log or logit goes to its limit with other parameters, and is held likewise."""
+        """Axes along which a log or logit goes to its limit with other parameters. They are held too."""
         scales = self.objective.scales
         if not (scales.is_bounded.any() and np.any(np.abs(curvature.values) < tolerances.FLAT)):
             return False

@@ -18,6 +18,12 @@ from jaxglmm.tiers import kernel, to_host
 
 Kind = Literal["coefficient", "family", "variance"]
 Range = Literal["free", "positive", "unit", "correlation"]
+ENDS: dict[Range, tuple[float, float]] = {
+    "free": (-np.inf, np.inf),
+    "positive": (0.0, np.inf),
+    "unit": (0.0, 1.0),
+    "correlation": (-1.0, 1.0),
+}
 _SCALES = {"positive": "log({})", "unit": "logit({})"}
 
 
@@ -96,6 +102,12 @@ def limit_side(quantity: Quantity, limits: np.ndarray) -> int:
     if quantity.dimensions and quantity.range == "free":
         limits = limits[:, np.abs(quantity.gradient @ limits[quantity.part]) > tolerances.INVOLVED]
     return 0 if quantity.kind == "variance" else int(np.sign(moves(quantity, limits).sum()))
+
+
+def at_its_limit(quantity: Quantity, limits: np.ndarray) -> Quantity:
+    """With the end of its range for a value, if the fit stopped on its way there."""
+    side = limit_side(quantity, limits)
+    return quantity._replace(value=ENDS[quantity.range][side > 0]) if side else quantity
 
 
 def is_undetermined(gradient: np.ndarray, flat_rows: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Each range's ends, and a scale on which it has none."""
+"""For each range, a scale on which it has no ends."""
 
 from collections.abc import Callable
 from numbers import Real
@@ -7,30 +7,27 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxglmm.exceptions import InputError
-from jaxglmm.results.quantities import Range
+from jaxglmm.results.quantities import ENDS, Range
 
 
 class Scale(NamedTuple):
-    ends: tuple[float, float]
     forward: Callable[[Any], Any]
     back: Callable[[Any], Any]
     slope: Callable[[Any], Any]  # of `forward`
 
 
 SCALES: dict[Range, Scale] = {
-    "free": Scale((-np.inf, np.inf), lambda x: x, lambda z: z, lambda x: 1.0),
-    "positive": Scale((0.0, np.inf), np.log, np.exp, lambda x: 1 / x),
-    "unit": Scale(
-        (0.0, 1.0), lambda x: np.log(x / (1 - x)), lambda z: 1 / (1 + np.exp(-z)), lambda x: 1 / (x * (1 - x))
-    ),
-    "correlation": Scale((-1.0, 1.0), np.arctanh, np.tanh, lambda x: 1 / (1 - x**2)),
+    "free": Scale(lambda x: x, lambda z: z, lambda x: 1.0),
+    "positive": Scale(np.log, np.exp, lambda x: 1 / x),
+    "unit": Scale(lambda x: np.log(x / (1 - x)), lambda z: 1 / (1 + np.exp(-z)), lambda x: 1 / (x * (1 - x))),
+    "correlation": Scale(np.arctanh, np.tanh, lambda x: 1 / (1 - x**2)),
 }
 
 
 def symmetric_limits(value: float, half_width: float, kind: Range) -> tuple[float, float]:
     """An interval that is symmetric on the range's own scale; NaN at an end of the range."""
     scale = SCALES[kind]
-    if not scale.ends[0] < value < scale.ends[1]:
+    if not ENDS[kind][0] < value < ENDS[kind][1]:
         return np.nan, np.nan
     centre, reach = scale.forward(value), half_width * scale.slope(value)
     with np.errstate(over="ignore"):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxglmm.design.arrays import Design, ResponseArrays
-from jaxglmm.design.matrices import INTERCEPT, term_name
+from jaxglmm.design.model_matrices import INTERCEPT, term_name
 from jaxglmm.marginal.layout import Layout
 from jaxglmm.results.estimates import coefficient_covariance
 from jaxglmm.results.record import Record

@@ -86,9 +86,13 @@ def _resample(
     file = None if checkpoint is None else Checkpoint(checkpoint, job, observed)
     finished = run(job, len(labels), executor, file)
 
-    rows = [own.values or [np.nan] * len(observed) for own in finished]
-    replicates = pd.DataFrame(rows, labels[[own.number for own in finished]], observed.index, dtype=float)
-    reasons = pd.Series([own.failure for own in finished], replicates.index, dtype=object, name="reason")
+    rows = [replicate.values or [np.nan] * len(observed) for replicate in finished]
+    replicates = pd.DataFrame(
+        rows, labels[[replicate.number for replicate in finished]], observed.index, dtype=float
+    )
+    reasons = pd.Series(
+        [replicate.failure for replicate in finished], replicates.index, dtype=object, name="reason"
+    )
     failures = reasons[reasons != ""]
     notes = _shortfalls(replicates, failures, len(labels))
     for note in notes:
@@ -112,12 +116,16 @@ def _shortfalls(replicates: pd.DataFrame, failures: pd.Series, n_requested: int)
             f"{len(failures):,} of {n_finished:,} replicates failed, and the summaries rest on the others. "
             f"`failures` has each reason; the first is: {failures.iloc[0].rstrip('.')}."
         )
-    undefined = n_finished - len(failures) - replicates.count()
-    if undefined.any():
-        counts = ", ".join(
-            f"{name!r} in {count:,}" for name, count in undefined[undefined > 0].head(5).items()
-        )
+    if (undefined := n_finished - len(failures) - replicates.count()).any():
         notes.append(
-            f"Some statistics are NaN in replicates that converged, and rest on the others: {counts}."
+            f"Some statistics are NaN in replicates that converged, and rest on the others: {_counted(undefined)}."
+        )
+    if (infinite := np.isinf(replicates).sum()).any():
+        notes.append(
+            f"Some estimates are infinite, and so are their standard errors and biases: {_counted(infinite)}."
         )
     return notes
+
+
+def _counted(counts: pd.Series) -> str:
+    return ", ".join(f"{name!r} in {count:,}" for name, count in counts[counts > 0].head(5).items())

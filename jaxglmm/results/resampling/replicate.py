@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jaxglmm.marginal.problem import Problem
 from jaxglmm.marginal.warm_start import off_boundary
 from jaxglmm.optimise.driver import estimate
 from jaxglmm.results.inference.parameters import choose
+from jaxglmm.results.quantities import Quantity, at_its_limit, quantities
 from jaxglmm.results.record import Record
 from jaxglmm.results.resampling.schemes import Deletion, Scheme
 from jaxglmm.runtime.devices import chosen_device_name, find_device
@@ -35,6 +37,15 @@ class Job:
     statistic: Statistic | None
     names: tuple[str, ...]  # of the statistic's values
     device: str | None = field(default_factory=chosen_device_name)  # JAX keeps that choice by thread
+
+
+class _Refit(Record):
+    """An estimate on its way to infinity reads as infinite here, not as wherever the iterations stopped."""
+
+    @cached_property
+    def quantities(self) -> list[Quantity]:
+        found = quantities(self.design, self.solution.estimates)
+        return [at_its_limit(quantity, self.solution.limits) for quantity in found]
 
 
 class Worker:
@@ -69,7 +80,7 @@ class Worker:
             # What lost its rows stays at its start, and would pass for a precise estimate.
             return Replicate(number, [], solution.cautions[0])
         try:
-            values = measure(Record(problem.design, job.fit.encoder, self.options, solution), job.statistic)
+            values = measure(_Refit(problem.design, job.fit.encoder, self.options, solution), job.statistic)
         except Exception as error:  # a user's statistic may raise anything
             return Replicate(number, [], f"the statistic raised {error!r}")
         if values.keys() != set(job.names):

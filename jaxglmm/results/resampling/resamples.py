@@ -45,6 +45,16 @@ class Resamples(ABC):
         table = pd.DataFrame({"estimate": self.estimate, "bias": self.bias, "se": self.se})
         return table.join(self.confint(level)).assign(n=self.replicates.count())
 
+    @property
+    def _mean(self) -> pd.Series:
+        with np.errstate(invalid="ignore"):
+            return self.replicates.mean()
+
+    @property
+    def _spread(self) -> pd.Series:
+        is_infinite = np.isinf(self.replicates)
+        return self.replicates.mask(is_infinite).std().mask(is_infinite.any(), np.inf)
+
     def __repr__(self) -> str:
         title = f"{type(self).__name__}: {len(self.replicates):,} replicates, {self.n_failed:,} failed"
         return "\n".join([title, self.summary().to_string(), *self.notes])
@@ -55,15 +65,20 @@ class Bootstrap(Resamples):
 
     @property
     def se(self) -> pd.Series:
-        return self.replicates.std().rename("se")
+        return self._spread.rename("se")
 
     @property
     def bias(self) -> pd.Series:
-        return (self.replicates.mean() - self.estimate).rename("bias")
+        return (self._mean - self.estimate).rename("bias")
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
         tail = upper_tail(level)
-        return self.replicates.quantile([1 - tail, tail]).set_axis(["lower", "upper"]).T
+        with np.errstate(invalid="ignore"):
+            between = self.replicates.quantile([1 - tail, tail]).set_axis(["lower", "upper"]).T
+        # Nothing lies between a number and infinity, so there the limit is the replicate further out.
+        lower = self.replicates.quantile(1 - tail, interpolation="lower")
+        upper = self.replicates.quantile(tail, interpolation="higher")
+        return between.where(np.isfinite(between), pd.DataFrame({"lower": lower, "upper": upper}))
 
 
 class Jackknife(Resamples):
@@ -73,12 +88,12 @@ class Jackknife(Resamples):
     def se(self) -> pd.Series:
         # With all g replicates this is (g - 1) / g times their sum of squares.
         g = self.n_requested
-        return (self.replicates.std() * (g - 1) / np.sqrt(g)).rename("se")
+        return (self._spread * (g - 1) / np.sqrt(g)).rename("se")
 
     @property
     def bias(self) -> pd.Series:
         """NaN unless every replicate has a value: g - 1 times the error of a partial mean would swamp it."""
-        mean = self.replicates.mean().where(self.replicates.count() == self.n_requested)
+        mean = self._mean.where(self.replicates.count() == self.n_requested)
         return ((self.n_requested - 1) * (mean - self.estimate)).rename("bias")
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
