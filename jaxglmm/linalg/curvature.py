@@ -58,11 +58,18 @@ class Curvature(NamedTuple):
         since X has full rank: they are only weakly known, or separated.
         """
         xp = namespace(self.values)
-        moves, size = xp.abs(self.directions) / units[:, None], xp.abs(self.values)
-        length = xp.max(moves, axis=0, initial=0.0)
+        length = xp.max(xp.abs(self.directions) / units[:, None], axis=0, initial=0.0)
         slight = tolerances.FLAT_IN_UNITS + xp.linalg.norm(score * units) / tolerances.FLAT_IN_UNITS
-        moves_others = (xp.where(is_location[:, None], 0.0, moves) > tolerances.INVOLVED * length).any(0)
-        return (size < tolerances.FLAT) & (size < slight * length**2) & moves_others
+        is_slight = xp.abs(self.values) < xp.minimum(tolerances.FLAT, slight * length**2)
+        return is_slight & self.moves_more_than(is_location, units)
+
+    def moves_more_than(self, parameters: Any, units: Any) -> Any:
+        """Which axes move some parameter beyond these."""
+        xp = namespace(self.values)
+        moves = xp.abs(self.directions) / units[:, None]
+        return (
+            (moves > tolerances.INVOLVED * xp.max(moves, axis=0, initial=0.0)) & ~parameters[:, None]
+        ).any(0)
 
     def distance(self, score: Any, is_held: Any = False) -> Any:
         """To the score's root, in standard errors."""

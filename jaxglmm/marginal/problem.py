@@ -168,7 +168,7 @@ class Problem:
         parameters, conditional, posterior, *_ = point.evaluation
         laplace, system, first = self.laplace(point), self.marginal.system, self.layout.n_coefficients
         effects = random_parts(conditional, laplace.mode.eta)
-        responses = map(given_effects, self.marginal.data.responses, parameters.coefficients, effects)
+        responses = list(map(given_effects, self.marginal.data.responses, parameters.coefficients, effects))
         given = [(response.information, response.coupling) for response in responses]
         directions = [np.zeros((k, k, self.layout.size - first)) for _, k in system.operator.shapes]
         for direction, index in zip(directions, self.order, strict=False):
@@ -182,6 +182,9 @@ class Problem:
         # A residual variance on its way to zero has information that vanishes faster than its score.
         log_sds = np.flatnonzero(self.scales.is_log_sd)
         information[log_sds, log_sds] += np.minimum(2 * np.abs(point.score[log_sds]), 1.0)
+        # Steps are straight in the gaps between ordered values, so the bend of their logs does not count.
+        if len(gaps := np.flatnonzero(self.scales.is_gap)):
+            information[gaps, gaps] += np.concatenate([response.score for response in responses])[gaps]
         return information
 
     def effects(self, point: Point) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:

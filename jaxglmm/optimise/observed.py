@@ -38,9 +38,12 @@ def natural_directions(coordinates: Coordinates, directions: np.ndarray) -> np.n
     """For the theta of `Estimates`, with exact zeros where there is only noise: there, size tells nothing."""
     scales = coordinates.scales
     noise = tolerances.UNDETERMINED * np.outer(scales.units, scales.length(directions))
-    directions = np.where(np.abs(directions) > noise, directions, 0.0)
-    natural, terms = coordinates.to_natural @ directions, np.abs(coordinates.to_natural) @ np.abs(directions)
-    return np.where(np.abs(natural) > tolerances.UNDETERMINED * terms, natural, 0.0)
+    natural = coordinates.to_natural @ directions
+    # An entry moves if it survives the cancellation of its terms, both with and without the slight ones.
+    for terms in (directions, np.where(np.abs(directions) > noise, directions, 0.0)):
+        sizes = np.abs(coordinates.to_natural) @ np.abs(terms)
+        natural[np.abs(coordinates.to_natural @ terms) <= tolerances.UNDETERMINED * sizes] = 0.0
+    return natural
 
 
 def _covariance(ending: Ending) -> np.ndarray | None:

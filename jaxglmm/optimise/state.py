@@ -51,9 +51,8 @@ class State:
 
     @property
     def newton_step(self) -> np.ndarray:
-        return self.corrected_curvature.uphill(
-            self.point.score, self._ridges_at_limit(self.corrected_curvature)
-        )
+        curvature, score = self.corrected_curvature, self.point.score
+        return damped(curvature, self.objective.scales, score).uphill(score, self._ridges_at_limit(curvature))
 
     @property
     def is_root(self) -> bool:
@@ -93,6 +92,17 @@ class State:
             (scales.involves(direction) & scales.is_bounded).any() for direction in curvature.directions.T
         ]
         return has_levelled(curvature, scales, self.point.score) & is_bounded
+
+
+def damped(curvature: Curvature, scales: Scales, score: Any) -> Curvature:
+    """With the weakly determined axes stiffened until the others are near their root.
+
+    Before that, the slope along a flat ridge is mostly the others' error, and would send it far astray.
+    """
+    xp, lengths = namespace(score), scales.length(curvature.directions)
+    is_weak = (curvature.sizes < lengths**2) & curvature.moves_more_than(scales.is_location, scales.units)
+    stiffness = xp.minimum(curvature.distance(score, is_weak), 1.0) * lengths**2
+    return curvature._replace(values=xp.where(is_weak, curvature.sizes + stiffness, curvature.values))
 
 
 def has_levelled(curvature: Curvature, scales: Scales, score: Any) -> Any:

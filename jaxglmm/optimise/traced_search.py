@@ -19,7 +19,7 @@ from jaxglmm.marginal.packing import Arrays
 from jaxglmm.marginal.scales import Scales
 from jaxglmm.marginal.separation import row_pulls, separated_columns, spent_pull
 from jaxglmm.marginal.traced import TracedProblem
-from jaxglmm.optimise.state import has_levelled
+from jaxglmm.optimise.state import damped, has_levelled
 
 
 class Root(NamedTuple):
@@ -115,7 +115,7 @@ def _point(
     curvature = Curvature.of(information, scales.units)
     is_flat = curvature.is_flat(scales.units, scales.is_location, score)
     is_held = has_levelled(curvature, scales, score)
-    step = curvature.uphill(score, is_held) + jnp.where(
+    step = damped(curvature, scales, score).uphill(score, is_held) + jnp.where(
         curvature.is_saddle[0], curvature.off_saddle(0, score), 0.0
     )
     return _Point(

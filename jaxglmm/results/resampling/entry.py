@@ -118,7 +118,8 @@ def _shortfalls(replicates: pd.DataFrame, failures: pd.Series, n_requested: int)
         )
     if (undefined := n_finished - len(failures) - replicates.count()).any():
         notes.append(
-            f"Some statistics are NaN in replicates that converged, and rest on the others: {_counted(undefined)}."
+            f"Some statistics are NaN in replicates that converged, and rest on the others: "
+            f"{_counted(undefined)}."
         )
     if (infinite := np.isinf(replicates).sum()).any():
         notes.append(
