@@ -6,6 +6,7 @@ fall on the other: a parameter is at the end of its range. Otherwise the data le
 
 from collections.abc import Iterator
 from enum import Enum
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -45,26 +46,26 @@ def examine(state: State, jacobian: np.ndarray | None) -> Findings | State:
         return moved
     scales = state.objective.scales
     curvature, flat = _split(state, jacobian)
-    undetermined, limits = [], []
-    for direction in flat:
+    # Newton's method stops short of an inflection or a limit, where the curvature is small but not noise.
+    is_weak = curvature.values < tolerances.WEAK
+    weak = [direction / scales.length(direction) for direction in curvature.directions.T[is_weak]]
+    limits, is_limit = [], np.zeros(len(flat + weak), dtype=bool)
+    for index, direction in enumerate(flat + weak):
         found = (
             _limit_along(state, direction) if (scales.involves(direction) & scales.is_bounded).any() else None
         )
-        if found is None:
-            undetermined.append(direction)
-        elif isinstance(found, np.ndarray):
+        if isinstance(found, np.ndarray):
             limits.append(found)
-        else:
+            is_limit[index] = True
+        elif found is not None:
             return state.restarted_at(found)
-    # Newton's method stops just short of an inflection, where the curvature is small but not yet noise.
-    is_weak = curvature.values < tolerances.WEAK
-    weak = [direction / scales.length(direction) for direction in curvature.directions.T[is_weak]]
-    for direction in _to_probe(scales, undetermined + weak):
+    for direction in _to_probe(scales, list(compress(flat + weak, ~is_limit))):
         if higher := _rise_along_ridge(state, direction, curvature.axes[:, ~is_weak]):
             return state.restarted_at(higher)
-    size = len(scales.units)
+    determined = np.delete(curvature.axes, np.flatnonzero(is_weak)[is_limit[len(flat) :]], axis=1)
+    undetermined, size = list(compress(flat, ~is_limit)), len(scales.units)
     return Findings(
-        curvature.axes, *(np.reshape(found, (len(found), size)).T for found in (undetermined, limits))
+        determined, *(np.reshape(found, (len(found), size)).T for found in (undetermined, limits))
     )
 
 
@@ -123,8 +124,11 @@ def _way_back(state: State, direction: np.ndarray) -> tuple[np.ndarray, float]:
 def _walk(state: State, direction: np.ndarray, reach: float) -> Point | _Trend:
     """Stride along a direction until the likelihood changes. If it rises, the point where it does."""
     previous, total = state.point, 0.0
+    is_closed_gap = state.at_limit & state.objective.scales.is_gap & (direction > 0)
     for strides in range(1, int(reach / tolerances.PROBE_STRIDE) + 1):
-        trial = state.try_step(strides * tolerances.PROBE_STRIDE * direction, 0.0)
+        step = strides * tolerances.PROBE_STRIDE * direction
+        # Steps are straight in a gap, but one that has closed must reopen by factors.
+        trial = state.try_step(np.where(is_closed_gap, np.expm1(step), step), 0.0)
         if trial is None:
             return _Trend.FALLS
         previous, total = trial, total + gain(state.objective, previous, trial)
