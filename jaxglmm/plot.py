@@ -10,7 +10,7 @@ import pandas as pd
 from jaxglmm.exceptions import InputError
 from jaxglmm.fitted import Fit, record_of
 from jaxglmm.messages import suggestion
-from jaxglmm.results.inference.scales import upper_tail
+from jaxglmm.results.inference.ranges import upper_tail
 from jaxglmm.results.prediction.arguments import chosen_responses
 
 if TYPE_CHECKING:
@@ -120,7 +120,9 @@ def residuals(fit: "Fit", kind: str = "quantile", *, response: str | None = None
         dots: dict[str, Any] = {"markersize": 4, "markeredgewidth": 0, "rasterized": len(values) > 5000}
         trend.plot(eta, values, "o", alpha=float(np.clip(500 / len(values), 0.05, 0.6)), **dots)
         bins = np.array_split(np.argsort(eta, kind="stable"), int(np.clip(len(eta) // 25, 1, 15)))
-        trend.plot([eta[own].mean() for own in bins], [values[own].mean() for own in bins], ".-", color="C3")
+        trend.plot(
+            [eta[rows].mean() for rows in bins], [values[rows].mean() for rows in bins], ".-", color="C3"
+        )
         trend.axhline(0, **_GUIDE)
         trend.set(title=_text(name), xlabel="Linear predictor", ylabel=f"{kind.capitalize()} residual")
         quantiles.plot(ndtri((np.arange(len(values)) + 0.5) / len(values)), np.sort(values), "o", **dots)

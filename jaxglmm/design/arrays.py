@@ -14,12 +14,12 @@ from jaxglmm.tables.columns import ABSENT as ABSENT
 class Membership:
     """One group's part of one response's Z. Row i adds sum_j values[i, j] . b[levels[i, j]] to eta.
 
-    A level may stand in several slots of a row. In new data, unseen levels are numbered on from the
+    A row has a member in each role, such as home and away, and a level may fill several. In new data, unseen levels are numbered on from the
     group's last, one number for each distinct label.
     """
 
-    levels: np.ndarray  # (rows, slots) int32; ABSENT where the slot is empty, and its values are zero
-    values: np.ndarray  # (rows, slots, dimensions of the whole group)
+    levels: np.ndarray  # (rows, roles) int32; ABSENT where there is no member, and its values are zero
+    values: np.ndarray  # (rows, roles, dimensions of the whole group)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxglmm.design.arrays import Group, Membership, Predictors
 from jaxglmm.design.model_matrices import model_matrix, without
 from jaxglmm.design.pools import pool_levels
-from jaxglmm.design.random_terms import Placement, evaluate_term, membership, slots_of
+from jaxglmm.design.random_terms import Placement, evaluate_term, membership, roles_of
 from jaxglmm.design.raw_arrays import SparseGroups, check_levels, read_arrays, sparse_membership
 from jaxglmm.design.specification import Specification
 from jaxglmm.design.variables import Memory, Variables
@@ -115,14 +115,14 @@ class Encoder:
         for name, group in self.groups.items():
             if in_group := [(term, placement) for term, placement in placed if placement.group == name]:
                 terms = [evaluate_term(response, term, variables) for term, _ in in_group]
-                slots = slots_of(terms)
-                labels, codes = pool_levels(name, list(slots.values()))
+                roles = roles_of(terms)
+                labels, codes = pool_levels(name, list(roles.values()))
                 places = find(labels, group.levels, f"the group {name!r}")
                 unseen = places < 0
                 if unseen.any():
                     warn_of_near_misses(labels, group.levels, f"the new data's group {name!r}")
                 places[unseen] = len(group.levels) + np.arange(unseen.sum())
-                members = {slot: recode(member, places) for slot, member in zip(slots, codes, strict=True)}
+                members = {role: recode(member, places) for role, member in zip(roles, codes, strict=True)}
                 placements = [placement for _, placement in in_group]
                 memberships[name] = membership(terms, placements, members, len(group.dimensions))
         return memberships

@@ -13,7 +13,7 @@ from jaxglmm.covariance.base import Structure
 from jaxglmm.design.arrays import Group, Membership
 from jaxglmm.design.level_covariance import read_level_covariance
 from jaxglmm.design.pools import pool_levels
-from jaxglmm.design.random_terms import Placement, TermRows, dimension_names, membership, slots_of
+from jaxglmm.design.random_terms import Placement, TermRows, dimension_names, membership, roles_of
 from jaxglmm.design.raw_arrays import check_levels, sparse_membership
 from jaxglmm.design.visits import positions_in_time
 from jaxglmm.exceptions import InputError
@@ -47,10 +47,10 @@ def formula_group(name: str, terms: Sequence[TermRows], chosen: Any, known: Any)
     by_response: dict[str, list[int]] = {}
     for position, rows in enumerate(terms):
         by_response.setdefault(rows.response, []).append(position)
-    slots = {
-        response: slots_of([terms[j] for j in term_numbers]) for response, term_numbers in by_response.items()
+    roles = {
+        response: roles_of([terms[j] for j in term_numbers]) for response, term_numbers in by_response.items()
     }
-    levels, codes = pool_levels(name, [member for members in slots.values() for member in members.values()])
+    levels, codes = pool_levels(name, [member for members in roles.values() for member in members.values()])
     _check_observed(name, levels)
     matrix = None
     if known is not None:
@@ -65,7 +65,7 @@ def formula_group(name: str, terms: Sequence[TermRows], chosen: Any, known: Any)
         response: membership(
             [terms[j] for j in term_numbers],
             [placements[j] for j in term_numbers],
-            {slot: next(remaining) for slot in slots[response]},
+            {role: next(remaining) for role in roles[response]},
             len(dimensions),
         )
         for response, term_numbers in by_response.items()

@@ -14,7 +14,7 @@ from jaxglmm.exceptions import InputError
 from jaxglmm.formula.terms import ONE, RandomTerm
 from jaxglmm.tables.columns import Column
 
-Slot = tuple[str, ...]  # the columns that hold a member's label
+Role = tuple[str, ...]  # the columns that hold a member's label
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,8 @@ def evaluate_term(response: str, term: RandomTerm, variables: Variables) -> Term
     return TermRows(response, term, variables, model_matrix(term.effects, variables))
 
 
-def slots_of(terms: Sequence[TermRows]) -> dict[Slot, list[Column]]:
-    """The members of one response's terms in one group. Members read from the same columns share a slot."""
+def roles_of(terms: Sequence[TermRows]) -> dict[Role, list[Column]]:
+    """The members of one response's terms in one group. Members read from the same columns share a role."""
     table = terms[0].variables.table
     return {
         member.columns: [
@@ -53,14 +53,14 @@ def slots_of(terms: Sequence[TermRows]) -> dict[Slot, list[Column]]:
 
 
 def membership(
-    terms: Sequence[TermRows], placements: Sequence[Placement], codes: Mapping[Slot, np.ndarray], size: int
+    terms: Sequence[TermRows], placements: Sequence[Placement], codes: Mapping[Role, np.ndarray], size: int
 ) -> Membership:
     """One response's part of Z for a group with `size` dimensions."""
     variables = terms[0].variables
     result = empty_membership(placements[0].group, len(variables.table), len(codes), size)
-    slots = {slot: position for position, slot in enumerate(codes)}
-    for slot, position in slots.items():
-        result.levels[:, position] = codes[slot]
+    roles = {role: position for position, role in enumerate(codes)}
+    for role, position in roles.items():
+        result.levels[:, position] = codes[role]
     for rows, placement in zip(terms, placements, strict=True):
         for member in rows.term.members:
             weight = present = codes[member.columns] != ABSENT
@@ -68,7 +68,7 @@ def membership(
                 weight = np.where(present, variables.column(member.weight).numbers(), 0.0)
                 variables.table.require(np.isfinite(weight), weight, f"{member.weight.text!r} must be finite")
             for dimension, effect in zip(placement.dimensions, rows.effects.values.T, strict=True):
-                result.values[:, slots[member.columns], dimension] += weight * effect
+                result.values[:, roles[member.columns], dimension] += weight * effect
     return result
 
 

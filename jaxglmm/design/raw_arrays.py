@@ -109,25 +109,25 @@ def check_levels(group: str, matrices: Mapping[str, Any], n_levels: int) -> None
 def sparse_membership(
     group: str, matrices: Mapping[str, Any], dimensions: Sequence[str], rows: np.ndarray
 ) -> Membership:
-    """These rows of a group's Z, with as many slots as the fullest of them has levels."""
+    """These rows of a group's Z, with as many roles as the fullest of them has levels."""
     entries = {name: matrix[rows].tocoo() for name, matrix in matrices.items()}
     n_levels = max(1, next(iter(matrices.values())).shape[1])
     keys = {name: part.row.astype(np.int64) * n_levels + part.col for name, part in entries.items()}
     cells = np.unique(np.concatenate(list(keys.values())))
     row, level = np.divmod(cells, n_levels)
-    slot = np.arange(len(cells)) - np.searchsorted(row, row)
-    membership = empty_membership(group, len(rows), int(slot.max(initial=0)) + 1, len(dimensions))
-    membership.levels[row, slot] = level
+    role = np.arange(len(cells)) - np.searchsorted(row, row)
+    membership = empty_membership(group, len(rows), int(role.max(initial=0)) + 1, len(dimensions))
+    membership.levels[row, role] = level
     for name, part in entries.items():
         cell = np.searchsorted(cells, keys[name])
-        membership.values[row[cell], slot[cell], dimensions.index(name)] = part.data
+        membership.values[row[cell], role[cell], dimensions.index(name)] = part.data
     return membership
 
 
-def empty_membership(group: str, rows: int, slots: int, dimensions: int) -> Membership:
-    if rows * slots * dimensions > limits.MAX_MATRIX_CELLS:
+def empty_membership(group: str, rows: int, roles: int, dimensions: int) -> Membership:
+    if rows * roles * dimensions > limits.MAX_MATRIX_CELLS:
         raise InputError(
-            f"The group {group!r} has {rows:,} rows, up to {slots:,} levels in a row and {dimensions} "
+            f"The group {group!r} has {rows:,} rows, up to {roles:,} levels in a row and {dimensions} "
             f"effects for each: more than the limit of {limits.MAX_MATRIX_CELLS:,} cells."
         )
-    return Membership(np.full((rows, slots), ABSENT, dtype=np.int32), np.zeros((rows, slots, dimensions)))
+    return Membership(np.full((rows, roles), ABSENT, dtype=np.int32), np.zeros((rows, roles, dimensions)))

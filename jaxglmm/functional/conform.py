@@ -30,8 +30,10 @@ def conform(given: Any, template: Any, path: str, *, is_partial: bool) -> Any:
     if not is_partial and (missing := [key for key in template if key not in given]):
         raise InputError(f"{path} lacks the key {missing[0]!r}. Its keys are {list(template)}.")
     return {
-        key: conform(given[key], own, f"{path}[{key!r}]", is_partial=is_partial) if key in given else own
-        for key, own in template.items()
+        key: conform(given[key], default, f"{path}[{key!r}]", is_partial=is_partial)
+        if key in given
+        else default
+        for key, default in template.items()
     }
 
 

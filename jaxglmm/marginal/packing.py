@@ -160,11 +160,11 @@ def _membership(response: ResponseArrays, group: str) -> Membership | None:
     pairs, pair_of = np.unique(
         subjects[rows] * stride + membership.levels[rows, members], return_inverse=True
     )
-    slots = _rank_within(pairs // stride)
-    levels = np.full((subjects.max() + 1, slots.max() + 1), ABSENT, dtype=np.int32)
-    levels[pairs // stride, slots] = pairs % stride
+    roles = _rank_within(pairs // stride)
+    levels = np.full((subjects.max() + 1, roles.max() + 1), ABSENT, dtype=np.int32)
+    levels[pairs // stride, roles] = pairs % stride
     values = np.zeros((len(subjects), levels.shape[1], membership.values.shape[2]))
-    np.add.at(values, (rows, slots[pair_of]), membership.values[rows, members])
+    np.add.at(values, (rows, roles[pair_of]), membership.values[rows, members])
     return Membership(levels[subjects], values)
 
 

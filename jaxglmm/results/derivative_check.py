@@ -12,7 +12,7 @@ from jaxglmm.families.finiteness import WHERE_ADVICE, where_faults
 from jaxglmm.families.hand_coded import disagreements
 from jaxglmm.families.tracing import require_scalar_function
 from jaxglmm.results.prediction.family_data import family_values
-from jaxglmm.results.prediction.rows import Rows
+from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.record import Record
 
 _SPREAD = 0.5  # of eta about its start: at one point, such as 0, a wrong formula is easily right

@@ -35,7 +35,7 @@ class Quantity(NamedTuple):
     range: Range
     part: slice  # of theta
     gradient: np.ndarray  # in that part; NaN on a boundary
-    role: str = ""  # "var", "sd", "cov" or "cor" for an entry of a matrix; a vector parameter's name
+    entry: str = ""  # "var", "sd", "cov" or "cor" for an entry of a matrix; a vector parameter's name
     dimensions: tuple[int, ...] = ()  # its place there; none for what all of a matrix's dimensions share
 
 

@@ -56,12 +56,12 @@ def _by_label(
         entries = [
             (label, q.dimensions)
             for label, q in pairs
-            if q.owner == name and q.role in ("var", "cov") and q.dimensions
+            if q.owner == name and q.entry in ("var", "cov") and q.dimensions
         ]
         entries += [
             (label, q.dimensions)
             for label, q in pairs
-            if q.dimensions and name in (q.role, f"{q.owner}: {q.role}") and q.kind == "family"
+            if q.dimensions and name in (q.entry, f"{q.owner}: {q.entry}") and q.kind == "family"
         ]
         if name in names or not entries:
             yield name, value

@@ -123,10 +123,10 @@ def _random_effects(fit: Record) -> _Table:
 def _covariance_rows(fit: Record, covariance: Covariance) -> list[list[str]]:
     components = [q for q in fit.quantities if (q.kind, q.owner) == ("variance", covariance.owner)]
     entries = {
-        (q.role, q.dimensions): (q.value, standard_error(q, fit.solution)) for q in components if q.role
+        (q.entry, q.dimensions): (q.value, standard_error(q, fit.solution)) for q in components if q.entry
     }
     named = "  ".join(
-        f"{q.name} {_with_error(q.value, standard_error(q, fit.solution))}" for q in components if not q.role
+        f"{q.name} {_with_error(q.value, standard_error(q, fit.solution))}" for q in components if not q.entry
     )
 
     def spread(*place: int) -> Iterator[str]:

@@ -37,9 +37,11 @@ def read_fixtures(table: Any, columns: Columns) -> pd.DataFrame:
 def read_games(table: Any, columns: Columns, counts: bool) -> pd.DataFrame:
     """The games that have been played, with `margin` and `result` (1, 0 or -1) for the home team."""
     frame = _select(table, **columns._asdict())
-    home_score, away_score = (_scores(frame[own], counts) for own in (columns.home_score, columns.away_score))
-    for own, other in [(home_score, away_score), (away_score, home_score)]:
-        _refuse(own.isna() & other.notna(), own, f"must hold a score wherever {other.name!r} does")
+    home_score, away_score = (
+        _scores(frame[name], counts) for name in (columns.home_score, columns.away_score)
+    )
+    for score, other in [(home_score, away_score), (away_score, home_score)]:
+        _refuse(score.isna() & other.notna(), score, f"must hold a score wherever {other.name!r} does")
     played = home_score.notna().to_numpy()
     if not played.any():
         raise InputError(f"No game has been played: {columns.home_score!r} holds no score.")
@@ -55,13 +57,13 @@ def by_side(games: pd.DataFrame) -> pd.DataFrame:
     """A row for each home team's attack, then one for each away team's."""
     sides = []
     # Half the advantage goes to each side, so that the intercept is the mean at a neutral site.
-    for own, other, share in [("home", "away", 0.5), ("away", "home", -0.5)]:
+    for team, other, share in [("home", "away", 0.5), ("away", "home", -0.5)]:
         side = {
-            "offense": games[own],
+            "offense": games[team],
             "defense": games[other],
             "home_advantage": share * games.home_advantage,
             "game": np.arange(len(games)),
-            "points": games.get(f"{own}_score", np.nan),
+            "points": games.get(f"{team}_score", np.nan),
         }
         sides.append(pd.DataFrame(side))
     return pd.concat(sides, ignore_index=True)

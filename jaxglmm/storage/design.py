@@ -250,9 +250,9 @@ class _Reader:
         return NamedMatrix(self.array(plain["values"], rows, len(names)), names, tuple(plain["terms"]))
 
     def membership(self, plain: Plain, group: Group, rows: int) -> Membership:
-        slots = self.array(plain["levels"]).shape[1]
-        levels = self.codes(plain["levels"], range(ABSENT, len(group.levels)), rows, slots)
-        return Membership(levels, self.array(plain["values"], rows, slots, len(group.dimensions)))
+        roles = self.array(plain["levels"]).shape[1]
+        levels = self.codes(plain["levels"], range(ABSENT, len(group.levels)), rows, roles)
+        return Membership(levels, self.array(plain["values"], rows, roles, len(group.dimensions)))
 
     def errors(self, plain: Plain, rows: int) -> ErrorLayout:
         labels = tuple(plain["visit_labels"])

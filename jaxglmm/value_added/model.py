@@ -104,7 +104,7 @@ def _score_table(records: Records, cohorts: list[Cohort]) -> tuple[pd.DataFrame,
         indicators = {name: np.isin(records.times, span) for name, span in cohort.effects.items()}
         columns[cohort.group] = records.teacher_in(cohort.time, np.any(list(indicators.values()), axis=0))
         columns |= {name: rows.astype(float) for name, rows in indicators.items()}
-    terms = [_term("0" + "".join(f" + `{name}`" for name in own.effects), own) for own in cohorts]
+    terms = [_term("0" + "".join(f" + `{name}`" for name in cohort.effects), cohort) for cohort in cohorts]
     return records.with_columns(columns), terms
 
 
@@ -112,7 +112,9 @@ def _attendance_table(records: Records, cohorts: list[Cohort]) -> tuple[pd.DataF
     """The rows at risk, each with its own year's teacher and covariates, and the random terms."""
     at_risk, stays = records.attendance()
     cohorts = [cohort for cohort in cohorts if cohort.has_attendance]
-    columns = {own.group: records.teacher_in(own.time, records.times == own.time) for own in cohorts}
+    columns = {
+        cohort.group: records.teacher_in(cohort.time, records.times == cohort.time) for cohort in cohorts
+    }
     table = records.with_columns({**columns, "has next score": stays})
     return table[at_risk], [_term("1", cohort) for cohort in cohorts]
 

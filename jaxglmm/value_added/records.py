@@ -100,4 +100,6 @@ def _ordered_years(year: pd.Series) -> tuple[np.ndarray, list[Any]]:
                 "Give numbers, or pandas.Categorical(values, categories=[...], ordered=True)."
             )
     times, years = pd.factorize(year, sort=True)
-    return times, [int(own) if isinstance(own, float) and own.is_integer() else own for own in years.tolist()]
+    return times, [
+        int(year) if isinstance(year, float) and year.is_integer() else year for year in years.tolist()
+    ]

@@ -57,9 +57,9 @@ class ValueAdded:
         rows = []
         for cohort in self._cohorts:
             components = self.fit.variance_components.loc[cohort.group]
-            own, *later = self.fit.covariance[cohort.group].columns[: len(cohort.effects)]
+            first, *later = self.fit.covariance[cohort.group].columns[: len(cohort.effects)]
             for year, name in zip(self._years[cohort.time + 1 :], later, strict=True):
-                entries = components.loc[[f"var({own})", f"var({name})", f"cov({own}, {name})"]]
+                entries = components.loc[[f"var({first})", f"var({name})", f"cov({first}, {name})"]]
                 rows.append((self._years[cohort.time], year, *_share_left(entries)))
         return pd.DataFrame(rows, columns=["taught", "year", "estimate", "se"]).set_index(["taught", "year"])
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from jaxglmm.linalg.direct.couplings import FullCoupling, SparseCoupling
-from jaxglmm.linalg.direct.layout import EntryLayout
+from jaxglmm.linalg.direct.entries import EntryLayout
 from jaxglmm.linalg.direct.ordering import Ordering, count_pairs
 from jaxglmm.linalg.direct.solver import DirectSolver
 from jaxglmm.linalg.levels import first_effects, slots

@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxglmm.linalg.dense import invert, invert_blocks
 from jaxglmm.linalg.direct.couplings import block_product
-from jaxglmm.linalg.direct.layout import EntryLayout
+from jaxglmm.linalg.direct.entries import EntryLayout
 from jaxglmm.linalg.operator import Operator
 from jaxglmm.linalg.shapes import EffectColumns, PerRow, PerSlot, Scalar, Square
 from jaxglmm.linalg.system import Factor, SelectedInverse, Solver

@@ -9,9 +9,9 @@ from jaxglmm.exceptions import InputError
 from jaxglmm.results import estimates
 from jaxglmm.results.inference.linear_forms import read_contrasts
 from jaxglmm.results.inference.parameters import labels
+from jaxglmm.results.inference.ranges import upper_tail
 from jaxglmm.results.inference.refitting import require_standard_errors
 from jaxglmm.results.inference.satterthwaite import Satterthwaite
-from jaxglmm.results.inference.scales import upper_tail
 from jaxglmm.results.inference.type_two import flat_coefficients, type_two_hypotheses
 from jaxglmm.results.quantities import is_undetermined
 from jaxglmm.results.record import Record

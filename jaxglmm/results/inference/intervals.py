@@ -10,13 +10,13 @@ from jaxglmm.exceptions import ConvergenceWarning, InputError, warn
 from jaxglmm.progress import progress_bar
 from jaxglmm.results.inference.parameters import Names, choose
 from jaxglmm.results.inference.profiling import Profiler, Side
+from jaxglmm.results.inference.ranges import symmetric_limits, upper_tail
 from jaxglmm.results.inference.refitting import (
     MAXIMISING,
     maximised,
     require_converged,
     require_standard_errors,
 )
-from jaxglmm.results.inference.scales import symmetric_limits, upper_tail
 from jaxglmm.results.quantities import Quantity, is_open, limit_side, standard_error
 from jaxglmm.results.record import Record
 from jaxglmm.runtime.threads import blas_threads_for

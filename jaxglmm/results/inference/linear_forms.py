@@ -20,7 +20,7 @@ def read_contrasts(given: Any, names: Sequence[str]) -> tuple[list[Any], np.ndar
     labelled = _labelled(given)
     if not labelled:
         raise InputError("There are no contrasts. Give one, such as 'a - b' or {'a': 1, 'b': -1}.")
-    rows = np.array([_row(own, names) for _, own in labelled])
+    rows = np.array([_row(item, names) for _, item in labelled])
     for (label, _), row in zip(labelled, rows, strict=True):
         if not (np.isfinite(row).all() and row[:-1].any()):
             raise InputError(f"The contrast {label!r} needs finite weights, not all of them zero.")
@@ -32,12 +32,12 @@ def _labelled(given: Any) -> list[tuple[Any, Any]]:
         return list(given.iterrows())
     if isinstance(given, Mapping | pd.Series):
         pairs = list(given.items())
-        return [(0, given)] if any(isinstance(own, Real) for _, own in pairs) else pairs
+        return [(0, given)] if any(isinstance(item, Real) for _, item in pairs) else pairs
     is_one = isinstance(given, str) or not np.iterable(given)
     several = [given] if is_one else list(given)
-    if not is_one and any(isinstance(own, Real) for own in several):
+    if not is_one and any(isinstance(item, Real) for item in several):
         several = [several]
-    return [(own if isinstance(own, str) else index, own) for index, own in enumerate(several)]
+    return [(item if isinstance(item, str) else index, item) for index, item in enumerate(several)]
 
 
 def _row(given: Any, names: Sequence[str]) -> np.ndarray:

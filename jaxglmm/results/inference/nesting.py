@@ -1,4 +1,4 @@
-"""Whether two fits share their rows, and whether one model lies within the other.
+"""Whether two fits share their rows, and whether one model lies within the outer.
 
 Models are compared by what they can express, not by how their formulas are written.
 """
@@ -41,15 +41,15 @@ class Aligned(NamedTuple):
 
 def align(fit: Record, first: Record, subject: str) -> list[Aligned]:
     """The fit's responses in the order of the first fit's. Refuses a fit of other data."""
-    own, theirs = ({response.name: response for response in one.design.responses} for one in (fit, first))
-    if len(own) == len(theirs) == 1:
-        own = dict(zip(theirs, own.values(), strict=True))
-    if own.keys() != theirs.keys():
+    ours, theirs = ({response.name: response for response in one.design.responses} for one in (fit, first))
+    if len(ours) == len(theirs) == 1:
+        ours = dict(zip(theirs, ours.values(), strict=True))
+    if ours.keys() != theirs.keys():
         raise InputError(
-            f"{subject} has the responses {list(own)}, and model 1 has {list(theirs)}. "
+            f"{subject} has the responses {list(ours)}, and model 1 has {list(theirs)}. "
             "Likelihoods compare only on the same responses."
         )
-    return [_align_rows(own[name], reference, subject) for name, reference in theirs.items()]
+    return [_align_rows(ours[name], reference, subject) for name, reference in theirs.items()]
 
 
 def _align_rows(response: ResponseArrays, reference: ResponseArrays, subject: str) -> Aligned:
@@ -67,10 +67,11 @@ def _align_rows(response: ResponseArrays, reference: ResponseArrays, subject: st
     data = {"outcomes": [response.y, reference.y], "weights": [response.weights, reference.weights]}
     for name, absent in _PART_OF_THE_OUTCOME.items():
         data[f"{name!r} values"] = [
-            own.predictors.columns.get(name, np.full(len(order), absent)) for own in (response, reference)
+            either.predictors.columns.get(name, np.full(len(order), absent))
+            for either in (response, reference)
         ]
-    for what, (own, theirs) in data.items():
-        if not np.array_equal(own[order], theirs):
+    for what, (ours, theirs) in data.items():
+        if not np.array_equal(ours[order], theirs):
             raise InputError(
                 f"{subject} and model 1 have different {what} for {reference.name!r}, so their likelihoods "
                 f"cannot be compared. Fit both to the same {what}."
@@ -95,40 +96,40 @@ def tests_a_boundary(
         for fit in (small, large)
     )
     return small_rank < large_rank or any(
-        _SPECIAL_CASES.get((own.response.family.name, other.response.family.name))
-        for own, other in zip(small_rows, large_rows, strict=True)
+        _SPECIAL_CASES.get((inner.response.family.name, outer.response.family.name))
+        for inner, outer in zip(small_rows, large_rows, strict=True)
     )
 
 
 def _family_within(small: Aligned, large: Aligned) -> bool:
-    own, other = small.response.family, large.response.family
-    if own.link != other.link:
+    inner, outer = small.response.family, large.response.family
+    if inner.link != outer.link:
         return False
-    is_special_case = own.is_builtin and other.is_builtin and (own.name, other.name) in _SPECIAL_CASES
-    if not (own.name == other.name or is_special_case) or not _columns_within(small, large):
+    is_special_case = inner.is_builtin and outer.is_builtin and (inner.name, outer.name) in _SPECIAL_CASES
+    if not (inner.name == outer.name or is_special_case) or not _columns_within(small, large):
         return False
     if large.response.errors:
         return not small.response.predictors.parameter_designs
-    free = [parameter.name for parameter in other.parameters]
+    free = [parameter.name for parameter in outer.parameters]
     return all(
         parameter.name in free
         and _in_span(_parameter_design(small, parameter.name), _parameter_design(large, parameter.name))
-        for parameter in own.parameters
+        for parameter in inner.parameters
     )
 
 
 def _columns_within(small: Aligned, large: Aligned) -> bool:
     """The family's data and held values must agree, but for constants that the large model estimates."""
-    own, other = small.response.predictors.columns, large.response.predictors.columns
+    inner, outer = small.response.predictors.columns, large.response.predictors.columns
     free = [parameter.name for parameter in large.response.family.parameters]
-    for name in (own.keys() | other.keys()) - _PART_OF_THE_OUTCOME.keys():
+    for name in (inner.keys() | outer.keys()) - _PART_OF_THE_OUTCOME.keys():
         if name in free or (name == "sigma" and large.response.errors):
-            agrees = name not in own or np.ptp(own[name]) == 0
+            agrees = name not in inner or np.ptp(inner[name]) == 0
         else:
             agrees = (
-                name in own
-                and name in other
-                and np.array_equal(own[name][small.order], other[name][large.order])
+                name in inner
+                and name in outer
+                and np.array_equal(inner[name][small.order], outer[name][large.order])
             )
         if not agrees:
             return False
@@ -141,16 +142,18 @@ def _parameter_design(rows: Aligned, name: str) -> np.ndarray:
 
 
 def _mean_within(small: Aligned, large: Aligned) -> bool:
-    own, other = small.response.predictors, large.response.predictors
-    shift = own.offset[small.order] - other.offset[large.order]
-    span = other.X.values[large.order]
+    inner, outer = small.response.predictors, large.response.predictors
+    shift = inner.offset[small.order] - outer.offset[large.order]
+    span = outer.X.values[large.order]
     if large.response.family.outcome == "ordinal":  # its thresholds are its intercept
         span = np.column_stack([span, np.ones(len(span))])
-    return _in_span(np.column_stack([own.X.values[small.order], shift]), span)
+    return _in_span(np.column_stack([inner.X.values[small.order], shift]), span)
 
 
 def _in_span(vectors: np.ndarray, span: np.ndarray) -> bool:
-    vectors, span = (own / np.maximum(np.linalg.norm(own, axis=0), 1e-300) for own in (vectors, span))
+    vectors, span = (
+        matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300) for matrix in (vectors, span)
+    )
     residuals = vectors - span @ np.linalg.lstsq(span, vectors, rcond=1e-11)[0]
     return bool((np.linalg.norm(residuals, axis=0) < 1e-6).all())
 
@@ -158,7 +161,7 @@ def _in_span(vectors: np.ndarray, span: np.ndarray) -> bool:
 def _covariance_probes(fit: Record, rows: list[Aligned]) -> np.ndarray:
     """Columns Z G Z' r, for one fixed r and enough matrices G to span each structure. R counts as a G."""
     rng = np.random.default_rng(0)
-    sizes = [len(own.order) for own in rows]
+    sizes = [len(aligned.order) for aligned in rows]
     parts = np.split(rng.standard_normal(sum(sizes)), np.cumsum(sizes)[:-1])
     probes = [
         np.concatenate([part * (place == index) for place, part in enumerate(parts)])
@@ -166,18 +169,23 @@ def _covariance_probes(fit: Record, rows: list[Aligned]) -> np.ndarray:
         if response.family.gaussian or response.family.name == "student_t"
     ]
     for matrix, memberships, among_levels in _random_parts(fit, rows):
-        k, n_levels = len(matrix.value), 1 + max(own.levels.max() for own in memberships if own)
+        k, n_levels = (
+            len(matrix.value),
+            1 + max(membership.levels.max() for membership in memberships if membership),
+        )
         totals = np.zeros((n_levels if among_levels is None else len(among_levels), k))
-        for own, part in zip(memberships, parts, strict=True):
-            if own:
-                np.add.at(totals, own.levels, own.values * part[:, None, None])
+        for membership, part in zip(memberships, parts, strict=True):
+            if membership:
+                np.add.at(totals, membership.levels, membership.values * part[:, None, None])
         totals = totals if among_levels is None else among_levels @ totals
         for _ in range(k * (k + 1) // 2):
             with jax.enable_x64(True):
                 G = matrix_at(matrix.structure, rng.uniform(-1.5, 1.5, len(matrix.theta)), matrix.axes).value
             products = [
-                np.einsum("isk,isk->i", own.values, (totals @ G)[own.levels]) if own else np.zeros(size)
-                for own, size in zip(memberships, sizes, strict=True)
+                np.einsum("isk,isk->i", membership.values, (totals @ G)[membership.levels])
+                if membership
+                else np.zeros(size)
+                for membership, size in zip(memberships, sizes, strict=True)
             ]
             probes.append(np.nan_to_num(np.concatenate(products)))
     return np.reshape(probes, (-1, sum(sizes))).T
@@ -189,14 +197,14 @@ def _random_parts(
     """Each G and R, with each response's part of its Z in the common order, and any level covariance."""
     matrices = (covariance.matrix for covariance in fit.covariances)
     for group in fit.design.groups:
-        found = [(own.predictors.memberships.get(group.name), order) for own, order in rows]
-        memberships = [own and Membership(own.levels[order], own.values[order]) for own, order in found]
+        found = [(aligned.predictors.memberships.get(group.name), order) for aligned, order in rows]
+        memberships = [part and Membership(part.levels[order], part.values[order]) for part, order in found]
         yield next(matrices), memberships, group.level_covariance
     for response in fit.design.responses:
         if errors := response.errors:
             visits = np.eye(len(errors.positions))[errors.visits]
             memberships = [
-                Membership(errors.subjects[order, None], visits[order, None]) if own is response else None
-                for own, order in rows
+                Membership(errors.subjects[order, None], visits[order, None]) if aligned is response else None
+                for aligned, order in rows
             ]
             yield next(matrices), memberships, None

@@ -35,4 +35,4 @@ def choose(design: Design, quantities: Sequence[Quantity], names: Names = None) 
 
 
 def _is_squared(quantity: Quantity) -> bool:
-    return quantity.kind == "variance" and quantity.role in ("var", "cov")
+    return quantity.kind == "variance" and quantity.entry in ("var", "cov")

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxglmm.linalg.curvature import Curvature
 from jaxglmm.marginal.problem import Problem
-from jaxglmm.results.inference.scales import SCALES
+from jaxglmm.results.inference.ranges import SCALES
 from jaxglmm.results.quantities import Quantity, quantities
 
 _DIFFERENCE = 1e-3  # long enough to leave a boundary, where quantities have no gradient

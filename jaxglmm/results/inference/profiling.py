@@ -11,7 +11,7 @@ from jaxglmm.marginal.warm_start import off_boundary
 from jaxglmm.optimise.observed import natural_directions
 from jaxglmm.optimise.run import run
 from jaxglmm.results.inference.penalty import Gauge, QuadraticPenalty
-from jaxglmm.results.inference.scales import SCALES
+from jaxglmm.results.inference.ranges import SCALES
 from jaxglmm.results.quantities import ENDS, Quantity, limit_side
 from jaxglmm.results.record import Record
 
@@ -74,7 +74,7 @@ class Profiler:
 
     def _find_side(self, index: int, direction: int) -> Side | None:
         quantity = self.quantities[index]
-        if quantity.kind == "variance" and quantity.role == "sd":
+        if quantity.kind == "variance" and quantity.entry == "sd":
             # The variance is smooth at zero, where its root is not.
             side = self.side(self._variances(quantity)[0], direction)
             return side and replace(side, values=np.sqrt(side.values), limit=float(np.sqrt(side.limit)))
@@ -98,7 +98,7 @@ class Profiler:
         return [
             place
             for place, other in enumerate(self.quantities)
-            if (other.kind, other.owner, other.role) == ("variance", quantity.owner, "var")
+            if (other.kind, other.owner, other.entry) == ("variance", quantity.owner, "var")
             and set(other.dimensions) <= set(quantity.dimensions)
         ]
 

@@ -19,7 +19,7 @@ _EXAMPLES = {
 
 
 def chosen_responses(design: Design, response: str | None) -> list[str]:
-    names = [own.name for own in design.responses]
+    names = [response.name for response in design.responses]
     if response is None:
         return names
     if not isinstance(response, str) or response not in names:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxglmm.results.prediction.rows import Rows
+from jaxglmm.results.prediction.predictor import Rows
 
 
 def censoring_of(rows: Rows) -> np.ndarray:

@@ -13,7 +13,7 @@ from jaxglmm.exceptions import InputError
 from jaxglmm.results.prediction.arguments import chosen_responses, one_or_all, require_choice, require_part
 from jaxglmm.results.prediction.moments import Moment, State
 from jaxglmm.results.prediction.new_data import locate, tables_by_response, with_any_levels
-from jaxglmm.results.prediction.rows import Rows
+from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.prediction.uncertainty import StateError
 from jaxglmm.results.record import Record
 

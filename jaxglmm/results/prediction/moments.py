@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxglmm.families.base import Family
 from jaxglmm.posterior.hermite import gauss_hermite
-from jaxglmm.results.prediction.rows import Rows
+from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.tiers import kernel, to_host
 
 _TILE = 1024  # rows to a call, so that tables of every length share one compilation
@@ -28,8 +28,8 @@ class State(NamedTuple):
     def of(cls, rows: Rows, eta: np.ndarray, sd: Any = 0.0) -> "State":
         raw = rows.raw_parameters()
         by_row = {
-            own.name: np.broadcast_to(raw[own.name], (len(rows), *own.shape))
-            for own in rows.response.family.parameters
+            parameter.name: np.broadcast_to(raw[parameter.name], (len(rows), *parameter.shape))
+            for parameter in rows.response.family.parameters
         }
         return cls(eta, np.broadcast_to(sd, eta.shape), by_row)
 
@@ -41,7 +41,9 @@ class _Function(NamedTuple):
 
     def __call__(self, state: State, columns: dict[str, jax.Array], category: jax.Array) -> jax.Array:
         family = self.family
-        values = columns | {own.name: own.constrain(state.raw[own.name]) for own in family.parameters}
+        values = columns | {
+            parameter.name: parameter.constrain(state.raw[parameter.name]) for parameter in family.parameters
+        }
 
         def at(eta: jax.Array) -> jax.Array:
             if self.kind == "probability":

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm.formula.expressions import columns_of
-from jaxglmm.results.prediction.rows import Rows
+from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.tables.table import Table
 
 
@@ -17,7 +17,7 @@ def tables_by_response(data: Any, names: Collection[str]) -> dict[str, Any] | No
     """`data` if it holds a table for each of its keys, all of them responses. None if it is one table."""
     if not isinstance(data, Mapping) or not data or not set(data) <= set(names):
         return None
-    are_tables = (isinstance(own, Mapping) or hasattr(own, "columns") for own in data.values())
+    are_tables = (isinstance(table, Mapping) or hasattr(table, "columns") for table in data.values())
     return dict(data) if all(are_tables) else None
 
 
@@ -67,7 +67,4 @@ def with_any_levels(fitted: Rows, data: Any) -> Any:
 
 def _covariates(fitted: Rows) -> set[str]:
     specification = fitted.fit.encoder.recipes[fitted.response.name].specification
-    random = specification.parsed.random
-    terms = [specification.fixed, *specification.parameter_terms.values(), *(term.effects for term in random)]
-    variables = [variable for part in terms for variable in part.variables]
-    return set(columns_of(*variables, *specification.offsets, *specification.family_data.values()))
+    return set(columns_of(*specification.covariates(with_groups=True), *specification.family_data.values()))

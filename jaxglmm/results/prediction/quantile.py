@@ -9,7 +9,7 @@ from jaxglmm.families.arguments import Selective
 from jaxglmm.families.by_row import FamilyRows, derivatives_by_row
 from jaxglmm.families.tails import TailIntegrator
 from jaxglmm.results.prediction.family_data import censoring_of, family_values, knows_censoring
-from jaxglmm.results.prediction.rows import Rows
+from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.prediction.simulation import Sampler
 
 _RESOLVED = 1e-10  # a distribution function's rounding is a millionth of such a tail

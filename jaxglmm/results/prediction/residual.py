@@ -17,8 +17,8 @@ from jaxglmm.results.prediction.arguments import (
 from jaxglmm.results.prediction.family_data import censoring_of, family_values
 from jaxglmm.results.prediction.forecast import counts_successes
 from jaxglmm.results.prediction.moments import Moment, State
+from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.prediction.quantile import quantile_residuals
-from jaxglmm.results.prediction.rows import Rows
 from jaxglmm.results.record import Record
 
 

@@ -18,7 +18,7 @@ from jaxglmm.results.prediction.arguments import (
     require_count,
     require_part,
 )
-from jaxglmm.results.prediction.rows import Rows, random_part
+from jaxglmm.results.prediction.predictor import Rows, random_part
 from jaxglmm.results.record import Record
 
 
@@ -35,7 +35,7 @@ def simulate(
     require_choice("effects", effects, "new", "fitted")
     rng, prior = generator(seed), _Prior(fit)
     samplers = [Sampler(Rows.fitted(fit, name)) for name in chosen_responses(fit.design, response)]
-    if (cells := n * sum(len(own.response.y) for own in samplers)) > limits.MAX_MATRIX_CELLS:
+    if (cells := n * sum(len(sampler.response.y) for sampler in samplers)) > limits.MAX_MATRIX_CELLS:
         raise InputError(
             f"{n:,} simulations would be {cells:,} outcomes, and the limit is {limits.MAX_MATRIX_CELLS:,}. "
             "Simulate in parts, each with its own seed."
@@ -45,8 +45,8 @@ def simulate(
         drawn = prior.draw(rng) if effects == "new" else fit.solution.effects
         draws.append([sampler.draw(rng, drawn) for sampler in samplers])
     tables = {
-        sampler.response.name: _labelled(sampler.response, np.column_stack(own))
-        for sampler, own in zip(samplers, zip(*draws, strict=True), strict=True)
+        sampler.response.name: _labelled(sampler.response, np.column_stack(columns))
+        for sampler, columns in zip(samplers, zip(*draws, strict=True), strict=True)
     }
     return one_or_all(fit.design, response, tables)
 
@@ -54,10 +54,13 @@ def simulate(
 def simulate_design(fit: Record, rng: np.random.Generator) -> Design:
     """The fit's design with new effects and outcomes. A row of weight 3 becomes three independent rows."""
     if fit not in _REPLICATORS:
-        _REPLICATORS[fit] = _Prior(fit), [_independent_rows(fit, own) for own in fit.design.responses]
+        _REPLICATORS[fit] = (
+            _Prior(fit),
+            [_independent_rows(fit, response) for response in fit.design.responses],
+        )
     prior, samplers = _REPLICATORS[fit]
     effects = prior.draw(rng)
-    responses = tuple(replace(own.response, y=own.draw(rng, effects)) for own in samplers)
+    responses = tuple(replace(sampler.response, y=sampler.draw(rng, effects)) for sampler in samplers)
     return replace(fit.design, responses=responses)
 
 
@@ -66,7 +69,7 @@ class _Prior:
 
     def __init__(self, fit: Record) -> None:
         self.groups = fit.design.groups
-        self.roots = [_root(own.matrix.value) for own in fit.covariances[: len(self.groups)]]
+        self.roots = [_root(G.matrix.value) for G in fit.covariances[: len(self.groups)]]
         self.level_roots = [
             None if group.level_covariance is None else _level_root(group.level_covariance)
             for group in self.groups
@@ -91,7 +94,10 @@ class Sampler:
         self.error_root = None if rows.response.errors is None else _root(rows.error_covariances())
 
     def draw(self, rng: np.random.Generator, effects: Any) -> np.ndarray:
-        eta = sum((random_part(own, effects[index]) for index, _, own in self.memberships), self.fixed_part)
+        eta = sum(
+            (random_part(membership, effects[index]) for index, _, membership in self.memberships),
+            self.fixed_part,
+        )
         errors, subject = self.response.errors, f"The sampler of the family {self.response.family.name!r}"
         if errors is not None and self.error_root is not None:
             all_visits = rng.standard_normal((errors.subjects.max() + 1, len(errors.positions)))
@@ -156,19 +162,19 @@ def _independent_rows(fit: Record, response: ResponseArrays) -> Sampler:
 
 def _take(response: ResponseArrays, rows: np.ndarray) -> ResponseArrays:
     """These rows, each with weight 1. A response with correlated errors has no other weights."""
-    own = response.predictors
+    whole = response.predictors
     predictors = replace(
-        own,
-        index=own.index.take(rows),
-        X=replace(own.X, values=own.X.values[rows]),
-        offset=own.offset[rows],
+        whole,
+        index=whole.index.take(rows),
+        X=replace(whole.X, values=whole.X.values[rows]),
+        offset=whole.offset[rows],
         memberships={
-            name: Membership(part.levels[rows], part.values[rows]) for name, part in own.memberships.items()
+            name: Membership(part.levels[rows], part.values[rows]) for name, part in whole.memberships.items()
         },
-        columns={name: values[rows] for name, values in own.columns.items()},
+        columns={name: values[rows] for name, values in whole.columns.items()},
         parameter_designs={
             name: replace(design, values=design.values[rows])
-            for name, design in own.parameter_designs.items()
+            for name, design in whole.parameter_designs.items()
         },
     )
     return replace(response, y=response.y[rows], weights=np.ones(len(rows)), predictors=predictors)
@@ -180,6 +186,6 @@ def _labelled(response: ResponseArrays, draws: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(draws, index)
     codes = draws.astype(np.intp)
     if response.family.outcome == "ordinal" and labels.dtype.kind not in "iuf":
-        columns = (pd.Categorical.from_codes(own, labels, ordered=True) for own in codes.T)
+        columns = (pd.Categorical.from_codes(column, labels, ordered=True) for column in codes.T)
         return pd.DataFrame(dict(enumerate(columns)), index)
     return pd.DataFrame(labels.to_numpy()[codes], index)

@@ -24,7 +24,7 @@ from jaxglmm.linalg.system import Factor, System
 from jaxglmm.marginal.packing import row_places
 from jaxglmm.posterior.conditional import Data, Parameters, condition
 from jaxglmm.results.prediction.moments import State
-from jaxglmm.results.prediction.rows import Rows
+from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.record import Record
 from jaxglmm.tiers import kernel
 
@@ -63,18 +63,18 @@ class StateError:
         """A function's standard error, and the likeliest change of the state that raises it by as much."""
         parts, designs = self.rows.layout.family, self.rows.predictors.parameter_designs
         in_theta = gradient.eta[:, None] * self.eta_gradient + gradient.sd[:, None] * self.sd_gradient
-        for name, own in gradient.raw.items():
-            own = own if own.ndim == 2 else own[:, None]
-            in_theta[:, parts[name]] += own * designs[name].values if name in designs else own
+        for name, slope in gradient.raw.items():
+            slope = slope if slope.ndim == 2 else slope[:, None]
+            in_theta[:, parts[name]] += slope * designs[name].values if name in designs else slope
         theta_step, effect_step = in_theta @ self.covariance, gradient.eta * self.effect_variance
         se = np.sqrt(np.maximum((theta_step * in_theta).sum(1) + gradient.eta * effect_step, 0.0))
 
         divisor = np.where(se > 0, se, np.inf)
         theta_step, raw_steps = theta_step / divisor[:, None], {}
-        for name, own in gradient.raw.items():
+        for name, slope in gradient.raw.items():
             step = theta_step[:, parts[name]]
             raw_steps[name] = (
-                (step * designs[name].values).sum(1) if name in designs else step.reshape(own.shape)
+                (step * designs[name].values).sum(1) if name in designs else step.reshape(slope.shape)
             )
         eta_step = (theta_step * self.eta_gradient).sum(1) + effect_step / divisor
         return self._if_determined(se, in_theta), State(
@@ -120,17 +120,17 @@ class _Posterior:
 
     def A(self, rows: Rows) -> Any:
         """Z L for the seen levels, as a sparse matrix of rows by the problem's effects."""
-        own = {index: (group, membership) for index, group, membership in rows.memberships}
+        by_index = {index: (group, membership) for index, group, membership in rows.memberships}
         blocks = []
         for index, shape in zip(self.problem.order, self.system.operator.shapes, strict=True):
             block = sparse.csr_array((len(rows), prod(shape)))
-            if index in own:
-                group, membership = own[index]
-                row, slot = np.nonzero(
+            if index in by_index:
+                group, membership = by_index[index]
+                row, role = np.nonzero(
                     (membership.levels != ABSENT) & (membership.levels < len(group.levels))
                 )
-                values, k = membership.values[row, slot] @ self.matrices[index].root, shape[1]
-                columns = membership.levels[row, slot, None] * k + np.arange(k)
+                values, k = membership.values[row, role] @ self.matrices[index].root, shape[1]
+                columns = membership.levels[row, role, None] * k + np.arange(k)
                 block = sparse.csr_array((values.ravel(), (row.repeat(k), columns.ravel())), block.shape)
             blocks.append(block)
         return sparse.hstack(blocks, format="csr")
@@ -141,7 +141,7 @@ class _Posterior:
         problem, layout = self.problem, self.problem.layout
         pairs = zip(problem.design.responses, layout.responses, strict=True)
         moving = layout.mask(
-            *(own.beta if response.family.gaussian else own.whole for response, own in pairs)
+            *(parts.beta if response.family.gaussian else parts.whole for response, parts in pairs)
         )
         gradient = np.zeros((self.system.operator.n_effects, layout.size))
         if moving.any():
@@ -152,7 +152,7 @@ class _Posterior:
                 self.system,
                 self.laplace.factor,
                 self.laplace.mode.effects,
-                tuple(directions[own.whole] for own in layout.responses),
+                tuple(directions[parts.whole] for parts in layout.responses),
             )
         return gradient
 
@@ -177,8 +177,8 @@ class _Posterior:
     def _leverage(self, rows: Rows) -> np.ndarray:
         """The factorisation already holds c'Vc for the fitted rows, unless they were whitened."""
         responses = self.problem.design.responses
-        earlier = responses[: [own.name for own in responses].index(rows.response.name)]
-        start = sum(row_places(own)[1] for own in earlier)
+        earlier = responses[: [response.name for response in responses].index(rows.response.name)]
+        start = sum(row_places(response)[1] for response in earlier)
         return np.asarray(self.laplace.selected.leverage)[start : start + len(rows)]
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxglmm.results.inference.scales import symmetric_limits, upper_tail
+from jaxglmm.results.inference.ranges import symmetric_limits, upper_tail
 from jaxglmm.results.quantities import Range
 
 

@@ -37,17 +37,19 @@ class Deletion:
     """The data without the rows of one level. They get a weight of zero, so that no shape changes."""
 
     levels: pd.Index
-    members: tuple[np.ndarray, ...]  # each response's (rows, slots) places in `levels`, or ABSENT
+    members: tuple[np.ndarray, ...]  # each response's (rows, roles) places in `levels`, or ABSENT
 
     @property
     def identity(self) -> str:
-        digest = hashlib.sha256(b"".join(own.astype(np.int64).tobytes() for own in self.members))
+        digest = hashlib.sha256(b"".join(places.astype(np.int64).tobytes() for places in self.members))
         return f"jackknife {digest.hexdigest()}"
 
     @property
     def overlaps(self) -> bool:
         """Whether some row belongs to several levels."""
-        return any(((own != ABSENT) & (own != own.max(1, keepdims=True))).any() for own in self.members)
+        return any(
+            ((places != ABSENT) & (places != places.max(1, keepdims=True))).any() for places in self.members
+        )
 
     def template(self, fit: Record) -> Design:
         return fit.design
@@ -67,7 +69,7 @@ Scheme = Simulation | Deletion
 
 def deletion(fit: Record, by: str) -> Deletion:
     """By a group of the model, or else by a column. A response that has neither keeps all its rows."""
-    responses, group = fit.design.responses, {own.name: own for own in fit.design.groups}.get(by)
+    responses, group = fit.design.responses, {group.name: group for group in fit.design.groups}.get(by)
     members = [np.full((len(response.y), 1), ABSENT) for response in responses]
     if group is not None:
         levels = group.levels
@@ -80,10 +82,12 @@ def deletion(fit: Record, by: str) -> Deletion:
         parts = np.split(codes, np.cumsum([len(column) for column in columns.values()])[:-1])
         for index, part in zip(columns, parts, strict=True):
             members[index] = part[:, None]
-    used = np.setdiff1d(np.concatenate([own.ravel() for own in members]), [ABSENT])  # a pedigree has others
+    used = np.setdiff1d(
+        np.concatenate([codes.ravel() for codes in members]), [ABSENT]
+    )  # a pedigree has others
     if len(used) < 2:
         raise InputError(f"A jackknife needs two or more levels of {by!r}, but the data have {len(used)}.")
-    places = tuple(np.where(own == ABSENT, ABSENT, np.searchsorted(used, own)) for own in members)
+    places = tuple(np.where(codes == ABSENT, ABSENT, np.searchsorted(used, codes)) for codes in members)
     levels = levels[used]
     return Deletion(levels if isinstance(levels, pd.MultiIndex) else levels.rename(by), places)
 

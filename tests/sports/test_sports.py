@@ -72,7 +72,7 @@ def test_football_scores_match_a_dense_implementation(external_data, wins, metho
 def test_the_example_runs_without_a_warning(joint, capsys):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        runpy.run_path(str(Path(__file__).parents[1] / "examples" / "bundesliga.py"), run_name="__main__")
+        runpy.run_path(str(Path(__file__).parents[2] / "examples" / "bundesliga.py"), run_name="__main__")
     assert "Bayern Muenchen" in capsys.readouterr().out
 
 

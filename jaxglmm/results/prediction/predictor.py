@@ -22,7 +22,7 @@ class Rows:
 
     @classmethod
     def fitted(cls, fit: Record, name: str) -> "Rows":
-        response = next(own for own in fit.design.responses if own.name == name)
+        response = next(response for response in fit.design.responses if response.name == name)
         return cls(fit, response, response.predictors)
 
     def __len__(self) -> int:
@@ -39,13 +39,15 @@ class Rows:
     @cached_property
     def layout(self) -> ResponseLayout:
         design = self.fit.design
-        return Layout(design).responses[[own.name for own in design.responses].index(self.response.name)]
+        return Layout(design).responses[
+            [response.name for response in design.responses].index(self.response.name)
+        ]
 
     @property
     def memberships(self) -> list[tuple[int, Group, Membership]]:
         """The groups that these rows use, each with its place in the design."""
-        own, groups = self.predictors.memberships, enumerate(self.fit.design.groups)
-        return [(index, group, own[group.name]) for index, group in groups if group.name in own]
+        by_name, groups = self.predictors.memberships, enumerate(self.fit.design.groups)
+        return [(index, group, by_name[group.name]) for index, group in groups if group.name in by_name]
 
     def fixed_part(self) -> np.ndarray:
         return self.predictors.offset + self.predictors.X.values @ self.theta[self.layout.beta]
@@ -54,21 +56,27 @@ class Rows:
         """The linear predictor with the fitted effects."""
         effects = self.fit.solution.effects
         return sum(
-            (random_part(own, effects[index]) for index, _, own in self.memberships), self.fixed_part()
+            (random_part(membership, effects[index]) for index, _, membership in self.memberships),
+            self.fixed_part(),
         )
 
     def raw_parameters(self) -> dict[str, np.ndarray]:
         """The family's parameters, unconstrained. Those with a formula have a value for each row."""
         raw = {}
         for parameter in self.response.family.parameters:
-            own = self.theta[self.layout.family[parameter.name]]
+            coefficients = self.theta[self.layout.family[parameter.name]]
             design = self.predictors.parameter_designs.get(parameter.name)
-            raw[parameter.name] = own.reshape(parameter.shape) if design is None else design.values @ own
+            raw[parameter.name] = (
+                coefficients.reshape(parameter.shape) if design is None else design.values @ coefficients
+            )
         return raw
 
     def parameters(self) -> dict[str, np.ndarray]:
         raw = self.raw_parameters()
-        return {own.name: own.constrain(raw[own.name], np) for own in self.response.family.parameters}
+        return {
+            parameter.name: parameter.constrain(raw[parameter.name], np)
+            for parameter in self.response.family.parameters
+        }
 
     def error_covariance(self) -> np.ndarray:
         """R by visits, for a response that has `errors`."""
@@ -92,40 +100,44 @@ class Rows:
     def prior_variance(self, *, only_unseen: bool = False) -> np.ndarray:
         """var[z'b] before the data are seen."""
         variance = np.zeros(len(self))
-        for index, group, own in self.memberships:
-            values = own.values * (own.levels >= len(group.levels))[:, :, None] if only_unseen else own.values
+        for index, group, membership in self.memberships:
+            values = (
+                membership.values * (membership.levels >= len(group.levels))[:, :, None]
+                if only_unseen
+                else membership.values
+            )
             G = self.fit.covariances[index].matrix.value
             variance += np.einsum(
-                "isa,isa->i", values @ G, _times_level_covariance(group, own.levels, values)
+                "isa,isa->i", values @ G, _times_level_covariance(group, membership.levels, values)
             )
         return np.maximum(variance, 0.0)
 
     def prior_variance_gradient(self) -> np.ndarray:
         """That variance's gradient in theta, (rows, parameters)."""
         gradient = np.zeros((len(self), len(self.theta)))
-        for index, group, own in self.memberships:
+        for index, group, membership in self.memberships:
             _, _, part, matrix = self.fit.covariances[index]
-            related = _times_level_covariance(group, own.levels, own.values)
+            related = _times_level_covariance(group, membership.levels, membership.values)
             for column, change in enumerate(np.moveaxis(matrix.jacobian, -1, 0), part.start):
-                gradient[:, column] = np.einsum("isa,isa->i", own.values @ change, related)
+                gradient[:, column] = np.einsum("isa,isa->i", membership.values @ change, related)
         return gradient
 
 
 def random_part(membership: Membership, effects: np.ndarray) -> np.ndarray:
-    """Z b for one group. An unseen level has the effect zero, and an empty slot has values of zero."""
+    """Z b for one group. An unseen level has the effect zero, and an empty role has values of zero."""
     padded = np.vstack([effects, np.zeros(effects.shape[1])])
     return np.einsum("isa,isa->i", membership.values, padded[np.minimum(membership.levels, len(effects))])
 
 
 def _times_level_covariance(group: Group, levels: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """For each slot, the sum of the row's values, each times the covariance of the two slots' levels."""
+    """For each role, the sum of the row's values, each times the covariance of the two roles' levels."""
     known, product = group.level_covariance, np.empty_like(values)
     is_seen = (levels != ABSENT) & (levels < len(group.levels))
     seen = np.where(is_seen, levels, 0)
-    for slot in range(levels.shape[1]):
-        related = levels == levels[:, [slot]]
+    for role in range(levels.shape[1]):
+        related = levels == levels[:, [role]]
         if known is not None:  # a level outside the matrix is an average one, related to no other
-            both_seen = is_seen & is_seen[:, [slot]]
-            related = np.where(both_seen, known[seen, seen[:, [slot]]], related * np.diag(known).mean())
-        product[:, slot] = np.einsum("is,isa->ia", related, values)
+            both_seen = is_seen & is_seen[:, [role]]
+            related = np.where(both_seen, known[seen, seen[:, [role]]], related * np.diag(known).mean())
+        product[:, role] = np.einsum("is,isa->ia", related, values)
     return product
