@@ -14,7 +14,8 @@ from jaxglmm.tables.columns import ABSENT as ABSENT
 class Membership:
     """One group's part of one response's Z. Row i adds sum_j values[i, j] . b[levels[i, j]] to eta.
 
-    A row has a member in each role, such as home and away, and a level may fill several. In new data, unseen levels are numbered on from the
+    A row has a member in each role, such as home and away, and a level may fill several.
+    In new data, unseen levels are numbered on from the
     group's last, one number for each distinct label.
     """
 
