@@ -1,21 +1,23 @@
 """Functions for log-likelihoods that stay accurate in the tails, however often they are differentiated.
 
 Differentiating a formula that is accurate does not give a formula that is: terms that cancel, or
-overflow and meet a zero, appear at each order. So each function here comes with a table of its own
+overflow and meet a zero, appear at each order. So each function here comes with a formula for its
 derivatives, and JAX's chain rule does the rest. All work elementwise, in forward and reverse mode.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
-from math import comb, log, pi, sqrt
+from functools import reduce
+from math import comb, factorial, log, pi, sqrt
 from operator import add
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import erfc, gammaln, polygamma
+from jax.scipy.special import erfc, gammaln
 from jax.typing import ArrayLike
+
+from jaxglmm.tiers.closed_forms import Orders, closed_form
 
 __all__ = [
     "log1mexp",
@@ -30,40 +32,41 @@ __all__ = [
     "stirling_error",
 ]
 
-_Table = Callable[[Array, int], list[Array]]  # (x, order) -> a function and its derivatives up to that order
 _LOG_ROOT_TWO_PI = log(2 * pi) / 2
 _BERNOULLI = {2: 1 / 6, 4: -1 / 30, 6: 1 / 42, 8: -1 / 30, 10: 5 / 66, 12: -691 / 2730, 14: 7 / 6}
-_table = partial(jax.jit, static_argnums=1)
+_SHARED_ORDERS = 4  # the derivatives that a fit takes
+_SMALL_LOG_RATIO = -18.0
+_ASYMPTOTIC = 12  # from here on, the series in Bernoulli's numbers are exact to rounding
 
 
 def log_sigmoid(x: ArrayLike) -> Array:
     """The log of the logistic distribution function, -log(1 + exp(-x))."""
-    return _tabulated(_log_sigmoid_table, x)
+    return closed_form(_log_sigmoid, (0,), x)
 
 
 def softplus(x: ArrayLike) -> Array:
     """log(1 + exp(x))."""
-    return -log_sigmoid(jnp.negative(x))
+    return closed_form(_softplus, (0,), x)
 
 
 def log_ndtr(x: ArrayLike) -> Array:
     """The log of the standard normal distribution function."""
-    return _tabulated(_log_ndtr_table, x)
+    return closed_form(_log_ndtr, (0,), x)
 
 
 def log_cloglog_cdf(x: ArrayLike) -> Array:
     """log(1 - exp(-exp(x))). The log of the complement is -exp(x)."""
-    return _tabulated(_log_cloglog_table, x)
+    return closed_form(_log_cloglog_cdf, (0,), x)
 
 
 def log1mexp(x: ArrayLike) -> Array:
     """log(1 - exp(x)) for x < 0: the log of a complement, from the log of a probability."""
-    return _tabulated(_log1mexp_table, x)
+    return closed_form(_log1mexp, (0,), x)
 
 
 def stirling_error(log_z: ArrayLike) -> Array:
     """lgamma(z) - ((z - 1/2) log z - z + log(2 pi) / 2), from log z."""
-    return _tabulated(_stirling_table, log_z)
+    return closed_form(_stirling_error, (0,), log_z)
 
 
 def log_sigmoid_difference(lower: ArrayLike, upper: ArrayLike) -> Array:
@@ -84,44 +87,40 @@ def log_ndtr_difference(lower: ArrayLike, upper: ArrayLike) -> Array:
 
 def scaled_log1p(log_x: ArrayLike, log_size: ArrayLike) -> Array:
     """size * log(1 + x / size), from the logs. It tends to x as size grows."""
-    log_ratio = jnp.subtract(log_x, log_size)
-    # There the derivative in size is the difference of two nearly equal terms, so a series takes over.
-    is_small = log_ratio < -18.0
-    small_x = jnp.where(is_small, log_x, -jnp.inf)
-    series = jnp.exp(small_x) - jnp.exp(2 * small_x - log_size) / 2
-    return jnp.where(is_small, series, jnp.exp(log_size) * softplus(log_ratio))
+    return closed_form(_scaled_log1p, (0, 0), log_x, log_size)
 
 
 def log_rising_ratio(log_size: ArrayLike, n: ArrayLike) -> Array:
     """lgamma(size + n) - lgamma(size) - n log(size), for n >= 0. It tends to 0 as size grows."""
-    n = jnp.asarray(n)
-    log_n = jnp.log(n)
-    growth = softplus(log_n - log_size)  # log(1 + n / size)
-    errors = stirling_error(log_size + growth) - stirling_error(log_size)
-    return (scaled_log1p(log_n, log_size) - n) + (n - 0.5) * growth + errors
+    return closed_form(_log_rising_ratio, (0, 0), log_size, n)
 
 
-def _tabulated(table: _Table, x: ArrayLike) -> Array:
-    """The table's function. The four derivatives that a fit takes share one evaluation."""
-    x = jnp.asarray(x, dtype=jnp.result_type(x, float))
-    return _entry(table, 0, x, table(jax.lax.stop_gradient(x), 4))
+class _Table:
+    """A closed form from `table(x, order)`, which lists a function and its derivatives up to that order."""
 
+    def __init__(self, table: Callable[..., list[Array]]) -> None:
+        self.up_to = jax.jit(table, static_argnums=1)  # so that the orders share one trace
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _entry(table: _Table, order: int, x: Array, entries: list[Array]) -> Array:
-    return entries[order]
-
-
-@_entry.defjvp
-def _entry_jvp(table: _Table, order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    x, entries = primals
-    longer = entries if order + 1 < len(entries) else table(jax.lax.stop_gradient(x), order + 2)
-    return _entry(table, order, x, entries), _entry(table, order + 1, x, longer) * tangents[0]
+    def __call__(self, orders: Orders, x: Array, *data: Array) -> Array:
+        return self.up_to(x, max(orders[0], _SHARED_ORDERS), *data)[orders[0]]
 
 
 def _leibniz(first: Sequence[Any], second: Sequence[Any], n: int) -> Array:
     """The nth derivative of a product, from the derivatives of its factors."""
-    return reduce(add, (comb(n, j) * first[j] * second[n - j] for j in range(n + 1)))
+    return _binomial_sum([first[j] * second[n - j] for j in range(n + 1)])
+
+
+def _binomial_sum(terms: Sequence[Any]) -> Array:
+    n = len(terms) - 1
+    return reduce(add, (comb(n, j) * term if 0 < j < n else term for j, term in enumerate(terms)))
+
+
+def _chain(outer: Sequence[Array], slopes: Sequence[Array]) -> list[Array]:
+    """f(g) and its derivatives, from f, f', ... at g, and from g', g'', ..."""
+    derivatives: list[Array] = []
+    for value in reversed(outer):
+        derivatives = [value, *(_leibniz(derivatives, slopes, n) for n in range(len(derivatives)))]
+    return derivatives
 
 
 def _riccati(head: Array, tail: Array | float, drift: Sequence[Any], order: int) -> list[Array]:
@@ -156,8 +155,29 @@ def _log1p_of_fraction(x: Array) -> Array:
     return ratio * reduce(lambda total, n: total * ratio**2 + 2 / n, range(31, 0, -2), jnp.zeros_like(x))
 
 
-@_table
-def _log_sigmoid_table(x: Array, order: int) -> list[Array]:
+def _scaled_polygammas(z: Array, count: int) -> list[Array]:
+    """z^(j + 1) polygamma(j, 1 + z) for each j below `count`, by recurrence from the asymptotic series.
+
+    The orders share their divisions, where the libraries' polygamma takes a dozen powers for each.
+    """
+    far = z + _ASYMPTOTIC
+    inverse_square = 1 / (far * far)
+    ratios = powers = [z / far, *(z / (z + step) for step in range(1, _ASYMPTOTIC))]
+    scaled = []
+    for j in range(count):
+        coefficients = [
+            b * factorial(n + j - 1) / (factorial(n) * factorial(j)) for n, b in _BERNOULLI.items()
+        ]
+        series = _exponential_series(coefficients, [*_BERNOULLI], inverse_square, 0) / far
+        leading = far / j if j else -far * jnp.log(far)
+        total = reduce(add, powers[1:], powers[0] * (leading + 0.5 + series))
+        scaled.append((-1) ** (j + 1) * factorial(j) * total)
+        powers = [power * ratio for power, ratio in zip(powers, ratios, strict=True)]
+    return scaled
+
+
+@_Table
+def _log_sigmoid(x: Array, order: int) -> list[Array]:
     size = jnp.abs(x)
     odds = jnp.exp(-size)
     larger = 1 / (1 + odds)
@@ -171,8 +191,13 @@ def _log_sigmoid_table(x: Array, order: int) -> list[Array]:
     return [value, jnp.where(x > 0, smaller, larger), *(-variance for variance in variances)]
 
 
-@_table
-def _log_ndtr_table(x: Array, order: int) -> list[Array]:
+def _softplus(orders: Orders, x: Array) -> Array:
+    mirrored = _log_sigmoid(orders, -x)
+    return mirrored if orders[0] % 2 else -mirrored
+
+
+@_Table
+def _log_ndtr(x: Array, order: int) -> list[Array]:
     is_far = x < -5.0
     near = jnp.clip(x, -5.0, 40.0)
     beyond = erfc(jnp.abs(near) * sqrt(0.5)) / 2
@@ -198,8 +223,8 @@ def _log_ndtr_table(x: Array, order: int) -> list[Array]:
     return [value, *(jnp.where(is_far, *pair) for pair in zip(far, central, strict=True))]
 
 
-@_table
-def _log_cloglog_table(x: Array, order: int) -> list[Array]:
+@_Table
+def _log_cloglog_cdf(x: Array, order: int) -> list[Array]:
     u = jnp.exp(jnp.minimum(x, 8.0))
     root = jnp.exp(u / -2)
     survival = root * root
@@ -216,29 +241,74 @@ def _log_cloglog_table(x: Array, order: int) -> list[Array]:
     return [jnp.where(u < 0.25, *pair) for pair in zip(left, central, strict=True)]
 
 
-@_table
-def _log1mexp_table(x: Array, order: int) -> list[Array]:
+@_Table
+def _log1mexp(x: Array, order: int) -> list[Array]:
     probability, minus_complement = jnp.exp(x), jnp.expm1(x)
     value = jnp.where(probability < 0.5, jnp.log1p(-probability), jnp.log(-minus_complement))
     return [value, *_riccati(probability, 1 / minus_complement, [1.0, *[0.0] * order], order)]
 
 
-@_table
-def _stirling_table(x: Array, order: int) -> list[Array]:
-    switch = log(12.0)
+@_Table
+def _stirling_error(x: Array, order: int) -> list[Array]:
+    switch = log(_ASYMPTOTIC)
     inverse = jnp.exp(-jnp.maximum(x, switch))
     coefficients, rates = [b / (n * (n - 1)) for n, b in _BERNOULLI.items()], [1 - n for n in _BERNOULLI]
     large = [inverse * _exponential_series(coefficients, rates, inverse**2, k) for k in range(order + 1)]
 
     # Below, lgamma(z) = lgamma(1 + z) - log z keeps the poles out of the polygamma functions.
     z = jnp.exp(jnp.minimum(x, switch))
-    scaled = [z ** (j + 1) * polygamma(j, 1 + z) for j in range(order)]
+    scaled = _scaled_polygammas(z, order)
     small, partitions = [gammaln(1 + z) - (z + 0.5) * x + z - _LOG_ROOT_TWO_PI], [1]
     for k in range(1, order + 1):  # (z d/dz)^k, by Stirling's numbers of the second kind
         small.append(
             sum(count * term for count, term in zip(partitions, scaled, strict=False)) - z * (x + k - 1)
         )
         neighbours = zip([0, *partitions], [*partitions, 0], strict=True)
-        partitions = [before + j * own for j, (before, own) in enumerate(neighbours, 1)]
+        partitions = [before + j * same for j, (before, same) in enumerate(neighbours, 1)]
     small[1] -= 0.5
     return [jnp.where(x > switch, *pair) for pair in zip(large, small, strict=True)]
+
+
+def _scaled_log1p(orders: Orders, log_x: Array, log_size: Array) -> Array:
+    in_x, in_size = orders
+    log_shares = _log_sigmoid.up_to(log_size - log_x, max(in_x + in_size, _SHARED_ORDERS))
+    return _scaled_log1p_given(log_shares, orders, log_x, log_size)
+
+
+def _scaled_log1p_given(log_shares: Sequence[Array], orders: Orders, log_x: Array, log_size: Array) -> Array:
+    """`log_shares` are log(size / (size + x)) and its derivatives in log size."""
+    in_x, in_size = orders
+    product = jnp.exp(log_size) * _binomial_sum(log_shares[in_x : in_x + in_size + 1])
+    # For a small x / size those terms nearly cancel, so the series x - x^2 / (2 size) takes over.
+    is_small = log_x - log_size < _SMALL_LOG_RATIO
+    small_x = jnp.where(is_small, log_x, -jnp.inf)
+    second = jnp.exp(2 * small_x - log_size) * (2.0 ** (in_x - 1) * (-1) ** (in_size + 1))
+    series = second if in_size else jnp.exp(small_x) + second
+    return jnp.where(is_small, series, product if in_x % 2 else -product)
+
+
+def _log_rising_ratio(orders: Orders, log_size: Array, n: Array) -> Array:
+    """By Stirling's formula at size and at size + n."""
+    if not orders[1]:
+        return _log_rising_ratio_in_size(orders, log_size, n)
+
+    # Since n is data, it is rarely differentiated, and the chain rule is quick enough.
+    def value(log_size: Array, n: Array) -> Array:
+        growth = softplus(jnp.log(n) - log_size)  # log(1 + n / size)
+        errors = stirling_error(log_size + growth) - stirling_error(log_size)
+        return (scaled_log1p(jnp.log(n), log_size) - n) + (n - 0.5) * growth + errors
+
+    arguments = [0] * orders[0] + [1] * orders[1]
+    return jnp.vectorize(reduce(jax.grad, arguments, value))(log_size, n)
+
+
+@_Table
+def _log_rising_ratio_in_size(log_size: Array, order: int, n: Array) -> list[Array]:
+    log_n = jnp.log(n)
+    log_shares = _log_sigmoid.up_to(log_size - log_n, order)  # log(size / (size + n))
+    total_slopes = [jnp.exp(log_shares[0]), *(-slope for slope in log_shares[2:])]  # of log(size + n)
+    total_errors = _chain(_stirling_error.up_to(log_size - log_shares[0], order), total_slopes)
+    errors = _stirling_error.up_to(log_size, order)
+    leading = [_scaled_log1p_given(log_shares, (0, k), log_n, log_size) for k in range(order + 1)]
+    leading[0] -= n
+    return [leading[k] - (n - 0.5) * log_shares[k] + (total_errors[k] - errors[k]) for k in range(order + 1)]
