@@ -1,14 +1,12 @@
-"""How kernels run."""
+"""One set of kernels, run on two tiers.
 
-from functools import partial
-from typing import Any
+Compiling a small model's kernels takes a hundred times as long as fitting it. So a kernel is traced by
+JAX and evaluated by NumPy at first, and compiled by XLA once its size or its use repays that.
+"""
 
-import jax
+from jaxglmm.tiers.closed_forms import closed_form
+from jaxglmm.tiers.dispatch import kernel
+from jaxglmm.tiers.policy import force_tier
+from jaxglmm.tiers.transfer import to_device, to_host
 
-to_device, to_host = jax.device_put, jax.device_get
-
-
-def kernel(function: Any = None, *, static_argnums: Any = ()) -> Any:
-    return (partial(jax.jit, function) if function else partial(partial, jax.jit))(
-        static_argnums=static_argnums
-    )
+__all__ = ["closed_form", "force_tier", "kernel", "to_device", "to_host"]
