@@ -14,6 +14,7 @@ import numpy as np
 from jaxglmm.covariance.base import Axes, Structure
 from jaxglmm.covariance.checks import checked_rank, finite_number
 from jaxglmm.exceptions import InputError
+from jaxglmm.tiers import kernel, to_host
 
 
 def structure(start: Sequence[float]) -> Callable[[Callable[[jax.Array], Any]], Structure]:
@@ -100,7 +101,7 @@ class Custom(Structure):
 
         try:
             with jax.enable_x64(True):
-                matrices, slopes = jax.device_get(jax.jit(evaluate)(points))
+                matrices, slopes = to_host(kernel(evaluate)(points))
                 self._check_indices()
         except Exception as error:
             raise InputError(

@@ -15,8 +15,7 @@ class Membership:
     """One group's part of one response's Z. Row i adds sum_j values[i, j] . b[levels[i, j]] to eta.
 
     A row has a member in each role, such as home and away, and a level may fill several.
-    In new data, unseen levels are numbered on from the
-    group's last, one number for each distinct label.
+    In new data, unseen levels are numbered on from the group's last, one number for each distinct label.
     """
 
     levels: np.ndarray  # (rows, roles) int32; ABSENT where there is no member, and its values are zero

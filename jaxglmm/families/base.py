@@ -12,6 +12,7 @@ import numpy as np
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.arguments import Selective, selective
 from jaxglmm.families.parameter import Parameter
+from jaxglmm.tiers import kernel
 
 
 @dataclass(frozen=True, repr=False)
@@ -135,7 +136,7 @@ class Family:
 
 
 # Compiled as a call of its parameter, so that all the kernels of a fit share one trace of each order.
-@partial(jax.jit, static_argnums=(0, 1))
+@kernel(static_argnums=(0, 1))
 def _derivatives(
     family: Family, order: int, y: Any, eta: Any, values: dict[str, Any]
 ) -> tuple[jax.Array, ...]:
@@ -147,7 +148,9 @@ def _derivatives(
         if order < len(given):
             lower = tuple(jnp.asarray(f(y, eta, **values), dtype=eta.dtype) for f in given)
             return lower[-1], lower
-        highest, lower = jax.grad(partial(up_to, order - 1), has_aux=True)(eta)
+        _, highest, lower = jax.jvp(
+            partial(up_to, order - 1), (eta,), (np.ones((), eta.dtype),), has_aux=True
+        )
         return highest, (*lower, highest)
 
     return up_to(order, eta)[1]

@@ -14,6 +14,7 @@ from jaxglmm import special
 from jaxglmm.families import cdfs
 from jaxglmm.families.base import Family
 from jaxglmm.families.define import family
+from jaxglmm.tiers import kernel
 
 Function = Callable[..., Any]
 
@@ -136,7 +137,7 @@ class _LinkedBinomial:
 
     def _probabilities(self, eta: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):
-            return np.asarray(jax.jit(jnp.vectorize(self.probability))(eta))
+            return np.asarray(kernel(jnp.vectorize(self.probability))(eta))
 
 
 def binomial_with_link(probability: Function) -> Family:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.base import Family
 from jaxglmm.families.by_row import FamilyRows
+from jaxglmm.tiers import kernel
 
 ORDINALS = (
     "log-likelihood",
@@ -91,7 +92,7 @@ def spoilt_by_where(family: Family, rows: FamilyRows, order: int, parameter: str
     return is_spoilt
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@kernel(static_argnums=(0, 1, 2, 3))
 def _derivative(
     family: Family, mode: Callable[..., Any], order: int, parameter: str | None, rows: FamilyRows
 ) -> jax.Array:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.base import Family
 from jaxglmm.families.tracing import require_scalar_function
+from jaxglmm.tiers import kernel
 
 ORDERS = ("loglik", "d1", "d2", "d3", "d4")
 
@@ -77,4 +78,4 @@ def on_grid(family: Family, y: np.ndarray, eta: np.ndarray, rows: dict[str, np.n
     """The log-likelihood and four derivatives, with shape (5, y, eta)."""
     over_eta = jax.vmap(partial(family.derivatives, 4), (None, 0, None))
     with jax.enable_x64(True):
-        return np.array(jax.jit(jax.vmap(over_eta, (0, None, 0)))(y, eta, rows))
+        return np.array(kernel(jax.vmap(over_eta, (0, None, 0)))(y, eta, rows))

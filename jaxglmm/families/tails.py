@@ -1,7 +1,6 @@
 """Tail probabilities in logs, by summing or integrating a family's likelihood outwards from y."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 
 from jaxglmm.families.base import Family
 from jaxglmm.families.by_row import FamilyRows, derivatives_by_row
+from jaxglmm.tiers import kernel
 
 _TILE = 16  # rows to a call
 _FARTHEST = 1e150  # stands for infinity; its square is still finite
@@ -102,7 +102,7 @@ def _unrank(rank: np.ndarray) -> np.ndarray:
     return np.sign(rank) * np.abs(rank).view(np.float64)
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel(static_argnums=0)
 def _log_likelihoods(family: Family, rows: FamilyRows) -> jax.Array:
     """For several values of y in each row."""
 

@@ -3,10 +3,10 @@
 import textwrap
 from collections.abc import Iterator
 from html import escape
+from math import erfc, sqrt
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from jaxglmm.design.arrays import ResponseArrays
 from jaxglmm.results import estimates
@@ -146,7 +146,7 @@ def _fixed_effects(fit: Record) -> _Table:
     rows = []
     for label, estimate, se in _with_errors(fit, "coefficient"):
         z = estimate / se
-        p = 2 * ndtr(-abs(z))
+        p = erfc(abs(z) / sqrt(2))
         tail = ["-", "-"] if np.isnan(z) else [f"{z:.3f}", "<2e-16" if p < 2e-16 else f"{p:.3g}"]
         rows.append([_label(label), _number(estimate), _number(se), *tail])
     return _Table("Fixed effects", ["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"], rows, 1)

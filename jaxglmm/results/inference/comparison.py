@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxglmm.exceptions import warn
 from jaxglmm.results import estimates
+from jaxglmm.results.inference.distributions import chi_square_p_value
 from jaxglmm.results.inference.nesting import Aligned, align, is_nested, tests_a_boundary
 from jaxglmm.results.inference.refitting import MAXIMISING, maximised, require_converged
 from jaxglmm.results.record import Record
@@ -51,8 +52,6 @@ def compare(*fits: Record) -> pd.DataFrame:
 def _test(
     small: Record, small_rows: list[Aligned], large: Record, large_rows: list[Aligned], number: int
 ) -> dict[str, Any]:
-    from scipy import stats
-
     df, gain = (
         estimates.n_params(large) - estimates.n_params(small),
         large.solution.loglik - small.solution.loglik,
@@ -70,6 +69,6 @@ def _test(
     return {
         "statistic": statistic,
         "df": df,
-        "p_value": stats.chi2.sf(statistic, df),
+        "p_value": chi_square_p_value(statistic, df),
         "note": "tests a variance or dispersion on its boundary, so p is conservative" if on_boundary else "",
     }

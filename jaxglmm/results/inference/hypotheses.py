@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.results import estimates
+from jaxglmm.results.inference.distributions import chi_square_p_value, t_p_value, t_quantile
 from jaxglmm.results.inference.linear_forms import read_contrasts
 from jaxglmm.results.inference.parameters import labels
 from jaxglmm.results.inference.ranges import upper_tail
@@ -30,8 +31,6 @@ def contrast(fit: Record, contrasts: Any = None, *, joint: bool = False, level: 
     is t, with Satterthwaite's `df`, if every response is normal; otherwise it is z, and `df` is infinite.
     A contrast that the data do not determine has only its `estimate`; the rest is NaN.
     """
-    from scipy import stats
-
     require_standard_errors(fit, "Wald tests")
     tail, beta, vcov = (
         upper_tail(level),
@@ -55,9 +54,9 @@ def contrast(fit: Record, contrasts: Any = None, *, joint: bool = False, level: 
     estimate, se = matrix @ beta, np.sqrt(np.where(is_known, ((matrix @ vcov) * matrix).sum(1), np.nan))
     df = np.full(len(matrix), np.nan)
     df[is_known] = [small_sample.t_df(row) if small_sample else np.inf for row in matrix[is_known]]
-    statistic, reach = (estimate - null) / se, stats.t.ppf(tail, df) * se
+    statistic, reach = (estimate - null) / se, t_quantile(tail, df) * se
     columns = {"estimate": estimate, "se": se, "df": df, "statistic": statistic}
-    p_value = 2 * stats.t.sf(np.abs(statistic), df)
+    p_value = t_p_value(statistic, df)
     return pd.DataFrame(columns, index).assign(
         p_value=p_value, lower=estimate - reach, upper=estimate + reach
     )
@@ -87,8 +86,6 @@ def _small_sample(fit: Record) -> Satterthwaite | None:
 def _joint_test(
     fit: Record, matrix: np.ndarray, null: np.ndarray, small_sample: Satterthwaite | None
 ) -> tuple[float, int, float, float]:
-    from scipy import stats
-
     if is_undetermined(matrix, flat_coefficients(fit)).any():
         return np.nan, len(matrix), np.nan, np.nan
     miss, df = matrix @ estimates.values(fit, "coefficient").to_numpy() - null, len(matrix)
@@ -96,10 +93,7 @@ def _joint_test(
         miss @ np.linalg.solve(matrix @ estimates.coefficient_covariance(fit) @ matrix.T, miss)
     )
     den_df = small_sample.f_df(matrix) if small_sample else np.inf
-    p_value = (
-        stats.f.sf(chi_square / df, df, den_df) if np.isfinite(den_df) else stats.chi2.sf(chi_square, df)
-    )
-    return chi_square / df, df, den_df, float(p_value)
+    return chi_square / df, df, den_df, chi_square_p_value(chi_square, df, den_df)
 
 
 def _independent(matrix: np.ndarray, null: np.ndarray, vcov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

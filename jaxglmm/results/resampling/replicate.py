@@ -18,6 +18,7 @@ from jaxglmm.results.quantities import Quantity, at_its_limit, quantities
 from jaxglmm.results.record import Record
 from jaxglmm.results.resampling.schemes import Deletion, Scheme
 from jaxglmm.runtime.devices import chosen_device_name, find_device
+from jaxglmm.tiers import force_tier
 
 Statistic = Callable[[Record], Any]
 
@@ -63,7 +64,8 @@ class Worker:
             self.start = off_boundary(self.problem, self.problem.coordinates.start)
 
     def run(self, number: int) -> Replicate:
-        with jax.default_device(self.device):
+        # One tier for all, so that no digit depends on which replicates a process has run before.
+        with jax.default_device(self.device), force_tier("xla"):
             return self._refit_and_measure(number)
 
     def _refit_and_measure(self, number: int) -> Replicate:

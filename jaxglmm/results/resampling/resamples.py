@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from jaxglmm.results.inference.distributions import t_quantile
 from jaxglmm.results.inference.ranges import symmetric_limits, upper_tail
 from jaxglmm.results.quantities import Range
 
@@ -97,8 +98,6 @@ class Jackknife(Resamples):
         return ((self.n_requested - 1) * (mean - self.estimate)).rename("bias")
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
-        from scipy import stats
-
-        reach = stats.t.ppf(upper_tail(level), self.replicates.count() - 1) * self.se
+        reach = t_quantile(upper_tail(level), self.replicates.count() - 1) * self.se
         limits = list(map(symmetric_limits, self.estimate, reach, self._ranges))
         return pd.DataFrame(limits, self.estimate.index, ["lower", "upper"])
