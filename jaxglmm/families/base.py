@@ -135,7 +135,7 @@ class Family:
         return replace(self, parameters=original.parameters, columns=original.columns) == original
 
 
-# Compiled as a call of its parameter, so that all the kernels of a fit share one trace of each order.
+# A kernel by itself, so that all the kernels of a fit share one trace of each order.
 @kernel(static_argnums=(0, 1))
 def _derivatives(
     family: Family, order: int, y: Any, eta: Any, values: dict[str, Any]
@@ -148,9 +148,11 @@ def _derivatives(
         if order < len(given):
             lower = tuple(jnp.asarray(f(y, eta, **values), dtype=eta.dtype) for f in given)
             return lower[-1], lower
-        _, highest, lower = jax.jvp(
-            partial(up_to, order - 1), (eta,), (np.ones((), eta.dtype),), has_aux=True
-        )
+        below = partial(up_to, order - 1)
+        if family.is_builtin:  # forward mode traces less, but a user's function may have only a reverse rule
+            _, highest, lower = jax.jvp(below, (eta,), (np.ones((), eta.dtype),), has_aux=True)
+        else:
+            highest, lower = jax.grad(below, has_aux=True)(eta)
         return highest, (*lower, highest)
 
     return up_to(order, eta)[1]
