@@ -120,9 +120,9 @@ LEAST_DAMPING = 0.01  # sweeps that need more damping oscillate
 SWEEP_ROUNDING = 1e-7  # s.d.; a mismatch this small that no longer shrinks is rounding error
 LINEAR_FIXED_POINT = 1e-10  # relative, of the derivative of ep's sites
 
-# --- When an approximation is poor. Set from benchmarks/approximation.py; docs/methods.md has the rates
+# --- When an approximation looks poor, where its error cannot be measured
 
-POOR_SIZE, POOR_SIZE_OF_MAXIMUM = 0.3, 0.4  # s.d., from the effects' mode to their mean
+POOR_SIZE = 0.3  # s.d., from the effects' mode to their mean
 NEARLY_NORMAL = 0.15  # s.d. of that due to each effect's own skew; the rest is harmless with many rows
 POOR_BIAS = 0.2  # relative, of a variance
 MATERIAL_BIAS = 0.2  # s.e.; a smaller bias does not count, however large in proportion
@@ -143,3 +143,13 @@ COLLINEAR_EFFECTS = 1e-7  # as for aliased columns of X
 
 SHORTEST_SHARE = 1e-6  # of a Newton step; if none longer gains, the search is stuck
 RUNAWAY_SD = 100.0  # times its rough guess; a standard deviation that is flat out there has run away
+
+# --- A method's error, measured against a closer one. Each pair must be passed together
+
+MATERIAL_ERROR = 0.1, 0.02  # s.e. and relative; the default keeps an answer that is within either
+POOR_ERROR = 0.2, 0.1  # the same for the warning of a method that was named
+NEAR_MISS = 0.6  # of the material error; one Newton step may understate a move by that much
+QUADRATURE_JUDGES = 2e6  # rows x nodes, up to which one E step of quadrature costs little
+QUADRATURE_FITS = 2e7  # and up to which the default fits by it
+MONTE_CARLO_FITS = 30.0  # estimated seconds, up to which the default fits by it
+JUDGING_SCORE = 0.05  # s.e.; the error that is left after the sweep that reaches this is far smaller

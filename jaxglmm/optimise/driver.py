@@ -7,7 +7,8 @@ import numpy as np
 from jaxglmm import tolerances
 from jaxglmm.marginal.methods import stages
 from jaxglmm.marginal.problem import Problem
-from jaxglmm.optimise import diagnosis, quality
+from jaxglmm.optimise import diagnosis
+from jaxglmm.optimise.assessment import Assessment, assess
 from jaxglmm.optimise.em import Outcome
 from jaxglmm.optimise.observed import uncertainty
 from jaxglmm.optimise.options import Options
@@ -24,23 +25,29 @@ def estimate(
     is_close: bool = True,
     watcher: Watcher | None = None,
 ) -> Solution:
+    """By the method that `options` names."""
+    with blas_threads_for(problem.ordering.n_dense):
+        return solution_of(best_ending(problem, options, start, is_close, watcher), options)
+
+
+def best_ending(
+    problem: Problem, options: Options, start: np.ndarray | None, is_close: bool, watcher: Watcher | None
+) -> Ending:
     """A `start` only saves time: unless it leads to a plain maximum, the fit ends as it would without one.
 
     One that `is_close` skips the stages that lead up to the method.
     """
-    with blas_threads_for(problem.ordering.n_dense):
-        methods = stages(problem, options)
-        run_from = partial(run, methods=methods, options=options, watcher=watcher)
-        given = None if start is None else run_from(problem, theta=start, is_close=is_close)
-        if given and not _may_depend_on_start(given, options):
-            return _solution(given, options)
-        cold = problem.cold
-        ending = run_from(cold, theta=cold.coordinates.start, is_close=False)
-        if ending and ending.method.has_likelihood() and _may_be_local(ending, options):
-            wider = cold.coordinates.start * np.where(cold.scales.group < 0, 1.0, tolerances.WIDER_START)
-            ending = _better(ending, run_from(cold, theta=wider, is_close=False))
-        ending = _better(ending, given) if ending else given
-        return _solution(ending or diagnosis.refuse_start(cold, methods[0]), options)
+    methods = stages(problem, options)
+    run_from = partial(run, methods=methods, options=options, watcher=watcher)
+    given = None if start is None else run_from(problem, theta=start, is_close=is_close)
+    if given and not _may_depend_on_start(given, options):
+        return given
+    cold = problem.cold
+    ending = run_from(cold, theta=cold.coordinates.start, is_close=False)
+    if ending and ending.method.has_likelihood() and _may_be_local(ending, options):
+        wider = cold.coordinates.start * np.where(cold.scales.group < 0, 1.0, tolerances.WIDER_START)
+        ending = _better(ending, run_from(cold, theta=wider, is_close=False))
+    return (_better(ending, given) if ending else given) or diagnosis.refuse_start(cold, methods[0])
 
 
 def _may_depend_on_start(ending: Ending, options: Options) -> bool:
@@ -78,15 +85,14 @@ def _better(first: Ending, second: Ending | None) -> Ending:
     return second if first.method.has_likelihood() and is_higher else first
 
 
-def _solution(ending: Ending, options: Options) -> Solution:
+def solution_of(ending: Ending, options: Options, assessment: Assessment | None = None) -> Solution:
     problem, point, method = ending.problem, ending.point, ending.method
     failure = diagnosis.failure(ending)
     errors = uncertainty(ending, is_wanted=options.standard_errors and not failure)
     cautions = () if failure else diagnosis.undetermined(ending, errors.flat)
     if options.standard_errors and not failure and np.isnan(errors.covariance).any():
         cautions += ("The observed information is not positive definite, so there are no standard errors.",)
-    measured = quality.measure(problem, point, method)
-    method_failed = ending.outcome in (Outcome.RUNAWAY, Outcome.STUCK, Outcome.NO_E_STEP)
+    assessment = assessment or assess(ending, is_wanted=not failure)
     effects, effect_covariances = problem.effects(point)
     return Solution(
         estimates=problem.coordinates.estimates_of(point.theta),
@@ -100,8 +106,8 @@ def _solution(ending: Ending, options: Options) -> Solution:
         failure=failure,
         boundaries=diagnosis.boundaries(ending),
         cautions=cautions,
-        advice=quality.advice(problem, method, measured, method_failed),
-        expansion_size=measured.expansion_size,
-        details={"variance_bias": measured.variance_bias, **method.details},
+        advice=assessment.advice(ending),
+        expansion_size=assessment.quality.expansion_size,
+        details=assessment.details | method.details,
         history=ending.history,
     )

@@ -118,11 +118,11 @@ def _finish(state: State, method: Method, budget: _Budget) -> Ending:
 
 def _converge(state: State, method: Method, budget: _Budget) -> tuple[State, Outcome, Method]:
     """To a root, and again with more draws or nodes for as long as the method asks for them."""
-    refined: Method | None = _refined(method, state) or method
-    while refined:
-        method, switched = refined, _switched(state, refined)
+    finer: Method | None = refined(method, state) or method
+    while finer:
+        method, switched = finer, _switched(state, finer)
         state, outcome = budget.iterate(switched) if switched else (state, Outcome.NO_E_STEP)
-        refined = _refined(method, state) if outcome is Outcome.CONVERGED else None
+        finer = refined(method, state) if outcome is Outcome.CONVERGED else None
     if outcome is Outcome.CONVERGED:
         state = _snapped_to_boundary(state)
     if unrotated := _equations(state).unrotated(_point(state)):
@@ -140,7 +140,8 @@ def _switched(state: State, method: Method) -> State | None:
     return State(equations, point, state.jacobian, state.tolerance) if point else None
 
 
-def _refined(method: Method, state: State) -> Method | None:
+def refined(method: Method, state: State) -> Method | None:
+    """The method with more draws or nodes, if it needs them at this state."""
     problem, point = _equations(state).problem, _point(state)
     # Along a flat direction a change of score would look like a vast move, and means none.
     axes = state.curvature.directions / np.sqrt(np.maximum(state.curvature.sizes, tolerances.FLAT))

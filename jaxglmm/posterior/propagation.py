@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
 from jaxglmm.linalg.shapes import (
     PerEffect,
@@ -15,6 +16,8 @@ from jaxglmm.linalg.system import Factor, SelectedInverse, System
 from jaxglmm.posterior.conditional import Conditional, Expectation, Likelihood, Values
 from jaxglmm.posterior.mode import Mode, gradient
 from jaxglmm.tiers import kernel
+
+HERMITE_ORDERS = (3, 4, 5, 6)
 
 
 class Sites(NamedTuple):
@@ -94,6 +97,28 @@ def sweep(
     A_score = current.slope * system.operator.at_slots(mean) - current.precision * selected.rows
     expectation = Expectation(current.slope, A_score, family_scores)
     return Sweep(mean, current, proposed, jnp.sqrt(match.squared_mismatch.sum()), loglik, expectation)
+
+
+@kernel
+def hermite_coefficients(
+    conditional: Conditional, sites: Sites, variance: PerRow, rule: Rule
+) -> Float[jax.Array, "_orders rows"]:
+    """E[He_n(z)] under each row's tilted distribution, for z its standardised eta."""
+    weights = jnp.concatenate([likelihood.weights for likelihood in conditional.likelihoods])
+    copies, sd = jnp.maximum(weights, 1.0), jnp.sqrt(jnp.maximum(variance, 0.0))
+    (reference,) = conditional.derivatives(0, sites.centre)
+
+    def add_node(node: int, sums: jax.Array) -> jax.Array:
+        z, polynomials = rule.nodes[node], [jnp.ones(()), rule.nodes[node]]
+        for n in range(1, HERMITE_ORDERS[-1]):
+            polynomials.append(z * polynomials[n] - n * polynomials[n - 1])
+        (d0,) = conditional.derivatives(0, sites.centre + z * sd)
+        excess = d0 - reference - z * sd * (sites.slope - 0.5 * sites.precision * z * sd)
+        values = jnp.stack([polynomials[n] for n in (0, *HERMITE_ORDERS)])
+        return sums + values[:, None] * jnp.exp(rule.log_weights[node] + excess / copies)
+
+    sums = lax.fori_loop(0, rule.size, add_node, jnp.zeros((1 + len(HERMITE_ORDERS), len(sd))))
+    return sums[1:] / sums[0]
 
 
 def _match(likelihood: Likelihood, sites: Sites, variance: jax.Array, rule: Rule) -> tuple[_Match, Values]:

@@ -1,39 +1,53 @@
-"""Adaptive Gauss-Hermite quadrature, where the effects split into small independent blocks."""
+"""Adaptive Gauss-Hermite quadrature, depth by depth, where the effects form a tree of small blocks.
 
+Given a community's effect, its mothers' integrals are independent. So the cost is the rows times the
+product of each depth's nodes. One grouping factor is a tree of depth one.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float, Int
 
 from jaxglmm.linalg.dense import invert_blocks
-from jaxglmm.linalg.shapes import (
-    LevelBlocks,
-    PerEffect,
-    PerSlot,
-    Scalar,
-)
-from jaxglmm.linalg.system import System
+from jaxglmm.linalg.operator import Operator
+from jaxglmm.linalg.shapes import LevelBlocks, PerEffect, PerRow, PerSlot, Scalar
 from jaxglmm.linalg.tools import add_at, pytree, short_sum, static, take
 from jaxglmm.posterior.conditional import Conditional, Expectation
-from jaxglmm.posterior.mode import Mode
+from jaxglmm.posterior.mode import Laplace
 from jaxglmm.tiers import kernel
 
 
 @pytree
-class Blocks:
-    block_of_row: jax.Array  # (rows,)
-    block_of_effect: jax.Array  # (effects,)
-    place_of_effect: jax.Array  # (effects,): its position within the block
-    empty: jax.Array  # zeros, (blocks, places)
+class Placement:
+    """Where one group's levels lie in the tree."""
+
+    depth: int = static()
+    rank: int = static()  # the dimensions that each level takes
+    slots: tuple[int, int] = static()  # the range of its slots
+    block: Int[jax.Array, " _levels"]
+    first: Int[jax.Array, " _levels"]  # its first dimension, counted along the path from the root
+
+
+@pytree
+class Tree:
+    """Depths run from the outermost inwards."""
+
+    sizes: tuple[int, ...] = static()  # the dimensions of a block at each depth
+    parents: tuple[Int[jax.Array, " _blocks"], ...]  # of each depth's blocks; zeros at the root
+    block_of_row: Int[jax.Array, " rows"]  # at the innermost depth
+    groups: tuple[Placement, ...]
     n_rows: tuple[int, ...] = static()  # of each response, without most of its padding
 
 
 class Grid(NamedTuple):
     """A product rule for a standard normal, in chunks. Padding has weight zero."""
 
-    nodes: jax.Array  # (chunks, length, places)
-    log_weights: jax.Array  # (chunks, length)
+    nodes: Float[jax.Array, "_chunks _length _dimensions"]
+    log_weights: Float[jax.Array, "_chunks _length"]
 
 
 class Integral(NamedTuple):
@@ -44,55 +58,150 @@ class Integral(NamedTuple):
 
 
 @kernel
-def integrate(conditional: Conditional, system: System, blocks: Blocks, mode: Mode, grid: Grid) -> Integral:
-    """With the nodes held still, every expectation is a gradient of the log integral."""
-    n_blocks, size = blocks.empty.shape
-    in_place = system.operator.at_slots(blocks.place_of_effect)[:, :, None] == jnp.arange(size)
+def integrate(
+    conditional: Conditional, operator: Operator, tree: Tree, laplace: Laplace, grids: Sequence[Grid]
+) -> Integral:
+    """Equation (1). With the nodes held still, every expectation is a gradient of the log integral."""
+    mode, ends = laplace.mode, [sum(tree.sizes[: depth + 1]) for depth in range(len(tree.sizes))]
+    factors = [
+        _factors(conditional.A, group, k) for group, (_, k) in zip(tree.groups, operator.shapes, strict=True)
+    ]
+    paths = [_path_coordinates(group, Q, ends[-1]) for group, Q in zip(tree.groups, factors, strict=True)]
+    at_slots = operator.at_slots(jnp.concatenate([path.reshape(-1, ends[-1]) for path in paths]))
+    centres = [jnp.zeros((len(parent), size)) for parent, size in zip(tree.parents, tree.sizes, strict=True)]
+    paths = [
+        path[..., ends[g.depth] - tree.sizes[g.depth] : ends[g.depth]]
+        for g, path in zip(tree.groups, paths, strict=True)
+    ]
+    for group, path, effects in zip(tree.groups, paths, operator.split(mode.effects), strict=True):
+        centres[group.depth] = add_at(
+            centres[group.depth], group.block, short_sum(path * effects[:, :, None], 1)
+        )
+    roots, logdet = _roots(tree, short_sum(conditional.A[:, :, None] * at_slots), mode.weights)
+    centre_of_row = take(_along_paths(tree, centres), tree.block_of_row)
 
-    def local(A: PerSlot) -> jax.Array:
-        return short_sum(A[:, :, None] * in_place)
+    def log_integral(inputs: Expectation, linear: list[jax.Array], quadratic: list[jax.Array]) -> Scalar:
+        model, rows = (
+            conditional.with_parameters(inputs.parameters),
+            short_sum(inputs.A[:, :, None] * at_slots),
+        )
+        slopes = short_sum(rows[:, :, None] * take(roots[-1], tree.block_of_row), 1)  # of eta, in each node
 
-    rows = local(conditional.A)
-    outer = mode.weights[:, None, None] * rows[:, :, None] * rows[:, None, :]
-    identity = jnp.broadcast_to(jnp.eye(size), (n_blocks, size, size))
-    covariance, logdet = invert_blocks(add_at(identity, blocks.block_of_row, outer))
-    roots = jnp.sqrt(covariance) if size == 1 else jnp.linalg.cholesky(covariance)
-    centre = blocks.empty.at[blocks.block_of_effect, blocks.place_of_effect].set(mode.effects)
+        def by_block(depth: int, outer_nodes: jax.Array, eta: PerRow) -> jax.Array:
+            first = len(outer_nodes)
 
-    def log_integral(inputs: Expectation, linear: jax.Array, quadratic: jax.Array) -> jax.Array:
-        model = conditional.with_parameters(inputs.parameters)
-        responses = list(model.by_response(inputs.offset, local(inputs.A).T, blocks.block_of_row))
+            def log_integrand(node: jax.Array) -> jax.Array:
+                nodes, moved = (
+                    jnp.concatenate([outer_nodes, node]),
+                    eta + short_sum(slopes[:, first : ends[depth]] * node, -1),
+                )
+                away = short_sum(roots[depth][:, first:] * nodes, -1)
+                tilt = short_sum(away * (linear[depth] + short_sum(quadratic[depth] * away[:, None], -1)), -1)
+                total = tilt + 0.5 * (node @ node - short_sum((centres[depth] + away) ** 2, -1))
+                if depth + 1 < len(ends):
+                    return add_at(total, tree.parents[depth + 1], by_block(depth + 1, nodes, moved))
+                for (likelihood, at, block), n in zip(
+                    model.by_response(moved, tree.block_of_row), tree.n_rows, strict=True
+                ):
+                    total = add_at(total, block[:n], likelihood.head(n).derivatives(0, at[:n])[0])
+                return total
 
-        def log_integrand(node: jax.Array) -> jax.Array:
-            away = short_sum(roots * node, -1)
-            effects = centre + away
-            loglik = jnp.zeros(n_blocks)
-            for (likelihood, offset, values, block), n in zip(responses, blocks.n_rows, strict=True):
-                eta = offset[:n] + short_sum(values.T[:n] * take(effects, block[:n]), -1)
-                loglik = add_at(loglik, block[:n], likelihood.head(n).derivatives(0, eta)[0])
-            tilt = short_sum(away * (linear + short_sum(quadratic * away[:, None, :], -1)), -1)
-            return loglik + tilt + 0.5 * (node @ node - short_sum(effects**2, -1))
+            return _log_sum(log_integrand, grids[depth], len(tree.parents[depth]))
 
-        @jax.checkpoint
-        def add_chunk(total: jax.Array, chunk: Grid) -> tuple[jax.Array, None]:
-            terms = jax.vmap(log_integrand)(chunk.nodes) + chunk.log_weights[:, None]
-            return jnp.logaddexp(total, jax.nn.logsumexp(terms, axis=0)), None
+        return by_block(0, jnp.zeros(0), inputs.offset + short_sum(rows * centre_of_row, -1)).sum()
 
-        return lax.scan(add_chunk, jnp.full(n_blocks, -jnp.inf), grid)[0].sum()
-
-    inputs = Expectation(conditional.offset, conditional.A, conditional.parameters)
-    total, (expectation, first, second) = jax.value_and_grad(log_integral, (0, 1, 2))(
-        inputs, blocks.empty, jnp.zeros_like(identity)
+    total, (expectation, firsts, seconds) = jax.value_and_grad(log_integral, (0, 1, 2))(
+        Expectation(conditional.offset, conditional.A, conditional.parameters),
+        [jnp.zeros_like(centre) for centre in centres],
+        [jnp.zeros((*centre.shape, centre.shape[1])) for centre in centres],
     )
-    variance = second - first[:, :, None] * first[:, None, :]
-    levels = zip(
-        system.operator.split(blocks.block_of_effect),
-        system.operator.split(blocks.place_of_effect),
-        strict=True,
-    )
+    means, blocks = [], []
+    for group, path, Q in zip(tree.groups, paths, factors, strict=True):
+        first, second = take(firsts[group.depth], group.block), take(seconds[group.depth], group.block)
+        means.append(short_sum(path * first[:, None], -1).ravel())
+        variance = second - first[:, :, None] * first[:, None]
+        blocks.append(jnp.einsum("jap,jpq,jbq->jab", path, variance, path) + jnp.eye(len(Q)) - Q @ Q.T)
+    expectation = _with_unused_directions(expectation, operator, tree, laplace, factors)
     return Integral(
         total - 0.5 * logdet + conditional.log_jacobian,
         expectation,
-        mode.effects + first[blocks.block_of_effect, blocks.place_of_effect],
-        tuple(variance[block[:, :, None], place[:, :, None], place[:, None, :]] for block, place in levels),
+        mode.effects + jnp.concatenate(means),
+        tuple(blocks),
     )
+
+
+def _factors(A: PerSlot, group: Placement, dimensions: int) -> jax.Array:
+    """Orthonormal columns that span the directions of a level's u which reach any row."""
+    if group.rank == dimensions:
+        return jnp.eye(dimensions)
+    values = lax.stop_gradient(A[slice(*group.slots)]).reshape(-1, dimensions, A.shape[1])
+    return jnp.linalg.eigh(jnp.einsum("mai,mbi->ab", values, values))[1][:, -group.rank :]
+
+
+def _path_coordinates(group: Placement, factors: jax.Array, length: int) -> jax.Array:
+    """Each effect as a combination of the dimensions along its path, (levels, dimensions, length)."""
+    places = (group.first[:, None] + jnp.arange(group.rank))[:, :, None] == jnp.arange(length)
+    return short_sum(factors[:, :, None] * places[:, None], 2)
+
+
+def _along_paths(tree: Tree, by_depth: Sequence[jax.Array]) -> jax.Array:
+    """For each innermost block, its ancestors' vectors and then its own."""
+    path = by_depth[0]
+    for parent, vectors in zip(tree.parents[1:], by_depth[1:], strict=True):
+        path = jnp.concatenate([take(path, parent), vectors], axis=1)
+    return path
+
+
+def _roots(tree: Tree, rows: jax.Array, weights: PerRow) -> tuple[list[jax.Array], Scalar]:
+    """For each depth, the lower triangles that turn the nodes along a block's path into effects; and log|H|.
+
+    They are those of the normal approximation, so an inner rule is centred given the outer nodes.
+    """
+    outer = weights[:, None, None] * rows[:, :, None] * rows[:, None, :]
+    conditionals, logdet, blocks = [], jnp.zeros(()), tree.block_of_row
+    for parent, size in zip(reversed(tree.parents), reversed(tree.sizes), strict=True):
+        curvature = add_at(jnp.zeros((len(parent), *outer.shape[1:])), blocks, outer)
+        covariance, block_logdet = invert_blocks(curvature[:, -size:, -size:] + jnp.eye(size))
+        regression = -jnp.einsum("jab,jbc->jac", covariance, curvature[:, -size:, :-size])
+        outer = curvature[:, :-size, :-size] + jnp.einsum(
+            "jba,jbc->jac", curvature[:, -size:, :-size], regression
+        )
+        conditionals.append(
+            (regression, jnp.sqrt(covariance) if size == 1 else jnp.linalg.cholesky(covariance))
+        )
+        logdet, blocks = logdet + block_logdet, parent
+    roots = [conditionals.pop()[1]]
+    for parent, (regression, root) in zip(tree.parents[1:], reversed(conditionals), strict=True):
+        above = take(roots[-1], parent)
+        corner = jnp.zeros((*above.shape[:2], root.shape[2]))
+        roots.append(jnp.block([[above, corner], [jnp.einsum("jab,jbc->jac", regression, above), root]]))
+    return roots, logdet
+
+
+def _log_sum(log_integrand: Callable[[jax.Array], jax.Array], grid: Grid, n_blocks: int) -> jax.Array:
+    def of_chunk(chunk: Grid) -> jax.Array:
+        terms = jax.vmap(log_integrand)(chunk.nodes) + chunk.log_weights[:, None]
+        largest = lax.stop_gradient(jnp.maximum(terms.max(0), jnp.finfo(float).min / 4))
+        return largest + jnp.log(jnp.exp(terms - largest).sum(0) + jnp.finfo(float).tiny)
+
+    if len(grid.nodes) == 1:
+        return of_chunk(Grid(grid.nodes[0], grid.log_weights[0]))
+    add_chunk = jax.checkpoint(lambda total, chunk: (jnp.logaddexp(total, of_chunk(chunk)), None))
+    return lax.scan(add_chunk, jnp.full(n_blocks, -jnp.inf), grid)[0]
+
+
+def _with_unused_directions(
+    expectation: Expectation, operator: Operator, tree: Tree, laplace: Laplace, factors: Sequence[jax.Array]
+) -> Expectation:
+    """Directions beyond a group's rank move no estimate. They only scale its steps, so first order does."""
+    if all(Q.shape[0] == Q.shape[1] for Q in factors):
+        return expectation
+    first_order = (
+        expectation.offset * operator.at_slots(laplace.mode.effects)
+        - laplace.mode.weights * laplace.selected.rows
+    )
+    parts = []
+    for group, Q in zip(tree.groups, factors, strict=True):
+        values = first_order[slice(*group.slots)].reshape(-1, len(Q), first_order.shape[1])
+        parts.append(((jnp.eye(len(Q)) - Q @ Q.T) @ values).reshape(-1, first_order.shape[1]))
+    return expectation._replace(A=expectation.A + jnp.concatenate(parts))

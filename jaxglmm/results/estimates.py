@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm.marginal.layout import Layout
-from jaxglmm.results.quantities import Covariance, Kind, Quantity, errors_name, standard_error
+from jaxglmm.marginal.quantities import Covariance, Kind, Quantity, errors_name
+from jaxglmm.results.determined import standard_error
 from jaxglmm.results.record import Record
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm.exceptions import InputError
-from jaxglmm.results.quantities import is_open
+from jaxglmm.results.determined import is_open
 from jaxglmm.results.record import Record
 from jaxglmm.results.sensitivity import weight_derivatives
 

@@ -8,9 +8,9 @@ import jax
 from jaxglmm.design import Encoder
 from jaxglmm.design.arrays import Design
 from jaxglmm.marginal.problem import Problem
+from jaxglmm.marginal.quantities import Covariance, Quantity, covariances, quantities
 from jaxglmm.optimise.options import Options
 from jaxglmm.optimise.solution import Solution
-from jaxglmm.results.quantities import Covariance, Quantity, covariances, quantities
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.problem import Problem
+from jaxglmm.marginal.quantities import ENDS, Quantity, quantities
 from jaxglmm.results.inference.parameters import choose, labels
 from jaxglmm.results.inference.penalty import Gauge
-from jaxglmm.results.quantities import ENDS, Quantity, quantities
 
 _STEPS = 200  # of Gauss-Newton; a variance that is far off moves by a bounded factor in each
 _MATCHED = 1e-6  # in units of theta

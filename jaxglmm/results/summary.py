@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxglmm.design.arrays import ResponseArrays
+from jaxglmm.marginal.quantities import Covariance, Kind
 from jaxglmm.results import estimates
-from jaxglmm.results.quantities import Covariance, Kind, standard_error
+from jaxglmm.results.determined import standard_error
 from jaxglmm.results.record import Record
 
 _WIDTH = 100

@@ -7,7 +7,7 @@ from jaxglmm.marginal.method import Method
 from jaxglmm.marginal.methods.ep import Propagation
 from jaxglmm.marginal.methods.expansions import CorrectedMean, FirstOrder, LaplaceLikelihood
 from jaxglmm.marginal.methods.fully_exponential import FullyExponential, Tiled
-from jaxglmm.marginal.methods.quadrature import Quadrature, find_blocks, why_not_quadrature
+from jaxglmm.marginal.methods.quadrature import Quadrature, why_not_quadrature
 from jaxglmm.marginal.problem import Problem
 
 
@@ -60,7 +60,7 @@ METHODS = {
         Entry(Propagation, lambda *_: [LaplaceLikelihood(), Propagation()]),
         Entry(
             Quadrature,
-            lambda problem, _: [LaplaceLikelihood(), Quadrature(find_blocks(problem))],
+            lambda problem, _: [LaplaceLikelihood(), Quadrature.of(problem)],
             why_not_quadrature,
         ),
     )

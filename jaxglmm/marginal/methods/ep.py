@@ -15,10 +15,10 @@ from jaxglmm.linalg.system import Factor, SelectedInverse, System, factorise
 from jaxglmm.linalg.tools import pytree, static
 from jaxglmm.linalg.tracing import cond, constant, is_traced, namespace, read, while_loop
 from jaxglmm.marginal.method import Method, Trial
-from jaxglmm.marginal.model import Marginal, Posterior
+from jaxglmm.marginal.model import Evaluation, Marginal, Posterior
 from jaxglmm.posterior.conditional import Conditional
 from jaxglmm.posterior.hermite import gauss_hermite
-from jaxglmm.posterior.propagation import Rule, Sites, Sweep, damp, laplace_sites, sweep
+from jaxglmm.posterior.propagation import Rule, Sites, Sweep, damp, hermite_coefficients, laplace_sites, sweep
 
 _FEWEST_NODES, _MOST_NODES = 8, 256
 _FIRST_NODES = ((1.0, _FEWEST_NODES), (2.5, 32), (np.inf, 128))  # by the widest variance of eta
@@ -103,6 +103,12 @@ class Propagation(Method):
 
     def with_details(self, details: Mapping[str, Any]) -> Method:
         return replace(self, nodes=details["nodes"])
+
+    def beyond_sites(self, evaluation: Evaluation) -> tuple[SelectedInverse, jax.Array]:
+        """The approximation's covariances, and the Hermite coefficients of what each row's site misses."""
+        _, selected, last = evaluation.posterior.extra
+        rule = _rule(self.nodes, is_padded=True)
+        return selected, hermite_coefficients(evaluation.conditional, last.current, selected.leverage, rule)
 
     def _settle(
         self, system: System, conditional: Conditional, first: _Approximation, accuracy: float

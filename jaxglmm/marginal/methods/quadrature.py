@@ -1,155 +1,165 @@
-"""quadrature: the independent blocks of effects, and a grid that is refined until the answer holds still."""
+"""quadrature: a rule for each depth of the effects' tree, refined until the answer holds still."""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache
+from functools import lru_cache
 from itertools import product
+from math import prod
 from typing import Any
 
 import jax
 import numpy as np
-from scipy import sparse
 
 from jaxglmm import tolerances
-from jaxglmm.design.arrays import ResponseArrays
 from jaxglmm.exceptions import InputError
-from jaxglmm.linalg.tools import bucket, pytree, static
+from jaxglmm.linalg.tools import pytree, static
 from jaxglmm.marginal.method import Method, Trial
+from jaxglmm.marginal.methods.tree import LARGEST_BLOCK, Depth, depths, grow_tree
 from jaxglmm.marginal.model import Evaluation, Marginal, Posterior
-from jaxglmm.marginal.packing import row_places
 from jaxglmm.marginal.problem import Problem
 from jaxglmm.posterior.conditional import Conditional
 from jaxglmm.posterior.hermite import gauss_hermite
-from jaxglmm.posterior.quadrature import Blocks, Grid, integrate
+from jaxglmm.posterior.quadrature import Grid, Tree, integrate
 from jaxglmm.tiers import to_device
 
 # For each size of block, the nodes of one dimension, from coarse to fine. The last only checks.
-_NODES = {
+_ALONE = {
     1: (15, 31, 63, 127, 255),
     2: (9, 15, 25, 41, 67, 101),
     3: (7, 11, 15, 23, 33),
     4: (5, 7, 9, 13, 17),
 }
-_CHUNK = 16
+# Nested rules multiply, so they start lower. An outer block has many rows, and is nearly normal.
+_NESTED = (3, 5, 7, 11, 17, 27, 43, 67, 101)
+_MOST_EVALUATIONS = 1e9  # rows x nodes in one E step of a nested model: about a minute
+_AT_ONCE = 1 << 19  # rows x nodes
 
 
 @pytree
 class Quadrature(Method):
-    blocks: Blocks
-    rung: int = static(default=0)
+    tree: Tree
+    nodes: tuple[int, ...] = static()  # for one dimension at each depth
     is_settled: bool = static(default=True)
 
     name = loglik_method = "quadrature"
     score_is_gradient = False  # the score and the log-likelihood each carry their own quadrature error
     is_exact = is_refinable = True
 
+    @staticmethod
+    def of(problem: Problem) -> "Quadrature":
+        found = depths(problem)
+        if reason := _obstacle(problem, found):
+            raise InputError(
+                "method='quadrature' needs one grouping factor, or nested ones, with at most "
+                f"{LARGEST_BLOCK} effects a level, but {reason}. Use method='monte_carlo', which is exact "
+                "for any design, or the quicker method='ep'."
+            )
+        return Quadrature(to_device(grow_tree(problem, found)), _first_nodes([depth.size for depth in found]))
+
     def expect(
         self, marginal: Marginal, conditional: Conditional, near: Posterior | None, accuracy: float
     ) -> Posterior:
         laplace = marginal.laplace(conditional, near, accuracy)
-        grid = product_grid(self._ladder[self.rung], self.blocks.empty.shape[1])
         loglik, expectation, mean, blocks = integrate(
-            conditional, marginal.system, self.blocks, laplace.mode, grid
+            conditional, marginal.system.operator, self.tree, laplace, self._grids
         )
         return Posterior(
             expectation, mean, blocks, ((1.0, loglik),), laplace.mode.converged, laplace, accuracy
         )
 
     def refined(self, trial: Trial) -> Method | None:
-        """Climb the ladder until the next rung changes nothing."""
+        """At each depth, from the innermost out, take more nodes until the next rule changes nothing."""
 
-        def on_rung(rung: int) -> Evaluation:
+        def evaluate(method: Quadrature) -> Evaluation:
             accuracy, here = tolerances.SCORE_SHARE * tolerances.SETTLED_ESTIMATES, trial.evaluation
-            return replace(self, rung=rung).evaluate(trial.marginal, here.parameters, here, accuracy)
+            return method.evaluate(trial.marginal, here.parameters, here, accuracy)
 
-        coarse = on_rung(self.rung)
-        for rung in range(self.rung, len(self._ladder) - 1):
-            fine = on_rung(rung + 1)
-            moved = np.linalg.norm(
-                trial.in_standard_errors(jax.tree.map(np.subtract, fine.score, coarse.score))
-            )
-            if (
-                moved < tolerances.SETTLED_ESTIMATES
-                and abs(fine.loglik - coarse.loglik) < tolerances.SETTLED_LOGLIK
-            ):
-                return None if rung == self.rung else replace(self, rung=rung)
-            coarse = fine
-        return replace(self, rung=len(self._ladder) - 1, is_settled=False) if self.is_settled else None
+        best, coarse = self, evaluate(self)
+        for depth in reversed(range(len(self.nodes))):
+            while finer := best._finer(depth):
+                fine = evaluate(finer)
+                moved = np.linalg.norm(
+                    trial.in_standard_errors(jax.tree.map(np.subtract, fine.score, coarse.score))
+                )
+                if (
+                    moved < tolerances.SETTLED_ESTIMATES
+                    and abs(fine.loglik - coarse.loglik) < tolerances.SETTLED_LOGLIK
+                ):
+                    break
+                best, coarse = finer, fine
+            else:
+                best = replace(best, is_settled=False)
+        return None if (best.nodes, best.is_settled) == (self.nodes, self.is_settled) else best
 
     @property
     def details(self) -> dict[str, str | int]:
-        return {"nodes": self._ladder[self.rung]}
+        return {"nodes": self.nodes[0] if len(self.nodes) == 1 else " x ".join(map(str, self.nodes))}
 
     def with_details(self, details: Mapping[str, Any]) -> Method:
-        return replace(self, rung=self._ladder.index(details["nodes"]))
+        nodes = tuple(map(int, str(details["nodes"]).split(" x ")))
+        return replace(self, nodes=nodes if len(nodes) == len(self.nodes) else nodes[:1] * len(self.nodes))
 
     @property
-    def _ladder(self) -> tuple[int, ...]:
-        return _NODES[self.blocks.empty.shape[1]]
+    def _grids(self) -> list[Grid]:
+        """The innermost rule takes what room there is in the cache, and the outer ones what it leaves."""
+        grids, room = [], _AT_ONCE // sum(self.tree.n_rows)
+        for count, size in zip(reversed(self.nodes), reversed(self.tree.sizes), strict=True):
+            grids.append(_product_grid(count, size, int(np.clip(room, 1, count**size))))
+            room //= grids[-1].nodes.shape[1]
+        return grids[::-1]
+
+    def _finer(self, depth: int) -> "Quadrature | None":
+        sizes, nodes = self.tree.sizes, list(self.nodes)
+        ladder = _ALONE[sizes[0]] if len(sizes) == 1 else _NESTED
+        nodes[depth] = next((count for count in ladder if count > nodes[depth]), 0)
+        is_affordable = len(sizes) == 1 or sum(self.tree.n_rows) * _count(nodes, sizes) <= _MOST_EVALUATIONS
+        return replace(self, nodes=tuple(nodes)) if nodes[depth] and is_affordable else None
 
 
 def why_not_quadrature(problem: Problem) -> str | None:
+    return _obstacle(problem, depths(problem))
+
+
+def evaluations(problem: Problem) -> float:
+    """Rows x nodes in its first E step; infinite if it does not apply."""
+    found = depths(problem)
+    sizes = [depth.size for depth in found]
+    return np.inf if _obstacle(problem, found) else problem.n_rows * _count(_first_nodes(sizes), sizes)
+
+
+def _obstacle(problem: Problem, found: list[Depth]) -> str | None:
     for group in problem.design.groups:
         if group.level_covariance is not None:
             return f"the known covariance among the levels of {group.name!r} links them"
-    block_of_level, dimensions = _components(problem)
-    sizes = np.bincount(block_of_level, dimensions)
-    if sizes.max() <= max(_NODES):
-        return None
-    counts = [group.shape[0] for group in problem.ordering.groups]
-    groups = np.unique(np.repeat(problem.order, counts)[block_of_level == sizes.argmax()])
-    names = " and ".join(repr(problem.design.groups[index].name) for index in groups)
-    return f"rows link {sizes.max():.0f} effects of {names} into one block"
-
-
-def find_blocks(problem: Problem) -> Blocks:
-    if reason := why_not_quadrature(problem):
-        raise InputError(
-            f"method='quadrature' needs the effects to split into independent blocks of at most "
-            f"{max(_NODES)}, as with one grouping factor, but {reason}. Use method='ep', the closest to "
-            "exact for such designs."
+    sizes = [depth.size for depth in found]
+    if sizes[-1] > LARGEST_BLOCK:
+        names = " and ".join(
+            repr(problem.design.groups[g].name) for g in sorted(problem.order[g] for g in found[-1].groups)
         )
-    block_of_level, dimensions = _components(problem)
-    block_of_effect = np.repeat(block_of_level, dimensions)
-    order = np.argsort(block_of_effect, kind="stable")
-    places = np.empty_like(order)
-    places[order] = np.arange(len(order)) - np.searchsorted(block_of_effect[order], block_of_effect[order])
-    starts = np.cumsum([0, *(group.shape[0] for group in problem.ordering.groups)])
-    level_of_row = np.max(
-        [
-            np.where(group.levels < 0, 0, group.levels + start).max(0)
-            for group, start in zip(problem.ordering.groups, starts, strict=False)
-        ],
-        axis=0,
-    )
-    empty = np.zeros((bucket(int(block_of_level.max()) + 1, 64), places.max() + 1))
-    arrays: tuple[Any, Any, Any, Any] = block_of_level[level_of_row], block_of_effect, places, empty
-    n_rows = tuple(_rows_to_visit(response, empty.shape[1]) for response in problem.design.responses)
-    return to_device(Blocks(*arrays, n_rows))
+        return f"rows link {sizes[-1]} effects of {names} into one block"
+    if len(sizes) > 1 and problem.n_rows * _count(_first_nodes(sizes), sizes) > _MOST_EVALUATIONS / 10:
+        return f"{sum(sizes)} nested effects in each of {problem.n_rows:,} rows would take too many nodes"
+    return None
 
 
-def _rows_to_visit(response: ResponseArrays, dimensions: int) -> int:
-    """With thousands of nodes, a small model's padding costs more than compiling without it."""
-    padded = row_places(response)[1]
-    if response.errors or dimensions < 3:
-        return padded
-    return min(padded, max(1 << (len(response.y) - 1).bit_length(), 64))
+def _first_nodes(sizes: list[int]) -> tuple[int, ...]:
+    if len(sizes) == 1:
+        return _ALONE[sizes[0]][:1]
+    return (*[5] * (len(sizes) - 1), {1: 11, 2: 7}.get(sizes[-1], 5))
 
 
-def _components(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """For the levels of all groups in turn: the block of each, and its number of effects."""
-    from scipy.sparse.csgraph import connected_components  # slow to import
-
-    incidence = sparse.hstack([group.incidence() for group in problem.ordering.groups], format="csr")
-    counts, dimensions = zip(*(group.shape for group in problem.ordering.groups), strict=True)
-    return connected_components(incidence.T @ incidence, directed=False)[1], np.repeat(dimensions, counts)
+def _count(nodes: Any, sizes: Any) -> int:
+    return prod(count**size for count, size in zip(nodes, sizes, strict=True))
 
 
-@cache
-def product_grid(count: int, dimensions: int) -> Grid:
+@lru_cache(maxsize=64)
+def _product_grid(count: int, dimensions: int, longest: int) -> Grid:
     nodes, log_weights = gauss_hermite(count)
     index = np.array(list(product(range(count), repeat=dimensions)))
-    padding = -len(index) % _CHUNK
-    points = np.pad(nodes[index], ((0, padding), (0, 0))).reshape(-1, _CHUNK, dimensions)
-    weights = np.pad(log_weights[index].sum(1), (0, padding), constant_values=-np.inf).reshape(-1, _CHUNK)
-    return Grid(points, weights)  # type: ignore[arg-type]
+    chunks = -(-len(index) // longest)
+    padding = -len(index) % chunks
+    points: Any = np.pad(nodes[index], ((0, padding), (0, 0))).reshape(chunks, -1, dimensions)
+    weights: Any = np.pad(log_weights[index].sum(1), (0, padding), constant_values=-np.inf).reshape(
+        chunks, -1
+    )
+    return Grid(points, weights)

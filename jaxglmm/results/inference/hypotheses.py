@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.results import estimates
+from jaxglmm.results.determined import is_undetermined
 from jaxglmm.results.inference.distributions import chi_square_p_value, t_p_value, t_quantile
 from jaxglmm.results.inference.linear_forms import read_contrasts
 from jaxglmm.results.inference.parameters import labels
@@ -14,7 +15,6 @@ from jaxglmm.results.inference.ranges import upper_tail
 from jaxglmm.results.inference.refitting import require_standard_errors
 from jaxglmm.results.inference.satterthwaite import Satterthwaite
 from jaxglmm.results.inference.type_two import flat_coefficients, type_two_hypotheses
-from jaxglmm.results.quantities import is_undetermined
 from jaxglmm.results.record import Record
 
 _JOINT_COLUMNS = ["statistic", "df", "den_df", "p_value"]

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm.exceptions import ConvergenceWarning, InputError, warn
+from jaxglmm.marginal.quantities import Quantity
 from jaxglmm.progress import progress_bar
+from jaxglmm.results.determined import is_open, limit_side, standard_error
 from jaxglmm.results.inference.parameters import Names, choose
 from jaxglmm.results.inference.profiling import Profiler, Side
 from jaxglmm.results.inference.ranges import symmetric_limits, upper_tail
@@ -17,7 +19,6 @@ from jaxglmm.results.inference.refitting import (
     require_converged,
     require_standard_errors,
 )
-from jaxglmm.results.quantities import Quantity, is_open, limit_side, standard_error
 from jaxglmm.results.record import Record
 from jaxglmm.runtime.threads import blas_threads_for
 

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 
 from jaxglmm.design.arrays import Design
 from jaxglmm.exceptions import InputError
+from jaxglmm.marginal.quantities import Quantity
 from jaxglmm.messages import suggestion
-from jaxglmm.results.quantities import Quantity
 
 Names = str | Iterable[str] | None
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxglmm.linalg.curvature import Curvature
 from jaxglmm.marginal.problem import Problem
+from jaxglmm.marginal.quantities import Quantity, quantities
 from jaxglmm.results.inference.ranges import SCALES
-from jaxglmm.results.quantities import Quantity, quantities
 
 _DIFFERENCE = 1e-3  # long enough to leave a boundary, where quantities have no gradient
 

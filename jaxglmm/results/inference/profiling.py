@@ -7,12 +7,13 @@ import numpy as np
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.methods import stages
+from jaxglmm.marginal.quantities import ENDS, Quantity
 from jaxglmm.marginal.warm_start import off_boundary
 from jaxglmm.optimise.observed import natural_directions
 from jaxglmm.optimise.run import run
+from jaxglmm.results.determined import limit_side
 from jaxglmm.results.inference.penalty import Gauge, QuadraticPenalty
 from jaxglmm.results.inference.ranges import SCALES
-from jaxglmm.results.quantities import ENDS, Quantity, limit_side
 from jaxglmm.results.record import Record
 
 _STIFFNESS = 4.0  # in log-likelihood per squared step: well above the profile's own curvature

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxglmm.exceptions import InputError
-from jaxglmm.results.quantities import ENDS, Range
+from jaxglmm.marginal.quantities import ENDS, Range
 
 
 class Scale(NamedTuple):

@@ -11,11 +11,11 @@ from jaxglmm.design.arrays import Design
 from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.methods import METHODS
 from jaxglmm.marginal.problem import Problem
+from jaxglmm.marginal.quantities import quantities
 from jaxglmm.optimise.driver import estimate
 from jaxglmm.optimise.options import Options
 from jaxglmm.progress import progress_bar
 from jaxglmm.results.inference.parameters import choose
-from jaxglmm.results.quantities import quantities
 
 
 def compare_methods(design: Design, base: Options, methods: str | Iterable[str] | None) -> pd.DataFrame:

@@ -9,8 +9,8 @@ import numpy as np
 from jaxglmm.design.arrays import ABSENT, Group, Membership, Predictors, ResponseArrays
 from jaxglmm.marginal.layout import Layout, ResponseLayout
 from jaxglmm.marginal.matrices import Matrix
+from jaxglmm.marginal.quantities import errors_name
 from jaxglmm.posterior.residual_covariance import at_times
-from jaxglmm.results.quantities import errors_name
 from jaxglmm.results.record import Record
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm.exceptions import ConvergenceWarning, InputError, warn
+from jaxglmm.marginal.quantities import Range
 from jaxglmm.results.inference.parameters import choose
 from jaxglmm.results.inference.refitting import require_converged
 from jaxglmm.results.prediction.arguments import require_count
-from jaxglmm.results.quantities import Range
 from jaxglmm.results.record import Record
 from jaxglmm.results.resampling.checkpoint import Checkpoint
 from jaxglmm.results.resampling.replicate import Job, Statistic, measure

@@ -11,10 +11,11 @@ import pandas as pd
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.problem import Problem
+from jaxglmm.marginal.quantities import Quantity, quantities
 from jaxglmm.marginal.warm_start import off_boundary
 from jaxglmm.optimise.driver import estimate
+from jaxglmm.results.determined import at_its_limit
 from jaxglmm.results.inference.parameters import choose
-from jaxglmm.results.quantities import Quantity, at_its_limit, quantities
 from jaxglmm.results.record import Record
 from jaxglmm.results.resampling.schemes import Deletion, Scheme
 from jaxglmm.runtime.devices import chosen_device_name, find_device

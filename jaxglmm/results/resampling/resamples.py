@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from jaxglmm.marginal.quantities import Range
 from jaxglmm.results.inference.distributions import t_quantile
 from jaxglmm.results.inference.ranges import symmetric_limits, upper_tail
-from jaxglmm.results.quantities import Range
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -13,7 +13,6 @@ from jaxglmm.families.parameter import Parameter
 from jaxglmm.marginal.coordinates import Estimates
 from jaxglmm.marginal.layout import Layout
 from jaxglmm.marginal.matrices import Matrix, matrix_at
-from jaxglmm.optimise.solution import Solution
 from jaxglmm.tiers import kernel, to_host
 
 Kind = Literal["coefficient", "family", "variance"]
@@ -80,49 +79,6 @@ def quantities(design: Design, estimates: Estimates) -> list[Quantity]:
     for covariance in covariances(design, estimates):
         found += _variance_components(covariance)
     return found
-
-
-def moves(quantity: Quantity, directions: np.ndarray) -> np.ndarray:
-    """The sign of the quantity's change along each direction; 0 where it stays as it is."""
-    gradient, within = np.nan_to_num(quantity.gradient), directions[quantity.part]
-    changes, noise = gradient @ within, np.linalg.norm(gradient) * np.linalg.norm(within, axis=0)
-    return np.sign(changes) * (np.abs(changes) > tolerances.UNDETERMINED * noise)
-
-
-def is_open(quantity: Quantity, flat: np.ndarray) -> bool:
-    """Whether the quantity moves along a direction that the data do not determine."""
-    return bool(moves(quantity, flat).any())
-
-
-def limit_side(quantity: Quantity, limits: np.ndarray) -> int:
-    """1 if the estimate is really the upper end of its range, -1 if the lower, and 0 if it is neither.
-
-    A threshold that only closes a gap moves by less and less, and stays finite.
-    """
-    if quantity.dimensions and quantity.range == "free":
-        limits = limits[:, np.abs(quantity.gradient @ limits[quantity.part]) > tolerances.INVOLVED]
-    return 0 if quantity.kind == "variance" else int(np.sign(moves(quantity, limits).sum()))
-
-
-def at_its_limit(quantity: Quantity, limits: np.ndarray) -> Quantity:
-    """With the end of its range for a value, if the fit stopped on its way there."""
-    side = limit_side(quantity, limits)
-    return quantity._replace(value=ENDS[quantity.range][side > 0]) if side else quantity
-
-
-def is_undetermined(gradient: np.ndarray, flat_rows: np.ndarray) -> np.ndarray:
-    """Whether each linear form moves along a flat direction, by more than its terms' cancellation leaves."""
-    return np.any(
-        np.abs(gradient @ flat_rows) > tolerances.UNDETERMINED * (np.abs(gradient) @ np.abs(flat_rows)),
-        axis=-1,
-    )
-
-
-def standard_error(quantity: Quantity, solution: Solution) -> float:
-    """NaN for what is held fixed, lies on a boundary, or moves along a direction that the data leave open."""
-    part, gradient = quantity.part, quantity.gradient
-    variance = gradient @ solution.covariance[part, part] @ gradient
-    return float(np.sqrt(variance)) if variance > 0 and not is_open(quantity, solution.flat) else np.nan
 
 
 def _linear(

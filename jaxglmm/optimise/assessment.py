@@ -1,0 +1,140 @@
+"""A fit's error, measured: one E step of a closer method at its estimates gives a Newton step."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxglmm import tolerances
+from jaxglmm.marginal.coordinates import Estimates
+from jaxglmm.marginal.method import Method
+from jaxglmm.marginal.methods import METHODS
+from jaxglmm.marginal.methods.ep import Propagation
+from jaxglmm.marginal.methods.ep_error import omitted_score
+from jaxglmm.marginal.methods.quadrature import Quadrature, evaluations
+from jaxglmm.marginal.problem import Point
+from jaxglmm.marginal.quantities import quantities
+from jaxglmm.optimise.em import Outcome
+from jaxglmm.optimise.quality import Quality, measure
+from jaxglmm.optimise.run import Ending, refined
+
+_REMEDIES = {  # the first that applies
+    "quadrature": "Use method='quadrature', which is exact for this model.",
+    "monte_carlo": "Use method='monte_carlo', which is exact, or leave the choice to the default.",
+}
+
+
+class Moves(NamedTuple):
+    """How far each estimate would move."""
+
+    standard_errors: np.ndarray
+    relative: np.ndarray
+
+    def against(self, limits: tuple[float, float]) -> float:
+        """Above one if some estimate passes both limits."""
+        return float(np.max(self._multiples(limits), initial=0.0))
+
+    def worst(self) -> tuple[float, float]:
+        if not len(self.relative):
+            return 0.0, 0.0
+        index = np.argmax(self._multiples(tolerances.MATERIAL_ERROR))
+        return float(self.standard_errors[index]), float(self.relative[index])
+
+    def _multiples(self, limits: tuple[float, float]) -> np.ndarray:
+        return np.minimum(self.standard_errors / limits[0], self.relative / limits[1])
+
+
+class Assessment(NamedTuple):
+    quality: Quality
+    moves: Moves | None  # None if the method is exact, plainly good enough, or could not be judged
+    judge: str = ""
+    is_unknown: bool = False  # whether it needed judging and no judge had an E step
+
+    @property
+    def details(self) -> dict[str, str | float]:
+        details: dict[str, str | float] = {"variance_bias": self.quality.variance_bias}
+        if self.moves is not None:
+            details["error"], details["relative_error"] = self.moves.worst()
+        return details
+
+    def advice(self, ending: Ending, limits: tuple[float, float] = tolerances.POOR_ERROR) -> str:
+        """Name a better method if this one's approximation is poor, or its equations have no root."""
+        method, has_failed = (
+            ending.method,
+            ending.outcome in (Outcome.RUNAWAY, Outcome.STUCK, Outcome.NO_E_STEP),
+        )
+        is_poor = (
+            self.moves.against(limits) > 1 if self.moves else self.is_unknown and self.quality.looks_poor
+        )
+        if not (method.is_settled or is_poor):
+            return f"Even the most draws or nodes of {method.name} leave its last digits uncertain."
+        if ending.problem.is_exact or method.is_exact or not (is_poor or has_failed):
+            return ""
+        remedy = next(text for name, text in _REMEDIES.items() if not METHODS[name].why_not(ending.problem))
+        if not is_poor:
+            return remedy
+        evidence = (
+            "the effects' posteriors are far from normal, so variances and coefficients may be badly biased"
+        )
+        if self.moves:
+            errors, relative = self.moves.worst()
+            evidence = f"an estimate is off by about {relative:.0%}, or {errors:.1f} standard errors"
+        return f"The {method.name} approximation is poor for this model: {evidence}. {remedy}"
+
+
+def assess(
+    ending: Ending, is_wanted: bool = True, limits: tuple[float, float] = tolerances.POOR_ERROR
+) -> Assessment:
+    """No E step is spent on a fit whose expansion is plainly within these limits."""
+    problem, method = ending.problem, ending.method
+    quality = measure(problem, ending.point, method)
+    if problem.is_exact or method.is_exact:
+        return Assessment(quality, None)
+    if not (is_wanted and ending.converged):
+        return Assessment(quality, None, is_unknown=True)
+    if _is_plainly_within(quality, method, limits):
+        return Assessment(quality, None)
+    judge, change = _closer_score(ending)
+    if change is None:
+        return Assessment(quality, None, is_unknown=True)
+    determined, theta = ending.findings.determined, ending.point.theta
+    step = problem.scales.shorten(theta, determined @ (change @ determined))
+    return Assessment(
+        quality, moves_to(ending, problem.coordinates.estimates_of(problem.scales.move(theta, step))), judge
+    )
+
+
+def moves_to(ending: Ending, estimates: Estimates) -> Moves:
+    """For coefficients, families' parameters, variances and correlations, where they have a standard error."""
+    design, coordinates = ending.problem.design, ending.problem.coordinates
+    axes = coordinates.to_natural @ ending.findings.determined
+    moves = []
+    for here, there in zip(
+        quantities(design, coordinates.estimates_of(ending.point.theta)),
+        quantities(design, estimates),
+        strict=True,
+    ):
+        error, change = np.linalg.norm(here.gradient @ axes[here.part]), abs(there.value - here.value)
+        if here.entry not in ("sd", "cov") and error > 0 and change > 0:
+            moves.append((change / error, change / max(abs(there.value), np.finfo(float).eps * change)))
+    return Moves(*np.reshape(moves, (-1, 2)).T)
+
+
+def _is_plainly_within(quality: Quality, method: Method, limits: tuple[float, float]) -> bool:
+    return False
+
+
+def _closer_score(ending: Ending) -> tuple[str, np.ndarray | None]:
+    """By quadrature where that is cheap. Otherwise by ep, with what ep itself leaves out."""
+    problem, point = ending.problem, ending.point
+
+    def by(method: Method) -> Point | None:
+        return problem.evaluate(point.theta, method, point, tolerances.JUDGING_SCORE)
+
+    if evaluations(problem) <= tolerances.QUADRATURE_JUDGES and (exact := by(Quadrature.of(problem))):
+        return Quadrature.name, exact.score - point.score
+    ep = ending.method if isinstance(ending.method, Propagation) else refined(Propagation(), ending.state)
+    closer = point if ep is ending.method else ep and by(ep)
+    if not (isinstance(ep, Propagation) and isinstance(closer, Point)):
+        return "", None
+    change = closer.score + omitted_score(problem, ep, closer) - point.score
+    return ep.name, change if np.isfinite(change).all() else None
