@@ -9,7 +9,7 @@ from jaxglmm.marginal.coordinates import Estimates
 from jaxglmm.marginal.method import Method
 from jaxglmm.marginal.methods import METHODS
 from jaxglmm.marginal.methods.ep import Propagation
-from jaxglmm.marginal.methods.ep_error import omitted_score
+from jaxglmm.marginal.methods.ep_omissions import omitted_score
 from jaxglmm.marginal.methods.quadrature import Quadrature, evaluations
 from jaxglmm.marginal.problem import Point
 from jaxglmm.marginal.quantities import quantities
@@ -104,7 +104,7 @@ def assess(
 
 
 def moves_to(ending: Ending, estimates: Estimates) -> Moves:
-    """For coefficients, families' parameters, variances and correlations, where they have a standard error."""
+    """For coefficients, families' parameters, variances and correlations that have a standard error."""
     design, coordinates = ending.problem.design, ending.problem.coordinates
     axes = coordinates.to_natural @ ending.findings.determined
     moves = []
@@ -136,5 +136,5 @@ def _closer_score(ending: Ending) -> tuple[str, np.ndarray | None]:
     closer = point if ep is ending.method else ep and by(ep)
     if not (isinstance(ep, Propagation) and isinstance(closer, Point)):
         return "", None
-    change = closer.score + omitted_score(problem, ep, closer) - point.score
+    change = closer.score + omitted_score(problem, closer) - point.score
     return ep.name, change if np.isfinite(change).all() else None

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from jaxglmm.linalg.shapes import (
     PerEffect,
@@ -13,11 +13,10 @@ from jaxglmm.linalg.shapes import (
     Scalar,
 )
 from jaxglmm.linalg.system import Factor, SelectedInverse, System
+from jaxglmm.linalg.tools import add_at
 from jaxglmm.posterior.conditional import Conditional, Expectation, Likelihood, Values
 from jaxglmm.posterior.mode import Mode, gradient
 from jaxglmm.tiers import kernel
-
-HERMITE_ORDERS = (3, 4, 5, 6)
 
 
 class Sites(NamedTuple):
@@ -100,25 +99,47 @@ def sweep(
 
 
 @kernel
-def hermite_coefficients(
-    conditional: Conditional, sites: Sites, variance: PerRow, rule: Rule
-) -> Float[jax.Array, "_orders rows"]:
-    """E[He_n(z)] under each row's tilted distribution, for z its standardised eta."""
+def restored_moments(
+    conditional: Conditional,
+    sites: Sites,
+    levels: Int[jax.Array, "members rows"],
+    touches: Bool[jax.Array, "members rows"],
+    slopes: Float[jax.Array, "members rows"],
+    sds: Float[jax.Array, "members rows"],
+    like: Float[jax.Array, " levels"],
+    outer: Rule,
+    inner: Rule,
+) -> Float[jax.Array, "2 levels"]:
+    """E[z] and E[z^2] of each level's standardised effect, if its rows had their likelihoods for sites.
+
+    Given z, a row's eta is normal about centre + slope z, with these `sds`.
+    """
     weights = jnp.concatenate([likelihood.weights for likelihood in conditional.likelihoods])
-    copies, sd = jnp.maximum(weights, 1.0), jnp.sqrt(jnp.maximum(variance, 0.0))
-    (reference,) = conditional.derivatives(0, sites.centre)
+    copies, (reference,) = jnp.maximum(weights, 1.0), conditional.derivatives(0, sites.centre)
 
-    def add_node(node: int, sums: jax.Array) -> jax.Array:
-        z, polynomials = rule.nodes[node], [jnp.ones(()), rule.nodes[node]]
-        for n in range(1, HERMITE_ORDERS[-1]):
-            polynomials.append(z * polynomials[n] - n * polynomials[n - 1])
-        (d0,) = conditional.derivatives(0, sites.centre + z * sd)
-        excess = d0 - reference - z * sd * (sites.slope - 0.5 * sites.precision * z * sd)
-        values = jnp.stack([polynomials[n] for n in (0, *HERMITE_ORDERS)])
-        return sums + values[:, None] * jnp.exp(rule.log_weights[node] + excess / copies)
+    def over_site(move: PerRow) -> PerRow:
+        excess = conditional.derivatives(0, sites.centre + move)[0] - reference
+        return (excess - move * (sites.slope - 0.5 * sites.precision * move)) / copies
 
-    sums = lax.fori_loop(0, rule.size, add_node, jnp.zeros((1 + len(HERMITE_ORDERS), len(sd))))
-    return sums[1:] / sums[0]
+    def add_outer(node: int, sums: tuple) -> tuple:
+        z, (log_total, moments) = outer.nodes[node], sums
+
+        def add_inner(node: int, mass: jax.Array) -> jax.Array:
+            return mass + jnp.exp(
+                inner.log_weights[node] + jax.vmap(over_site)(slopes * z + sds * inner.nodes[node])
+            )
+
+        mass = lax.fori_loop(0, inner.size, add_inner, jnp.zeros_like(slopes))
+        by_row = jnp.where(touches, copies * jnp.log(mass + jnp.finfo(float).tiny), 0.0)
+        log_weight = outer.log_weights[node] + add_at(jnp.zeros_like(like), levels, by_row)
+        log_total = jnp.logaddexp(log_total, log_weight)
+        return log_total, moments + jnp.exp(log_weight - log_total) * (
+            jnp.stack([z, z * z])[:, None] - moments
+        )
+
+    return lax.fori_loop(
+        0, outer.size, add_outer, (jnp.full_like(like, -jnp.inf), jnp.zeros((2, len(like))))
+    )[1]
 
 
 def _match(likelihood: Likelihood, sites: Sites, variance: jax.Array, rule: Rule) -> tuple[_Match, Values]:

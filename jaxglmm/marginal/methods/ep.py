@@ -15,10 +15,10 @@ from jaxglmm.linalg.system import Factor, SelectedInverse, System, factorise
 from jaxglmm.linalg.tools import pytree, static
 from jaxglmm.linalg.tracing import cond, constant, is_traced, namespace, read, while_loop
 from jaxglmm.marginal.method import Method, Trial
-from jaxglmm.marginal.model import Evaluation, Marginal, Posterior
+from jaxglmm.marginal.model import Marginal, Posterior
 from jaxglmm.posterior.conditional import Conditional
 from jaxglmm.posterior.hermite import gauss_hermite
-from jaxglmm.posterior.propagation import Rule, Sites, Sweep, damp, hermite_coefficients, laplace_sites, sweep
+from jaxglmm.posterior.propagation import Rule, Sites, Sweep, damp, laplace_sites, sweep
 
 _FEWEST_NODES, _MOST_NODES = 8, 256
 _FIRST_NODES = ((1.0, _FEWEST_NODES), (2.5, 32), (np.inf, 128))  # by the widest variance of eta
@@ -104,12 +104,6 @@ class Propagation(Method):
     def with_details(self, details: Mapping[str, Any]) -> Method:
         return replace(self, nodes=details["nodes"])
 
-    def beyond_sites(self, evaluation: Evaluation) -> tuple[SelectedInverse, jax.Array]:
-        """The approximation's covariances, and the Hermite coefficients of what each row's site misses."""
-        _, selected, last = evaluation.posterior.extra
-        rule = _rule(self.nodes, is_padded=True)
-        return selected, hermite_coefficients(evaluation.conditional, last.current, selected.leverage, rule)
-
     def _settle(
         self, system: System, conditional: Conditional, first: _Approximation, accuracy: float
     ) -> _Settling:
@@ -160,7 +154,8 @@ class Propagation(Method):
         self, system: System, conditional: Conditional, sites: Sites, mean: Any, factored: Any = None
     ) -> _Approximation:
         factor, selected = factored or factorise(system, conditional.A, sites.precision)
-        rule = _rule(self.nodes, is_padded=not is_traced(conditional.offset))
+        exact: Any = (*gauss_hermite(self.nodes), None)
+        rule = Rule(*exact) if is_traced(conditional.offset) else padded_rule(self.nodes)
         return _Approximation(
             factor, selected, sweep(conditional, system, factor, selected, sites, mean, rule)
         )
@@ -175,6 +170,6 @@ def _first_nodes(trial: Trial) -> int:
 
 
 @cache
-def _rule(count: int, is_padded: bool) -> Rule:
-    values: Any = [np.pad(part, (0, is_padded * (_MOST_NODES - count))) for part in gauss_hermite(count)]
-    return Rule(values[0], values[1], count if is_padded else None)
+def padded_rule(count: int) -> Rule:
+    nodes, log_weights = (np.pad(part, (0, _MOST_NODES - count)) for part in gauss_hermite(count))
+    return Rule(nodes, log_weights, count)  # type: ignore[arg-type]
