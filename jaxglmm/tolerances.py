@@ -120,6 +120,18 @@ LEAST_DAMPING = 0.01  # sweeps that need more damping oscillate
 SWEEP_ROUNDING = 1e-7  # s.d.; a mismatch this small that no longer shrinks is rounding error
 LINEAR_FIXED_POINT = 1e-10  # relative, of the derivative of ep's sites
 
+# --- Markov chains
+
+MONTE_CARLO_ERROR = 0.03  # s.e.; it adds a thousandth to the variance of an estimate
+STANDARD_ERROR_SHARE = 0.3  # of that tolerance, as a relative error of the standard errors: under 1%
+ANCHOR_REACH = 0.8  # s.e. per root of that tolerance; the correction's error grows as the square of a move
+CORRECTION_RADIUS = 8.0  # s.e.; bends the correction by a thousandth within its reach, and bounds it far away
+INSIDE_BOUNDARY = 0.2  # s.e. of a variance; a nearer anchor is noisier, and a further one out of reach
+STENCIL_STEP = 1e-3  # s.e.; longer than DIFFERENCE_STEP, since the base's truncation error cancels most of it
+NEW_DIRECTION = 1e-7  # relative singular value of the changes in G, above rounding error
+LEAST_ACCEPTANCE = 0.65  # of the worst block; the rate at which Hamiltonian Monte Carlo is most efficient
+R_HAT = 1.05  # of the worst effect; each chain is then worth ten independent draws, and has left its start
+
 # --- When an approximation is poor. Set from benchmarks/approximation.py; docs/methods.md has the rates
 
 POOR_SIZE, POOR_SIZE_OF_MAXIMUM = 0.3, 0.4  # s.d., from the effects' mode to their mean

@@ -24,6 +24,9 @@ class Trial(NamedTuple):
     theta: np.ndarray
     sizes: np.ndarray  # against which a change in theta is relative
     eta_scales: tuple[float, ...]
+    is_root: bool  # the first trial of a run may be far from one
+    observed: Callable[[], "Trial"]  # the same, with standard errors from the score's measured Jacobian
+    report: Callable[[str], None]  # shows the progress of a long refinement
 
 
 class Method(ABC):
@@ -36,6 +39,8 @@ class Method(ABC):
     has_spurious_peaks: ClassVar[bool] = False  # where a row's log-likelihood is convex
     largest_variance: ClassVar[float] = tolerances.RUNAWAY_VARIANCE
     is_refinable: ClassVar[bool] = False  # whether a fit chooses its draws or nodes
+    is_sampled: ClassVar[bool] = False  # whether its answer has a Monte Carlo error, which `tolerance` sets
+    failure: str = ""  # why a root of its score is no answer, if it is not
     is_settled: bool = True  # false if more draws or nodes than it may have would still change the answer
 
     @abstractmethod
@@ -74,9 +79,19 @@ class Method(ABC):
         return None
 
     @property
-    def details(self) -> dict[str, str | int]:
+    def details(self) -> Mapping[str, str | float]:
         """The draws or nodes in use, for a fit to report and keep."""
         return {}
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """What a fit must warn of, though it has converged."""
+        return ()
+
+    @property
+    def fallback(self) -> "Method | None":
+        """Another way to the same answer, for when this one's E step does not settle."""
+        return None
 
     @property
     def without_costly_terms(self) -> "Method | None":

@@ -80,9 +80,9 @@ def _better(first: Ending, second: Ending | None) -> Ending:
 
 def _solution(ending: Ending, options: Options) -> Solution:
     problem, point, method = ending.problem, ending.point, ending.method
-    failure = diagnosis.failure(ending)
+    failure = diagnosis.failure(ending) or method.failure
     errors = uncertainty(ending, is_wanted=options.standard_errors and not failure)
-    cautions = () if failure else diagnosis.undetermined(ending, errors.flat)
+    cautions = () if failure else diagnosis.undetermined(ending, errors.flat) + method.cautions
     if options.standard_errors and not failure and np.isnan(errors.covariance).any():
         cautions += ("The observed information is not positive definite, so there are no standard errors.",)
     measured = quality.measure(problem, point, method)

@@ -45,7 +45,9 @@ class Options:
         )
 
     def tolerance_for(self, n_rows: int, per_root_row: float = tolerances.ROOT) -> float:
-        return float(self.tolerance or per_root_row * n_rows**0.5)
+        """Of the root. A sampled method reads `tolerance` as its Monte Carlo error instead."""
+        given = None if METHODS[self.method].kind.is_sampled else self.tolerance
+        return float(given or per_root_row * n_rows**0.5)
 
 
 def _require_choice(name: str, value: Any, choices: tuple) -> None:

@@ -60,6 +60,11 @@ class _Budget:
         if self.watcher:
             self.watcher(self.history[-1])
 
+    def report(self, progress: str) -> None:
+        """Between iterations, and with no entry in the history."""
+        if self.watcher:
+            self.watcher(self.history[-1]._replace(stage=progress))
+
     def iterate(self, state: State, limit: float = np.inf) -> tuple[State, Outcome]:
         remaining = int(min(limit, self.options.iteration_limit + 1 - len(self.history)))
         return iterate(state, self.options.accelerate, max(remaining, 0), self.record)
@@ -118,11 +123,14 @@ def _finish(state: State, method: Method, budget: _Budget) -> Ending:
 
 def _converge(state: State, method: Method, budget: _Budget) -> tuple[State, Outcome, Method]:
     """To a root, and again with more draws or nodes for as long as the method asks for them."""
-    refined: Method | None = _refined(method, state) or method
+    refined: Method | None = method.refined(_trial(state, budget)) or method
+    first = state
     while refined:
         method, switched = refined, _switched(state, refined)
         state, outcome = budget.iterate(switched) if switched else (state, Outcome.NO_E_STEP)
-        refined = _refined(method, state) if outcome is Outcome.CONVERGED else None
+        refined = method.refined(_trial(state, budget)) if outcome is Outcome.CONVERGED else None
+        if outcome in (Outcome.NO_E_STEP, Outcome.STUCK) and (refined := method.fallback):
+            state = first
     if outcome is Outcome.CONVERGED:
         state = _snapped_to_boundary(state)
     if unrotated := _equations(state).unrotated(_point(state)):
@@ -140,19 +148,23 @@ def _switched(state: State, method: Method) -> State | None:
     return State(equations, point, state.jacobian, state.tolerance) if point else None
 
 
-def _refined(method: Method, state: State) -> Method | None:
+def _trial(state: State, budget: _Budget, jacobian: np.ndarray | None = None) -> Trial:
     problem, point = _equations(state).problem, _point(state)
+    curvature = state.curvature if jacobian is None else state.curvature_of(jacobian)
     # Along a flat direction a change of score would look like a vast move, and means none.
-    axes = state.curvature.directions / np.sqrt(np.maximum(state.curvature.sizes, tolerances.FLAT))
-    return method.refined(
-        Trial(
-            problem.marginal,
-            point.evaluation,
-            lambda score: problem.chain(score, point.matrices)[0] @ axes,
-            point.theta,
-            problem.scales.sizes(point.theta),
-            problem.coordinates.origin.eta_scales,
-        )
+    axes = curvature.directions / np.sqrt(np.maximum(curvature.sizes, tolerances.FLAT))
+    return Trial(
+        problem.marginal,
+        point.evaluation,
+        lambda score: problem.chain(score, point.matrices)[0] @ axes,
+        point.theta,
+        problem.scales.sizes(point.theta),
+        problem.coordinates.origin.eta_scales,
+        state.is_root,
+        lambda: _trial(
+            state, budget, by_differences(state.objective, point, state.information, ~state.at_limit)
+        ),
+        budget.report,
     )
 
 

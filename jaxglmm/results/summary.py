@@ -58,7 +58,9 @@ def _heading(fit: Record) -> list[str]:
     normal = all(response.family.gaussian for response in design.responses)
     model = ("Linear" if normal else "Generalized linear") + (" mixed model" if design.groups else " model")
     how = "exact" if fit.solution.loglik_method == "exact" else fit.options.method
-    if "draws" in details:
+    if "monte_carlo_error" in details:
+        how += f"; {details['draws']:,} draws"
+    elif "draws" in details:
         how += f"; variance correction by {details['draws']} draws"
     elif "variance_correction" in details:
         how += "; variance correction exact"
@@ -74,6 +76,11 @@ def _heading(fit: Record) -> list[str]:
     if design.groups:
         lines.append(
             "Groups: " + "; ".join(f"{group.name}, {len(group.levels):,}" for group in design.groups)
+        )
+    if "monte_carlo_error" in details:
+        lines.append(
+            f"Monte Carlo error: at most {details['monte_carlo_error']:.2g} standard errors in an estimate, "
+            f"and {details['loglik_error']:.2g} in the log-likelihood"
         )
     return lines
 

@@ -7,6 +7,7 @@ from jaxglmm.marginal.method import Method
 from jaxglmm.marginal.methods.ep import Propagation
 from jaxglmm.marginal.methods.expansions import CorrectedMean, FirstOrder, LaplaceLikelihood
 from jaxglmm.marginal.methods.fully_exponential import FullyExponential, Tiled
+from jaxglmm.marginal.methods.monte_carlo import MonteCarlo
 from jaxglmm.marginal.methods.quadrature import Quadrature, find_blocks, why_not_quadrature
 from jaxglmm.marginal.problem import Problem
 
@@ -22,6 +23,10 @@ class Choices(Protocol):
     def variance_correction(self) -> str: ...
     @property
     def seed(self) -> int: ...
+    @property
+    def tolerance(self) -> float | None: ...
+    @property
+    def standard_errors(self) -> bool: ...
 
 
 class Entry(NamedTuple):
@@ -50,6 +55,11 @@ def _fully_exponential(problem: Problem, choices: Choices) -> list[Method]:
     return [*_corrected_mean(problem, choices), full]
 
 
+def _monte_carlo(problem: Problem, choices: Choices) -> list[Method]:
+    exact = MonteCarlo.of(problem, choices.seed, choices.tolerance, choices.standard_errors)
+    return [LaplaceLikelihood(), exact]
+
+
 METHODS = {
     entry.kind.name: entry
     for entry in (
@@ -63,5 +73,6 @@ METHODS = {
             lambda problem, _: [LaplaceLikelihood(), Quadrature(find_blocks(problem))],
             why_not_quadrature,
         ),
+        Entry(MonteCarlo, _monte_carlo),
     )
 }
