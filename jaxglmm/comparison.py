@@ -15,7 +15,8 @@ def compare(*fits: Fit) -> pd.DataFrame:
 
     Models are numbered from 1 as given, and sorted by their number of parameters. Each is tested against
     the one above it, unless that is plainly not nested in it. All use one maximised likelihood: the fits'
-    own if they agree on laplace, ep or quadrature, and otherwise laplace's. Other fits, and REML fits,
+    own if they agree on laplace, ep or quadrature, and otherwise laplace's, or a closer one's if
+    the default chose such for some. Other fits, and REML fits,
     are refitted, with a warning.
     """
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):

@@ -1,10 +1,11 @@
 """Model and fit: from responses to a design, through estimation, to a Fit."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 import pandas as pd
 
 from jaxglmm.covariance.base import Structure
@@ -16,8 +17,9 @@ from jaxglmm.fitted import Fit, record_of
 from jaxglmm.marginal.problem import Problem
 from jaxglmm.marginal.warm_start import borrow
 from jaxglmm.messages import suggestion
+from jaxglmm.optimise.automatic import estimate_automatically
 from jaxglmm.optimise.driver import estimate
-from jaxglmm.optimise.options import Options
+from jaxglmm.optimise.options import AUTO, PAPERS, Options, require_method
 from jaxglmm.optimise.solution import Iteration, Solution
 from jaxglmm.progress import progress_bar
 from jaxglmm.results.derivative_check import naming_wrong_derivatives, warn_of_wrong_derivatives
@@ -51,7 +53,7 @@ class Model:
 
     def fit(
         self,
-        method: str = "fully_exponential",
+        method: str = AUTO,
         *,
         reml: bool = False,
         standard_errors: bool = True,
@@ -67,14 +69,17 @@ class Model:
     ) -> Fit:
         """Estimate the parameters.
 
-        method: "first_order", "corrected_mean", "fully_exponential", "laplace", "ep" or "quadrature".
+        method: "auto" runs "fully_exponential", measures its error, and goes on to a closer method if that
+            matters. The others are "first_order", "corrected_mean", "laplace", "ep", "quadrature" and
+            "monte_carlo". With `accelerate` or `variance_correction` set, "auto" is "fully_exponential".
         reml: restricted maximum likelihood, if every response is normal.
         start: an earlier fit, whose estimates are the start wherever the two models agree; or a dict of
             values by the names that `confint` lists, such as {"x": 0.5, "g: sd(Intercept)": 2}.
         accelerate: false runs plain EM.
         max_iterations: 200 by default, and 10,000 for plain EM.
         tolerance: how near the root of the score is near enough, in standard errors. The default is
-            1e-6 times the square root of the number of rows.
+            1e-6 times the square root of the number of rows. For "monte_carlo" it is the Monte Carlo
+            error, by default 0.03.
         variance_correction: of fully_exponential. "exact", "draws" (from `seed`), or "auto" for exact
             while that is cheap.
         device: a JAX device, or a name such as "gpu" or "gpu:1".
@@ -82,8 +87,9 @@ class Model:
             of the device's memory.
         progress: false hides the bar that a long fit shows in a terminal or a notebook.
         """
+        require_method(method)
         options = Options(
-            method,
+            PAPERS if method == AUTO else method,
             reml,
             standard_errors,
             accelerate,
@@ -109,7 +115,13 @@ class Model:
                 bar.set_postfix_str(f"{iteration.stage}, {iteration.distance:.1e} s.e. to go", refresh=False)
                 bar.update()
 
-            fitted = Record(design, self._encoder, options, _estimate(design, options, start, show))
+            problem, theta, is_close = _starting(design, options, start)
+            # Those two options belong to the paper's method, so whoever sets one has asked for it.
+            if method == AUTO and accelerate and variance_correction == "auto":
+                options, solution = estimate_automatically(problem, options, theta, is_close, show)
+            else:
+                solution = estimate(problem, options, theta, is_close=is_close, watcher=show)
+            fitted = Record(design, self._encoder, options, solution)
         warn_of_wrong_derivatives(fitted)
         _warn_of_faults(fitted)
         return Fit(fitted)
@@ -129,7 +141,7 @@ def fit(
     errors: Errors | None = None,
     covariance: Mapping[str, str | Structure] | None = None,
     level_covariance: Mapping[str, Any] | None = None,
-    method: str = "fully_exponential",
+    method: str = AUTO,
     reml: bool = False,
     **options: Any,
 ) -> Fit:
@@ -145,16 +157,15 @@ def fit(
     )
 
 
-def _estimate(design: Design, options: Options, start: Any, watcher: Callable[[Iteration], None]) -> Solution:
+def _starting(design: Design, options: Options, start: Any) -> tuple[Problem, np.ndarray | None, bool]:
+    """The problem, the theta that `start` gives, and whether that is close."""
     if not isinstance(start, Fit):
         problem = Problem.of(design, options.reml, options.memory_limit)
-        theta = None if start is None else start_from(problem, start)
-        return estimate(problem, options, theta, is_close=False, watcher=watcher)
+        return problem, None if start is None else start_from(problem, start), False
     earlier = record_of(start)
     origin = partial(borrow, design, earlier.design, earlier.solution.estimates)
     problem = Problem.of(design, options.reml, options.memory_limit, origin)
-    is_close = earlier.options.method == options.method
-    return estimate(problem, options, problem.coordinates.start, is_close=is_close, watcher=watcher)
+    return problem, problem.coordinates.start, earlier.options.method == options.method
 
 
 def contents_of(model: Model | Fit, caller: str) -> tuple[Design, Options, Solution | None]:

@@ -121,6 +121,19 @@ SWEEP_ROUNDING = 1e-7  # s.d.; a mismatch this small that no longer shrinks is r
 LINEAR_FIXED_POINT = 1e-10  # relative, of the derivative of ep's sites
 
 # --- When an approximation looks poor, where its error cannot be measured
+# --- Markov chains
+
+MONTE_CARLO_ERROR = 0.03  # s.e.; it adds a thousandth to the variance of an estimate
+STANDARD_ERROR_SHARE = 0.3  # of that tolerance, as a relative error of the standard errors: under 1%
+ANCHOR_REACH = 0.8  # s.e. per root of that tolerance; the correction's error grows as the square of a move
+CORRECTION_RADIUS = 8.0  # s.e.; bends the correction by a thousandth within its reach, and bounds it far away
+INSIDE_BOUNDARY = 0.2  # s.e. of a variance; a nearer anchor is noisier, and a further one out of reach
+STENCIL_STEP = 1e-3  # s.e.; longer than DIFFERENCE_STEP, since the base's truncation error cancels most of it
+NEW_DIRECTION = 1e-7  # relative singular value of the changes in G, above rounding error
+LEAST_ACCEPTANCE = 0.65  # of the worst block; the rate at which Hamiltonian Monte Carlo is most efficient
+R_HAT = 1.05  # of the worst effect; each chain is then worth ten independent draws, and has left its start
+
+# --- When an approximation is poor. Set from benchmarks/approximation.py; docs/methods.md has the rates
 
 POOR_SIZE = 0.3  # s.d., from the effects' mode to their mean
 NEARLY_NORMAL = 0.15  # s.d. of that due to each effect's own skew; the rest is harmless with many rows
@@ -148,7 +161,11 @@ RUNAWAY_SD = 100.0  # times its rough guess; a standard deviation that is flat o
 
 MATERIAL_ERROR = 0.1, 0.02  # s.e. and relative; the default keeps an answer that is within either
 POOR_ERROR = 0.2, 0.1  # the same for the warning of a method that was named
-NEAR_MISS = 0.6  # of the material error; one Newton step may understate a move by that much
+NEAR_MISS = 0.8  # of the material error; one Newton step may understate a move by that much
+ROUGH_NEAR_MISS = 0.4  # the same without the measured Jacobian
+# Bounds on a method's error, as multiples of the expansion's terms of second order: for one that leaves
+# them out, and for one that keeps them. In simulations of one factor, no material error passed these.
+ERROR_PER_OMITTED_TERM, ERROR_PER_KEPT_TERM = 2.5, 1.2
 QUADRATURE_JUDGES = 2e6  # rows x nodes, up to which one E step of quadrature costs little
 QUADRATURE_FITS = 2e7  # and up to which the default fits by it
 MONTE_CARLO_FITS = 30.0  # estimated seconds, up to which the default fits by it

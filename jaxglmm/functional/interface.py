@@ -24,6 +24,7 @@ from jaxglmm.marginal.problem import Problem
 from jaxglmm.marginal.traced import TracedProblem
 from jaxglmm.model import Model, contents_of
 from jaxglmm.optimise.driver import estimate
+from jaxglmm.optimise.options import AUTO
 from jaxglmm.optimise.traced_search import find_root
 
 
@@ -46,7 +47,7 @@ class Functional:
     """A model's log-likelihood and estimates as pure functions, with implicit derivatives.
 
     From a Fit, `params` are its estimates, and `method` and `reml` default to its own. From a Model,
-    `params` are a rough start, and the defaults are those of `Model.fit`.
+    `params` are a rough start, and the method is "fully_exponential".
 
     `data` holds each response's `y`, `offset`, `weights` and `X`, on the rows that `index` labels.
     Wherever data are passed, what is left out is the model's own.
@@ -56,7 +57,7 @@ class Functional:
         design, given, solution = contents_of(model, "Functional")
         self._options = options = replace(
             given,
-            method=given.method if method is None else method,
+            method=given.method if method in (None, AUTO) else method,
             reml=given.reml if reml is None else reml,
         )
         self._details = solution.details if solution and options.method == given.method else None

@@ -15,11 +15,11 @@ from jaxglmm.marginal.problem import Point
 from jaxglmm.marginal.quantities import quantities
 from jaxglmm.optimise.em import Outcome
 from jaxglmm.optimise.quality import Quality, measure
-from jaxglmm.optimise.run import Ending, refined
+from jaxglmm.optimise.run import Ending, trial_at
 
 _REMEDIES = {  # the first that applies
     "quadrature": "Use method='quadrature', which is exact for this model.",
-    "monte_carlo": "Use method='monte_carlo', which is exact, or leave the choice to the default.",
+    "monte_carlo": "Use method='monte_carlo', which is exact for any design.",
 }
 
 
@@ -46,7 +46,6 @@ class Moves(NamedTuple):
 class Assessment(NamedTuple):
     quality: Quality
     moves: Moves | None  # None if the method is exact, plainly good enough, or could not be judged
-    judge: str = ""
     is_unknown: bool = False  # whether it needed judging and no judge had an E step
 
     @property
@@ -93,18 +92,21 @@ def assess(
         return Assessment(quality, None, is_unknown=True)
     if _is_plainly_within(quality, method, limits):
         return Assessment(quality, None)
-    judge, change = _closer_score(ending)
+    change = _closer_score(ending)
     if change is None:
         return Assessment(quality, None, is_unknown=True)
     determined, theta = ending.findings.determined, ending.point.theta
     step = problem.scales.shorten(theta, determined @ (change @ determined))
     return Assessment(
-        quality, moves_to(ending, problem.coordinates.estimates_of(problem.scales.move(theta, step))), judge
+        quality, moves_to(ending, problem.coordinates.estimates_of(problem.scales.move(theta, step)))
     )
 
 
-def moves_to(ending: Ending, estimates: Estimates) -> Moves:
-    """For coefficients, families' parameters, variances and correlations that have a standard error."""
+def moves_to(ending: Ending, estimates: Estimates, is_closer: bool = False) -> Moves:
+    """For coefficients, families' parameters, variances and correlations that have a standard error.
+
+    Moves are relative to the values that are closer to exact.
+    """
     design, coordinates = ending.problem.design, ending.problem.coordinates
     axes = coordinates.to_natural @ ending.findings.determined
     moves = []
@@ -115,15 +117,24 @@ def moves_to(ending: Ending, estimates: Estimates) -> Moves:
     ):
         error, change = np.linalg.norm(here.gradient @ axes[here.part]), abs(there.value - here.value)
         if here.entry not in ("sd", "cov") and error > 0 and change > 0:
-            moves.append((change / error, change / max(abs(there.value), np.finfo(float).eps * change)))
+            moves.append(
+                (
+                    change / error,
+                    change / max(abs((here if is_closer else there).value), np.finfo(float).eps * change),
+                )
+            )
     return Moves(*np.reshape(moves, (-1, 2)).T)
 
 
 def _is_plainly_within(quality: Quality, method: Method, limits: tuple[float, float]) -> bool:
-    return False
+    errors, relative = (
+        method.error_per_term * quality.term_errors,
+        method.error_per_term * quality.largest_term,
+    )
+    return errors < limits[0] or relative < limits[1]
 
 
-def _closer_score(ending: Ending) -> tuple[str, np.ndarray | None]:
+def _closer_score(ending: Ending) -> np.ndarray | None:
     """By quadrature where that is cheap. Otherwise by ep, with what ep itself leaves out."""
     problem, point = ending.problem, ending.point
 
@@ -131,10 +142,14 @@ def _closer_score(ending: Ending) -> tuple[str, np.ndarray | None]:
         return problem.evaluate(point.theta, method, point, tolerances.JUDGING_SCORE)
 
     if evaluations(problem) <= tolerances.QUADRATURE_JUDGES and (exact := by(Quadrature.of(problem))):
-        return Quadrature.name, exact.score - point.score
-    ep = ending.method if isinstance(ending.method, Propagation) else refined(Propagation(), ending.state)
+        return exact.score - point.score
+    ep = (
+        ending.method
+        if isinstance(ending.method, Propagation)
+        else Propagation().refined(trial_at(ending.state))
+    )
     closer = point if ep is ending.method else ep and by(ep)
     if not (isinstance(ep, Propagation) and isinstance(closer, Point)):
-        return "", None
+        return None
     change = closer.score + omitted_score(problem, closer) - point.score
-    return ep.name, change if np.isfinite(change).all() else None
+    return change if np.isfinite(change).all() else None

@@ -22,7 +22,7 @@ from jaxglmm.posterior.conditional import condition
 
 def failure(ending: Ending) -> str:
     """Why the fit has not converged; empty if it has."""
-    if names := _listed(_separated(ending)):
+    if names := separated(ending):
         return (
             f"the estimates of {names} grow without bound, because they predict some outcomes perfectly "
             "(separation). Drop or merge the levels or terms concerned"
@@ -45,6 +45,11 @@ def failure(ending: Ending) -> str:
         Outcome.ITERATION_LIMIT: f"after {iterations} iterations {away}. Raise max_iterations, or simplify",
         Outcome.STUCK: f"no step improves on these estimates, yet {away}. Simplify the model",
     }[ending.outcome]
+
+
+def separated(ending: Ending) -> str:
+    """The coefficients that have no finite estimate, whatever the method."""
+    return _listed(_separated(ending))
 
 
 def boundaries(ending: Ending) -> tuple[str, ...]:

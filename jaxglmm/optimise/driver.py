@@ -85,11 +85,16 @@ def _better(first: Ending, second: Ending | None) -> Ending:
     return second if first.method.has_likelihood() and is_higher else first
 
 
-def solution_of(ending: Ending, options: Options, assessment: Assessment | None = None) -> Solution:
+def solution_of(
+    ending: Ending,
+    options: Options,
+    assessment: Assessment | None = None,
+    limits: tuple[float, float] = tolerances.POOR_ERROR,
+) -> Solution:
     problem, point, method = ending.problem, ending.point, ending.method
-    failure = diagnosis.failure(ending)
+    failure = diagnosis.failure(ending) or method.failure
     errors = uncertainty(ending, is_wanted=options.standard_errors and not failure)
-    cautions = () if failure else diagnosis.undetermined(ending, errors.flat)
+    cautions = () if failure else diagnosis.undetermined(ending, errors.flat) + method.cautions
     if options.standard_errors and not failure and np.isnan(errors.covariance).any():
         cautions += ("The observed information is not positive definite, so there are no standard errors.",)
     assessment = assessment or assess(ending, is_wanted=not failure)
@@ -106,8 +111,8 @@ def solution_of(ending: Ending, options: Options, assessment: Assessment | None 
         failure=failure,
         boundaries=diagnosis.boundaries(ending),
         cautions=cautions,
-        advice=assessment.advice(ending),
+        advice=assessment.advice(ending, limits),
         expansion_size=assessment.quality.expansion_size,
-        details=assessment.details | method.details,
+        details={**assessment.details, **method.details},
         history=ending.history,
     )

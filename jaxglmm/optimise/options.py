@@ -9,12 +9,14 @@ from jaxglmm import tolerances
 from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.methods import METHODS
 
+AUTO, PAPERS = "auto", "fully_exponential"
+
 
 @dataclass(frozen=True)
 class Options:
-    """See `Model.fit`."""
+    """See `Model.fit`. The method is always a named one: a fit by "auto" keeps that of its estimates."""
 
-    method: str = "fully_exponential"
+    method: str = PAPERS
     reml: bool = False
     standard_errors: bool = True
     accelerate: bool = True
@@ -25,7 +27,7 @@ class Options:
     memory_limit: float | None = None
 
     def __post_init__(self) -> None:
-        _require_choice("method", self.method, tuple(METHODS))
+        require_method(self.method, ())
         _require_choice("variance_correction", self.variance_correction, ("auto", "exact", "draws"))
         for name in ("reml", "standard_errors", "accelerate"):
             _require_choice(name, getattr(self, name), (True, False))
@@ -45,7 +47,13 @@ class Options:
         )
 
     def tolerance_for(self, n_rows: int, per_root_row: float = tolerances.ROOT) -> float:
-        return float(self.tolerance or per_root_row * n_rows**0.5)
+        """Of the root. A sampled method reads `tolerance` as its Monte Carlo error instead."""
+        given = None if METHODS[self.method].kind.is_sampled else self.tolerance
+        return float(given or per_root_row * n_rows**0.5)
+
+
+def require_method(name: Any, others: tuple[str, ...] = (AUTO,)) -> None:
+    _require_choice("method", name, (*others, *METHODS))
 
 
 def _require_choice(name: str, value: Any, choices: tuple) -> None:

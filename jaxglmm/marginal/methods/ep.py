@@ -53,6 +53,7 @@ class Propagation(Method):
 
     name = loglik_method = "ep"
     score_is_gradient = is_refinable = True
+    error_per_term = tolerances.ERROR_PER_KEPT_TERM
 
     def expect(
         self, marginal: Marginal, conditional: Conditional, near: Posterior | None, accuracy: float

@@ -36,6 +36,7 @@ _INFLUENCE_BATCH, _INFLUENCE_DRAWS = 8, (64, 512)  # one row's share is noisier 
 class FullyExponential(Expanded):
     name = "fully_exponential"
     terms = CORRECTED_MEAN
+    error_per_term = tolerances.ERROR_PER_KEPT_TERM
 
     @staticmethod
     def of(problem: Problem, variance_correction: str, seed: int) -> "FullyExponential":

@@ -6,7 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxglmm import tolerances
 from jaxglmm.exceptions import warn
+from jaxglmm.marginal.methods.ep import Propagation
+from jaxglmm.marginal.methods.expansions import LaplaceLikelihood
+from jaxglmm.marginal.methods.quadrature import Quadrature, evaluations
 from jaxglmm.results import estimates
 from jaxglmm.results.inference.distributions import chi_square_p_value
 from jaxglmm.results.inference.nesting import Aligned, align, is_nested, tests_a_boundary
@@ -22,9 +26,7 @@ def compare(*fits: Record) -> pd.DataFrame:
     for number, fit in given.items():
         rows[number] = align(fit, fits[0], f"Model {number}")
         require_converged(fit, "a likelihood to compare", f"Model {number}")
-    methods = {fit.options.method for fit in fits if fit.solution.loglik_method != "exact"}
-    method = methods.pop() if len(methods) == 1 and methods <= set(MAXIMISING) else "laplace"
-    models, notes = {}, []
+    method, models, notes = _common_method(fits), {}, []
     for number, fit in given.items():
         models[number], refits = maximised(fit, method, f"Model {number}")
         notes += refits
@@ -47,6 +49,18 @@ def compare(*fits: Record) -> pd.DataFrame:
     table = pd.DataFrame(records, pd.Index(models, name="model"), _COLUMNS).loc[order]
     table.attrs["notes"] = notes
     return table
+
+
+def _common_method(fits: tuple[Record, ...]) -> str:
+    """The fits' own if they agree. Else laplace, unless the default found that not close enough for some."""
+    inexact = [fit for fit in fits if fit.solution.loglik_method != "exact"]
+    methods = {fit.options.method for fit in inexact}
+    if len(methods) == 1 and methods <= set(MAXIMISING):
+        return methods.pop()
+    if not any("choice" in fit.solution.details and fit.options.method in MAXIMISING for fit in inexact):
+        return LaplaceLikelihood.name
+    integrable = all(evaluations(fit.problem) <= tolerances.QUADRATURE_FITS for fit in inexact)
+    return Quadrature.name if integrable else Propagation.name
 
 
 def _test(

@@ -1,0 +1,141 @@
+"""method="auto": the paper's method, kept if its measured error is immaterial, and else a closer one."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxglmm import tolerances
+from jaxglmm.marginal.methods import METHODS
+from jaxglmm.marginal.methods.ep import Propagation
+from jaxglmm.marginal.methods.expansions import LaplaceLikelihood
+from jaxglmm.marginal.methods.fully_exponential import FullyExponential
+from jaxglmm.marginal.methods.monte_carlo import MonteCarlo, cost
+from jaxglmm.marginal.methods.quadrature import Quadrature, evaluations
+from jaxglmm.marginal.problem import Problem
+from jaxglmm.optimise import diagnosis
+from jaxglmm.optimise.assessment import Assessment, assess, moves_to
+from jaxglmm.optimise.driver import best_ending, solution_of
+from jaxglmm.optimise.em import Outcome
+from jaxglmm.optimise.options import Options
+from jaxglmm.optimise.run import Ending, Watcher
+from jaxglmm.optimise.solution import Solution
+from jaxglmm.runtime.threads import blas_threads_for
+
+_MATERIAL = tolerances.MATERIAL_ERROR
+_WITHIN = f"within {_MATERIAL[0]:g} standard errors or {_MATERIAL[1]:.0%}"
+
+
+class _Attempt(NamedTuple):
+    options: Options
+    ending: Ending
+    assessment: Assessment
+
+    @property
+    def has_answer(self) -> bool:
+        return self.ending.converged and not self.ending.method.failure
+
+    @property
+    def error(self) -> float:
+        """As a multiple of what is material."""
+        if not self.has_answer or self.assessment.is_unknown:
+            return np.inf
+        return self.assessment.moves.against(_MATERIAL) if self.assessment.moves else 0.0
+
+    @property
+    def fault(self) -> str:
+        name, moves = self.options.method, self.assessment.moves
+        if not self.has_answer:
+            return f"{name} did not converge"
+        if moves is None:
+            return f"the error of {name} could not be measured"
+        errors, relative = moves.worst()
+        return f"{name} was off by about {relative:.0%} ({errors:.2f} standard errors)"
+
+
+def estimate_automatically(
+    problem: Problem, options: Options, start: np.ndarray | None, is_close: bool, watcher: Watcher | None
+) -> tuple[Options, Solution]:
+    """The options of the method that gave the estimates, and its solution. `options` name the paper's."""
+
+    def attempt(method: str, near: _Attempt | None) -> _Attempt:
+        # To a sampled method, `tolerance` would mean its Monte Carlo error.
+        chosen = replace(
+            options, method=method, tolerance=None if METHODS[method].kind.is_sampled else options.tolerance
+        )
+        if near and near.has_answer:
+            ending = best_ending(near.ending.problem, chosen, near.ending.point.theta, True, watcher)
+        else:
+            ending = best_ending(problem, chosen, start, is_close and near is None, watcher)
+        return _Attempt(chosen, ending, assess(ending, limits=_MATERIAL))
+
+    with blas_threads_for(problem.ordering.n_dense):
+        paper = attempt(FullyExponential.name, None)
+        if _no_method_would_differ(paper):
+            return paper.options, solution_of(paper.ending, paper.options, paper.assessment)
+        chosen, reason = _choose(problem, paper, attempt)
+        solution = solution_of(chosen.ending, chosen.options, chosen.assessment, _MATERIAL)
+    return chosen.options, replace(solution, details=solution.details | {"choice": reason})
+
+
+def _no_method_would_differ(paper: _Attempt) -> bool:
+    ending = paper.ending
+    was_cut_short = ending.outcome is Outcome.ITERATION_LIMIT and paper.options.max_iterations is not None
+    return ending.problem.is_exact or was_cut_short or bool(diagnosis.separated(ending))
+
+
+def _choose(
+    problem: Problem, paper: _Attempt, attempt: Callable[[str, _Attempt | None], _Attempt]
+) -> tuple[_Attempt, str]:
+    """The answer to give, and why, in a sentence."""
+    kept = f"{paper.options.method} was kept, as its estimates are {_WITHIN} of a closer method's."
+    near_miss = tolerances.NEAR_MISS if paper.ending.jacobian is not None else tolerances.ROUGH_NEAR_MISS
+    if paper.error < near_miss:
+        is_measured = paper.assessment.moves is not None
+        return (
+            paper,
+            kept
+            if is_measured
+            else f"{paper.options.method} was kept, as the terms that it leaves out are slight.",
+        )
+    if evaluations(problem) <= tolerances.QUADRATURE_FITS:
+        exact = attempt(Quadrature.name, paper)
+        if exact.has_answer or exact.ending.outcome is Outcome.RUNAWAY:
+            paper = _measured_against(paper, exact)
+            return (
+                (paper, kept)
+                if paper.error <= 1
+                else (exact, f"{Quadrature.name}, which is exact, ran because {paper.fault}.")
+            )
+    if paper.error <= 1 and paper.ending.jacobian is not None:
+        return paper, kept
+    ep = attempt(Propagation.name, paper)
+    if ep.error >= near_miss and cost(problem) <= tolerances.MONTE_CARLO_FITS:
+        exact = attempt(MonteCarlo.name, ep)
+        if exact.has_answer:
+            paper = _measured_against(paper, exact)
+            reason = f"{MonteCarlo.name}, which is exact, ran because {paper.fault} and ep was in doubt."
+            return (paper, kept) if paper.error <= 1 else (exact, reason)
+    if ep.has_answer and ep.error <= paper.error:
+        return ep, f"{Propagation.name} ran because {paper.fault}."
+    if paper.has_answer:
+        return paper, f"{paper.options.method} was kept, as no closer method was both affordable and better."
+    last = attempt(LaplaceLikelihood.name, None)
+    return last, f"{last.options.method} ran because {paper.fault}, and nor did ep."
+
+
+def _measured_against(paper: _Attempt, exact: _Attempt) -> _Attempt:
+    """With its true error in place of that of one Newton step."""
+    if not (paper.has_answer and exact.has_answer):
+        return paper._replace(assessment=paper.assessment._replace(moves=None, is_unknown=True))
+    # By the standard errors of each, since a variance at zero has none.
+    estimates = [
+        each.ending.problem.coordinates.estimates_of(each.ending.point.theta) for each in (paper, exact)
+    ]
+    moves = max(
+        moves_to(paper.ending, estimates[1]),
+        moves_to(exact.ending, estimates[0], is_closer=True),
+        key=lambda moves: moves.against(_MATERIAL),
+    )
+    return paper._replace(assessment=paper.assessment._replace(moves=moves, is_unknown=False))
