@@ -25,7 +25,7 @@ def compare(*fits: Fit) -> pd.DataFrame:
 
 
 def compare_methods(model: Model | Fit, methods: str | Iterable[str] | None = None) -> pd.DataFrame:
-    """Record a model, or a fit's model, by each of `methods`; by default, by all that apply.
+    """Record a model, or a fit's model, by each of `methods`; by default, by all that apply but monte_carlo.
 
     The table has a row for each method: its estimates, then `loglik`, which `likelihood` that is,
     `converged` and a `note`. A method that fails has no estimates, and the reason in its note.

@@ -82,7 +82,7 @@ def rank(
     wins: whether to model who won, by a probit. If any game was drawn, a draw is a third outcome.
     home_advantage: false treats every site as neutral.
     game_effect: a random effect that the two scores of a game share.
-    options: those of `Model.fit`, such as `method`.
+    options: those of `Model.fit`, such as `method`, which here defaults to the paper's "fully_exponential".
     """
     if scores is not None and scores not in get_args(Scores):
         raise jg.InputError(f"scores must be None or one of {get_args(Scores)}, not {scores!r}.")
@@ -111,4 +111,4 @@ def rank(
         add("win", f"result ~ {contest}", played, win_draw_loss)
     elif wins:
         add("win", f"home_win ~ {contest}", played, "binomial", link="probit")
-    return Ranking(jg.Model(responses).fit(**options), columns, families)
+    return Ranking(jg.Model(responses).fit(**{"method": "fully_exponential"} | options), columns, families)

@@ -33,7 +33,7 @@ def fit(
         intercept and an error variance for each year.
     attendance: true adds a probit response, whether a student has a score in the next year, on which
         this year's teacher has an effect too (MNAR-t). A formula's right side also sets its fixed effects.
-    options: those of `Model.fit`, such as `method`.
+    options: those of `Model.fit`, such as `method`, which here defaults to the paper's "fully_exponential".
     """
     if persistence not in get_args(Persistence):
         raise jg.InputError(f"persistence must be one of {get_args(Persistence)}, not {persistence!r}.")
@@ -73,7 +73,7 @@ def fit(
             for cohort in cohorts
             if len(cohort.effects) > 1
         }
-    fitted = jg.Model(responses, covariance=structures).fit(**options)
+    fitted = jg.Model(responses, covariance=structures).fit(**{"method": "fully_exponential"} | options)
     return ValueAdded(fitted, persistence, tuple(records.years), tuple(cohorts))
 
 

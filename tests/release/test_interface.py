@@ -8,6 +8,8 @@ import pytest
 from tests.release import interface, models
 
 RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text())
+# "auto" gives the released numbers unless they were wrong: see tests/optimise/test_automatic.py.
+NEW_DEFAULTS = {path: ["method changed its default"] for path in ("jg.fit", "Model.fit")}
 
 
 @pytest.fixture(scope="module")
@@ -21,7 +23,8 @@ def test_a_released_name_is_kept(owners, path):
     released, current = RELEASED[path], interface.describe(owners[label], name)
     assert current is not None and current["kind"] == released["kind"]
     assert set(released.get("bases", ())) <= set(current.get("bases", ()))
-    assert not interface.broken_calls(released.get("arguments", []), current.get("arguments", []))
+    faults = interface.broken_calls(released.get("arguments", []), current.get("arguments", []))
+    assert faults == NEW_DEFAULTS.get(path, [])
 
 
 @pytest.mark.parametrize(

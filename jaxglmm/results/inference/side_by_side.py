@@ -19,13 +19,14 @@ from jaxglmm.results.inference.parameters import choose
 
 
 def compare_methods(design: Design, base: Options, methods: str | Iterable[str] | None) -> pd.DataFrame:
-    names = METHODS if methods is None else [methods] if isinstance(methods, str) else methods
+    quick = [name for name, entry in METHODS.items() if not entry.kind.is_sampled]
+    names = quick if methods is None else [methods] if isinstance(methods, str) else methods
     runs = {name: replace(base, method=name, standard_errors=False) for name in names}
     notes, records = [], []
     with jax.enable_x64(True):
         problem = Problem.of(design, base.reml, base.memory_limit)
         for name, entry in METHODS.items() if methods is None and not problem.is_exact else ():
-            if reason := entry.why_not(problem):
+            if name in runs and (reason := entry.why_not(problem)):
                 del runs[name]
                 notes.append(f"{name} does not apply: {reason}.")
         chosen = choose(design, quantities(design, problem.coordinates.origin))
