@@ -114,6 +114,7 @@ STALE_PILOT = 0.15  # relative change in theta after which the draws' scatter is
 DIAGONAL_NUDGE = 1e-4  # of W; the difference quotient of V is then good to about five digits
 SETTLED_LOGLIK = 2e-4  # loglik; what a finer rule may still change, a fifth of the last digit that peers show
 SETTLED_ESTIMATES = 1e-3  # s.e.; likewise
+SLACK_BEFORE_ROOT = 100.0  # times those two; a rule that is this close leads to the root of a finer one
 SETTLED_MOMENTS = 2e-3  # s.d.; likewise, for all of ep's moments together
 SWEEPS = 300  # of ep; enough for the most damped that still settle
 LEAST_DAMPING = 0.01  # sweeps that need more damping oscillate

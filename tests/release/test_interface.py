@@ -9,7 +9,7 @@ from tests.release import interface, models
 
 RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text())
 # "auto" gives the released numbers unless they were wrong: see tests/optimise/test_automatic.py.
-NEW_DEFAULTS = {path: ["method changed its default"] for path in ("jg.fit", "Model.fit")}
+NEW_DEFAULTS = {path: ["method changed its default"] for path in ("jaxglmm.fit", "Model.fit")}
 
 
 @pytest.fixture(scope="module")

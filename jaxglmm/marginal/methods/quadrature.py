@@ -32,7 +32,7 @@ _ALONE = {
 # Nested rules multiply, so they start lower. An outer block has many rows, and is nearly normal.
 _NESTED = (3, 5, 7, 11, 17, 27, 43, 67, 101)
 _MOST_EVALUATIONS = 1e9  # rows x nodes in one E step of a nested model: about a minute
-_AT_ONCE = 1 << 19  # rows x nodes
+_AT_ONCE = 1 << 20  # rows x nodes
 
 
 @pytree
@@ -68,28 +68,35 @@ class Quadrature(Method):
         )
 
     def refined(self, trial: Trial) -> Method | None:
-        """At each depth, from the innermost out, take more nodes until the next rule changes nothing."""
+        """At each depth, from the innermost out, take more nodes until the next rule changes nothing.
+
+        Away from a root the rule need only lead there, so just the innermost is checked, and roughly.
+        """
+        slack = 1.0 if trial.is_root else tolerances.SLACK_BEFORE_ROOT
 
         def evaluate(method: Quadrature) -> Evaluation:
             accuracy, here = tolerances.SCORE_SHARE * tolerances.SETTLED_ESTIMATES, trial.evaluation
             return method.evaluate(trial.marginal, here.parameters, here, accuracy)
 
-        best, coarse = self, evaluate(self)
-        for depth in reversed(range(len(self.nodes))):
-            while finer := best._finer(depth):
-                fine = evaluate(finer)
-                moved = np.linalg.norm(
-                    trial.in_standard_errors(jax.tree.map(np.subtract, fine.score, coarse.score))
-                )
-                if (
-                    moved < tolerances.SETTLED_ESTIMATES
-                    and abs(fine.loglik - coarse.loglik) < tolerances.SETTLED_LOGLIK
-                ):
+        def agree(coarse: Evaluation, fine: Evaluation) -> bool:
+            moves = trial.in_standard_errors(jax.tree.map(np.subtract, fine.score, coarse.score))
+            return bool(
+                np.linalg.norm(moves) < slack * tolerances.SETTLED_ESTIMATES
+                and abs(fine.loglik - coarse.loglik) < slack * tolerances.SETTLED_LOGLIK
+            )
+
+        best, coarse, is_settled = self, evaluate(self), True
+        for depth in range(len(self.nodes))[::-1][: None if trial.is_root else 1]:
+            # The last rule is kept back for the root, where it must be there to check the one before.
+            while (finer := best._finer(depth)) and (trial.is_root or finer._finer(depth)):
+                if agree(coarse, fine := evaluate(finer)):
                     break
                 best, coarse = finer, fine
             else:
-                best = replace(best, is_settled=False)
-        return None if (best.nodes, best.is_settled) == (self.nodes, self.is_settled) else best
+                is_settled = not trial.is_root
+        if (best.nodes, is_settled) == (self.nodes, self.is_settled):
+            return None
+        return replace(best, is_settled=is_settled)
 
     @property
     def details(self) -> dict[str, str | int]:
@@ -145,6 +152,8 @@ def _obstacle(problem: Problem, found: list[Depth]) -> str | None:
 def _first_nodes(sizes: list[int]) -> tuple[int, ...]:
     if len(sizes) == 1:
         return _ALONE[sizes[0]][:1]
+    if sizes == [1, 1]:  # cheap enough to start where most such models end
+        return (7, 17)
     return (*[5] * (len(sizes) - 1), {1: 11, 2: 7}.get(sizes[-1], 5))
 
 
