@@ -121,7 +121,6 @@ LEAST_DAMPING = 0.01  # sweeps that need more damping oscillate
 SWEEP_ROUNDING = 1e-7  # s.d.; a mismatch this small that no longer shrinks is rounding error
 LINEAR_FIXED_POINT = 1e-10  # relative, of the derivative of ep's sites
 
-# --- When an approximation looks poor, where its error cannot be measured
 # --- Markov chains
 
 MONTE_CARLO_ERROR = 0.03  # s.e.; it adds a thousandth to the variance of an estimate
@@ -134,7 +133,7 @@ NEW_DIRECTION = 1e-7  # relative singular value of the changes in G, above round
 LEAST_ACCEPTANCE = 0.65  # of the worst block; the rate at which Hamiltonian Monte Carlo is most efficient
 R_HAT = 1.05  # of the worst effect; each chain is then worth ten independent draws, and has left its start
 
-# --- When an approximation is poor. Set from benchmarks/approximation.py; docs/methods.md has the rates
+# --- When an approximation looks poor, where its error cannot be measured
 
 POOR_SIZE = 0.3  # s.d., from the effects' mode to their mean
 NEARLY_NORMAL = 0.15  # s.d. of that due to each effect's own skew; the rest is harmless with many rows

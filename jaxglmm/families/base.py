@@ -12,6 +12,7 @@ import numpy as np
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.arguments import Selective, selective
 from jaxglmm.families.parameter import Parameter
+from jaxglmm.linalg.shapes import Scalar
 from jaxglmm.tiers import kernel
 
 
@@ -137,9 +138,7 @@ class Family:
 
 # A kernel by itself, so that all the kernels of a fit share one trace of each order.
 @kernel(static_argnums=(0, 1))
-def _derivatives(
-    family: Family, order: int, y: Any, eta: Any, values: dict[str, Any]
-) -> tuple[jax.Array, ...]:
+def _derivatives(family: Family, order: int, y: Any, eta: Any, values: dict[str, Any]) -> tuple[Scalar, ...]:
     eta = jnp.asarray(eta, dtype=float)
     given: tuple[Callable[..., Any], ...] = (family.log_likelihood, *family.hand_coded[:order])
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxglmm.families.base import Family
+from jaxglmm.linalg.shapes import PerRow
 from jaxglmm.tiers import kernel
 
 _TILE = 1024  # rows to a call, so that tables of every length share one compilation
@@ -45,5 +46,5 @@ def derivatives_by_row(family: Family, order: int, rows: FamilyRows) -> np.ndarr
 
 
 @kernel(static_argnums=(0, 1))
-def _derivatives(family: Family, order: int, rows: FamilyRows) -> tuple[jax.Array, ...]:
+def _derivatives(family: Family, order: int, rows: FamilyRows) -> tuple[PerRow, ...]:
     return jax.vmap(partial(family.derivatives, order))(*rows)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.base import Family
 from jaxglmm.families.by_row import FamilyRows
+from jaxglmm.linalg.shapes import PerRow
 from jaxglmm.tiers import kernel
 
 ORDINALS = (
@@ -95,7 +96,7 @@ def spoilt_by_where(family: Family, rows: FamilyRows, order: int, parameter: str
 @kernel(static_argnums=(0, 1, 2, 3))
 def _derivative(
     family: Family, mode: Callable[..., Any], order: int, parameter: str | None, rows: FamilyRows
-) -> jax.Array:
+) -> PerRow:
     """By row. A vector's derivatives are summed, which keeps any NaN."""
 
     def of_row(y: Any, eta: Any, values: dict[str, Any]) -> jax.Array:

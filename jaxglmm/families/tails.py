@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxglmm.families.base import Family
 from jaxglmm.families.by_row import FamilyRows, derivatives_by_row
@@ -103,7 +104,7 @@ def _unrank(rank: np.ndarray) -> np.ndarray:
 
 
 @kernel(static_argnums=0)
-def _log_likelihoods(family: Family, rows: FamilyRows) -> jax.Array:
+def _log_likelihoods(family: Family, rows: FamilyRows) -> Float[jax.Array, "rows outcomes"]:
     """For several values of y in each row."""
 
     def of_row(outcomes: Any, eta: Any, values: dict[str, Any]) -> jax.Array:

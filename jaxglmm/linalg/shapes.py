@@ -21,4 +21,5 @@ PerChain = Float[Array, " chains"]
 LevelBlocks = tuple[Float[Array, "_levels _dimensions _dimensions"], ...]  # one array for each group
 PerResponseRow = Float[Array, " _rows"]  # the rows of one response
 Coefficients = Float[Array, " _coefficients"]  # of one response
+Theta = Float[Array, " theta"]  # the free parameters of one covariance structure
 Square = Float[Array, "_size _size"]

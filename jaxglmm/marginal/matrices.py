@@ -13,6 +13,7 @@ import numpy as np
 from jaxglmm import tolerances
 from jaxglmm.covariance.base import Axes, Structure
 from jaxglmm.covariance.general import loadings_of, triangular_parameters
+from jaxglmm.linalg.shapes import Square, Theta
 from jaxglmm.tiers import kernel
 
 
@@ -182,7 +183,7 @@ def _transformed(left: np.ndarray, stack: np.ndarray) -> np.ndarray:
 
 
 @kernel(static_argnums=0)
-def _derivatives(structure: Structure, theta: jax.Array, axes: Axes, gradient: jax.Array) -> jax.Array:
+def _derivatives(structure: Structure, theta: Theta, axes: Axes, gradient: Square) -> jax.Array:
     """G, M, M's Jacobian and the Hessian of its product with `gradient`, as one array to fetch."""
 
     def scaled(theta: jax.Array) -> jax.Array:

@@ -10,6 +10,7 @@ from jaxglmm import tolerances
 from jaxglmm.covariance.base import Axes, Structure
 from jaxglmm.design.arrays import Design, ResponseArrays
 from jaxglmm.families.parameter import Parameter
+from jaxglmm.linalg.shapes import Theta
 from jaxglmm.marginal.coordinates import Estimates
 from jaxglmm.marginal.layout import Layout
 from jaxglmm.marginal.matrices import Matrix, matrix_at
@@ -154,5 +155,5 @@ def _variance_components(covariance: Covariance) -> Iterator[Quantity]:
 
 
 @kernel(static_argnums=0)
-def _named(structure: Structure, theta: jax.Array, axes: Axes) -> tuple[dict, dict]:
+def _named(structure: Structure, theta: Theta, axes: Axes) -> tuple[dict, dict]:
     return structure.named_parameters(theta, axes), jax.jacrev(structure.named_parameters)(theta, axes)

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxglmm.design.arrays import ResponseArrays
 from jaxglmm.families.base import Family
+from jaxglmm.linalg.shapes import Scalar
 from jaxglmm.tiers import kernel
 
 
@@ -35,7 +37,9 @@ def threshold_intercept(response: ResponseArrays) -> Intercept | None:
 
 
 @kernel(static_argnums=(0, 1))
-def _shifted(family: Family, name: str, categories: jax.Array, eta: jax.Array, values: dict) -> jax.Array:
+def _shifted(
+    family: Family, name: str, categories: Float[jax.Array, " categories"], eta: Scalar, values: dict
+) -> Float[jax.Array, "3 categories"]:
     """Each category's log-likelihood: as given, and after the thresholds move with eta and against it."""
 
     def logliks(shift: jax.Array, sign: jax.Array) -> jax.Array:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxglmm import tolerances
 from jaxglmm.covariance.base import Axes, Structure
 from jaxglmm.linalg.curvature import Curvature
+from jaxglmm.linalg.shapes import Square, Theta
 from jaxglmm.marginal.glm import is_plain_normal
 from jaxglmm.marginal.matrices import Matrix
 from jaxglmm.marginal.problem import Point, Problem
@@ -66,7 +67,7 @@ def best_match(matrix: Matrix, moment: np.ndarray) -> np.ndarray | None:
 
 
 @kernel(static_argnums=0)
-def _maximise(structure: Structure, theta: jax.Array, axes: Axes, moment: jax.Array) -> jax.Array:
+def _maximise(structure: Structure, theta: Theta, axes: Axes, moment: Square) -> Theta:
     """The best theta that L-BFGS visits. Its line search may fail, and then it steps downhill."""
     import optax  # slow to import, and most fits never come here
 

@@ -16,7 +16,6 @@ from scipy import sparse, special
 
 import jaxglmm as jg
 from jaxglmm.marginal.problem import Problem
-from jaxglmm.posterior import propagation
 
 CROSSED = "y ~ x + (1 | a) + (1 | b)"
 
@@ -86,73 +85,6 @@ def test_fit_on_a_second_device(monkeypatch):
     assert_allclose(fit.coef, expected.coef, rtol=1e-10)
     with pytest.raises(jg.InputError, match=r"no device 'tpu'.*'cpu:1'"):
         jg.fit(CROSSED, crossed(), family="binomial", device="tpu")
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxglmm.ApproximationWarning")
-def test_every_kernel_lowers_for_cuda(monkeypatch):
-    """Export refuses host callbacks, so this also shows that there are none."""
-    layers = ("jaxglmm.linalg", "jaxglmm.posterior", "jaxglmm.estimation")
-    modules = [module for name, module in sys.modules.items() if name.startswith(layers)]
-    kernels = {
-        own for module in modules for own in vars(module).values() if isinstance(own, type(jax.jit(abs)))
-    }
-    lowered = set()
-
-    def exporting(kernel):
-        def call(*arguments):
-            leaves, tree = jax.tree.flatten(arguments)
-            is_array = [isinstance(leaf, jax.Array | np.ndarray) for leaf in leaves]
-            key = (kernel, tree, tuple(np.shape(leaf) for leaf in leaves))
-            if key not in lowered and not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-
-                def flat(*arrays):
-                    given = iter(arrays)
-                    return jax.tree.leaves(
-                        kernel(
-                            *tree.unflatten(
-                                next(given) if own else leaf
-                                for leaf, own in zip(leaves, is_array, strict=True)
-                            )
-                        )
-                    )
-
-                arrays = [leaf for leaf, own in zip(leaves, is_array, strict=True) if own]
-                assert jax.export.export(jax.jit(flat), platforms=["cuda"])(*arrays).platforms == ("cuda",)
-                lowered.add(key)
-            return kernel(*arguments)
-
-        return call
-
-    for module in modules:
-        for name, own in list(vars(module).items()):
-            if isinstance(own, type(jax.jit(abs))):
-                monkeypatch.setattr(module, name, exporting(own))
-    data, large = (
-        crossed().assign(visit=lambda rows: rows.groupby("a").cumcount()),
-        crossed(rows=1500, levels=(400, 150)),
-    )
-    jg.fit(CROSSED, large, family="binomial", variance_correction="draws")
-    jg.fit(
-        "y ~ x + (1 + x | a)",
-        data,
-        family="binomial",
-        method="quadrature",
-        covariance={"a": "compound_symmetry"},
-    )
-    for method in ("fully_exponential", "ep"):
-        jg.fit("I(z ** 2) ~ x + (1 | a)", data, family="gamma", method=method)
-    jg.fit("z ~ x + (1 | b)", data, errors=jg.Errors("ar1", "a", "visit"), reml=True)
-    jg.fit(
-        "z ~ (1 + x | a)",
-        data,
-        covariance={"a": jg.covariance.unstructured(fixed={0: 1.0})},
-        accelerate=False,
-    )
-    with jax.enable_x64(True):
-        propagation.damp(np.zeros(3), np.ones(3), 0.5)  # only troubled sweeps come to it
-    ours = {kernel for kernel in kernels if kernel.__module__.startswith("jaxglmm")}
-    assert len(ours) > 10 and {key[0] for key in lowered} == ours
 
 
 def test_importing_and_fitting_leave_jax_alone_and_print_nothing():

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglmm.families.base import Family
+from jaxglmm.linalg.shapes import PerRow, Scalar
 from jaxglmm.posterior.hermite import gauss_hermite
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.tiers import kernel, to_host
@@ -88,10 +89,10 @@ class Moment:
 
 
 @kernel(static_argnums=0)
-def _values(function: _Function, *arguments: Any) -> jax.Array:
-    return jax.vmap(function.__call__, (0, 0, None))(*arguments)
+def _values(function: _Function, state: State, columns: dict[str, PerRow], category: Scalar) -> PerRow:
+    return jax.vmap(function.__call__, (0, 0, None))(state, columns, category)
 
 
 @kernel(static_argnums=0)
-def _gradients(function: _Function, *arguments: Any) -> State:
-    return jax.vmap(jax.grad(function.__call__), (0, 0, None))(*arguments)
+def _gradients(function: _Function, state: State, columns: dict[str, PerRow], category: Scalar) -> State:
+    return jax.vmap(jax.grad(function.__call__), (0, 0, None))(state, columns, category)

@@ -15,11 +15,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from scipy import sparse
 
 from jaxglmm import tolerances
 from jaxglmm.design.arrays import ABSENT
 from jaxglmm.exceptions import ConvergenceWarning, InputError, warn
+from jaxglmm.linalg.shapes import EffectColumns, PerEffect
 from jaxglmm.linalg.system import Factor, System
 from jaxglmm.marginal.packing import row_places
 from jaxglmm.posterior.conditional import Data, Parameters, condition
@@ -183,7 +185,7 @@ class _Posterior:
 
 
 @kernel
-def _solve(system: System, factor: Factor, right: jax.Array) -> jax.Array:
+def _solve(system: System, factor: Factor, right: EffectColumns) -> EffectColumns:
     return system.solver.solve(factor, right)
 
 
@@ -193,9 +195,9 @@ def _mode_changes(
     parameters: Parameters,
     system: System,
     factor: Factor,
-    mode: jax.Array,
-    directions: Sequence[jax.Array],
-) -> jax.Array:
+    mode: PerEffect,
+    directions: Sequence[Float[jax.Array, "_coefficients directions"]],
+) -> Float[jax.Array, "effects directions"]:
     """The implicit function theorem on A'd1 = prior u, for each column of the responses' directions."""
 
     def pull(coefficients: tuple[jax.Array, ...]) -> jax.Array:
