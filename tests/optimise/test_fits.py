@@ -217,7 +217,7 @@ def test_separation_is_no_convergence():
     assert not fit.converged and fit.se.isna().all()
 
 
-def test_ctrl_c_stops_a_fit_at_once(monkeypatch):
+def test_ctrl_c_stops_a_fit_at_once(monkeypatch, ctrl_c):
     calls, evaluate = [], Problem.evaluate
 
     def interrupted(self, *arguments):
@@ -227,12 +227,8 @@ def test_ctrl_c_stops_a_fit_at_once(monkeypatch):
         return evaluate(self, *arguments)
 
     monkeypatch.setattr(Problem, "evaluate", interrupted)
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            jg.fit(CROSSED, crossed(), family="binomial", accelerate=False)
-    finally:
-        signal.signal(signal.SIGINT, handler)
+    with pytest.raises(KeyboardInterrupt):
+        jg.fit(CROSSED, crossed(), family="binomial", accelerate=False)
     assert len(calls) == 3 and not jax.config.jax_enable_x64
 
 

@@ -219,7 +219,7 @@ def test_binary_pairs_warn_and_name_a_better_method():
     pairs = {"g": g, "x": x, "won": rng.binomial(1, special.expit(0.5 * x + rng.normal(0, 3, 40)[g]))}
     # It is a ConvergenceWarning if the approximation is so poor that its equations have no root.
     with pytest.warns((ApproximationWarning, ConvergenceWarning), match="poor.*method='quadrature'"):
-        fit = jg.fit("won ~ x + (1 | g)", pairs, family="binomial")
+        fit = jg.fit("won ~ x + (1 | g)", pairs, family="binomial", method="fully_exponential")
     assert np.isfinite(fit.coef).all()
     assert "quadrature" in str(fit.summary())
 

@@ -53,6 +53,7 @@ def test_row_order(model, order):
 
 
 @pytest.mark.filterwarnings("ignore:Some labels of the group")  # such as "k1" and "k1."
+@pytest.mark.filterwarnings("ignore:Some labels:jaxglmm.DataWarning")  # some differ only in punctuation
 @each_model
 @seeded
 @given(groups=labels(20), arms=st.permutations(["low", "Mid", "über"]))

@@ -166,7 +166,7 @@ def test_errors_in_the_function_reach_the_caller_each_time():
             function(1.0)
 
 
-def test_ctrl_c_stops_an_endless_loop_and_the_kernel_still_works():
+def test_ctrl_c_stops_an_endless_loop_and_the_kernel_still_works(ctrl_c):
     count_down = kernel(lambda x: lax.while_loop(lambda x: x > 0, lambda x: x - 1, x))
     count_down(1.0)
     with force_tier("numpy"), pytest.raises(KeyboardInterrupt):
