@@ -101,7 +101,7 @@ class Fit:
 
     @property
     def loglik_method(self) -> str:
-        """Which approximation `loglik` is: "exact", "laplace", "ep" or "quadrature"."""
+        """Which approximation `loglik` is: "exact", "laplace", "ep", "quadrature" or "monte_carlo"."""
         return self._record.solution.loglik_method
 
     @property
@@ -150,7 +150,11 @@ class Fit:
 
     @property
     def details(self) -> dict[str, Any]:
-        """`expansion_size` and `variance_bias`; and `variance_correction`, `draws` or `nodes` if used."""
+        """`expansion_size` and `variance_bias`; and `variance_correction`, `draws` or `nodes` if used.
+
+        monte_carlo adds `monte_carlo_error` (in standard errors, of the worst function of the estimates),
+        `loglik_error`, `standard_error_error` (relative) and `r_hat`.
+        """
         return {"expansion_size": self._record.solution.expansion_size, **self._record.solution.details}
 
     @property

@@ -21,7 +21,7 @@ class Solution:
     flat: np.ndarray  # (parameters, directions): whatever moves along one has no standard error
     limits: np.ndarray  # those of them in which the estimate lies at infinity
     loglik: float
-    loglik_method: str  # "exact", "laplace", "ep" or "quadrature"
+    loglik_method: str  # "exact", "laplace", "ep", "quadrature" or "monte_carlo"
     effects: tuple[np.ndarray, ...]  # E[b] of each group, (levels, dimensions)
     effect_covariances: tuple[np.ndarray, ...]  # each level's var[b], given the parameters
     failure: str  # why the fit did not converge; empty if it did
@@ -35,6 +35,11 @@ class Solution:
     @property
     def converged(self) -> bool:
         return not self.failure
+
+    @property
+    def loglik_error(self) -> float:
+        """Its Monte Carlo standard deviation; zero unless it was sampled."""
+        return float(self.details.get("loglik_error", 0.0))
 
     @property
     def notes(self) -> tuple[str, ...]:

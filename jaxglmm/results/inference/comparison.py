@@ -14,6 +14,7 @@ from jaxglmm.results.inference.refitting import MAXIMISING, maximised, require_c
 from jaxglmm.results.record import Record
 
 _ROUNDING = 1e-3  # of a log-likelihood
+_CHANCE = 3.0  # Monte Carlo errors
 _COLUMNS = ["n_params", "loglik", "aic", "bic", "statistic", "df", "p_value", "loglik_method", "note"]
 
 
@@ -60,15 +61,18 @@ def _test(
         return {"note": f"no test: as many parameters as model {number}"}
     if not is_nested(small, small_rows, large, large_rows):
         return {"note": f"no test: model {number} is not nested in it"}
-    if gain < -_ROUNDING:
+    error = np.hypot(small.solution.loglik_error, large.solution.loglik_error)
+    if gain < -_ROUNDING - _CHANCE * error:
         return {
             "note": f"no test: it fits worse than model {number}, so it is not nested or not at its maximum"
         }
-    on_boundary = tests_a_boundary(small, small_rows, large, large_rows)
+    notes = [f"the statistic has a Monte Carlo error of {2 * error:.2g}"] if error else []
+    if tests_a_boundary(small, small_rows, large, large_rows):
+        notes.append("tests a variance or dispersion on its boundary, so p is conservative")
     statistic = 2 * np.maximum(gain, 0.0)
     return {
         "statistic": statistic,
         "df": df,
         "p_value": chi_square_p_value(statistic, df),
-        "note": "tests a variance or dispersion on its boundary, so p is conservative" if on_boundary else "",
+        "note": "; ".join(notes),
     }

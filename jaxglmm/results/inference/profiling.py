@@ -22,6 +22,7 @@ _LONGEST_LOG_STEP = 2.0
 _NEGLIGIBLE = 1e-4  # change in log-likelihood
 _HIGHER = 1e-2  # a rise above the fit that no rounding or quadrature error explains
 _ON_TARGET = 5e-4  # in zeta; interpolation does the rest
+_CHANCE = 4.0  # Monte Carlo errors of one log-likelihood, by which two may differ
 
 
 class Node(NamedTuple):
@@ -54,12 +55,15 @@ class Profiler:
         self.options = replace(
             fit.options, standard_errors=False, accelerate=True, tolerance=1e-3, max_iterations=50
         )
-        self.methods = stages(self.problem, self.options)
+        self.methods = stages(self.problem, replace(self.options, tolerance=fit.options.tolerance))
         ending = run(self.problem, self.methods, self.options, self.problem.coordinates.start, is_close=True)
         if ending is None:
             raise InputError("The likelihood cannot be evaluated at the estimates. Fit the model again.")
         self.theta, self.information = self.problem.coordinates.start, ending.state.information
         self.methods[-1] = ending.method  # with its nodes chosen
+        # Sampled log-likelihoods differ by chance. Those near the peak share this run's error, not the fit's.
+        self.noise = fit.solution.loglik_error
+        self.peak = ending.point.loglik if self.noise else self.peak
         self.limits = natural_directions(self.problem.coordinates, ending.findings.limits)
         self._sides: dict[tuple[int, int], Side | None] = {}
 
@@ -79,7 +83,7 @@ class Profiler:
             side = self.side(self._variances(quantity)[0], direction)
             return side and replace(side, values=np.sqrt(side.values), limit=float(np.sqrt(side.limit)))
         floor, end = self._floor(quantity), ENDS[quantity.range][direction > 0]
-        if floor > self.peak - _NEGLIGIBLE:
+        if floor > self.peak - _NEGLIGIBLE - self.noise:
             return Side(np.array([end]), np.array([floor]), end, at_end=True)
         if limit_side(quantity, self.limits) == direction:
             return Side(np.array([quantity.value]), np.array([self.peak]), end, at_end=True)
@@ -131,7 +135,7 @@ class Profiler:
                 if failures > (1 if np.isfinite(floor) else _MAX_FAILURES):
                     break
                 continue
-            if node.loglik > self.peak + _HIGHER:
+            if node.loglik > self.peak + _HIGHER + _CHANCE * self.noise:
                 return side(np.nan, failure="the profile rises above the fit, which is only a local maximum")
             advance = direction * (node.h - last.h)
             if not is_log and abs(node.h - end) < 1e-4 * step:
@@ -143,9 +147,11 @@ class Profiler:
             if self.zeta(node.loglik) >= self.goal:
                 limit = float(gauge.scale.back(self._crossing(gauge, last, node)))
                 return side(limit, failure="the profile is not smooth near its limit" * bool(np.isnan(limit)))
-            may_level = may_level or self.peak - node.loglik > _HIGHER
+            may_level = may_level or self.peak - node.loglik > _HIGHER + _CHANCE * self.noise
             has_levelled = (
-                may_level and len(nodes) > 3 and abs(nodes[-4].loglik - node.loglik) < 10 * _NEGLIGIBLE
+                may_level
+                and len(nodes) > 3
+                and abs(nodes[-4].loglik - node.loglik) < 10 * _NEGLIGIBLE + self.noise
             )
             if (not is_log and node.h == end) or (has_levelled and (is_log or np.isinf(end))):
                 return side(end, at_end=True)
@@ -160,7 +166,7 @@ class Profiler:
             short, beyond = self.goal - self.zeta(inner.loglik), self.zeta(outer.loglik) - self.goal
             share = short / (short + beyond)
             h = inner.h + share * (outer.h - inner.h)
-            if min(short, beyond) < _ON_TARGET:
+            if min(short, beyond) < _ON_TARGET + self.noise / self.goal:
                 return h
             penalty = QuadraticPenalty(gauge, h, inner.slope + share * (outer.slope - inner.slope), stiffness)
             node = self._settle(inner if share < 0.5 else outer, penalty)
@@ -172,7 +178,7 @@ class Profiler:
     def _settle(self, near: Node, penalty: QuadraticPenalty) -> Node | None:
         start = off_boundary(self.problem, near.theta)
         ending = run(self.problem, self.methods, self.options, start, is_close=True, penalty=penalty)
-        if ending is None or not ending.converged:
+        if ending is None or not ending.converged or ending.method.failure:
             return None
         theta = ending.point.theta
         h = penalty.gauge.read(theta)[0]

@@ -19,7 +19,8 @@ from jaxglmm.results.quantities import quantities
 
 
 def compare_methods(design: Design, base: Options, methods: str | Iterable[str] | None) -> pd.DataFrame:
-    names = METHODS if methods is None else [methods] if isinstance(methods, str) else methods
+    quick = [name for name, entry in METHODS.items() if not entry.kind.is_sampled]
+    names = quick if methods is None else [methods] if isinstance(methods, str) else methods
     runs = {name: replace(base, method=name, standard_errors=False) for name in names}
     notes, records = [], []
     with jax.enable_x64(True):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy.linalg import orth
 
@@ -96,7 +97,7 @@ class Chart:
             root @ (np.eye(len(root)) + change / 2 - change @ change / 8)
             for root, change in zip(self.anchor.roots, changes, strict=True)
         )
-        return Parameters(tuple(map(np.add, self.anchor.coefficients, moves)), roots)
+        return Parameters(jax.tree.map(np.add, self.anchor.coefficients, moves), roots)
 
     def gradient(self, score: Parameters, position: np.ndarray) -> np.ndarray:
         """The chain rule back through `parameters`."""
@@ -118,7 +119,7 @@ class Chart:
 
     @cached_property
     def _lengths(self) -> list[int]:
-        return [len(part) for part in (*self.anchor.coefficients, *self.directions)]
+        return [*map(len, self.anchor.coefficients), *map(len, self.directions)]
 
     def _split(self, vector: np.ndarray) -> tuple[Any, list[np.ndarray]]:
         """Each response's part, and each group's sum of directions."""

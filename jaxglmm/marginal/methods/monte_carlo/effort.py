@@ -20,7 +20,7 @@ def count_chains(problem: Problem) -> int:
 
 
 def longer_run(length: int, shortfall: float) -> int:
-    """For errors that are `shortfall` times their goal. A short run may misjudge them, so growth is bounded."""
+    """For errors that are `shortfall` times their goal. Growth is bounded: short runs misjudge them."""
     return min(int(np.ceil(length * min(_SPARE * shortfall**2, 8.0))), LONGEST_RUN)
 
 

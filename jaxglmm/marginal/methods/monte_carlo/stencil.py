@@ -74,8 +74,8 @@ class Stencil:
         """The rest: (coordinates, blocks, chains)."""
         system = self.marginal.system
         moved = [block_excess(node.posterior, system, partition, chains.z) for node in self.nodes]
-        moved = np.reshape(to_host(moved), (len(moved), *chains.excess.shape))
-        return (moved - np.asarray(chains.excess)) / self.steps[:, None, None]
+        changes = np.reshape(to_host(moved), (len(moved), *chains.excess.shape)) - np.asarray(chains.excess)
+        return changes / self.steps[:, None, None]
 
     def mean_hessian(self, z: EffectByChain) -> np.ndarray:
         """Of the log mass plus the excess, for sites that move in straight lines."""

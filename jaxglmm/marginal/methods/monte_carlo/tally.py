@@ -57,7 +57,7 @@ class Tally:
         return self.stencil.mass_slopes + self.sums.slopes.sum(1).T / self.length - bend
 
     def score_covariances(self) -> np.ndarray:
-        """Each chain's part in the second term of Louis's identity, to which only a block's own slopes add."""
+        """Each chain's part in the second term of Louis's identity. Different blocks do not covary."""
         by_chain = self.sums.slopes / self.length
         means = by_chain.mean(2)
         cross = np.tensordot(by_chain.transpose(2, 0, 1), means, (2, 1))
@@ -75,7 +75,7 @@ class Tally:
 
     @property
     def r_hat(self) -> float:
-        """Gelman and Rubin's ratio of the spread among all chains to that within one, for the worst effect."""
+        """Gelman and Rubin's ratio of all chains' spread to one chain's, for the worst effect."""
         means = self.sums.z / self.length
         within = self.sums.squares / self.draws - np.mean(means**2, axis=1)
         ratios = means.var(axis=1, ddof=1) / np.maximum(within, np.finfo(float).eps)
