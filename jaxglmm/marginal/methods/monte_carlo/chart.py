@@ -3,11 +3,8 @@
 The likelihood is smooth in G on a boundary, where it is not in G's root, and G knows no rotation.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scipy.linalg import orth
 
@@ -42,90 +39,109 @@ def find_spans(problem: Problem) -> tuple[Span, ...]:
     )
 
 
-@dataclass(frozen=True)
-class Chart:
-    """At the coordinates t, the coefficients have moved by t, and G = L (I + sum of t D) L'."""
+class GroupChart(NamedTuple):
+    """At the coordinates t, G = F S (I + sum of t D) S F', for the anchor's principal axes F and sds S."""
 
-    anchor: Parameters  # with each L
-    directions: tuple[np.ndarray, ...]  # each group's D, orthonormal: (directions, k, k)
+    frame: np.ndarray  # F
+    sds: np.ndarray
+    rotation: np.ndarray  # the root F S times this is the model's, so that the effects u mean the same
+    directions: np.ndarray  # D, orthonormal: (directions, k, k)
+
+    @staticmethod
+    def near(root: np.ndarray, span: Span, information: np.ndarray) -> "GroupChart":
+        """Anchored just inside any boundary. On it the chains would say nothing of a variance."""
+        axes, sds, rotation = np.linalg.svd(np.linalg.solve(span.basis, root))
+        # A variance near zero has a standard error of about 1 / precision.
+        precisions = np.sqrt(span.n_levels / 2) * np.diag(axes.T @ information @ axes)
+        least = tolerances.INSIDE_BOUNDARY / np.maximum(precisions, 1.0)
+        lifts = np.maximum(least - sds**2, 0.0) * bool(len(span.changes))
+        sds = np.sqrt(sds**2 + lifts)
+        changes = np.concatenate([axes.T @ span.changes @ axes, [np.diag(lifts)]]) / np.outer(sds, sds)
+        columns = [change.ravel() / np.linalg.norm(change) for change in changes if change.any()]
+        directions = _independent(np.transpose(columns)).T.reshape(-1, *root.shape)
+        return GroupChart(span.basis @ axes, sds, rotation, directions)
+
+    def position(self, root: np.ndarray) -> np.ndarray:
+        ratio = self._whitened(root)
+        return np.tensordot(self.directions, ratio @ ratio.T - np.eye(len(root)), 2)
+
+    def score(self, gradient: np.ndarray, root: np.ndarray) -> np.ndarray:
+        """The chain rule back through `position`."""
+        by_ratio = 2 * np.tensordot(gradient, self.directions, 1) @ self._whitened(root)
+        return np.linalg.solve(self.frame.T, by_ratio / self.sds[:, None])
+
+    def root(self, position: np.ndarray) -> np.ndarray:
+        """The symmetric root moves least, so it carries draws along with the least noise."""
+        sds, axes = self._principal_axes(position)
+        return self.frame @ (axes * sds) @ axes.T @ self.rotation
+
+    def gradient(self, score: np.ndarray, position: np.ndarray) -> np.ndarray:
+        """The chain rule back through `root`, by the Lyapunov equation of a square root."""
+        sds, axes = self._principal_axes(position)
+        on_axes = axes.T @ self.frame.T @ score @ self.rotation.T @ axes
+        by_matrix = axes @ (on_axes / (sds[:, None] + sds)) @ axes.T
+        return np.tensordot(self.directions, by_matrix * np.outer(self.sds, self.sds), 2)
+
+    def _whitened(self, root: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(self.frame, root) / self.sds[:, None]
+
+    def _principal_axes(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        whitened = np.eye(len(self.sds)) + np.tensordot(position, self.directions, 1)
+        variances, axes = np.linalg.eigh(whitened * np.outer(self.sds, self.sds))
+        return np.sqrt(variances), axes
+
+
+class Chart(NamedTuple):
+    """The coordinates are the moves of the coefficients, and then each group's."""
+
+    coefficients: tuple[Any, ...]  # at the anchor
+    groups: tuple[GroupChart, ...]
 
     @staticmethod
     def near(
         marginal: Marginal, parameters: Parameters, weights: np.ndarray, spans: tuple[Span, ...]
     ) -> "Chart":
-        """Anchored just inside any boundary. On it the chains would say nothing of a variance."""
-        roots: list[Any] = []
-        directions = []
         informations = _level_informations(marginal, parameters, weights, spans)
-        for root, span, information in zip(parameters.roots, spans, informations, strict=True):
-            axes, sds, rotation = np.linalg.svd(np.linalg.solve(span.basis, root))
-            # A variance near zero has a standard error of about 1 / precision.
-            precisions = np.sqrt(span.n_levels / 2) * np.diag(axes.T @ information @ axes)
-            least = tolerances.INSIDE_BOUNDARY / np.maximum(precisions, 1.0)
-            lifts = np.maximum(least - sds**2, 0.0) * bool(len(span.changes))
-            scaled_root = (axes * np.sqrt(sds**2 + lifts)) @ rotation
-            changes = np.concatenate([span.changes, [(axes * lifts) @ axes.T]])
-            inverse = np.linalg.inv(scaled_root)
-            whitened = (inverse @ changes @ inverse.T).reshape(len(changes), -1)
-            lengths = np.linalg.norm(whitened, axis=1)
-            independent = _independent(whitened[lengths > 0].T / lengths[lengths > 0])
-            roots.append(span.basis @ scaled_root)
-            directions.append(independent.T.reshape(-1, *root.shape))
-        return Chart(Parameters(parameters.coefficients, tuple(roots)), tuple(directions))
-
-    @property
-    def size(self) -> int:
-        return sum(self._lengths)
+        roots = map(np.asarray, parameters.roots)
+        return Chart(parameters.coefficients, tuple(map(GroupChart.near, roots, spans, informations)))
 
     @property
     def n_coefficients(self) -> int:
-        return sum(map(len, self.anchor.coefficients))
+        return sum(map(len, self.coefficients))
+
+    @property
+    def size(self) -> int:
+        return self.n_coefficients + sum(len(group.directions) for group in self.groups)
 
     def position(self, parameters: Parameters) -> np.ndarray:
-        moves = list(map(np.subtract, parameters.coefficients, self.anchor.coefficients))
-        for root, anchor, directions in zip(
-            parameters.roots, self.anchor.roots, self.directions, strict=True
-        ):
-            ratio = np.linalg.solve(anchor, root)
-            moves.append(np.tensordot(directions, ratio @ ratio.T - np.eye(len(root)), 2))
-        return np.concatenate(moves)
-
-    def parameters(self, position: np.ndarray) -> Parameters:
-        """For a short move: the roots are right to second order."""
-        moves, changes = self._split(position)
-        roots: Any = tuple(
-            root @ (np.eye(len(root)) + change / 2 - change @ change / 8)
-            for root, change in zip(self.anchor.roots, changes, strict=True)
-        )
-        return Parameters(jax.tree.map(np.add, self.anchor.coefficients, moves), roots)
-
-    def gradient(self, score: Parameters, position: np.ndarray) -> np.ndarray:
-        """The chain rule back through `parameters`."""
-        parts: list[Any] = list(score.coefficients)
-        groups = zip(score.roots, self.anchor.roots, self._split(position)[1], self.directions, strict=True)
-        for by_root, root, change, directions in groups:
-            inner = root.T @ np.asarray(by_root)
-            parts.append(np.tensordot(directions, inner / 2 - (inner @ change + change @ inner) / 8, 2))
-        return np.concatenate(parts)
+        moves = map(np.subtract, parameters.coefficients, self.coefficients)
+        roots = map(np.asarray, parameters.roots)
+        return np.concatenate([*moves, *map(GroupChart.position, self.groups, roots)])
 
     def score(self, gradient: np.ndarray, parameters: Parameters) -> Parameters:
         """The chain rule back through `position`."""
-        by_coefficients, by_changes = self._split(gradient)
-        by_roots: Any = tuple(
-            2 * np.linalg.solve(anchor.T, by_change @ np.linalg.solve(anchor, root))
-            for root, anchor, by_change in zip(parameters.roots, self.anchor.roots, by_changes, strict=True)
-        )
+        by_coefficients, by_groups = self._split(gradient)
+        roots = map(np.asarray, parameters.roots)
+        by_roots: Any = tuple(map(GroupChart.score, self.groups, by_groups, roots))
         return Parameters(by_coefficients, by_roots)
 
-    @cached_property
-    def _lengths(self) -> list[int]:
-        return [*map(len, self.anchor.coefficients), *map(len, self.directions)]
+    def parameters(self, position: np.ndarray) -> Parameters:
+        moves, of_groups = self._split(position)
+        roots: Any = tuple(map(GroupChart.root, self.groups, of_groups))
+        return Parameters(tuple(map(np.add, self.coefficients, moves)), roots)
+
+    def gradient(self, score: Parameters, position: np.ndarray) -> np.ndarray:
+        """The chain rule back through `parameters`."""
+        by_roots, of_groups = map(np.asarray, score.roots), self._split(position)[1]
+        return np.concatenate(
+            [*score.coefficients, *map(GroupChart.gradient, self.groups, by_roots, of_groups)]
+        )
 
     def _split(self, vector: np.ndarray) -> tuple[Any, list[np.ndarray]]:
-        """Each response's part, and each group's sum of directions."""
-        parts, first = np.split(vector, np.cumsum(self._lengths)[:-1]), len(self.anchor.coefficients)
-        pairs = zip(parts[first:], self.directions, strict=True)
-        return tuple(parts[:first]), [np.tensordot(part, directions, 1) for part, directions in pairs]
+        """Each response's part, and each group's."""
+        lengths = [*map(len, self.coefficients), *(len(group.directions) for group in self.groups)]
+        parts, first = np.split(vector, np.cumsum(lengths)[:-1]), len(self.coefficients)
+        return tuple(parts[:first]), parts[first:]
 
 
 def _independent(columns: np.ndarray) -> np.ndarray:

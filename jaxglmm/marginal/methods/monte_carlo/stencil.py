@@ -43,7 +43,7 @@ class Stencil:
         """None if the base fails there."""
         marginal, here = trial.marginal, trial.evaluation
         chart = Chart.near(marginal, here.parameters, np.asarray(_sites(here).precision), spans)
-        anchor = base.evaluate(marginal, chart.anchor, here, tolerances.EXACT_SCORE)
+        anchor = base.evaluate(marginal, chart.parameters(np.zeros(chart.size)), here, tolerances.EXACT_SCORE)
         eta, scales, nodes = np.asarray(_sites(anchor).centre), _scales(trial, chart, spans), []
         for position in [np.zeros(chart.size), *np.diag(tolerances.STENCIL_STEP * scales)]:
             parameters = chart.parameters(position)
@@ -112,7 +112,7 @@ def _scales(trial: Trial, chart: Chart, spans: tuple[Span, ...]) -> np.ndarray:
     # A parameter that is held at the end of its range has no standard error.
     of_coefficients = np.minimum(np.where(errors > 0, errors, np.inf), trial.sizes[:first])
     of_groups = [
-        np.full(len(directions), np.sqrt(2 / span.n_levels))
-        for directions, span in zip(chart.directions, spans, strict=True)
+        np.full(len(group.directions), np.sqrt(2 / span.n_levels))
+        for group, span in zip(chart.groups, spans, strict=True)
     ]
     return np.concatenate([of_coefficients, *of_groups])
