@@ -123,8 +123,8 @@ LINEAR_FIXED_POINT = 1e-10  # relative, of the derivative of ep's sites
 # --- Markov chains
 
 MONTE_CARLO_ERROR = 0.03  # s.e.; it adds a thousandth to the variance of an estimate
-STANDARD_ERROR_SHARE = 0.3  # of that tolerance, as a relative error of the standard errors: under 1%
-ANCHOR_REACH = 0.8  # s.e. per root of that tolerance; the correction's error grows as the square of a move
+STANDARD_ERROR_ERROR = 0.01  # relative, so that a standard error is seldom 2% off
+CHANCE_MOVE = 2.0  # Monte Carlo errors by which a root may lie off its anchor, beyond that tolerance
 CORRECTION_RADIUS = 8.0  # s.e.; bends the correction by a thousandth within its reach, and bounds it far away
 INSIDE_BOUNDARY = 0.2  # s.e. of a variance; a nearer anchor is noisier, and a further one out of reach
 STENCIL_STEP = 1e-3  # s.e.; longer than DIFFERENCE_STEP, since the base's truncation error cancels most of it

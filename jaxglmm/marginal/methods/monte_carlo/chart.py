@@ -82,6 +82,10 @@ class GroupChart(NamedTuple):
         by_matrix = axes @ (on_axes / (sds[:, None] + sds)) @ axes.T
         return np.tensordot(self.directions, by_matrix * np.outer(self.sds, self.sds), 2)
 
+    def ratio(self, root: np.ndarray) -> np.ndarray:
+        """The matrix that takes the anchor's root to this one, from the right."""
+        return self.rotation.T @ self._whitened(root)
+
     def _whitened(self, root: np.ndarray) -> np.ndarray:
         return np.linalg.solve(self.frame, root) / self.sds[:, None]
 

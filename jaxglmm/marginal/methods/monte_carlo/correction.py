@@ -11,7 +11,7 @@ from jaxglmm.linalg.curvature import Curvature
 from jaxglmm.marginal.method import Trial
 from jaxglmm.marginal.methods.monte_carlo.chart import Chart
 from jaxglmm.marginal.methods.monte_carlo.tally import Tally
-from jaxglmm.marginal.model import Evaluation
+from jaxglmm.marginal.model import Evaluation, Posterior
 from jaxglmm.posterior.conditional import Parameters
 
 
@@ -32,14 +32,13 @@ class Correction:
     hessian_noise: np.ndarray  # deviations, whose squares sum to its variance
     radii: np.ndarray  # beyond which it levels off, so that the base alone says where the likelihood ends
     information_root: np.ndarray  # turns a move into standard errors
-    mean_change: np.ndarray
-    block_changes: list[np.ndarray]
+    effect_changes: list[tuple[np.ndarray, np.ndarray]]  # of each group's mean and levels' variances
 
     @staticmethod
     def of(tally: Tally) -> "Correction":
         """The Hessian is Louis's: the mean of the draws' Hessians, plus the covariance of their scores."""
         stencil = tally.stencil
-        terms = np.array(tally.mean_hessians), tally.score_covariances()
+        terms = tally.batched_hessians(), tally.score_covariances()
         hessian = terms[0].mean(0) + terms[1].mean(0)
         axes = Curvature.of(-hessian, stencil.scales).axes
         errors = np.linalg.norm(axes, axis=1)
@@ -52,19 +51,17 @@ class Correction:
             np.concatenate([_deviations(term) for term in terms]),
             tolerances.CORRECTION_RADIUS * errors,
             np.linalg.inv(axes),
-            *tally.effect_changes(),
+            tally.effect_changes(),
         )
 
     def applied(self, base: Evaluation) -> Evaluation:
         position, slopes = self._levelled(base.parameters)
         gradient, bend = self.gradients.mean(0), self.hessian @ position
         change = self.chart.score(slopes * (gradient + bend), base.parameters)
-        blocks: Any = tuple(map(np.add, base.posterior.blocks, self.block_changes))
-        mean: Any = np.add(base.posterior.mean, self.mean_change)
         return base._replace(
             loglik=base.loglik + self.level + position @ (gradient + bend / 2),
             score=jax.tree.map(np.add, base.score, change),
-            posterior=replace(base.posterior, mean=mean, blocks=blocks),
+            posterior=self._with_effects(base.posterior, base.parameters),
         )
 
     def distance(self, first: Parameters, second: Parameters) -> float:
@@ -88,6 +85,17 @@ class Correction:
             float(np.linalg.norm(variance_noise, axis=0).max(initial=0.0) / 2),
             float(np.linalg.norm(np.vstack([gradient_noise, bend_noise / 2]) @ position)),
         )
+
+    def _with_effects(self, base: Posterior, parameters: Parameters) -> Posterior:
+        """The data move u in proportion to G's root, so on a boundary the changes vanish with it."""
+        means, blocks = [], []
+        groups = zip(self.chart.groups, parameters.roots, self.effect_changes, base.blocks, strict=True)
+        for group, root, (mean_change, block_change), block in groups:
+            ratio = group.ratio(np.asarray(root))
+            means.append(np.ravel(mean_change @ ratio))
+            blocks.append(np.asarray(block) + ratio.T @ block_change @ ratio)
+        moments: tuple[Any, Any] = np.asarray(base.mean) + np.concatenate(means), tuple(blocks)
+        return replace(base, mean=moments[0], blocks=moments[1])
 
     def _levelled(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates, bounded by the radii, and their derivatives."""

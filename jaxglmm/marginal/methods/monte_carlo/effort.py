@@ -6,7 +6,7 @@ from jaxglmm.marginal.methods.monte_carlo.tally import HESSIAN_INTERVAL
 from jaxglmm.marginal.problem import Problem
 
 # Transitions of each chain.
-SHORTEST_RUN, LONGEST_RUN = 3 * HESSIAN_INTERVAL, 4096
+SHORTEST_RUN, LONGEST_RUN = 48, 2048
 SHORTEST_ANNEALING, LONGEST_ANNEALING = 32, 512
 MOST_ANCHORS = 8
 

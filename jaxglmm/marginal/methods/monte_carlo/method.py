@@ -84,7 +84,7 @@ class MonteCarlo(Method):
             return self._anchored(trial)
         errors = measurement.correction.errors(trial.observed())
         moved = measurement.correction.distance(trial.evaluation.parameters, measurement.root)
-        if moved > tolerances.ANCHOR_REACH * np.sqrt(self.plan.tolerance) + 2 * min(errors.estimates, 0.5):
+        if moved > self.plan.tolerance + tolerances.CHANCE_MOVE * errors.estimates:
             return self._anchored(trial)
         if measurement.errors is not None:
             return None
@@ -133,9 +133,10 @@ class MonteCarlo(Method):
         )
 
     def _shortfall(self, errors: Errors) -> float:
-        """The largest ratio of an error to its goal."""
-        of_errors = self.plan.wants_standard_errors * errors.standard_errors / tolerances.STANDARD_ERROR_SHARE
-        return max(errors.estimates, of_errors) / self.plan.tolerance
+        """The largest ratio of an error to its goal. A loose tolerance loosens that of the standard errors too."""
+        looseness = max(self.plan.tolerance / tolerances.MONTE_CARLO_ERROR, 1.0)
+        of_errors = errors.standard_errors / (looseness * tolerances.STANDARD_ERROR_ERROR)
+        return max(errors.estimates / self.plan.tolerance, self.plan.wants_standard_errors * of_errors)
 
     def _anchored(self, trial: Trial) -> Method:
         """With a first, short run at this root."""

@@ -13,7 +13,8 @@ from jaxglmm.posterior.hamiltonian import Chains
 from jaxglmm.posterior.standardised import excess_moments
 from jaxglmm.tiers import to_host
 
-HESSIAN_INTERVAL = 16  # transitions; the mean Hessian is the dearest term, and the least noisy
+HESSIAN_INTERVAL = 2  # transitions; the mean Hessian is the dearest term, and neighbours say much the same
+_BATCHES = 12  # of consecutive mean Hessians, long enough to be nearly independent
 
 
 class _Sums(NamedTuple):
@@ -46,7 +47,7 @@ class Tally:
             chains = self.sampler.advance(chains, number)
             terms = self._terms(chains)
             sums = terms if sums is None else jax.tree.map(np.add, sums, terms)
-            if number % HESSIAN_INTERVAL == HESSIAN_INTERVAL // 2:
+            if number % HESSIAN_INTERVAL == 0:
                 hessians.append(self.stencil.mean_hessian(chains.z))
             report(f"{(number + 1) * self.sampler.n_chains:,} of {length * self.sampler.n_chains:,} draws")
         return replace(self, chains=chains, length=length, sums=sums, mean_hessians=tuple(hessians))
@@ -56,6 +57,10 @@ class Tally:
         bend = 0.5 * self.stencil.steps * np.diag(np.mean(self.mean_hessians, axis=0))
         return self.stencil.mass_slopes + self.sums.slopes.sum(1).T / self.length - bend
 
+    def batched_hessians(self) -> np.ndarray:
+        """The first term of Louis's identity, in each stretch of the run."""
+        return np.array([batch.mean(0) for batch in np.array_split(np.array(self.mean_hessians), _BATCHES)])
+
     def score_covariances(self) -> np.ndarray:
         """Each chain's part in the second term of Louis's identity. Different blocks do not covary."""
         by_chain = self.sums.slopes / self.length
@@ -63,11 +68,11 @@ class Tally:
         cross = np.tensordot(by_chain.transpose(2, 0, 1), means, (2, 1))
         return self.sums.products / self.length - cross - cross.swapaxes(1, 2) + means @ means.T
 
-    def effect_changes(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        """What the sites' mean of u, and their levels' variances, lack."""
+    def effect_changes(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each group, what the sites' mean of u and their levels' variances lack."""
         shift, products = jax.tree.map(lambda total: total / self.length, self.sums.moments)
         by_group = zip(products, self.sampler.system.operator.split(shift), strict=True)
-        return shift, [product - part[:, :, None] * part[:, None] for product, part in by_group]
+        return [(part, product - part[:, :, None] * part[:, None]) for product, part in by_group]
 
     @property
     def excess_variance(self) -> float:
