@@ -133,7 +133,7 @@ class MonteCarlo(Method):
         )
 
     def _shortfall(self, errors: Errors) -> float:
-        """The largest ratio of an error to its goal. A loose tolerance loosens that of the standard errors too."""
+        """The largest ratio of an error to its goal. A loose tolerance loosens both goals."""
         looseness = max(self.plan.tolerance / tolerances.MONTE_CARLO_ERROR, 1.0)
         of_errors = errors.standard_errors / (looseness * tolerances.STANDARD_ERROR_ERROR)
         return max(errors.estimates / self.plan.tolerance, self.plan.wants_standard_errors * of_errors)
@@ -168,8 +168,22 @@ class MonteCarlo(Method):
         measurement = measurement._replace(
             correction=replace(measurement.correction, level=level), level_error=weight.error
         )
-        unmixed = (
+        return replace(self, measurement=measurement, failure=_why_untrustworthy(tally))
+
+
+def _why_untrustworthy(tally: Tally) -> str:
+    if tally.r_hat > tolerances.R_HAT:
+        return (
             f"the chains of monte_carlo do not mix (R-hat is {tally.r_hat:.2f} after {tally.draws:,} draws), "
             "so its errors cannot be trusted. The effects' posterior may have several modes"
         )
-        return replace(self, measurement=measurement, failure=unmixed * (tally.r_hat > tolerances.R_HAT))
+    # At a limit both scores vanish, so no correction can move the estimate. Their signs still tell.
+    stencil, scores = tally.stencil, tally.scores()
+    outward = scores * np.sign(stencil.centre.base_score)
+    error = outward.std(0, ddof=1) / np.sqrt(len(outward))
+    if np.any(stencil.is_held & (outward.mean(0) < -tolerances.CHANCE_SCORE * error)):
+        return (
+            "the exact likelihood rises away from the end of the range at which a parameter of the family "
+            "has stopped, and monte_carlo cannot follow it. Hold that parameter at a few values, with params="
+        )
+    return ""

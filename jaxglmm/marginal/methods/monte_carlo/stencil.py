@@ -37,6 +37,7 @@ class Stencil:
     centre: Node
     nodes: tuple[Node, ...]  # one for each coordinate
     scales: np.ndarray  # roughly each coordinate's standard error, or its unit if that is less
+    is_held: np.ndarray  # at the end of its range
 
     @staticmethod
     def at(trial: Trial, base: Method, spans: tuple[Span, ...]) -> "Stencil | None":
@@ -44,7 +45,8 @@ class Stencil:
         marginal, here = trial.marginal, trial.evaluation
         chart = Chart.near(marginal, here.parameters, np.asarray(_sites(here).precision), spans)
         anchor = base.evaluate(marginal, chart.parameters(np.zeros(chart.size)), here, tolerances.EXACT_SCORE)
-        eta, scales, nodes = np.asarray(_sites(anchor).centre), _scales(trial, chart, spans), []
+        scales, is_held = _scales(trial, chart, spans)
+        eta, nodes = np.asarray(_sites(anchor).centre), []
         for position in [np.zeros(chart.size), *np.diag(tolerances.STENCIL_STEP * scales)]:
             parameters = chart.parameters(position)
             found = base.evaluate(marginal, parameters, anchor, tolerances.EXACT_SCORE)
@@ -54,7 +56,7 @@ class Stencil:
                 return None
             score = chart.gradient(found.score, position)
             nodes.append(Node(position, parameters, sites, to_device(posterior), score))
-        return Stencil(marginal, chart, anchor, nodes[0], tuple(nodes[1:]), scales)
+        return Stencil(marginal, chart, anchor, nodes[0], tuple(nodes[1:]), scales, is_held)
 
     @property
     def steps(self) -> np.ndarray:
@@ -101,18 +103,14 @@ def _sites(evaluation: Evaluation) -> Sites:
     return posterior.extra.sweep.current
 
 
-def _scales(trial: Trial, chart: Chart, spans: tuple[Span, ...]) -> np.ndarray:
+def _scales(trial: Trial, chart: Chart, spans: tuple[Span, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """And which coordinates are held, and so have no standard error."""
     first, parameters = chart.n_coefficients, trial.evaluation.parameters
-    errors = np.array(
-        [
-            np.linalg.norm(trial.in_standard_errors(chart.score(axis, parameters)))
-            for axis in np.eye(chart.size)[:first]
-        ]
-    )
-    # A parameter that is held at the end of its range has no standard error.
+    unit_scores = [chart.score(axis, parameters) for axis in np.eye(chart.size)[:first]]
+    errors = np.array([np.linalg.norm(trial.in_standard_errors(score)) for score in unit_scores])
     of_coefficients = np.minimum(np.where(errors > 0, errors, np.inf), trial.sizes[:first])
     of_groups = [
         np.full(len(group.directions), np.sqrt(2 / span.n_levels))
         for group, span in zip(chart.groups, spans, strict=True)
     ]
-    return np.concatenate([of_coefficients, *of_groups])
+    return np.concatenate([of_coefficients, *of_groups]), np.pad(errors == 0, (0, chart.size - first))
