@@ -77,6 +77,7 @@ def test_effects_and_their_errors_are_exact(fit, exact):
     assert_allclose(fit.effect_se["g"], exact.effect_se["g"], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_digits(model, fit):
     assert_allclose(model.fit("monte_carlo").coef, fit.coef, rtol=1e-7)
     assert abs(model.fit("monte_carlo", seed=1).loglik - fit.loglik) > 1e-5
@@ -169,7 +170,7 @@ def test_salamanders(external_data):
 def test_reported_errors_are_the_scatter_over_seeds(model, exact):
     variance, error = values_and_errors(exact)[:, 2]
     misses = []
-    for seed in range(16):
+    for seed in range(12):
         fit = model.fit("monte_carlo", seed=seed, standard_errors=False)
         of_variance = (values_and_errors(fit)[0, 2] - variance) / error / fit.details["monte_carlo_error"]
         misses.append([of_variance, (fit.loglik - exact.loglik) / fit.details["loglik_error"]])

@@ -15,7 +15,7 @@ from jaxglmm.tiers import to_host
 
 _STEP_COUNTS = (2, 3, 4, 6, 8, 12, 16, 24, 32)  # in a quarter turn, which takes a normal to a fresh draw
 _TURNS = 0.6, 1.4  # in quarter turns; a fixed length could resonate
-_TRIALS, _WARM_UP = 3, 12  # transitions: with each count of steps, and then with the chosen one
+_TRIALS, _WARM_UP = 3, 32  # transitions: with each count of steps, and then with the chosen one
 _TUNING, _SAMPLING, _ANNEALING = range(3)  # streams of random numbers
 
 
