@@ -210,6 +210,16 @@ def test_a_joint_model_with_weights_thresholds_and_correlated_errors():
 
 
 @pytest.mark.slow
+def test_a_limit_that_only_the_base_has_is_a_failure(monkeypatch):
+    monkeypatch.setattr("jaxglmm.tolerances.SWEEPS", 1)  # so that the base is laplace
+    rng, data = clusters(60, 2, 1.5, seed=31)
+    model = model_of("y ~ 1 + (1 | g)", data.assign(y=rng.poisson(np.exp(data.b - 1))), "negative_binomial")
+    assert not model.fit("quadrature").at_boundary
+    with pytest.warns(jg.ConvergenceWarning, match="rises away from the end of the range"):
+        assert not model.fit("monte_carlo").converged
+
+
+@pytest.mark.slow
 def test_a_profile_matches_that_of_quadrature(fit, exact):
     sampled, expected = (
         each.confint(method="profile", parameters="g: sd(Intercept)") for each in (fit, exact)
