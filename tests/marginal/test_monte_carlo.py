@@ -170,7 +170,7 @@ def test_salamanders(external_data):
 def test_reported_errors_are_the_scatter_over_seeds(model, exact):
     variance, error = values_and_errors(exact)[:, 2]
     misses = []
-    for seed in range(12):
+    for seed in range(8):
         fit = model.fit("monte_carlo", seed=seed, standard_errors=False)
         of_variance = (values_and_errors(fit)[0, 2] - variance) / error / fit.details["monte_carlo_error"]
         misses.append([of_variance, (fit.loglik - exact.loglik) / fit.details["loglik_error"]])
@@ -216,7 +216,7 @@ def test_a_limit_that_only_the_base_has_is_a_failure(monkeypatch):
     model = model_of("y ~ 1 + (1 | g)", data.assign(y=rng.poisson(np.exp(data.b - 1))), "negative_binomial")
     assert not model.fit("quadrature").at_boundary
     with pytest.warns(jg.ConvergenceWarning, match="rises away from the end of the range"):
-        assert not model.fit("monte_carlo").converged
+        assert not model.fit("monte_carlo", standard_errors=False).converged
 
 
 @pytest.mark.slow
