@@ -84,7 +84,7 @@ class MonteCarlo(Method):
             return self._anchored(trial)
         errors = measurement.correction.errors(trial.observed())
         moved = measurement.correction.distance(trial.evaluation.parameters, measurement.root)
-        if moved > tolerances.ANCHOR_REACH * np.sqrt(self.plan.tolerance) + 2 * min(errors.estimates, 0.5):
+        if moved > self.plan.tolerance + tolerances.CHANCE_MOVE * errors.estimates:
             return self._anchored(trial)
         if measurement.errors is not None:
             return None
@@ -133,9 +133,10 @@ class MonteCarlo(Method):
         )
 
     def _shortfall(self, errors: Errors) -> float:
-        """The largest ratio of an error to its goal."""
-        of_errors = self.plan.wants_standard_errors * errors.standard_errors / tolerances.STANDARD_ERROR_SHARE
-        return max(errors.estimates, of_errors) / self.plan.tolerance
+        """The largest ratio of an error to its goal. A loose tolerance loosens both goals."""
+        looseness = max(self.plan.tolerance / tolerances.MONTE_CARLO_ERROR, 1.0)
+        of_errors = errors.standard_errors / (looseness * tolerances.STANDARD_ERROR_ERROR)
+        return max(errors.estimates / self.plan.tolerance, self.plan.wants_standard_errors * of_errors)
 
     def _anchored(self, trial: Trial) -> Method:
         """With a first, short run at this root."""
@@ -167,8 +168,22 @@ class MonteCarlo(Method):
         measurement = measurement._replace(
             correction=replace(measurement.correction, level=level), level_error=weight.error
         )
-        unmixed = (
+        return replace(self, measurement=measurement, failure=_why_untrustworthy(tally))
+
+
+def _why_untrustworthy(tally: Tally) -> str:
+    if tally.r_hat > tolerances.R_HAT:
+        return (
             f"the chains of monte_carlo do not mix (R-hat is {tally.r_hat:.2f} after {tally.draws:,} draws), "
             "so its errors cannot be trusted. The effects' posterior may have several modes"
         )
-        return replace(self, measurement=measurement, failure=unmixed * (tally.r_hat > tolerances.R_HAT))
+    # At a limit both scores vanish, so no correction can move the estimate. Their signs still tell.
+    stencil, scores = tally.stencil, tally.scores()
+    outward = scores * np.sign(stencil.centre.base_score)
+    error = outward.std(0, ddof=1) / np.sqrt(len(outward))
+    if np.any(stencil.is_held & (outward.mean(0) < -tolerances.CHANCE_SCORE * error)):
+        return (
+            "the exact likelihood rises away from the end of the range at which a parameter of the family "
+            "has stopped, and monte_carlo cannot follow it. Hold that parameter at a few values, with params="
+        )
+    return ""
