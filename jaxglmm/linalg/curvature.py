@@ -47,6 +47,12 @@ class Curvature(NamedTuple):
         return self.directions / self.sizes**0.5
 
     @property
+    def inverse_axes(self) -> Any:
+        """For all parameters. Elimination would fail where their scales differ by 1e16 or more."""
+        scales = namespace(self.values).linalg.norm(self.directions, axis=1, keepdims=True)
+        return (self.directions / scales / scales * self.sizes**0.5).T
+
+    @property
     def is_saddle(self) -> Any:
         return self.values < tolerances.SADDLE
 

@@ -36,7 +36,7 @@ class Jacobian:
             return fresh
         step, midway = new.theta - old.theta, 0.5 * (self.information + fresh.information)
         miss = old.score - new.score - (midway + self.correction) @ step
-        back = np.linalg.inv(Curvature.of(fresh.information, objective.scales.units).axes)
+        back = Curvature.of(fresh.information, objective.scales.units).inverse_axes
         dual = back.T @ (back @ step) / np.sum((back @ step) ** 2)
         update = np.outer(miss, dual)  # Broyden's
         if objective.score_is_gradient:

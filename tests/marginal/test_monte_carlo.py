@@ -11,7 +11,7 @@ from jaxglmm.fitted import record_of
 from jaxglmm.marginal.methods.monte_carlo import cost
 from jaxglmm.optimise.driver import estimate
 from jaxglmm.optimise.options import Options
-from jaxglmm.results.quantities import standard_error
+from jaxglmm.results.determined import standard_error
 
 pytestmark = pytest.mark.filterwarnings("error::jaxglmm.ConvergenceWarning")
 
@@ -143,10 +143,18 @@ def test_a_comparison_states_its_error(fit, exact):
     assert test.statistic == pytest.approx(2 * (exact.loglik - small.fit("quadrature").loglik), abs=3 * error)
 
 
-def test_derivatives_in_the_data_are_refused(fit, float64):
-    for attempt in (fit.influence, jg.functional.Functional(fit).fit):
-        with pytest.raises(jg.InputError, match="'monte_carlo' has no derivatives"):
-            attempt()
+@pytest.mark.slow
+def test_derivatives_in_the_data_are_those_of_ep_and_say_so(fit, float64):
+    model = model_of("y ~ x + (1 | g)", binary())
+    with pytest.warns(UserWarning, match="equations of ep stand in"):
+        influence = fit.influence()
+    with pytest.warns(UserWarning, match="equations of ep stand in"):
+        estimates = jg.functional.Functional(fit).fit()
+    exact = model.fit("quadrature").influence()
+    assert np.all((influence - exact).std() < 0.3 * exact.std())
+    assert_allclose(estimates.coef["y"], model.fit("ep").coef, atol=1e-4)
+    with pytest.raises(jg.InputError, match="'monte_carlo' has no derivatives"):
+        jg.functional.Functional(model, method="monte_carlo").fit()
 
 
 def test_cost_grows_with_rows_and_parameters():

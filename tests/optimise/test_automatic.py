@@ -84,7 +84,7 @@ def test_the_salamanders_are_within_two_percent(external_data):
 
 
 def test_a_model_that_nothing_affordable_fits_well_warns(monkeypatch):
-    monkeypatch.setattr("jaxglmm.tolerances.MONTE_CARLO_FITS", -1.0)
+    monkeypatch.setattr("jaxglmm.tolerances.MONTE_CARLO_FITS", 0)
     with pytest.warns(jg.ApproximationWarning, match="method='monte_carlo'"):
         fit = binary("y ~ x + (1 | g) + (1 | h)", clusters(3, 3.0, levels=150)).fit()
     assert fit.method == "ep" and fit.converged

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxglmm import tolerances
-from jaxglmm.exceptions import InputError
+from jaxglmm.exceptions import InputError, warn
 from jaxglmm.marginal.method import Method, Trial
 from jaxglmm.marginal.methods.ep import Propagation
 from jaxglmm.marginal.methods.expansions import LaplaceLikelihood
@@ -113,6 +113,7 @@ class MonteCarlo(Method):
             "loglik_error": float(np.hypot(level_error, errors.rise)),
             "standard_error_error": errors.standard_errors,
             "r_hat": tally.r_hat,
+            **{f"base_{name}": value for name, value in self.base.details.items()},
         }
 
     @property
@@ -127,10 +128,19 @@ class MonteCarlo(Method):
         )
 
     def with_details(self, details: Mapping[str, Any]) -> Method:
-        raise InputError(
-            "method='monte_carlo' has no derivatives in the data, since its chains run until their error is "
-            "small. For influence or Functional.fit, use a fit by method='quadrature' or method='ep'."
+        """Chains have no derivatives in the data, so a fit is differentiated through its base."""
+        if "draws" not in details:
+            raise InputError(
+                "method='monte_carlo' has no derivatives in the data, since its chains run until their error "
+                "is small. Use method='quadrature' or method='ep'."
+            )
+        nodes = details.get("base_nodes")
+        base = LaplaceLikelihood() if nodes is None else Propagation().with_details({"nodes": nodes})
+        warn(
+            f"monte_carlo has no derivatives in the data, so the equations of {base.name} stand in.",
+            UserWarning,
         )
+        return base
 
     def _shortfall(self, errors: Errors) -> float:
         """The largest ratio of an error to its goal. A loose tolerance loosens both goals."""
