@@ -1,6 +1,6 @@
 """How far each method's variance lies from exact maximum likelihood, and when the fit warns of it.
 
-One grouping factor, so that quadrature gives the exact answer. The warning's thresholds come from here.
+One grouping factor, so that quadrature gives the exact answer.
 """
 
 import argparse
@@ -35,7 +35,7 @@ def one_run(rng: np.random.Generator, outcome: str, rows: int, sd: float) -> lis
         return []
     records = []
     for method in METHODS:
-        fit = model.fit(method, standard_errors=False)
+        fit = model.fit(method)
         found = fit.covariance["g"].iloc[0, 0] if fit.converged else np.nan
         records.append(
             {"outcome": outcome, "rows": rows, "sd": sd, "method": method, "ratio": found / variance}

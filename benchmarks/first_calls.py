@@ -12,6 +12,7 @@ from functools import partial, wraps
 from pathlib import Path
 from statistics import median
 from typing import Any
+from unittest.mock import patch
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,11 +20,12 @@ import pandas as pd
 from jax.scipy.special import gammaln
 
 import jaxglmm as jg
-from benchmarks.cases import r_data
-from benchmarks.packages import has_r_package
+from benchmarks.cases import CASES, r_data
+from benchmarks.packages import has_r_package, run_r
 from benchmarks.report import machine, markdown, timed
 from jaxglmm.families import lookup
 from jaxglmm.families.catalogue import BUILT_IN
+from jaxglmm.optimise import automatic
 
 PACKAGES = {"sleepstudy": "lme4", "Contraception": "mlmRev", "cbpp": "lme4", "grouseticks": "lme4"}
 # (data, family, formula)
@@ -43,6 +45,20 @@ _R_FIT = """
 data <- read.csv("{data}.csv")
 cat(system.time(capture.output(summary({call})))[["elapsed"]], "")
 """
+_BINARY = {
+    "cbpp": (partial(r_data, "lme4", "cbpp"), TEN_MODELS[8][2]),
+    "Contraception": (partial(r_data, "mlmRev", "Contraception"), TEN_MODELS[7][2]),
+    "VerbAgg": (CASES["verbagg"].table, CASES["verbagg"].formula),
+    "InstEval": (CASES["insteval"].table, CASES["insteval"].formula),
+    "guImmun": (
+        partial(r_data, "mlmRev", "guImmun"),
+        "immun ~ kid2p + mom25p + rural + pcInd81 + (1 | comm/mom)",
+    ),
+    "salamander": (
+        lambda: pd.read_csv(Path(os.environ["JAXGLMM_DATA"]) / "salamander.csv"),
+        "Mate ~ 0 + Cross + (1 | Female) + (1 | Male)",
+    ),
+}
 _USERS = "a user's own"
 
 
@@ -161,6 +177,46 @@ def families() -> pd.DataFrame:
     return pd.DataFrame({"seconds": seconds, "/ poisson": seconds / poisson}).rename_axis("family")
 
 
+def time_one_fit(name: str, method: str) -> dict[str, float]:
+    """All of the fit, and the part that measures its error."""
+    checks, assess = [], automatic.assess
+
+    def timed_assess(*arguments: Any, **options: Any) -> Any:
+        seconds, assessment = timed(partial(assess, *arguments, **options))
+        checks.append(seconds)
+        return assessment
+
+    table, formula = _BINARY[name][0](), _BINARY[name][1]
+    with patch.object(automatic, "assess", timed_assess):
+        seconds, fit = timed(partial(jg.fit, formula, table, family="binomial", method=method))
+    assert fit.converged and fit.method == {"auto": "fully_exponential"}.get(method, method)
+    return {"fit": seconds, "check": sum(checks)}
+
+
+def checks() -> pd.DataFrame:
+    """First fits in which the default keeps the paper's method. Its check may add a quarter."""
+    names = pd.Index(["cbpp", "Contraception", "VerbAgg", "InstEval"], name="data")
+    table = pd.DataFrame([_in_new_process(time_one_fit, name, "auto") for name in names], names)
+    return table.assign(added=table.check / (table.fit - table.check))
+
+
+def exact() -> pd.DataFrame:
+    """The exact methods against lme4's Laplace fit. The targets are 1 and 30 times its time."""
+    rows = {}
+    for name, method in {"guImmun": "quadrature", "salamander": "monte_carlo"}.items():
+        if name == "salamander" and "JAXGLMM_DATA" not in os.environ:
+            continue
+        table, formula = _BINARY[name]
+        script = "suppressMessages(library(lme4)); data <- read.csv('data.csv', stringsAsFactors = TRUE)\n"
+        script += f"cat(system.time(glmer({formula}, data, binomial))[['elapsed']])"
+        rows[f"{name}, {method}"] = {
+            "jaxglmm": _in_new_process(time_one_fit, name, method)["fit"],
+            "lme4": float(run_r(script, table())) if has_r_package("lme4") else np.nan,
+        }
+    seconds = pd.DataFrame(rows).T.rename_axis("fit")
+    return seconds.assign(ratio=seconds.jaxglmm / seconds.lme4)
+
+
 def imports() -> pd.DataFrame:
     """The median of five imports. The target is 1.1 times that of jax and pandas."""
     code = "import time; start = time.perf_counter(); import {}; print(time.perf_counter() - start)"
@@ -195,8 +251,15 @@ def shapes(n_shapes: int) -> pd.DataFrame:
     return pd.DataFrame(_in_new_process(watch_shapes, n_shapes))
 
 
-TIMED = {"ten": ten_models, "follow-ups": follow_ups, "families": families, "import": imports}
-_JOBS: list[Callable[..., Any]] = [time_ten_models, time_family, watch_shapes]
+TIMED = {
+    "ten": ten_models,
+    "follow-ups": follow_ups,
+    "families": families,
+    "checks": checks,
+    "exact": exact,
+    "import": imports,
+}
+_JOBS: list[Callable[..., Any]] = [time_ten_models, time_family, time_one_fit, watch_shapes]
 
 
 def main() -> None:

@@ -20,6 +20,7 @@ import pandas as pd
 import jaxglmm as jg
 from benchmarks.cases import CASES, Case
 from benchmarks.report import median_time, timed
+from jaxglmm.tiers import force_tier
 
 PEERS = ["GPBoost", "GPBoost, Cholesky", "glmm", "lme4", "glmmTMB"]
 _LONG = 5.0  # seconds; a peer that takes longer is timed once
@@ -116,7 +117,12 @@ def main(package: str, case: str, device: str) -> None:
         peak = _peak_gb()
         is_slow_peer = package in PEERS and first > _LONG
         repeat = first if is_slow_peer else median_time(lambda: fit(table))
-    print(json.dumps({"first": first, "repeat": repeat, "loglik": loglik, "GB": peak}))
+        result = {"first": first, "repeat": repeat, "loglik": loglik, "GB": peak}
+        if package not in PEERS:
+            with force_tier("xla"):  # where a long loop of fits ends up
+                fit(table)
+                result["compiled"] = median_time(lambda: fit(table))
+    print(json.dumps(result))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Whole fits against the peers: the first call, with compilation, beside the repeat call."""
+"""Whole fits against the peers: the first call beside the repeat call."""
 
 import argparse
 
@@ -13,18 +13,21 @@ DEFAULT_CASES = ["verbagg", "insteval", "million", "nested", "star"]
 
 def compare(case: str, device: str, patience: float) -> pd.DataFrame:
     is_normal = CASES[case].family == "gaussian"
-    methods = ["laplace"] if is_normal else ["laplace", "fully_exponential"] + ["ep"] * (case != "million")
+    methods = ["laplace"] if is_normal else ["laplace", "auto"]
     rows = {f"jaxglmm {method}": measure(method, case, device) for method in methods}
     timeout = patience * max(rows["jaxglmm laplace"]["first"], 10)
     for index, peer in enumerate(["lme4"] if is_normal else PEERS):
         # The first is the fastest on large data, and is given the time to finish.
         rows[peer] = measure(peer, case, timeout=timeout if index else 3 * timeout)
-    table = pd.DataFrame(rows).T.reindex(columns=["first", "repeat", "ratio", "loglik", "GB", "note"])
-    table["ratio"] = table["repeat"] / table["repeat"].iloc[0]
+    table = pd.DataFrame(rows).T.reindex(
+        columns=["first", "ratio", "repeat", "compiled", "loglik", "GB", "note"]
+    )
+    table["ratio"] = table["first"] / table["first"].iloc[0]
     names = {
         "first": "first call, s",
         "repeat": "repeat, s",
-        "ratio": "repeat / our laplace",
+        "compiled": "repeat once compiled, s",
+        "ratio": "first / our laplace",
         "GB": "peak GB",
     }
     return table.rename(columns=names).dropna(axis=1, how="all").rename_axis(case)

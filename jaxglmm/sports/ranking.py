@@ -111,4 +111,5 @@ def rank(
         add("win", f"result ~ {contest}", played, win_draw_loss)
     elif wins:
         add("win", f"home_win ~ {contest}", played, "binomial", link="probit")
-    return Ranking(jg.Model(responses).fit(**{"method": "fully_exponential"} | options), columns, families)
+    options.setdefault("method", "fully_exponential")
+    return Ranking(jg.Model(responses).fit(**options), columns, families)

@@ -73,7 +73,8 @@ def fit(
             for cohort in cohorts
             if len(cohort.effects) > 1
         }
-    fitted = jg.Model(responses, covariance=structures).fit(**{"method": "fully_exponential"} | options)
+    options.setdefault("method", "fully_exponential")
+    fitted = jg.Model(responses, covariance=structures).fit(**options)
     return ValueAdded(fitted, persistence, tuple(records.years), tuple(cohorts))
 
 
