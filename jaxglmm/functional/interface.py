@@ -1,7 +1,7 @@
 """The public face: nested dicts in the user's rows and units, checked and handed to the kernels."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -15,7 +15,6 @@ from jaxglmm.functional import pytrees
 from jaxglmm.functional.conform import conform, require_float64
 from jaxglmm.functional.pytrees import Tree
 from jaxglmm.linalg.implicit import nan_unless
-from jaxglmm.linalg.tools import pytree
 from jaxglmm.marginal.method import Method
 from jaxglmm.marginal.methods import stages
 from jaxglmm.marginal.methods.expansions import LaplaceLikelihood
@@ -28,7 +27,8 @@ from jaxglmm.optimise.options import AUTO
 from jaxglmm.optimise.traced_search import find_root
 
 
-@pytree
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Estimate:
     """A fit as a pytree. Unless it converged, the estimates and their derivatives are NaN."""
 

@@ -25,6 +25,13 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
+    """A frozen dataclass that JAX can look inside.
+
+    JAX compares two dataclasses by their fields alone, so its caches could now and then run one class's
+    code for another. A hidden field names the class.
+    """
+    cls.__annotations__["_class_name"] = str
+    cls._class_name = static(default=cls.__qualname__, kw_only=True, repr=False)  # type: ignore[attr-defined]
     return jax.tree_util.register_dataclass(dataclass(frozen=True)(cls))
 
 

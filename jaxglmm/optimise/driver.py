@@ -45,9 +45,16 @@ def best_ending(
     cold = problem.cold
     ending = run_from(cold, theta=cold.coordinates.start, is_close=False)
     if ending and ending.method.has_likelihood() and _may_be_local(ending, options):
-        wider = cold.coordinates.start * np.where(cold.scales.group < 0, 1.0, tolerances.WIDER_START)
-        ending = _better(ending, run_from(cold, theta=wider, is_close=False))
+        ending = _better(ending, run_from(cold, theta=_wider_start(cold, ending), is_close=False))
     return (_better(ending, given) if ending else given) or diagnosis.refuse_start(cold, methods[0])
+
+
+def _wider_start(problem: Problem, ending: Ending) -> np.ndarray:
+    """Larger variances, with the coefficients moved as far again as the effects have moved them."""
+    scales, start = problem.scales, problem.coordinates.start
+    wider = start * np.where(scales.group < 0, 1.0, tolerances.WIDER_START)
+    has_estimates = ending.converged and not ending.findings.limits.size
+    return np.where(scales.is_location & has_estimates, 2 * ending.point.theta - start, wider)
 
 
 def _may_depend_on_start(ending: Ending, options: Options) -> bool:

@@ -52,7 +52,10 @@ class State:
     @property
     def newton_step(self) -> np.ndarray:
         curvature, score = self.corrected_curvature, self.point.score
-        return damped(curvature, self.objective.scales, score).uphill(score, self._ridges_at_limit(curvature))
+        is_held = self._ridges_at_limit(curvature)
+        # If nothing else is left to move, the information does not yet see the limit that the secants see.
+        is_held &= bool(curvature.distance(score, is_held) >= self.tolerance)
+        return damped(curvature, self.objective.scales, score).uphill(score, is_held)
 
     @property
     def is_root(self) -> bool:

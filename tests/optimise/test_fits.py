@@ -122,7 +122,8 @@ def test_compilation_cache_serves_a_new_process(tmp_path):
         jg.fit("y ~ 1 + (1 | g)", dict(y=[1.0, 1.5, 3.0, 3.5, 7.0, 6.0], g=[1, 1, 2, 2, 3, 3]))
         print(events.count("cache_misses"), events.count("cache_hits"))
         """
-    (misses, _), (later_misses, later_hits) = (run_python(code).stdout.split() for _ in range(2))
+    runs = (run_python(code, JAXGLMM_TIER="xla") for _ in range(2))
+    (misses, _), (later_misses, later_hits) = (result.stdout.split() for result in runs)
     assert int(misses) > 0 and later_misses == "0" and later_hits == misses
 
 

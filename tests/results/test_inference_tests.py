@@ -199,7 +199,8 @@ def test_methods_side_by_side(cbpp):
 
 @pytest.mark.slow
 def test_a_method_that_cannot_run_shows_as_failed(r_data):
-    response = jg.Response("incidence ~ (1 | herd) + (1 | period)", r_data("lme4", "cbpp"), family="poisson")
+    herds = r_data("lme4", "cbpp").assign(pen=lambda rows: rows.index % 9)
+    response = jg.Response("incidence ~ (1 | herd) + (1 | pen)", herds, family="poisson")
     table = jg.compare_methods(jg.Model({"cases": response}), ["laplace", "quadrature"])
     assert table["converged"].tolist() == [True, False]
     assert np.isnan(table.loc["quadrature", "Intercept"]) and "Failed" in table.loc["quadrature", "note"]

@@ -62,7 +62,7 @@ def tour():
     structure = {"a": jg.covariance.unstructured(fixed={0: 1.0})}
     jg.fit("z ~ (1 + x | a)", data, covariance=structure, accelerate=False)
     own_times = jg.Errors("ar1", "a", "x")
-    jg.fit("z ~ 1", crossed(rows=600), errors=own_times)
+    jg.fit("z ~ 1", crossed(rows=600), errors=own_times).summary()
     graded = jg.fit("I(visit // 5) ~ x + (1 | b)", data, family=own_ordinal, method="laplace")
     graded.predict(data[:5], interval=0.9)
     jg.fit("visit ~ x", data, family=own_poisson).residuals("quantile")
