@@ -14,7 +14,6 @@ import jaxglmm as jg
 from jaxglmm.families import lookup
 from jaxglmm.tiers import dispatch, force_tier
 
-METHODS = ["first_order", "corrected_mean", "fully_exponential", "laplace", "ep", "quadrature"]
 _TRUTH = {"positive": 3.0, "unit": 0.2}
 
 
@@ -67,6 +66,7 @@ def compare_fits(name, link, methods):
     options |= {"columns": {"censored": "censored"}} if "censored" in needed else {}
     with compared_calls() as counts:
         for method in methods:
+            options["tolerance"] = 0.5 if method == "monte_carlo" else None
             fit = jg.fit("y ~ x + (1 | g)", table, family=name, link=link, method=method, **options)
             assert np.isfinite(fit.se).all()
     assert set(counts) == {"numpy"}

@@ -12,8 +12,9 @@ from jax.scipy.special import i0e
 
 import jaxglmm as jg
 from jaxglmm.families.catalogue import BUILT_IN
+from jaxglmm.marginal.methods import METHODS
 from jaxglmm.tiers import force_tier
-from tests.tiers.both_tiers import METHODS, compare_fits, compared_calls, simulate
+from tests.tiers.both_tiers import compare_fits, compared_calls, simulate
 
 slow = pytest.mark.slow
 
@@ -27,7 +28,14 @@ slow = pytest.mark.slow
     ],
 )
 def test_every_call_of_every_method(name, link):
-    compare_fits(name, link, METHODS)
+    compare_fits(name, link, [method for method, entry in METHODS.items() if not entry.kind.is_sampled])
+
+
+@slow
+@pytest.mark.parametrize("name", ["binomial", "ordinal", "zero_inflated_poisson"])
+def test_every_call_of_the_chains(name):
+    """They ask of a family only the derivatives that the other methods do, so a few families serve."""
+    compare_fits(name, None, ["monte_carlo"])
 
 
 @pytest.mark.parametrize(
