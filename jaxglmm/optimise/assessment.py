@@ -96,10 +96,12 @@ def assess(
     if change is None:
         return Assessment(quality, None, is_unknown=True)
     determined, theta = ending.findings.determined, ending.point.theta
-    step = problem.scales.shorten(theta, determined @ (change @ determined))
-    return Assessment(
-        quality, moves_to(ending, problem.coordinates.estimates_of(problem.scales.move(theta, step)))
-    )
+    newton = determined @ (change @ determined)
+    step = problem.scales.shorten(theta, newton)
+    moves = moves_to(ending, problem.coordinates.estimates_of(problem.scales.move(theta, step)))
+    # Where the method's equations are nearly singular its standard errors are vast, and so is the whole step.
+    stretch = np.linalg.norm(newton) / np.linalg.norm(step) if step.any() else 1.0
+    return Assessment(quality, moves._replace(standard_errors=stretch * moves.standard_errors))
 
 
 def moves_to(ending: Ending, estimates: Estimates, is_closer: bool = False) -> Moves:

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import jaxglmm as jg
+from benchmarks.default_accuracy import draw
 from jaxglmm.functional import Functional
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -81,6 +82,13 @@ def test_the_salamanders_are_within_two_percent(external_data):
         "Mate ~ 0 + Cross + (1 | Female) + (1 | Male)", external_data("salamander"), family="binomial"
     )
     assert_allclose(variances(fit), [1.239, 1.384], rtol=0.02)
+
+
+def test_vast_standard_errors_do_not_excuse_a_poor_fit():
+    model = draw(1489)[1]
+    with pytest.warns(jg.ApproximationWarning):
+        assert model.fit("fully_exponential").se.iloc[0] > 5 * model.fit("quadrature").se.iloc[0]
+    assert model.fit().method == "quadrature"
 
 
 def test_a_model_that_nothing_affordable_fits_well_warns(monkeypatch):
