@@ -11,12 +11,12 @@ from benchmarks.report import machine, markdown
 DEFAULT_CASES = ["verbagg", "insteval", "million", "nested", "star"]
 
 
-def compare(case: str, device: str, patience: float) -> pd.DataFrame:
+def compare(case: str, device: str, patience: float, peers: list[str]) -> pd.DataFrame:
     is_normal = CASES[case].family == "gaussian"
     methods = ["laplace"] if is_normal else ["laplace", "auto"]
     rows = {f"jaxglmm {method}": measure(method, case, device) for method in methods}
     timeout = patience * max(rows["jaxglmm laplace"]["first"], 10)
-    for index, peer in enumerate(["lme4"] if is_normal else PEERS):
+    for index, peer in enumerate(["lme4"] if is_normal else peers):
         # The first is the fastest on large data, and is given the time to finish.
         rows[peer] = measure(peer, case, timeout=timeout if index else 3 * timeout)
     table = pd.DataFrame(rows).T.reindex(
@@ -36,6 +36,7 @@ def compare(case: str, device: str, patience: float) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=DEFAULT_CASES, help=", ".join(DEFAULT_CASES))
+    parser.add_argument("--peers", nargs="*", default=PEERS, help="for the binary cases")
     parser.add_argument("--device", default="cpu")
     parser.add_argument(
         "--patience", type=float, default=6.5, help="stop a peer after this many of our first calls"
@@ -43,7 +44,9 @@ def main() -> None:
     arguments = parser.parse_args()
     print(machine())
     for case in arguments.cases:
-        print("\n" + markdown(compare(case, arguments.device, arguments.patience)), flush=True)
+        print(
+            "\n" + markdown(compare(case, arguments.device, arguments.patience, arguments.peers)), flush=True
+        )
 
 
 if __name__ == "__main__":

@@ -40,6 +40,7 @@ class Quadrature(Method):
     tree: Tree
     nodes: tuple[int, ...] = static()  # for one dimension at each depth
     is_settled: bool = static(default=True)
+    is_checked: bool = static(default=False)  # at a root so near its own that no second check is needed
 
     name = loglik_method = "quadrature"
     score_is_gradient = False  # the score and the log-likelihood each carry their own quadrature error
@@ -72,31 +73,35 @@ class Quadrature(Method):
 
         Away from a root the rule need only lead there, so just the innermost is checked, and roughly.
         """
+        if self.is_checked and trial.is_root:
+            return None
         slack = 1.0 if trial.is_root else tolerances.SLACK_BEFORE_ROOT
 
         def evaluate(method: Quadrature) -> Evaluation:
             accuracy, here = tolerances.SCORE_SHARE * tolerances.SETTLED_ESTIMATES, trial.evaluation
             return method.evaluate(trial.marginal, here.parameters, here, accuracy)
 
-        def agree(coarse: Evaluation, fine: Evaluation) -> bool:
+        def agree(coarse: Evaluation, fine: Evaluation, slack: float) -> bool:
             moves = trial.in_standard_errors(jax.tree.map(np.subtract, fine.score, coarse.score))
             return bool(
                 np.linalg.norm(moves) < slack * tolerances.SETTLED_ESTIMATES
                 and abs(fine.loglik - coarse.loglik) < slack * tolerances.SETTLED_LOGLIK
             )
 
-        best, coarse, is_settled = self, evaluate(self), True
+        first = evaluate(self)
+        best, coarse, is_settled = self, first, True
         for depth in range(len(self.nodes))[::-1][: None if trial.is_root else 1]:
             # The last rule is kept back for the root, where it must be there to check the one before.
             while (finer := best._finer(depth)) and (trial.is_root or finer._finer(depth)):
-                if agree(coarse, fine := evaluate(finer)):
+                if agree(coarse, fine := evaluate(finer), slack):
                     break
                 best, coarse = finer, fine
             else:
                 is_settled = not trial.is_root
-        if (best.nodes, is_settled) == (self.nodes, self.is_settled):
+        if (best.nodes, is_settled, False) == (self.nodes, self.is_settled, self.is_checked):
             return None
-        return replace(best, is_settled=is_settled)
+        is_near = trial.is_root and agree(first, coarse, tolerances.SLACK_BEFORE_ROOT)
+        return replace(best, is_settled=is_settled, is_checked=is_near)
 
     @property
     def details(self) -> dict[str, str | int]:
