@@ -1,5 +1,6 @@
 """A fit does not depend on the order of rows, terms or responses, on names, or on units."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -53,14 +54,15 @@ def test_row_order(model, order):
 
 
 @pytest.mark.filterwarnings("ignore:Some labels of the group")  # such as "k1" and "k1."
-@pytest.mark.filterwarnings("ignore:Some labels:jaxglmm.DataWarning")  # some differ only in punctuation
 @each_model
 @seeded
 @given(groups=labels(20), arms=st.permutations(["low", "Mid", "über"]))
 def test_level_names(model, groups, arms):
     arms = dict(zip("abc", arms, strict=True))
     renamed = TABLE.assign(g=pd.Series(groups)[TABLE.g].to_numpy(), arm=TABLE.arm.map(arms))
-    got, expected = fit(model, renamed), reference(model)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Some labels")  # they may differ only in punctuation
+        got, expected = fit(model, renamed), reference(model)
     close(got.loglik - expected.loglik, 0)
     close(got.covariance["g"], expected.covariance["g"])
     close(got.effects["g"].loc[groups], expected.effects["g"])
