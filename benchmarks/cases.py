@@ -49,7 +49,7 @@ def star() -> pd.DataFrame:
 def crossed(rows: int, levels: int, other_levels: int = 2_000) -> pd.DataFrame:
     rng = np.random.default_rng(0)
     a, b, x = rng.integers(0, levels, rows), rng.integers(0, other_levels, rows), rng.normal(size=rows)
-    eta = 0.2 + 0.5 * x + rng.normal(size=levels)[a] + 0.5 * rng.normal(size=other_levels)[b]
+    eta = 0.2 + 0.5 * x + 0.7 * rng.normal(size=levels)[a] + 0.5 * rng.normal(size=other_levels)[b]
     return pd.DataFrame({"y": (rng.random(rows) < expit(eta)).astype(int), "x": x, "a": a, "b": b})
 
 
@@ -70,6 +70,8 @@ CASES = {
     "verbagg": Case(verbagg, "Anger + Gender + btype + situ", ("id", "item")),
     "insteval": Case(insteval, "service", ("s", "d")),
     "million": Case(partial(crossed, 1_000_000, 50_000), "x", ("a", "b")),
+    "square": Case(partial(crossed, 1_000_000, 50_000, 50_000), "x", ("a", "b")),
+    "ten-million": Case(partial(crossed, 10_000_000, 500_000, 200_000), "x", ("a", "b")),
     "nested": Case(nested, "x", ("pupil", "room", "school"), "gaussian", "1 + x"),
     "star": Case(star, "factor(gr) + cltype", ("id", "tch", "sch"), "gaussian"),
 } | {

@@ -153,7 +153,9 @@ class Fit:
         """`expansion_size` and `variance_bias`; and `variance_correction`, `draws` or `nodes` if used.
 
         monte_carlo adds `monte_carlo_error` (in standard errors, of the worst function of the estimates),
-        `loglik_error`, `standard_error_error` (relative) and `r_hat`.
+        `loglik_error`, `standard_error_error` (relative) and `r_hat`. A fit that ended with the iterative
+        solver has `solver`, `probes`, and their noise: `solver_error` (in standard errors), `loglik_error`
+        and `effect_se_error` (relative).
         """
         return {"expansion_size": self._record.solution.expansion_size, **self._record.solution.details}
 

@@ -13,3 +13,4 @@ MAX_SIMULATED_ROWS = 50_000_000  # that one response's frequency weights may sta
 MAX_SAVED_BYTES = 16_000_000_000  # of a saved fit, unpacked
 MAX_SAVED_TEXT_BYTES = 500_000_000  # of its JSON, which holds the labels that are not numbers
 MAX_SAVED_ARRAYS = 20_000
+MAX_GENERATIONS = 1_000  # of a pedigree

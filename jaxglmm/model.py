@@ -62,6 +62,7 @@ class Model:
         max_iterations: int | None = None,
         tolerance: float | None = None,
         variance_correction: str = "auto",
+        solver: str = AUTO,
         seed: int = 0,
         device: Any = None,
         memory_limit: float | None = None,
@@ -82,6 +83,9 @@ class Model:
             error, by default 0.03.
         variance_correction: of fully_exponential. "exact", "draws" (from `seed`), or "auto" for exact
             while that is cheap.
+        solver: "direct" factorises, at a cost that is cubic in the levels of crossed groups but the largest.
+            "iterative" takes linear time and memory, and adds noise (from `seed`) of under 0.03 standard
+            errors. "auto" picks by predicted cost, and ends with "direct" wherever that is affordable.
         device: a JAX device, or a name such as "gpu" or "gpu:1".
         memory_limit: in GB. A model that would need more is refused. The default is three quarters
             of the device's memory.
@@ -98,6 +102,7 @@ class Model:
             variance_correction,
             seed,
             memory_limit,
+            solver,
         )
         design, place = self._design, find_device(device)
         if not isinstance(start, Fit | Mapping | pd.Series | None):
@@ -160,11 +165,11 @@ def fit(
 def _starting(design: Design, options: Options, start: Any) -> tuple[Problem, np.ndarray | None, bool]:
     """The problem, the theta that `start` gives, and whether that is close."""
     if not isinstance(start, Fit):
-        problem = Problem.of(design, options.reml, options.memory_limit)
+        problem = options.problem(design)
         return problem, None if start is None else start_from(problem, start), False
     earlier = record_of(start)
     origin = partial(borrow, design, earlier.design, earlier.solution.estimates)
-    problem = Problem.of(design, options.reml, options.memory_limit, origin)
+    problem = options.problem(design, origin)
     return problem, problem.coordinates.start, earlier.options.method == options.method
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxglmm.covariance.base import Structure
 from jaxglmm.families.base import Family
+from jaxglmm.linalg.levels import LevelCovariance
 from jaxglmm.tables.columns import ABSENT as ABSENT
 
 
@@ -31,14 +32,12 @@ class Group:
     dimensions: tuple[str, ...]  # distinct names
     structure: Structure  # bound to the dimensions
     positions: np.ndarray  # (dimensions,)
-    level_covariance: np.ndarray | None = (
-        None  # (levels, levels), known; positive semi-definite up to rounding
-    )
+    level_covariance: LevelCovariance | None = None  # known; positive semi-definite up to rounding
 
     @property
     def level_variance(self) -> float:
         """What multiplies the group's matrix in a typical level's prior."""
-        return 1.0 if self.level_covariance is None else float(np.diag(self.level_covariance).mean())
+        return 1.0 if self.level_covariance is None else float(self.level_covariance.diagonal().mean())
 
 
 @dataclass(frozen=True)

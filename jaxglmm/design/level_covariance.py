@@ -6,24 +6,38 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import lapack
 
+from jaxglmm.covariance.pedigrees import LabelledPedigree
 from jaxglmm.exceptions import InputError
+from jaxglmm.linalg.levels import LevelCovariance
 from jaxglmm.messages import show, show_some
 from jaxglmm.tables.labels import find, tidy
 
+_FROM_PARENTS = "Pass a table of animals and their parents through jaxglmm.covariance.pedigree."
 
-def read_level_covariance(group: str, given: Any, n_unlabelled: int | None) -> tuple[pd.Index, np.ndarray]:
+
+def read_level_covariance(group: str, given: Any, n_unlabelled: int | None) -> tuple[pd.Index, LevelCovariance]:
     """The levels and their checked covariance. A group from arrays has `n_unlabelled` levels."""
     where = f"level_covariance[{group!r}]"
+    if isinstance(given, LabelledPedigree):
+        if n_unlabelled is not None and not given.animals.equals(pd.RangeIndex(n_unlabelled)):
+            raise InputError(
+                f"{where} is for a group from arrays, so its animals must be 0 to {n_unlabelled - 1}, in order."
+            )
+        return given.animals, given.relationships
     if n_unlabelled is None and not isinstance(given, pd.DataFrame):
-        raise InputError(f"{where} must be a pandas DataFrame with the levels as its index and its columns.")
+        raise InputError(
+            f"{where} must be a pandas DataFrame with the levels as its index and its columns, or come from "
+            "jaxglmm.covariance.pedigree."
+        )
     try:
         matrix = np.array(given.toarray() if hasattr(given, "toarray") else given, dtype=float)
     except (TypeError, ValueError):
-        raise InputError(f"{where} must hold only numbers.") from None
+        raise InputError(f"{where} must hold only numbers. {_FROM_PARENTS}") from None
     size = len(given) if n_unlabelled is None else n_unlabelled
     if matrix.shape != (size, size) or not size:
         raise InputError(
-            f"{where} must be square, with a row for each level, but has the shape {matrix.shape}."
+            f"{where} must be square, with a row for each level, but has the shape {matrix.shape}. "
+            + _FROM_PARENTS
         )
     levels = pd.RangeIndex(size)
     if n_unlabelled is None:

@@ -20,6 +20,7 @@ from jaxglmm.marginal.methods import stages
 from jaxglmm.marginal.methods.expansions import LaplaceLikelihood
 from jaxglmm.marginal.packing import Arrays, arrays_of
 from jaxglmm.marginal.problem import Problem
+from jaxglmm.marginal.solvers import Request
 from jaxglmm.marginal.traced import TracedProblem
 from jaxglmm.model import Model, contents_of
 from jaxglmm.optimise.driver import estimate
@@ -62,9 +63,8 @@ class Functional:
         )
         self._details = solution.details if solution and options.method == given.method else None
         with jax.enable_x64(True):
-            self._problem = Problem.of(
-                design, options.reml, options.memory_limit, solution.estimates if solution else None
-            )
+            start, request = solution.estimates if solution else None, Request(needs_factor="Functional")
+            self._problem = Problem.of(design, options.reml, options.memory_limit, start, request)
         self._traced, self._places = TracedProblem.of(self._problem), pytrees.positions(self._problem)
         self._arrays = {
             response.name: jax.tree.map(np.array, arrays_of(response)) for response in design.responses

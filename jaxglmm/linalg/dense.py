@@ -32,6 +32,11 @@ def invert_blocks(blocks: jax.Array) -> tuple[jax.Array, jax.Array]:
     return inverses, logdets.sum()
 
 
+def root_blocks(blocks: jax.Array) -> jax.Array:
+    """The lower Cholesky factors of a stack of small matrices."""
+    return jnp.sqrt(blocks) if blocks.shape[1] == 1 else jnp.linalg.cholesky(blocks)
+
+
 def _solve(lower: jax.Array, right: jax.Array) -> jax.Array:
     half = lax.linalg.triangular_solve(lower, right, left_side=True, lower=True)
     return lax.linalg.triangular_solve(lower, half, left_side=True, lower=True, transpose_a=True)

@@ -2,17 +2,33 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 
 import numpy as np
 from scipy import sparse
+
+from jaxglmm.linalg.pedigree import Pedigree
+
+LevelCovariance = np.ndarray | Pedigree
 
 
 @dataclass(frozen=True)
 class GroupLevels:
     levels: np.ndarray  # (members, rows), negative for no member
     shape: tuple[int, int]  # (levels, dimensions)
-    covariance: np.ndarray | None = None  # among the first levels, unless they are independent
+    covariance: LevelCovariance | None = None  # among the first levels, unless they are independent
+
+    @cached_property
+    def n_levels(self) -> int:
+        """Without the padding."""
+        return int(self.levels.max()) + 1 if self.covariance is None else len(self.covariance)
+
+    def used_levels(self) -> np.ndarray:
+        """Those that have rows or relatives."""
+        if self.covariance is not None:
+            return np.arange(len(self.covariance))
+        return np.flatnonzero(np.bincount(self.levels.ravel() + 1)[1:])
 
     def incidence(self) -> sparse.csr_array:
         present = self.levels.T >= 0

@@ -1,13 +1,13 @@
 """H = prior + A' W A, the curvature of the effects' posterior, and what a solver must give of V = H^-1."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple
 
 from jaxglmm.linalg.operator import Operator
 from jaxglmm.linalg.prior import Prior
 from jaxglmm.linalg.shapes import EffectColumns, LevelBlocks, PerRow, PerSlot, Scalar
-from jaxglmm.linalg.tools import pytree
-from jaxglmm.tiers import kernel
+from jaxglmm.linalg.tools import pytree, short_sum
 
 
 class Factor(NamedTuple):
@@ -24,21 +24,40 @@ class SelectedInverse(NamedTuple):
 
 
 class Solver(ABC):
-    """Subclasses are pytrees, and their methods run inside kernels."""
+    """Subclasses are pytrees. `solve`, `precondition` and `draw` run inside kernels, and the rest between."""
+
+    is_exact: ClassVar[bool] = True  # else its results carry a tolerance and seeded noise
 
     @abstractmethod
-    def factorise(self, operator: Operator, A: PerSlot, weights: PerRow) -> Factor: ...
+    def invert(self, operator: Operator, A: PerSlot, weights: PerRow) -> tuple[Factor, SelectedInverse]: ...
 
     @abstractmethod
     def solve(self, factor: Factor, right: EffectColumns) -> EffectColumns:
-        """V times a vector or a matrix."""
+        """V times a vector or a matrix; NaN if that is not found."""
 
     @abstractmethod
     def draw(self, factor: Factor, noise: EffectColumns) -> EffectColumns:
         """Columns with covariance V, from columns of white noise."""
 
+    def precondition(self, factor: Factor, right: EffectColumns) -> EffectColumns:
+        """Like `solve`, but cheap and only roughly right."""
+        return self.solve(factor, right)
+
+    def at_accuracy(self, accuracy: float) -> "Solver":
+        """For a score that is good to this many standard errors."""
+        return self
+
+    def loosened(self, times: float) -> "Solver":
+        """For solves that may be this much less exact."""
+        return self
+
     @abstractmethod
-    def selected_inverse(self, operator: Operator, A: PerSlot, factor: Factor) -> SelectedInverse: ...
+    def can_precondition(self, factor: Factor) -> bool:
+        """Whether a solver of its kind made the factor."""
+
+    def can_reuse(self, factor: Factor) -> bool:
+        """Whether the factor is as good as one of its own."""
+        return self.can_precondition(factor)
 
 
 @pytree
@@ -49,6 +68,12 @@ class System:
     prior: Prior
     solver: Solver
 
+    def at_accuracy(self, accuracy: float) -> "System":
+        return self if self.solver.is_exact else replace(self, solver=self.solver.at_accuracy(accuracy))
+
+    def loosened(self, times: float) -> "System":
+        return self if self.solver.is_exact else replace(self, solver=self.solver.loosened(times))
+
     def prior_times(self, effects: EffectColumns) -> EffectColumns:
         return self.prior.times(self.operator, effects)
 
@@ -58,8 +83,14 @@ class System:
         return self.prior_times(effects) + self.operator.transposed_times(A, weighted)
 
 
-@kernel
 def factorise(system: System, A: PerSlot, weights: PerRow) -> tuple[Factor, SelectedInverse]:
     """The paper's Sigma and its inverse (Section 3.3)."""
-    factor = system.solver.factorise(system.operator, A, weights)
-    return factor, system.solver.selected_inverse(system.operator, A, factor)
+    return system.solver.invert(system.operator, A, weights)
+
+
+def select_product(operator: Operator, A: PerSlot, left: EffectColumns, right: EffectColumns) -> SelectedInverse:
+    """The same parts of left @ right'."""
+    rows = short_sum(operator.times(A, left) * operator.at_slots(right), -1)
+    pairs = zip(operator.split(left), operator.split(right), strict=True)
+    blocks = tuple(short_sum(first[:, :, None] * second[:, None], -1) for first, second in pairs)
+    return SelectedInverse(rows, short_sum(rows * A), blocks)

@@ -68,7 +68,27 @@ def fold_rows(
     def add_piece(piece: jax.Array, total: jax.Array) -> jax.Array:
         return step(total, lambda array, axis: lax.dynamic_slice_in_dim(array, piece * length, length, axis))
 
-    return lax.fori_loop(0, pieces, add_piece, total)
+    return _in_cache_on_cpu(
+        lambda: lax.fori_loop(0, pieces, add_piece, total), lambda: step(total, lambda array, axis: array)
+    )
+
+
+def fold_chunks(
+    step: Callable[[jax.Array, tuple[jax.Array, ...]], jax.Array], total: jax.Array, chunks: tuple[jax.Array, ...]
+) -> jax.Array:
+    """The same for index arrays that come in chunks, as (chunks, length)."""
+
+    def at_once() -> jax.Array:
+        return step(total, tuple(array.ravel() for array in chunks))
+
+    if len(chunks[0]) == 1:
+        return at_once()
+    return _in_cache_on_cpu(lambda: lax.scan(lambda *given: (step(*given), None), total, chunks)[0], at_once)
+
+
+def _in_cache_on_cpu(in_pieces: Callable[[], jax.Array], at_once: Callable[[], jax.Array]) -> jax.Array:
+    """A GPU fuses a scatter with its values, and would run a loop's small pieces one after another."""
+    return lax.platform_dependent(cpu=in_pieces, default=at_once)
 
 
 def short_sum(array: jax.Array, axis: int = 0) -> jax.Array:

@@ -7,25 +7,43 @@ import numpy as np
 from jaxglmm.design.arrays import Design
 from jaxglmm.exceptions import InputError
 from jaxglmm.linalg.direct.ordering import Ordering
+from jaxglmm.linalg.iterative.analysis import count_exact
+from jaxglmm.linalg.iterative.solver import BATCH
 from jaxglmm.marginal.layout import Layout
 from jaxglmm.marginal.packing import row_places
 
 _SQUARES = 16  # parameters x parameters arrays alive at once: informations, secants and their axes
 _COLUMNS = 4  # copies of each array that has a column for each parameter
+_ROW_COPIES, _EFFECT_COPIES = 14, 6  # the iterative solver's: of A, and of each column that it solves for
 
 
-def require_memory(design: Design, ordering: Ordering, limit_gb: float) -> None:
+def needed_gb(design: Design, ordering: Ordering) -> float:
+    return max(_bytes(design, Layout(design), ordering)) / 1e9  # their peaks come at different times
+
+
+def require_memory(design: Design, ordering: Ordering, limit_gb: float, needs_factor: str = "") -> None:
+    """`needs_factor` names what rules out the iterative solver, unless the user did."""
     layout = Layout(design)
-    for_effects, for_parameters = ordering.estimated_bytes(), _parameter_bytes(design, layout, ordering)
-    needed = max(for_effects, for_parameters) / 1e9  # their peaks come at different times
+    for_effects, for_parameters = _bytes(design, layout, ordering)
+    needed = max(for_effects, for_parameters) / 1e9
     if needed > limit_gb:
-        cause = (
-            _by_effects(design, ordering) if for_effects > for_parameters else _by_parameters(design, layout)
-        )
+        cause = _by_parameters(design, layout)
+        if for_effects > for_parameters:
+            cause = _by_effects(design, ordering, needs_factor)
         raise InputError(
             f"This model needs about {needed:,.1f} GB, over the limit of {limit_gb:,.3g} GB. {cause}, "
             f"or pass memory_limit={np.ceil(needed * 1.1):.0f} (in GB) to fit or load if there is room."
         )
+
+
+def _bytes(design: Design, layout: Layout, ordering: Ordering) -> tuple[int, int]:
+    """For the effects, and for the parameters."""
+    for_effects = ordering.estimated_bytes()
+    if ordering.is_incomplete:
+        columns = 2 * count_exact(ordering.remainder) + BATCH
+        n_effects = sum(prod(group.shape) for group in ordering.groups)
+        for_effects += 8 * (_ROW_COPIES * ordering.n_rows * ordering.n_slots + _EFFECT_COPIES * n_effects * columns)
+    return for_effects, _parameter_bytes(design, layout, ordering)
 
 
 def _parameter_bytes(design: Design, layout: Layout, ordering: Ordering) -> int:
@@ -42,19 +60,19 @@ def _parameter_bytes(design: Design, layout: Layout, ordering: Ordering) -> int:
     return 8 * cells
 
 
-def _by_effects(design: Design, ordering: Ordering) -> str:
+def _by_effects(design: Design, ordering: Ordering, needs_factor: str) -> str:
     dense = zip(ordering.order[len(ordering.edges) :], ordering.remainder, strict=True)
     terms = ", ".join(
         f"{design.groups[index].name!r} ({len(design.groups[index].levels):,} levels x {levels.shape[1]})"
         for index, levels in sorted(dense, key=lambda pair: -prod(pair[1].shape))
         if design.groups
     )
-    cause = (
-        f"These terms are crossed or have multiple members, so their effects form one dense matrix: {terms}."
-        if terms
-        else f"Its rows each touch up to {ordering.n_slots} effects."
-    )
-    return f"{cause} Drop or coarsen a term"
+    if ordering.is_incomplete or not terms:
+        return f"Its {ordering.n_rows:,} rows each touch up to {ordering.n_slots} effects. Drop or coarsen a term"
+    cause = f"These terms are crossed or have multiple members, so their effects form one dense matrix: {terms}."
+    if needs_factor:
+        return f"{needs_factor} needs the direct solver. {cause} Do without it, drop or coarsen a term"
+    return f"{cause} Use solver='iterative', drop or coarsen a term"
 
 
 def _by_parameters(design: Design, layout: Layout) -> str:

@@ -41,6 +41,8 @@ class Method(ABC):
     error_per_term: ClassVar[float] = tolerances.ERROR_PER_OMITTED_TERM
     is_refinable: ClassVar[bool] = False  # whether a fit chooses its draws or nodes
     is_sampled: ClassVar[bool] = False  # whether its answer has a Monte Carlo error, which `tolerance` sets
+    needs_factor: ClassVar[bool] = False  # whether only the direct solver serves it
+    solve_share: ClassVar[float] = 1.0  # of the score's accuracy, if it magnifies a solve's error
     failure: str = ""  # why a root of its score is no answer, if it is not
     is_settled: bool = True  # false if more draws or nodes than it may have would still change the answer
 
@@ -54,6 +56,7 @@ class Method(ABC):
         self, marginal: Marginal, parameters: Parameters, near: Evaluation | None, accuracy: float
     ) -> Evaluation:
         """The E step, and from it the log-likelihood and the score of equation (6)."""
+        marginal = marginal.at_accuracy(self.solve_share * accuracy)
         start: Posterior | None
         if near is not None and parameters is near.parameters:
             conditional, start = near.conditional, near.posterior

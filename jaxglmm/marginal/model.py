@@ -1,6 +1,6 @@
 """A model as a pytree of arrays, and the normal approximation to its effects' posterior."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -55,10 +55,15 @@ class Marginal:
     def is_normal(self) -> bool:
         return all(rows.family.gaussian for rows in self.data.responses)
 
+    def at_accuracy(self, accuracy: float) -> "Marginal":
+        return replace(self, system=self.system.at_accuracy(accuracy))
+
     def laplace(self, conditional: Conditional, near: Posterior | None, accuracy: float) -> Laplace:
         """The mode and the factor there, from those of a point nearby. In a trace they are differentiable."""
         if near is not None and near.laplace_is_current and accuracy >= near.accuracy:
-            return near.laplace
+            if self.system.solver.can_reuse(near.laplace.factor):
+                return near.laplace
+            return Laplace(near.laplace.mode, *factorise(self.system, conditional.A, near.laplace.mode.weights))
         found = self._search(
             constant(conditional), near.laplace if near else None, tolerances.MODE_SHARE * accuracy
         )
@@ -79,14 +84,13 @@ class Marginal:
             can_search = namespace(logdet).isfinite(logdet) & (count < tolerances.MODE_SEARCHES)
             return ~converged & can_search
 
-        if near is not None and not self.is_normal:
+        if near is not None and not self.is_normal and system.solver.can_precondition(near.factor):
             return search(near)
         weights = first_weights(conditional)
         effects: Any = np.zeros(system.operator.n_effects) if near is None else near.mode.effects
         unknown: tuple[Any, Any] = np.float64(np.nan), np.False_
-        first = Laplace(
-            Mode(effects, conditional.offset, weights, *unknown), *factorise(system, conditional.A, weights)
-        )
+        rough = system if self.is_normal else system.at_accuracy(np.inf)  # which only preconditions
+        first = Laplace(Mode(effects, conditional.offset, weights, *unknown), *factorise(rough, conditional.A, weights))
         return while_loop(goes_on, lambda state: (search(state[0]), state[1] + 1), (first, 0))[0]
 
     def _differentiable(self, conditional: Conditional, found: Laplace) -> Laplace:

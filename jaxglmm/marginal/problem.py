@@ -9,17 +9,17 @@ import numpy as np
 
 from jaxglmm.design.arrays import ABSENT, Design
 from jaxglmm.exceptions import InputError
-from jaxglmm.linalg.direct.analysis import direct_system
 from jaxglmm.linalg.direct.ordering import Ordering, choose_ordering
 from jaxglmm.linalg.levels import GroupLevels
+from jaxglmm.linalg.system import System
 from jaxglmm.marginal.coordinates import Coordinates, Estimates
 from jaxglmm.marginal.layout import Layout
 from jaxglmm.marginal.matrices import Matrix, matrix_at
-from jaxglmm.marginal.memory import require_memory
 from jaxglmm.marginal.method import Method
 from jaxglmm.marginal.model import Evaluation, Marginal
 from jaxglmm.marginal.packing import pack_group, row_places
 from jaxglmm.marginal.scales import Scales
+from jaxglmm.marginal.solvers import Noise, Request, Solvers
 from jaxglmm.posterior.conditional import Data, Parameters
 from jaxglmm.posterior.information import average_information, given_effects, random_parts
 from jaxglmm.posterior.mode import Laplace
@@ -28,6 +28,8 @@ from jaxglmm.runtime.threads import blas_threads_for
 from jaxglmm.tiers import to_device
 
 Rotations = tuple[np.ndarray | None, ...]  # of each group's basis; see `Factored`
+Start = Estimates | Callable[[], Estimates] | None
+_DIRECT = Request()
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,8 @@ class Problem:
 
     design: Design
     marginal: Marginal
-    ordering: Ordering
+    solvers: Solvers
+    noise: Noise | None  # of the iterative solver, once it is measured
     coordinates: Coordinates
     rotations: Rotations
     is_warm: bool  # whether the coordinates, and so the start, are an earlier fit's
@@ -60,7 +63,8 @@ class Problem:
         design: Design,
         reml: bool,
         memory_limit: float | None,
-        start: Estimates | Callable[[], Estimates] | None = None,
+        start: Start = None,
+        request: Request = _DIRECT,
     ) -> "Problem":
         """A `start` that takes work comes as a function, so that a model too large is refused first."""
         if reml:
@@ -70,14 +74,27 @@ class Problem:
         n_rows = sum(row_places(response)[1] for response in design.responses)
         untouched = GroupLevels(np.full((1, n_rows), ABSENT, dtype=np.int32), (1, 1))
         ordering = choose_ordering([levels for levels, _ in packed] or [untouched])
-        require_memory(design, ordering, memory_limit or default_memory_gb())
+        solvers = Solvers(design, ordering, request, memory_limit or default_memory_gb())
         with blas_threads_for(0):
             coordinates = Coordinates(design, start() if callable(start) else start)
             Z: Any = tuple(packed[group][1] for group in ordering.order if packed)
             data = Data(coordinates.pack(design), Z)
-        marginal = to_device(Marginal(reml, data, direct_system(ordering), 0.0))
-        marginal = replace(marginal, loglik_constant=coordinates.restricted_constant * reml)
-        return Problem(design, marginal, ordering, coordinates, (None,) * len(packed), start is not None)
+        marginal = Marginal(reml, to_device(data), solvers.final, coordinates.restricted_constant * reml)
+        noise, rotations = None if solvers.is_direct else request.noise, (None,) * len(packed)
+        return Problem(design, marginal, solvers, noise, coordinates, rotations, start is not None)
+
+    @property
+    def ordering(self) -> Ordering:
+        return self.solvers.ordering
+
+    @property
+    def has_factor(self) -> bool:
+        """Whether its solver is the direct one."""
+        return self.marginal.system.solver.is_exact
+
+    def with_system(self, system: System, noise: Noise | None) -> "Problem":
+        """The same problem under another of its solvers."""
+        return replace(self, marginal=replace(self.marginal, system=system), noise=noise)
 
     @property
     def layout(self) -> Layout:
@@ -161,12 +178,13 @@ class Problem:
 
     def laplace(self, point: Point) -> Laplace:
         """The normal approximation at the mode, roughly, whatever the point's method."""
-        return self.marginal.laplace(point.evaluation.conditional, point.evaluation.posterior, 1.0)
+        return self.marginal.at_accuracy(1.0).laplace(point.evaluation.conditional, point.evaluation.posterior, 1.0)
 
     def information(self, point: Point) -> np.ndarray:
         """The average information, with the bend of each parameter's scale."""
         parameters, conditional, posterior, *_ = point.evaluation
-        laplace, system, first = self.laplace(point), self.marginal.system, self.layout.n_coefficients
+        laplace, first = self.laplace(point), self.layout.n_coefficients
+        system = self.marginal.system.at_accuracy(point.accuracy**0.5)  # a solve's error enters squared
         effects = random_parts(conditional, laplace.mode.eta)
         responses = list(map(given_effects, self.marginal.data.responses, parameters.coefficients, effects))
         given = [(response.information, response.coupling) for response in responses]
@@ -213,3 +231,7 @@ def _require_normal(design: Design) -> None:
             f"REML needs every response to be normal, but {others[0].name!r} is {others[0].family.name}. "
             "Use maximum likelihood, reml=False."
         )
+
+
+def why_no_factor(problem: Problem) -> str | None:
+    return None if problem.has_factor else "it needs the direct solver"

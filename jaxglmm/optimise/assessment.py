@@ -21,6 +21,8 @@ _REMEDIES = {  # the first that applies
     "quadrature": "Use method='quadrature', which is exact for this model.",
     "monte_carlo": "Use method='monte_carlo', which is exact for any design.",
 }
+_ITERATIVE_REMEDY = "Use method='ep', which is usually closer."
+_DIRECT_REMEDY = "Use method='monte_carlo', which is exact, if the direct solver has the memory for this model."
 
 
 class Moves(NamedTuple):
@@ -68,7 +70,8 @@ class Assessment(NamedTuple):
             return f"Even the most draws or nodes of {method.name} leave its last digits uncertain."
         if ending.problem.is_exact or method.is_exact or not (is_poor or has_failed):
             return ""
-        remedy = next(text for name, text in _REMEDIES.items() if not METHODS[name].why_not(ending.problem))
+        remedies = (text for name, text in _REMEDIES.items() if not METHODS[name].why_not(ending.problem))
+        remedy = next(remedies, _DIRECT_REMEDY if isinstance(method, Propagation) else _ITERATIVE_REMEDY)
         if not is_poor:
             return remedy
         evidence = (

@@ -41,9 +41,9 @@ def failure(ending: Ending) -> str:
     iterations = len(ending.history) - 1
     away = f"the score is still {ending.state.distance:.2g} standard errors from zero"
     return {
-        Outcome.NO_E_STEP: f"the E step of {method.name} does not settle on these data",
+        Outcome.NO_E_STEP: f"the E step of {method.name} does not settle on these data{_unless_direct(ending.problem)}",
         Outcome.ITERATION_LIMIT: f"after {iterations} iterations {away}. Raise max_iterations, or simplify",
-        Outcome.STUCK: f"no step improves on these estimates, yet {away}. Simplify the model",
+        Outcome.STUCK: f"no step improves on these estimates, yet {away}. Simplify the model{_unless_direct(ending.problem)}",
     }[ending.outcome]
 
 
@@ -110,8 +110,14 @@ def refuse_start(problem: Problem, method: Method) -> NoReturn:
         require_finite(response, likelihood, eta, likelihood.derivatives(4, eta), "near the effects' mode")
     raise InputError(
         f"The E step of {method.name} fails at the starting values: the effects' posterior has no smooth "
-        "mode. Look for extreme outliers, and check a family of your own with jaxglmm.check_family."
+        "mode. Look for extreme outliers, and check a family of your own with jaxglmm.check_family"
+        f"{_unless_direct(problem)}."
     )
+
+
+def _unless_direct(problem: Problem) -> str:
+    hint = ". Or the iterative solver does not converge on so badly connected a design: try solver='direct'"
+    return "" if problem.has_factor else hint
 
 
 def _separated(ending: Ending) -> Iterator[str]:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxglmm import tolerances
 from jaxglmm.marginal.methods import stages
 from jaxglmm.marginal.problem import Problem
-from jaxglmm.optimise import diagnosis
+from jaxglmm.optimise import diagnosis, probing
 from jaxglmm.optimise.assessment import Assessment, assess
 from jaxglmm.optimise.em import Outcome
 from jaxglmm.optimise.observed import uncertainty
@@ -102,6 +102,7 @@ def solution_of(
     failure = diagnosis.failure(ending) or method.failure
     errors = uncertainty(ending, is_wanted=options.standard_errors and not failure)
     cautions = () if failure else diagnosis.undetermined(ending, errors.flat) + method.cautions
+    cautions += probing.caution(problem.noise)
     if options.standard_errors and not failure and np.isnan(errors.covariance).any():
         cautions += ("The observed information is not positive definite, so there are no standard errors.",)
     assessment = assessment or assess(ending, is_wanted=not failure)
@@ -120,6 +121,12 @@ def solution_of(
         cautions=cautions,
         advice=assessment.advice(ending, limits),
         expansion_size=assessment.quality.expansion_size,
-        details={**assessment.details, **method.details},
+        details={**assessment.details, **method.details, **_solver_details(problem)},
         history=ending.history,
     )
+
+
+def _solver_details(problem: Problem) -> dict[str, str | float]:
+    if problem.has_factor:
+        return {}
+    return {"solver": "iterative", **(problem.noise._asdict() if problem.noise else {})}

@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from jaxglmm import tolerances
 from jaxglmm.marginal.scales import Scales
 
 
@@ -51,6 +52,11 @@ class Objective(ABC):
     def exact_information(self) -> np.ndarray:
         """The parameters among which `information` is exact."""
         return np.zeros(len(self.scales.units), dtype=bool)
+
+    @property
+    def loglik_noise(self) -> float:
+        """By how much a change in the log-likelihood may belie the scores."""
+        return tolerances.LOGLIK_NOISE
 
     def has_run_away(self, point: Any) -> bool:
         return False

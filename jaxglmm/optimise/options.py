@@ -1,13 +1,17 @@
 """The options of a fit, checked."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
 from jaxglmm import tolerances
+from jaxglmm.design.arrays import Design
 from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.methods import METHODS
+from jaxglmm.marginal.problem import Problem, Start
+from jaxglmm.marginal.solvers import ITERATIVE, SOLVERS, Noise, Request
 
 AUTO, PAPERS = "auto", "fully_exponential"
 
@@ -25,10 +29,12 @@ class Options:
     variance_correction: str = "auto"
     seed: int = 0
     memory_limit: float | None = None
+    solver: str = AUTO
 
     def __post_init__(self) -> None:
         require_method(self.method, ())
         _require_choice("variance_correction", self.variance_correction, ("auto", "exact", "draws"))
+        _require_choice("solver", self.solver, SOLVERS)
         for name in ("reml", "standard_errors", "accelerate"):
             _require_choice(name, getattr(self, name), (True, False))
         for name, kind in (("max_iterations", Integral), ("tolerance", Real), ("memory_limit", Real)):
@@ -45,6 +51,23 @@ class Options:
         return self.max_iterations or (
             tolerances.ITERATIONS if self.accelerate else tolerances.PLAIN_EM_ITERATIONS
         )
+
+    @property
+    def needs_factor(self) -> str:
+        """The option that only the direct solver serves, if there is one."""
+        if METHODS[self.method].kind.needs_factor:
+            return f"method={self.method!r}"
+        return "variance_correction='exact'" * (self.method == PAPERS and self.variance_correction == "exact")
+
+    def problem(self, design: Design, start: Start = None, details: Mapping[str, Any] | None = None) -> Problem:
+        """With an earlier fit's `details`, it ends with that fit's solver and probes."""
+        is_normal = all(response.family.gaussian for response in design.responses)
+        request = Request(self.solver, self.seed, "" if is_normal else self.needs_factor)
+        if details is not None and details.get("solver") == ITERATIVE:
+            request = request._replace(solver=ITERATIVE, noise=Noise.among(details))
+        elif details is not None and self.solver == AUTO:
+            request = request._replace(needs_factor="This fit, which ended with a factorisation,")
+        return Problem.of(design, self.reml, self.memory_limit, start, request)
 
     def tolerance_for(self, n_rows: int, per_root_row: float = tolerances.ROOT) -> float:
         """Of the root. A sampled method reads `tolerance` as its Monte Carlo error instead."""

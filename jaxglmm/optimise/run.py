@@ -2,18 +2,23 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxglmm import tolerances
+from jaxglmm.linalg.curvature import Curvature
+from jaxglmm.linalg.system import System
 from jaxglmm.marginal.method import Method, Trial
 from jaxglmm.marginal.problem import Point, Problem
+from jaxglmm.marginal.solvers import Noise
 from jaxglmm.optimise.em import Outcome, iterate
 from jaxglmm.optimise.equations import Equations, Penalty
 from jaxglmm.optimise.examination import Findings, examine
 from jaxglmm.optimise.jacobian import by_differences
 from jaxglmm.optimise.options import Options
+from jaxglmm.optimise.probing import Probing, choose_probes
 from jaxglmm.optimise.solution import Iteration
 from jaxglmm.optimise.state import State
 
@@ -82,43 +87,105 @@ def run(
 ) -> Ending | None:
     """None if not even the first E step works. From a start that `is_close`, only the last method runs."""
     *leading, method = methods
+    final = problem if problem.has_factor or problem.solvers.request.noise else None  # or yet to be measured
+    problems = [problem] if problem.has_factor else []
+    if problem.solvers.has_lead and (options.accelerate or not problem.has_factor):
+        problems.insert(0, problem.with_system(problem.solvers.lead, None))
     # Even a close start may need a cheaper stage's E step, from which ep chooses its nodes.
-    for first in [method, *leading[:1]] if is_close else methods[:1]:
-        equations = Equations(problem, first, penalty)
+    for start, first in product(problems, [method, *leading[:1]] if is_close else methods[:1]):
+        if first.needs_factor and not start.has_factor:
+            continue
+        equations = Equations(start, first, penalty)
         if point := equations.evaluate(theta, None, _first_accuracy(problem)):
-            state, budget = (
-                State.at(equations, point, options.tolerance_for(problem.n_rows)),
-                _Budget(options, watcher),
-            )
+            state = State.at(equations, point, options.tolerance_for(problem.n_rows))
+            budget = _Budget(options, watcher)
             budget.record(state)
-            return _finish(state if is_close else _lead_up(state, leading, budget), method, budget)
+            state, method = _approach(state if is_close else _lead_up(state, leading, budget), method, budget)
+            return _finish(state, method, final, budget)
     return None
 
 
 def _lead_up(state: State, methods: Sequence[Method], budget: _Budget) -> State:
-    """The cheaper stages: the first roughly, the next closely. One that goes astray is forgotten."""
-    tolerance, rough = state.tolerance, tolerances.LEAD_ROOT * np.sqrt(_equations(state).problem.n_rows)
-    for method, goal in zip(methods, [rough, 10 * tolerance], strict=False):
-        if switched := _switched(state, method):
-            reached, outcome = budget.iterate(replace(switched, tolerance=goal), tolerances.LEAD_ITERATIONS)
-            if outcome is Outcome.CONVERGED or not (budget.options.accelerate or outcome is Outcome.RUNAWAY):
-                state = replace(reached, tolerance=tolerance)
+    """The cheaper stages: the first roughly, the next closely."""
+    rough = tolerances.LEAD_ROOT * np.sqrt(_equations(state).problem.n_rows)
+    for method, goal in zip(methods, [rough, 10 * state.tolerance], strict=False):
+        state = _lead(state, method, goal, budget)
     return state
 
 
-def _finish(state: State, method: Method, budget: _Budget) -> Ending:
+def _approach(state: State, method: Method, budget: _Budget) -> tuple[State, Method]:
+    """By the iterative solver with its fewest probes, to about as near as their noise allows."""
+    if _equations(state).problem.has_factor or method.needs_factor:
+        return state, method
+    method = method.refined(trial_at(state, budget.report)) or method
+    return _lead(state, method, max(tolerances.APPROACH, state.tolerance), budget), method
+
+
+def _lead(state: State, method: Method, goal: float, budget: _Budget) -> State:
+    """A stage that goes astray is forgotten."""
+    if switched := _switched(state, method):
+        reached, outcome = budget.iterate(replace(switched, tolerance=goal), tolerances.LEAD_ITERATIONS)
+        if outcome is Outcome.CONVERGED or not (budget.options.accelerate or outcome is Outcome.RUNAWAY):
+            return replace(reached, tolerance=state.tolerance)
+    return state
+
+
+def _finish(state: State, method: Method, final: Problem | None, budget: _Budget) -> Ending:
     """The method itself, again from wherever the examination of its root finds a higher point."""
     nothing = Findings.none(len(state.point.theta))
     for _ in range(tolerances.ESCAPES + 1):
-        state, outcome, method = _converge(state, method, budget)
+        state, outcome, method, for_jacobian = _converge_finally(state, method, final, budget)
         if outcome is not Outcome.CONVERGED:
             return Ending(state, outcome, method, nothing, None, tuple(budget.history))
-        state, jacobian = _observed(state, budget.options.standard_errors)
+        state, jacobian = _observed(state, budget.options.standard_errors, for_jacobian)
         found = examine(state, jacobian)
         if isinstance(found, Findings):
             return Ending(state, outcome, method, found, jacobian, tuple(budget.history))
         budget.record(state := found)
     return Ending(state, Outcome.STUCK, method, nothing, None, tuple(budget.history))
+
+
+def _converge_finally(
+    state: State, method: Method, final: Problem | None, budget: _Budget
+) -> tuple[State, Outcome, Method, System]:
+    """Under the solver that gives the final numbers. The system is that which serves standard errors."""
+    probing = final and Probing(final.marginal.system, final.noise, final.marginal.system)
+    for _ in range(tolerances.PILOTS):
+        piloted_at, problem = state.point.theta, _equations(state).problem
+        if final is None:
+            budget.report("measuring the solver's noise")
+            pilot = _inside_boundary(state)
+            axes, cheap = _determined_axes(pilot.curvature), method.without_costly_terms or method
+            probing = choose_probes(problem, cheap, _point(pilot), axes)
+        moved = probing and _under(state, probing.system, probing.noise)
+        if probing is None or moved is None:
+            return state, Outcome.NO_E_STEP, method, problem.marginal.system
+        state, outcome, method = _converge(moved, method, budget)
+        change = np.max(np.abs(state.point.theta - piloted_at) / problem.scales.sizes(piloted_at), initial=0.0)
+        if final or probing.noise is None or outcome is not Outcome.CONVERGED or change < tolerances.STALE_NOISE:
+            break
+    assert probing
+    return state, outcome, method, probing.for_jacobian
+
+
+def _under(state: State, system: System, noise: Noise | None) -> State | None:
+    """At the same theta with another solver, keeping what is known of the Jacobian."""
+    equations = _equations(state)
+    if system is equations.problem.marginal.system:
+        return replace(state, objective=equations.under(system, noise)) if noise else state
+    equations = equations.under(system, noise)
+    accuracy = tolerances.SCORE_SHARE * tolerances.APPROACH
+    point = equations.evaluate(state.point.theta, _point(state), accuracy)
+    return State(equations, point, state.jacobian, state.tolerance) if point else None
+
+
+def _inside_boundary(state: State) -> State:
+    """At a variance of zero the score has no noise, yet noise may be why the estimate lies there."""
+    if not (is_zero := _nearly_singular(state, tolerances.NEAR_BOUNDARY, np.inf)).any():
+        return state
+    errors = np.abs(np.diag(state.information)).clip(1 / tolerances.OFF_BOUNDARY**2) ** -0.5
+    point = state.try_step(np.where(is_zero, np.copysign(errors, state.point.theta), 0.0))
+    return state.restarted_at(point) if point else state
 
 
 def _converge(state: State, method: Method, budget: _Budget) -> tuple[State, Outcome, Method]:
@@ -152,9 +219,7 @@ def trial_at(
     state: State, report: Callable[[str], None] = lambda progress: None, jacobian: np.ndarray | None = None
 ) -> Trial:
     problem, point = _equations(state).problem, _point(state)
-    curvature = state.curvature if jacobian is None else state.curvature_of(jacobian)
-    # Along a flat direction a change of score would look like a vast move, and means none.
-    axes = curvature.directions / np.sqrt(np.maximum(curvature.sizes, tolerances.FLAT))
+    axes = _determined_axes(state.curvature if jacobian is None else state.curvature_of(jacobian))
     return Trial(
         problem.marginal,
         point.evaluation,
@@ -170,37 +235,45 @@ def trial_at(
     )
 
 
+def _determined_axes(curvature: Curvature) -> np.ndarray:
+    """Along a flat direction a change of score would look like a vast move, and means none."""
+    return curvature.directions / np.sqrt(np.maximum(curvature.sizes, tolerances.FLAT))
+
+
+def _nearly_singular(state: State, in_errors: float, in_units: float) -> np.ndarray:
+    """The groups' parameters that are this near zero, where making them zero would lower a rank."""
+    problem, theta = _equations(state).problem, state.point.theta
+    is_zero = (np.abs(theta) < in_units) & (problem.scales.group >= 0)
+    is_zero &= np.abs(theta) * np.sqrt(np.abs(np.diag(state.information))) < in_errors
+    matrices = problem.matrices(np.where(is_zero, 0.0, theta)) if is_zero.any() else ()
+    for part, matrix in zip(problem.layout.groups, matrices, strict=False):
+        is_zero[part] &= matrix.at_boundary
+    return is_zero
+
+
 def _snapped_to_boundary(state: State) -> State:
     """Make exactly zero what has converged to zero, if that lowers a rank and is still a root."""
-    problem, theta = _equations(state).problem, state.point.theta
-    in_errors = np.abs(theta) * np.sqrt(np.abs(np.diag(state.information)))
-    is_zero = (np.abs(theta) < tolerances.ZERO_PARAMETER) & (
-        in_errors < max(tolerances.ZERO_ESTIMATE, 2 * state.tolerance)
-    )
-    step = np.where(is_zero & (problem.scales.group >= 0), -theta, 0.0)
-    for part, matrix in zip(
-        problem.layout.groups, problem.matrices(theta + step) if step.any() else (), strict=False
-    ):
-        step[part] *= matrix.at_boundary
+    is_zero = _nearly_singular(state, max(tolerances.ZERO_ESTIMATE, 2 * state.tolerance), tolerances.ZERO_PARAMETER)
+    step = np.where(is_zero, -state.point.theta, 0.0)
     point = state.try_step(step, 0.0) if step.any() else None
     snapped = point and state.restarted_at(point)
     return snapped if snapped and snapped.distance <= 3 * state.tolerance else state
 
 
-def _observed(state: State, is_wanted: bool) -> tuple[State, np.ndarray | None]:
+def _observed(state: State, is_wanted: bool, system: System) -> tuple[State, np.ndarray | None]:
     """The score's Jacobian, if it is wanted or if the information might hide a flat direction."""
     equations, scales = _equations(state), state.objective.scales
     families = [response.family for response in equations.problem.design.responses]
     if not (is_wanted or any(family.parameters and not family.is_builtin for family in families)):
         is_shallow = (state.curvature.values < tolerances.SHALLOW).any() and not scales.is_location.all()
         return state.refreshed() if is_shallow else state, None
-    state = state.refreshed()
+    state, fewer = state.refreshed(), equations.under(system, equations.problem.noise)
     if cheaper := equations.method.without_costly_terms:
         plain = replace(equations, method=cheaper)
         point = plain.evaluate(state.point.theta, _point(state), 1.0)
         if point and state.curvature.distance(point.score - state.point.score) < tolerances.NEGLIGIBLE_TERM:
-            equations = plain
-    return state, by_differences(equations, state.point, state.information, ~state.at_limit)
+            fewer = replace(fewer, method=cheaper)
+    return state, by_differences(fewer, state.point, state.information, ~state.at_limit)
 
 
 def _first_accuracy(problem: Problem) -> float:

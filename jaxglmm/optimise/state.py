@@ -133,7 +133,7 @@ def gain(objective: Objective, old: Point, new: Point) -> float:
     """The rise in log-likelihood; from the scores where they are no gradient, or the rise is slight."""
     rise = new.loglik - old.loglik
     noise = (
-        tolerances.LOGLIK_NOISE + tolerances.LOGLIK_ROUNDING * abs(new.loglik) + old.accuracy + new.accuracy
+        objective.loglik_noise + tolerances.LOGLIK_ROUNDING * abs(new.loglik) + old.accuracy + new.accuracy
     )
     if objective.score_is_gradient and abs(rise) > noise:
         return rise

@@ -84,7 +84,7 @@ def find_mode(
         accepted = jnp.isfinite(density) & (rises | (search.distance < tolerances.MODE_CLOSE))
         step, distance = _conjugate_gradients(
             partial(system.times, conditional.A, -d2),
-            partial(system.solver.solve, preconditioner),
+            partial(system.solver.precondition, preconditioner),
             jnp.where(accepted, gradient(conditional, system, effects, d1), 0.0),
             tolerance,
         )

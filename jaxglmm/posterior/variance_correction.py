@@ -20,7 +20,7 @@ from jaxglmm.linalg.shapes import (
     PerRow,
     PerSlot,
 )
-from jaxglmm.linalg.system import SelectedInverse, System, factorise
+from jaxglmm.linalg.system import SelectedInverse, System, factorise, select_product
 from jaxglmm.linalg.tools import pytree, short_sum, static
 from jaxglmm.posterior.expansion import Expansion, Moments
 from jaxglmm.posterior.mode import Laplace
@@ -100,13 +100,8 @@ def correct_by_draws(
     first, second = (operator.times(A, half) for half in jnp.split(draws, 2, axis=1))
     p = d3[:, None] * first * second / jnp.sqrt(total_draws)
     solved = system.solver.solve(laplace.factor, operator.transposed_times(A, p))
-    at_slots, at_rows = operator.at_slots(solved), operator.times(A, solved)
-    change = SelectedInverse(
-        short_sum(at_slots * at_rows, -1),
-        short_sum(at_rows**2, -1),
-        tuple(short_sum(part[:, :, None] * part[:, None], -1) for part in operator.split(solved)),
-    )
-    return _add(moments, laplace.mode.weights, short_sum(at_slots * p, -1), change)
+    by_row = short_sum(operator.at_slots(solved) * p, -1)
+    return _add(moments, laplace.mode.weights, by_row, select_product(operator, A, solved, solved))
 
 
 def _add(moments: Moments, weights: PerRow, by_row: PerSlot, change: SelectedInverse) -> Moments:

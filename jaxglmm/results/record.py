@@ -34,9 +34,7 @@ class Record:
     def problem(self) -> Problem:
         """The model on the device again, with these estimates as its start."""
         with jax.enable_x64(True):
-            return Problem.of(
-                self.design, self.options.reml, self.options.memory_limit, self.solution.estimates
-            )
+            return self.options.problem(self.design, self.solution.estimates, self.solution.details)
 
     def __reduce__(self) -> tuple:
         return Record, (self.design, self.encoder, self.options, self.solution)

@@ -13,7 +13,9 @@ from jaxglmm.linalg.curvature import Curvature
 from jaxglmm.marginal.method import Method
 from jaxglmm.marginal.methods import stages
 from jaxglmm.marginal.packing import Arrays, arrays_of
+from jaxglmm.marginal.problem import Problem
 from jaxglmm.marginal.scales import Scales
+from jaxglmm.marginal.solvers import Request
 from jaxglmm.marginal.traced import TracedProblem
 from jaxglmm.optimise.observed import natural_directions
 from jaxglmm.optimise.state import at_limit
@@ -26,6 +28,9 @@ def weight_derivatives(fit: Record) -> tuple[np.ndarray, np.ndarray]:
     Both are for the theta of `Estimates`. Use it under `jax.enable_x64`.
     """
     problem, responses = fit.problem, fit.design.responses
+    if not problem.has_factor:
+        request = Request(needs_factor="influence")
+        problem = Problem.of(fit.design, fit.options.reml, fit.options.memory_limit, fit.solution.estimates, request)
     traced, coordinates = TracedProblem.of(problem), problem.coordinates
     # Padded to the kernels' sizes, so that similar models share what is compiled.
     sizes = [len(packing.source) for packing in traced.packings]
@@ -39,7 +44,7 @@ def weight_derivatives(fit: Record) -> tuple[np.ndarray, np.ndarray]:
     if not problem.layout.size:
         return np.zeros((0, is_real.sum())), np.zeros((0, 0))
     derivatives, directions, is_flat = jax.device_get(
-        _differentiate(traced, _method(fit), coordinates.start, arrays, problem.scales)
+        _differentiate(traced, _method(fit, problem), coordinates.start, arrays, problem.scales)
     )
     if not np.isfinite(derivatives).all():
         raise InputError(
@@ -51,11 +56,11 @@ def weight_derivatives(fit: Record) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def _method(fit: Record) -> Method:
+def _method(fit: Record, problem: Problem) -> Method:
     """The fit's, but with draws wherever the exact variance correction is not cheap."""
     details = fit.solution.details
     options = replace(fit.options, variance_correction="draws" if "draws" in details else "auto")
-    return stages(fit.problem, options)[-1].with_details(details).for_influence(fit.problem.marginal)
+    return stages(problem, options)[-1].with_details(details).for_influence(problem.marginal)
 
 
 @jax.jit

@@ -85,6 +85,11 @@ def _heading(fit: Record) -> list[str]:
             f"Monte Carlo error: at most {details['monte_carlo_error']:.2g} standard errors in an estimate, "
             f"and {details['loglik_error']:.2g} in the log-likelihood"
         )
+    if "probes" in details:
+        lines.append(
+            f"Iterative solver, {details['probes']:,} probes: an error of about {details['solver_error']:.1g} "
+            f"standard errors in an estimate, and {details['loglik_error']:.2g} in the log-likelihood"
+        )
     return lines
 
 

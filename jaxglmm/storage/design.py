@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxglmm.covariance.base import Structure
+from jaxglmm.covariance.pedigrees import checked_pedigree
 from jaxglmm.design.arrays import (
     ABSENT,
     Design,
@@ -28,6 +29,7 @@ from jaxglmm.families import lookup
 from jaxglmm.families.base import Family
 from jaxglmm.formula.parser import parse_formula
 from jaxglmm.formula.terms import Scope
+from jaxglmm.linalg.pedigree import UNKNOWN, Pedigree
 from jaxglmm.storage.saved_labels import index_from_plain, index_to_plain, label_from_plain, label_to_plain
 from jaxglmm.storage.structures import structure_from_plain, structure_to_plain
 
@@ -80,15 +82,15 @@ class _Writer:
         return key
 
     def group(self, group: Group) -> Plain:
+        known = group.level_covariance
         return {
             "name": group.name,
             "levels": index_to_plain(group.levels, self.array),
             "dimensions": list(group.dimensions),
             "structure": structure_to_plain(group.structure),
             "positions": self.array(group.positions),
-            "level_covariance": None
-            if group.level_covariance is None
-            else self.array(group.level_covariance),
+            "level_covariance": self.array(known) if isinstance(known, np.ndarray) else None,
+            **({"parents": self.array(known.parents)} if isinstance(known, Pedigree) else {}),  # not in format 1
         }
 
     def response(self, response: ResponseArrays) -> Plain:
@@ -184,7 +186,10 @@ class _Reader:
         levels, dimensions = index_from_plain(plain["levels"], self.array), tuple(plain["dimensions"])
         positions, known = self.array(plain["positions"], len(dimensions)), plain["level_covariance"]
         structure = structure_from_plain(plain["structure"], self.structures)
-        matrix = None if known is None else self.array(known, len(levels), len(levels))
+        matrix: Any = None if known is None else self.array(known, len(levels), len(levels))
+        if "parents" in plain:
+            parents = self.codes(plain["parents"], range(UNKNOWN, len(levels)), len(levels), 2)
+            matrix = checked_pedigree(parents, levels)
         return Group(plain["name"], levels, dimensions, structure, positions, matrix)
 
     def response(self, plain: Plain, groups: Mapping[str, Group]) -> ResponseArrays:

@@ -32,6 +32,7 @@ def options_to_plain(options: Options) -> Plain:
         "tolerance": options.tolerance,
         "variance_correction": options.variance_correction,
         "seed": options.seed,
+        "solver": options.solver,
     }
 
 
@@ -45,6 +46,7 @@ def options_from_plain(plain: Plain) -> Options:
         tolerance=plain["tolerance"],
         variance_correction=plain["variance_correction"],
         seed=plain["seed"],
+        solver=plain.get("solver", "auto"),  # not in format 1
     )
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from jaxglmm.linalg.direct.couplings import FullCoupling, SparseCoupling
+from jaxglmm.linalg.direct.couplings import FullCoupling, NoCoupling, SparseCoupling
 from jaxglmm.linalg.direct.entries import EntryLayout
-from jaxglmm.linalg.direct.ordering import Ordering, count_pairs
+from jaxglmm.linalg.direct.ordering import Ordering
 from jaxglmm.linalg.direct.solver import DirectSolver
 from jaxglmm.linalg.levels import first_effects, slots
 from jaxglmm.linalg.operator import Operator
@@ -29,10 +29,15 @@ def direct_system(ordering: Ordering) -> System:
         for group in ordering.groups
     ]
     factors: Any = tuple(related.precision_factors for related in relationships)
+    logdet = sum(g.shape[1] * related.logdet for g, related in zip(ordering.groups, relationships, strict=True))
+    diagonals: Any = (None,) * len(ordering.stages)
+    if ordering.is_incomplete:
+        diagonals = tuple(None if r.precision is None else r.precision.diagonal() for r in relationships)
+    prior: tuple[Any, ...] = (*_remainder_prior(ordering, relationships), np.float64(logdet), diagonals)
     return System(
         Operator(tuple(group.shape for group in ordering.groups), effects),
         Prior(factors),
-        DirectSolver(_entry_layout(ordering, effects, present), *_remainder_prior(ordering, relationships)),
+        DirectSolver(_entry_layout(ordering, effects, present), *prior),
     )
 
 
@@ -48,11 +53,12 @@ def _entry_layout(ordering: Ordering, effects: np.ndarray, present: np.ndarray) 
             entries[first, second][both] = layout.locate(np.minimum(one, other), np.maximum(one, other))
             if second < leading:
                 entries[second, first] = entries[first, second]
+    dense = NoCoupling() if ordering.is_incomplete else FullCoupling(ordering.n_dense)
     couplings = tuple(
-        FullCoupling(ordering.n_dense) if edges is None else _sparse_coupling(stage, edges, layout)
+        dense if edges is None else _sparse_coupling(stage, edges, ordering.partners(stage), layout)
         for stage, edges in enumerate(layout.edges)
     )
-    blocks = _remainder_blocks(ordering, layout)
+    blocks = () if ordering.is_incomplete else _remainder_blocks(ordering, layout)
     arrays: tuple[Any, ...] = (entries, blocks, layout.places)
     return EntryLayout(layout.stages, ordering.n_dense, couplings, *arrays)
 
@@ -63,7 +69,7 @@ class _Locator:
     def __init__(self, ordering: Ordering) -> None:
         self.stages = tuple(shape for shape, _ in ordering.stages)
         self.first_effects = np.cumsum([0, *map(prod, self.stages)]).tolist()
-        self.n_dense = ordering.n_dense
+        self.n_dense, self.is_incomplete = ordering.n_dense, ordering.is_incomplete
         self.places = None
         if ordering.dissection:
             start = self.first_effects[len(ordering.edges)]
@@ -110,6 +116,9 @@ class _Locator:
         inner = (low - self.first_effects[stage]).astype(np.int64)
         later = high - self.first_effects[stage + 1]
         found = inner * k + later % k
+        if numbers is None and self.is_incomplete:
+            is_own = inner // k == later // k + levels
+            return np.where(is_own, found, self.spare - self.first_entries[stage])
         coupled = later >= 0
         if coupled.any():
             inner, later = inner[coupled], later[coupled]
@@ -140,15 +149,20 @@ def _padded_edges(edges: sparse.csr_array) -> int:
     return bucket(edges.nnz, minimum=1024)
 
 
-def _sparse_coupling(stage: int, edges: sparse.csr_array, layout: _Locator) -> SparseCoupling:
+def _sparse_coupling(
+    stage: int, edges: sparse.csr_array, partners: np.ndarray, layout: _Locator
+) -> SparseCoupling:
     level = np.repeat(np.arange(edges.shape[0], dtype=np.int32), np.diff(edges.indptr))
     later_start = layout.first_entries[stage + 1]
-    by_effect = _visiting_order(edges, layout.spare - later_start)
-    partners = (edges.indptr[1:][level] - np.arange(edges.nnz))[by_effect].astype(np.int32)
+    n_pairs = int(partners.sum(dtype=np.int64))
+    by_effect = np.arange(edges.nnz, dtype=np.int32)
+    if not layout.is_incomplete:  # which has few later entries
+        by_effect = _visiting_order(edges, n_pairs // max(layout.spare - later_start, 1))
+    partners = partners[by_effect].astype(np.int32)
     effects = (edges.indices + layout.first_effects[stage + 1]).astype(np.int32)
     ends = np.cumsum(partners, dtype=np.int64)
-    chunks = bucket(-(-count_pairs(edges) // _CHUNK))
-    length = bucket(count_pairs(edges), minimum=4096) if chunks == 1 else _CHUNK
+    chunks = bucket(-(-n_pairs // _CHUNK))
+    length = bucket(n_pairs, minimum=4096) if chunks == 1 else _CHUNK
     first, second = np.zeros((2, chunks * length), dtype=np.int32)
     entry = np.full(chunks * length, layout.spare - later_start, dtype=layout.dtype)
     for batch in np.array_split(np.arange(edges.nnz), min(chunks, max(edges.nnz, 1))):  # to stay in cache
@@ -162,9 +176,9 @@ def _sparse_coupling(stage: int, edges: sparse.csr_array, layout: _Locator) -> S
     return SparseCoupling(_pad(level, size), _pad(edges.indices.astype(np.int32), size), pairs)
 
 
-def _visiting_order(edges: sparse.csr_array, later_entries: int) -> np.ndarray:
+def _visiting_order(edges: sparse.csr_array, pairs_an_entry: int) -> np.ndarray:
     """By effect, so that pairs fill one later row at a time; in bands of levels, which stay in cache."""
-    bands = max(min(edges.nnz // _CHUNK, count_pairs(edges) // max(later_entries, 1)), 1)
+    bands = max(min(edges.nnz // _CHUNK, pairs_an_entry), 1)
     keys = np.array_split(edges.indices.astype(np.min_scalar_type(edges.shape[1])), bands)
     starts = np.cumsum([0, *map(len, keys[:-1])])
     orders = [start + np.argsort(band, kind="stable") for start, band in zip(starts, keys, strict=True)]
@@ -175,24 +189,20 @@ def _pad(indices: np.ndarray, size: int) -> Any:
     return np.pad(indices, (0, size - len(indices)))
 
 
-def _remainder_prior(ordering: Ordering, relationships: Sequence[Relationship]) -> tuple[Any, Any, Any]:
-    """The precision, root and log-determinant of a `DirectSolver`."""
+def _remainder_prior(ordering: Ordering, relationships: Sequence[Relationship]) -> tuple[Any, Any]:
+    """The precision and root of a `DirectSolver`."""
     pairs = list(zip(ordering.groups, relationships, strict=True))[len(ordering.edges) :]
 
-    def by_effect(matrices: Sequence[np.ndarray | None]) -> np.ndarray:
+    def by_effect(matrices: Sequence[Any]) -> np.ndarray:
         blocks = (
-            np.eye(prod(group.shape)) if matrix is None else np.kron(matrix, np.eye(group.shape[1]))
+            np.eye(prod(group.shape))
+            if matrix is None
+            else np.kron(matrix.toarray() if sparse.issparse(matrix) else matrix, np.eye(group.shape[1]))
             for (group, _), matrix in zip(pairs, matrices, strict=True)
         )
         return block_diag(*blocks)
 
-    if all(related is INDEPENDENT for _, related in pairs):
-        return None, None, np.float64(0.0)
-    precisions, roots = zip(*(related for _, related in pairs), strict=True)
-    logdet = sum(
-        group.shape[1] * np.linalg.slogdet(related.precision)[1]
-        for group, related in pairs
-        if related.precision is not None
-    )
-    root = None if all(root is None for root in roots) else by_effect(roots)
-    return by_effect(precisions), root, np.float64(logdet)
+    if ordering.is_incomplete or all(related is INDEPENDENT for _, related in pairs):
+        return None, None
+    precisions, roots, _ = zip(*(related for _, related in pairs), strict=True)
+    return by_effect(precisions), None if all(root is None for root in roots) else by_effect(roots)

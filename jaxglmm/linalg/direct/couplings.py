@@ -7,9 +7,8 @@ Vectors carry a trailing axis of right-hand sides.
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jaxglmm.linalg.tools import Cut, add_at, fold_rows, pytree, short_sum, static, take
+from jaxglmm.linalg.tools import Cut, add_at, fold_chunks, fold_rows, pytree, short_sum, static, take
 
 _LARGEST_FUSED_BLOCK = 8
 
@@ -19,6 +18,22 @@ def block_product(blocks: jax.Array, right: jax.Array) -> jax.Array:
     if blocks.shape[1] > _LARGEST_FUSED_BLOCK:
         return blocks @ right
     return short_sum(blocks[:, :, :, None] * right[:, None, :, :], 2)
+
+
+@pytree
+class NoCoupling:
+    """Of the last stages of an incomplete factor. The iterative solver does their solves."""
+
+    def shape(self, levels: int, dimensions: int) -> tuple[int, ...]:
+        return (0,)
+
+    def eliminate(
+        self, inverses: jax.Array, coupling: jax.Array, later: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        return coupling, later
+
+    def invert(self, multipliers: jax.Array, later: jax.Array, levels: int) -> tuple[jax.Array, float]:
+        return multipliers, 0.0
 
 
 @pytree
@@ -74,12 +89,12 @@ class SparseCoupling:
     ) -> tuple[jax.Array, jax.Array]:
         multipliers = short_sum(take(inverses, self.level) * coupling[:, None, :], -1)
 
-        def subtract(later: jax.Array, chunk: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+        def subtract(later: jax.Array, chunk: tuple[jax.Array, ...]) -> jax.Array:
             first, second, entry = chunk
             products = short_sum(take(coupling, first) * take(multipliers, second), -1)
-            return add_at(later, entry, jnp.where(first == second, -0.5, -1.0) * products), None
+            return add_at(later, entry, jnp.where(first == second, -0.5, -1.0) * products)
 
-        return multipliers, lax.scan(subtract, later, self.pairs)[0]
+        return multipliers, fold_chunks(subtract, later, self.pairs)
 
     def times(self, multipliers: jax.Array, later: jax.Array, levels: int) -> jax.Array:
         def add(total: jax.Array, cut: Cut) -> jax.Array:
@@ -102,12 +117,12 @@ class SparseCoupling:
     def invert(self, multipliers: jax.Array, later: jax.Array, levels: int) -> tuple[jax.Array, jax.Array]:
         """T V on the edges and T V T', for V the inverse's entries among the later effects."""
 
-        def accumulate(product: jax.Array, chunk: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+        def accumulate(product: jax.Array, chunk: tuple[jax.Array, ...]) -> jax.Array:
             first, second, entry = chunk
             shared = (jnp.where(first == second, 0.5, 1.0) * take(later, entry))[:, None]
             product = add_at(product, first, shared * take(multipliers, second))
-            return add_at(product, second, shared * take(multipliers, first)), None
+            return add_at(product, second, shared * take(multipliers, first))
 
-        product = lax.scan(accumulate, jnp.zeros_like(multipliers), self.pairs)[0]
+        product = fold_chunks(accumulate, jnp.zeros_like(multipliers), self.pairs)
         outer = product[:, :, None] * multipliers[:, None, :]
         return product, add_at(jnp.zeros((levels, *outer.shape[1:])), self.level, outer)

@@ -3,15 +3,16 @@
 The groups that are eliminated come first, then the remainder. If that is dissected, its subdomains are
 one more stage of elimination. The vector holds each stage's diagonal blocks and its coupling, then the
 dense part, then one spare entry that padding points at. Symmetric parts are accumulated as a half S,
-with H = S + S'.
+with H = S + S'. In an incomplete factor each remaining group is a stage with no coupling, and whatever
+would link two of their levels goes to the spare entry.
 """
 
 from math import prod
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxglmm.linalg.direct.couplings import FullCoupling, SparseCoupling
 from jaxglmm.linalg.operator import Operator
 from jaxglmm.linalg.shapes import EffectColumns, LevelBlocks, PerRow, PerSlot
 from jaxglmm.linalg.system import SelectedInverse
@@ -22,7 +23,7 @@ from jaxglmm.linalg.tools import Cut, add_at, fold_rows, peel, pytree, short_sum
 class EntryLayout:
     stages: tuple[tuple[int, int], ...] = static()  # (levels, dimensions) of each stage of elimination
     n_dense: int = static()
-    couplings: tuple[FullCoupling | SparseCoupling, ...]  # one for each stage
+    couplings: tuple[Any, ...]  # one for each stage
     # (leading slots, slots, rows): the entry of H that two slots share. When rows are wide, the
     # remainder's slots are not leading, and meet each other in a matrix product.
     shared: jax.Array

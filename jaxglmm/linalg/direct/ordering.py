@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import zip_longest
 from math import prod
 from typing import Any
 
@@ -11,7 +13,7 @@ from scipy import sparse
 from jaxglmm.linalg.direct.dissection import Dissection, dissect
 from jaxglmm.linalg.levels import GroupLevels
 
-_SMALL_REMAINDER = 128  # factoring this densely takes less time than compiling another stage
+SMALL_REMAINDER = 128  # factoring this densely takes less time than compiling another stage
 _WORTH_DISSECTING = 4  # times the small remainder
 _SMALL_COUPLING = 1 << 15
 _FLOPS_PER_PAIR = 100  # what a matrix product does in the time of one scattered update
@@ -25,7 +27,14 @@ class Ordering:
     groups: tuple[GroupLevels, ...]  # in that order
     # For each eliminated group, its levels by the later effects; None where the coupling is full.
     edges: tuple[sparse.csr_array | None, ...]
+    links: tuple[sparse.csr_array | None, ...] = ()  # the same, even where the coupling is full
     dissection: Dissection | None = None
+    is_incomplete: bool = False
+
+    @cached_property
+    def incomplete(self) -> "Ordering":
+        """For a factor that keeps only each remaining level's own block."""
+        return replace(self, edges=self.links, dissection=None, is_incomplete=True)
 
     @property
     def remainder(self) -> tuple[GroupLevels, ...]:
@@ -34,11 +43,15 @@ class Ordering:
     @property
     def stages(self) -> list[tuple[tuple[int, int], sparse.csr_array | None]]:
         """The shape and the edges of all that is eliminated: the groups, then any subdomains."""
+        if self.is_incomplete:
+            return list(zip_longest((group.shape for group in self.groups), self.edges))
         stages = [(group.shape, edges) for group, edges in zip(self.groups, self.edges, strict=False)]
         return [*stages, (self.dissection.shape, None)] if self.dissection else stages
 
     @property
     def n_dense(self) -> int:
+        if self.is_incomplete:
+            return 0
         return self.dissection.n_separator if self.dissection else _count_effects(self.remainder)
 
     @property
@@ -50,7 +63,7 @@ class Ordering:
         """How many slots have indexed pairs: all, unless a product is cheaper for the remainder's."""
         dense, size = _count_slots(self.remainder), _count_effects(self.remainder)
         wide = dense > 16 and dense**2 > size and dense**2 * _FLOPS_PER_PAIR > size**2
-        return self.n_slots - dense if wide else self.n_slots
+        return self.n_slots - dense if wide and not self.is_incomplete else self.n_slots
 
     @property
     def factor_operations(self) -> float:
@@ -61,18 +74,36 @@ class Ordering:
     def n_rows(self) -> int:
         return self.groups[0].levels.shape[1]
 
+    def partners(self, stage: int) -> np.ndarray:
+        """How many edges each of a stage's is paired with: itself and the next ones of its level."""
+        edges = self.edges[stage]
+        assert edges is not None
+        counts = np.repeat(edges.indptr[1:], np.diff(edges.indptr)) - np.arange(edges.nnz, dtype=np.int32)
+        if not self.is_incomplete:
+            return counts
+        in_level = [np.zeros(_count_effects(self.groups[stage + 1 : len(self.edges)]), dtype=np.int32)]
+        in_level += [np.tile(np.arange(k, 0, -1, dtype=np.int32), m) for m, k in (g.shape for g in self.remainder)]
+        kept = np.concatenate(in_level)[edges.indices]
+        return np.where(kept > 0, kept, counts)
+
+    @cached_property
+    def n_pairs(self) -> int:
+        """Of edges, in all stages."""
+        if self.is_incomplete:
+            return sum(int(self.partners(stage).sum(dtype=np.int64)) for stage in range(len(self.edges)))
+        return sum(count_pairs(edges) for edges in self.edges if edges is not None)
+
     def estimated_bytes(self) -> int:
         rows = self.n_rows
         total = 8 * _DENSE_COPIES * self.n_dense**2 + 20 * rows * self.n_slots * self.leading_slots
         if self.leading_slots < self.n_slots:
             total += 24 * rows * self.n_dense
         for shape, edges in self.stages:
-            full = 8 * _DENSE_COPIES * prod(shape) * (shape[1] + self.n_dense)
-            total += full if edges is None else _BYTES_PER_PAIR * count_pairs(edges)
-        return total
+            total += 8 * _DENSE_COPIES * prod(shape) * (shape[1] + self.n_dense) if edges is None else 0
+        return total + _BYTES_PER_PAIR * self.n_pairs
 
 
-def choose_ordering(groups: Sequence[GroupLevels], small_remainder: int = _SMALL_REMAINDER) -> Ordering:
+def choose_ordering(groups: Sequence[GroupLevels], small_remainder: int = SMALL_REMAINDER) -> Ordering:
     """Eliminate block-diagonal groups while any is left, each time the one that spoils least.
 
     A group is block-diagonal while no two of its levels are linked, by a row or through a level that
@@ -97,16 +128,15 @@ def choose_ordering(groups: Sequence[GroupLevels], small_remainder: int = _SMALL
             if g not in spoiled[chosen]
         }
     order = [g for g, _ in eliminated] + remaining
-    edges: list[sparse.csr_array | None] = []
+    couplings: list[sparse.csr_array | None] = []
     for position, (g, through) in enumerate(eliminated):
         later = [_by_effect(through[t], groups[t].shape[1]) for t in order[position + 1 :]]
-        coupling = sparse.hstack(later, format="csr") if later else None
-        if coupling is not None and position == len(eliminated) - 1:
-            entries = sizes[g] * coupling.shape[1]
-            if entries <= _SMALL_COUPLING or _is_well_filled(coupling, entries):
-                coupling = None
-        edges.append(coupling)
-    ordering = Ordering(tuple(order), tuple(groups[g] for g in order), tuple(edges))
+        couplings.append(sparse.hstack(later, format="csr") if later else None)
+    edges = couplings.copy()
+    if edges and (last := edges[-1]) is not None:
+        entries = sizes[eliminated[-1][0]] * last.shape[1]
+        edges[-1] = None if entries <= _SMALL_COUPLING or _is_well_filled(last, entries) else last
+    ordering = Ordering(tuple(order), tuple(groups[g] for g in order), tuple(edges), tuple(couplings))
     if ordering.n_dense <= _WORTH_DISSECTING * small_remainder or not _may_be_sparse(ordering):
         return ordering
     # The remainder's levels are linked by the rows, and by the levels eliminated.

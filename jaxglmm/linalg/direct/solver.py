@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxglmm.linalg.dense import invert, invert_blocks
+from jaxglmm.linalg.dense import invert, invert_blocks, root_blocks
 from jaxglmm.linalg.direct.couplings import block_product
 from jaxglmm.linalg.direct.entries import EntryLayout
 from jaxglmm.linalg.operator import Operator
 from jaxglmm.linalg.shapes import EffectColumns, PerRow, PerSlot, Scalar, Square
 from jaxglmm.linalg.system import Factor, SelectedInverse, Solver
 from jaxglmm.linalg.tools import add_at, peel, pytree
+from jaxglmm.tiers import kernel
 
 
 class _Parts(NamedTuple):
@@ -33,14 +34,23 @@ class DirectSolver(Solver):
     precision: Square | None
     root: Square | None
     precision_logdet: Scalar
+    level_precisions: tuple[jax.Array | None, ...]  # the prior's diagonal in each stage, unless that is one
+
+    def invert(self, operator: Operator, A: PerSlot, weights: PerRow) -> tuple[Factor, SelectedInverse]:
+        return _invert(self, operator, A, weights)
+
+    def can_precondition(self, factor: Factor) -> bool:
+        return isinstance(factor.parts, _Parts)
 
     def factorise(self, operator: Operator, A: PerSlot, weights: PerRow) -> Factor:
         entries = self.layout.assemble(operator, A, weights)
         inverses, multipliers, logdet = [], [], -self.precision_logdet
-        for (levels, k), coupling in zip(self.layout.stages, self.layout.couplings, strict=True):
+        stages = zip(self.layout.stages, self.layout.couplings, self.level_precisions, strict=True)
+        for (levels, k), coupling, precisions in stages:
             half, entries = peel(entries, (levels, k, k))
             values, entries = peel(entries, coupling.shape(levels, k))
-            inverse, block_logdet = invert_blocks(half + half.swapaxes(1, 2) + np.eye(k))
+            prior = np.eye(k) if precisions is None else precisions[:, None, None] * np.eye(k)
+            inverse, block_logdet = invert_blocks(half + half.swapaxes(1, 2) + prior)
             multiplier, entries = coupling.eliminate(inverse, values, entries)
             inverses.append(inverse)
             multipliers.append(multiplier)
@@ -49,25 +59,41 @@ class DirectSolver(Solver):
         return Factor(logdet + dense_logdet, _Parts(tuple(inverses), tuple(multipliers), inverse, lower))
 
     def solve(self, factor: Factor, right: EffectColumns) -> EffectColumns:
-        layout, parts, scaled = self.layout, factor.parts, []
-        later = layout.to_factor_order(right[:, None] if right.ndim == 1 else right)
-        for index, coupling in enumerate(layout.couplings):
-            stage, later = peel(later, layout.stages[index])
-            later = coupling.subtract_transposed(parts.multipliers[index], stage, later)
-            scaled.append(block_product(parts.inverses[index], stage))
-        later = parts.remainder_inverse @ (later if self.root is None else self.root.T @ later)
-        return self._back_substitute(parts, scaled, later).reshape(right.shape)
+        scaled, later = self.eliminate(factor, right, len(self.layout.stages))
+        later = factor.parts.remainder_inverse @ (later if self.root is None else self.root.T @ later)
+        return self.back_substitute(factor, scaled, later).reshape(right.shape)
 
     def draw(self, factor: Factor, noise: EffectColumns) -> EffectColumns:
-        scaled, noise = [], self.layout.to_factor_order(noise)
-        for shape, inverses in zip(self.layout.stages, factor.parts.inverses, strict=True):
-            stage, noise = peel(noise, shape)
-            roots = jnp.sqrt(inverses) if shape[1] == 1 else jnp.linalg.cholesky(inverses)
-            scaled.append(block_product(roots, stage))
+        scaled, noise = self.scale_noise(factor, noise, len(self.layout.stages))
         if self.layout.n_dense:
             lower = factor.parts.remainder_lower
             noise = lax.linalg.triangular_solve(lower, noise, left_side=True, lower=True, transpose_a=True)
-        return self._back_substitute(factor.parts, scaled, noise)
+        return self.back_substitute(factor, scaled, noise)
+
+    def eliminate(self, factor: Factor, right: EffectColumns, count: int) -> tuple[list[jax.Array], jax.Array]:
+        """The first stages' solutions if all later effects were zero, and the later right sides."""
+        layout, parts, scaled = self.layout, factor.parts, []
+        later = layout.to_factor_order(right[:, None] if right.ndim == 1 else right)
+        for index, coupling in enumerate(layout.couplings[:count]):
+            stage, later = peel(later, layout.stages[index])
+            later = coupling.subtract_transposed(parts.multipliers[index], stage, later)
+            scaled.append(block_product(parts.inverses[index], stage))
+        return scaled, later
+
+    def scale_noise(self, factor: Factor, noise: EffectColumns, count: int) -> tuple[list[jax.Array], jax.Array]:
+        """The first stages' draws if all later effects were zero, and the later noise."""
+        scaled, noise = [], self.layout.to_factor_order(noise)
+        for shape, inverses in zip(self.layout.stages[:count], factor.parts.inverses, strict=False):
+            stage, noise = peel(noise, shape)
+            scaled.append(block_product(root_blocks(inverses), stage))
+        return scaled, noise
+
+    def back_substitute(self, factor: Factor, scaled: Sequence[jax.Array], later: jax.Array) -> jax.Array:
+        later = later if self.root is None else self.root @ later
+        for index, own in reversed(list(enumerate(scaled))):
+            stage = own - self.layout.couplings[index].times(factor.parts.multipliers[index], later, len(own))
+            later = jnp.concatenate([stage.reshape(-1, stage.shape[-1]), later])
+        return self.layout.from_factor_order(later)
 
     def selected_inverse(self, operator: Operator, A: PerSlot, factor: Factor) -> SelectedInverse:
         remainder = factor.parts.remainder_inverse
@@ -75,6 +101,28 @@ class DirectSolver(Solver):
             remainder = self.root @ remainder @ self.root.T
         entries = self._extend(factor.parts, jnp.append(remainder.ravel(), 0.0), factor.parts.inverses)
         return self.layout.select(operator, A, entries)
+
+    def select_with_last(
+        self, operator: Operator, A: PerSlot, factor: Factor, blocks: Sequence[jax.Array]
+    ) -> SelectedInverse:
+        """The selected inverse of an incomplete factor, with these blocks for those of its last stages."""
+        blocks = [*factor.parts.inverses[: -len(blocks)], *blocks]
+        return self.layout.select(operator, A, self._extend(factor.parts, jnp.zeros(1), blocks))
+
+    def pivot_inverses(self, factor: Factor) -> tuple[jax.Array, ...]:
+        return factor.parts.inverses
+
+    def less_eliminated(
+        self, factor: Factor, pivots: Sequence[jax.Array], effects: jax.Array, product: jax.Array
+    ) -> jax.Array:
+        """From H times the effects after the stages of these pivots, to the Schur complement times them."""
+        for index, pivot in enumerate(pivots):
+            coupling, multipliers = self.layout.couplings[index], factor.parts.multipliers[index]
+            between = sum(map(prod, self.layout.stages[index + 1 : len(pivots)]))
+            later, total = (jnp.pad(x, ((between, 0), (0, 0))) if between else x for x in (effects, product))
+            stage = block_product(pivot, coupling.times(multipliers, later, len(pivot)))
+            product = coupling.subtract_transposed(multipliers, stage, total)[between:]
+        return product
 
     def after_groups(self, factor: Factor, count: int) -> tuple["DirectSolver", Factor]:
         """What gives V among the effects that follow the first `count` eliminated groups."""
@@ -87,7 +135,8 @@ class DirectSolver(Solver):
             places=None if layout.places is None else layout.places[start:] - start,
         )
         parts = parts._replace(inverses=parts.inverses[count:], multipliers=parts.multipliers[count:])
-        return replace(self, layout=later), factor._replace(parts=parts)
+        solver = replace(self, layout=later, level_precisions=self.level_precisions[count:])
+        return solver, factor._replace(parts=parts)
 
     @property
     def solve_operations(self) -> float:
@@ -130,9 +179,10 @@ class DirectSolver(Solver):
             entries = jnp.concatenate([(blocks[index] + outer).ravel(), -product.ravel(), entries])
         return entries
 
-    def _back_substitute(self, parts: _Parts, scaled: Sequence[jax.Array], later: jax.Array) -> jax.Array:
-        later = later if self.root is None else self.root @ later
-        for index, coupling in reversed(list(enumerate(self.layout.couplings))):
-            stage = scaled[index] - coupling.times(parts.multipliers[index], later, len(scaled[index]))
-            later = jnp.concatenate([stage.reshape(-1, stage.shape[-1]), later])
-        return self.layout.from_factor_order(later)
+
+@kernel
+def _invert(
+    solver: DirectSolver, operator: Operator, A: PerSlot, weights: PerRow
+) -> tuple[Factor, SelectedInverse]:
+    factor = solver.factorise(operator, A, weights)
+    return factor, solver.selected_inverse(operator, A, factor)

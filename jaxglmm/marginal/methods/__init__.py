@@ -9,7 +9,7 @@ from jaxglmm.marginal.methods.expansions import CorrectedMean, FirstOrder, Lapla
 from jaxglmm.marginal.methods.fully_exponential import FullyExponential, Tiled
 from jaxglmm.marginal.methods.monte_carlo import MonteCarlo
 from jaxglmm.marginal.methods.quadrature import Quadrature, why_not_quadrature
-from jaxglmm.marginal.problem import Problem
+from jaxglmm.marginal.problem import Problem, why_no_factor
 
 
 class Choices(Protocol):
@@ -73,6 +73,6 @@ METHODS = {
             lambda problem, _: [LaplaceLikelihood(), Quadrature.of(problem)],
             why_not_quadrature,
         ),
-        Entry(MonteCarlo, _monte_carlo),
+        Entry(MonteCarlo, _monte_carlo, why_no_factor),
     )
 }

@@ -56,6 +56,8 @@ class Tiled(FullyExponential):
     tiles: Tiles
     seed: int = static()
 
+    needs_factor = True
+
     def correct_variance(
         self, system: System, conditional: Conditional, laplace: Laplace, expansion: Expansion
     ) -> Moments:
@@ -82,6 +84,7 @@ class Drawn(FullyExponential):
     piloted_at: np.ndarray | None = None  # the theta at which the draws' scatter was measured
 
     is_refinable = True
+    solve_share = tolerances.DIAGONAL_NUDGE
 
     @staticmethod
     def seeded(seed: int, n_effects: int, batches: int, batch: int = _BATCH) -> "Drawn":
@@ -95,8 +98,10 @@ class Drawn(FullyExponential):
     def correct_variance(
         self, system: System, conditional: Conditional, laplace: Laplace, expansion: Expansion
     ) -> Moments:
+        rough = system.loosened(1 / self.solve_share)  # only the diagonal term takes a difference
+
         def add(moments: Moments, signs: Any) -> Moments:
-            return correct_by_draws(system, conditional.A, laplace, expansion.d3, moments, signs, self.draws)
+            return correct_by_draws(rough, conditional.A, laplace, expansion.d3, moments, signs, self.draws)
 
         return fold(add, correct_diagonal_term(system, conditional.A, laplace, expansion), self.signs)
 
@@ -130,7 +135,7 @@ class Drawn(FullyExponential):
     def _batches_needed(self, trial: Trial) -> float:
         """From the scatter of single batches' scores."""
         marginal, (parameters, conditional, posterior, *_) = trial.marginal, trial.evaluation
-        system, laplace = marginal.system, posterior.laplace
+        system, laplace = marginal.system.at_accuracy(1.0), posterior.laplace
         expansion, moves = expand(conditional, system, laplace, self.terms), []
         for signs in self._with_batches(_PILOT_BATCHES).signs:
             moments = correct_by_draws(

@@ -16,7 +16,7 @@ from jaxglmm.linalg.tools import pytree, static
 from jaxglmm.marginal.method import Method, Trial
 from jaxglmm.marginal.methods.tree import LARGEST_BLOCK, Depth, depths, grow_tree
 from jaxglmm.marginal.model import Evaluation, Marginal, Posterior
-from jaxglmm.marginal.problem import Problem
+from jaxglmm.marginal.problem import Problem, why_no_factor
 from jaxglmm.posterior.conditional import Conditional
 from jaxglmm.posterior.hermite import gauss_hermite
 from jaxglmm.posterior.quadrature import Grid, Tree, integrate
@@ -44,7 +44,7 @@ class Quadrature(Method):
 
     name = loglik_method = "quadrature"
     score_is_gradient = False  # the score and the log-likelihood each carry their own quadrature error
-    is_exact = is_refinable = True
+    is_exact = is_refinable = needs_factor = True
 
     @staticmethod
     def of(problem: Problem) -> "Quadrature":
@@ -129,11 +129,13 @@ class Quadrature(Method):
 
 
 def why_not_quadrature(problem: Problem) -> str | None:
-    return _obstacle(problem, depths(problem))
+    return why_no_factor(problem) or _obstacle(problem, depths(problem))
 
 
 def evaluations(problem: Problem) -> float:
     """Rows x nodes in its first E step; infinite if it does not apply."""
+    if not problem.has_factor:
+        return np.inf
     found = depths(problem)
     sizes = [depth.size for depth in found]
     return np.inf if _obstacle(problem, found) else problem.n_rows * _count(_first_nodes(sizes), sizes)

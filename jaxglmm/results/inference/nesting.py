@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxglmm.design.arrays import Membership, ResponseArrays
 from jaxglmm.exceptions import InputError
+from jaxglmm.linalg.levels import LevelCovariance
 from jaxglmm.marginal.matrices import Matrix, matrix_at
 from jaxglmm.results.record import Record
 
@@ -193,7 +194,7 @@ def _covariance_probes(fit: Record, rows: list[Aligned]) -> np.ndarray:
 
 def _random_parts(
     fit: Record, rows: list[Aligned]
-) -> Iterator[tuple[Matrix, list[Membership | None], np.ndarray | None]]:
+) -> Iterator[tuple[Matrix, list[Membership | None], LevelCovariance | None]]:
     """Each G and R, with each response's part of its Z in the common order, and any level covariance."""
     matrices = (covariance.matrix for covariance in fit.covariances)
     for group in fit.design.groups:

@@ -63,7 +63,9 @@ class Profiler:
         self.theta, self.information = self.problem.coordinates.start, ending.state.information
         self.methods[-1] = ending.method  # with its nodes chosen
         # Sampled log-likelihoods differ by chance. Those near the peak share this run's error, not the fit's.
-        self.noise = fit.solution.loglik_error
+        # The iterative solver's probes are the fit's own, so only the slope of their error counts.
+        probes = self.problem.noise
+        self.noise = probes.solver_error * goal if probes else fit.solution.loglik_error
         self.peak = ending.point.loglik if self.noise else self.peak
         self.limits = natural_directions(self.problem.coordinates, ending.findings.limits)
         self._sides: dict[tuple[int, int], Side | None] = {}

@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.methods import METHODS
-from jaxglmm.marginal.problem import Problem
 from jaxglmm.marginal.warm_start import off_boundary
 from jaxglmm.optimise.driver import estimate
 from jaxglmm.results.record import Record
@@ -33,7 +32,7 @@ def maximised(fit: Record, method: str, subject: str = "The fit") -> tuple[Recor
         return fit, []
     options = replace(fit.options, method=method, reml=False, standard_errors=False)
     with jax.enable_x64(True):
-        problem = Problem.of(fit.design, False, options.memory_limit, fit.solution.estimates)
+        problem = options.problem(fit.design, fit.solution.estimates)
         solution = estimate(problem, options, start=off_boundary(problem, problem.coordinates.start))
     refit = Record(fit.design, fit.encoder, options, solution)
     before, after = ("REML", "maximum likelihood") if fit.options.reml else (fit.options.method, method)

@@ -13,7 +13,7 @@ from jaxglmm.marginal.methods import METHODS
 from jaxglmm.marginal.problem import Problem
 from jaxglmm.marginal.quantities import quantities
 from jaxglmm.optimise.driver import estimate
-from jaxglmm.optimise.options import Options
+from jaxglmm.optimise.options import PAPERS, Options
 from jaxglmm.progress import progress_bar
 from jaxglmm.results.inference.parameters import choose
 
@@ -24,7 +24,7 @@ def compare_methods(design: Design, base: Options, methods: str | Iterable[str] 
     runs = {name: replace(base, method=name, standard_errors=False) for name in names}
     notes, records = [], []
     with jax.enable_x64(True):
-        problem = Problem.of(design, base.reml, base.memory_limit)
+        problem = replace(base, method=PAPERS, variance_correction="auto").problem(design)
         for name, entry in METHODS.items() if methods is None and not problem.is_exact else ():
             if name in runs and (reason := entry.why_not(problem)):
                 del runs[name]
@@ -49,6 +49,8 @@ def _attempt(
 ) -> tuple[dict[str, float], dict[str, Any]]:
     """One method's estimates and how it ended."""
     try:
+        if not (problem.has_factor or problem.is_exact) and options.needs_factor:
+            problem = options.problem(problem.design)
         solution = estimate(problem, options)
     except InputError as error:
         return {}, {"converged": False, "note": f"Failed: {error}"}

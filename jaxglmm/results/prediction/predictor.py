@@ -138,6 +138,6 @@ def _times_level_covariance(group: Group, levels: np.ndarray, values: np.ndarray
         related = levels == levels[:, [role]]
         if known is not None:  # a level outside the matrix is an average one, related to no other
             both_seen = is_seen & is_seen[:, [role]]
-            related = np.where(both_seen, known[seen, seen[:, [role]]], related * np.diag(known).mean())
+            related = np.where(both_seen, known[seen, seen[:, [role]]], related * group.level_variance)
         product[:, role] = np.einsum("is,isa->ia", related, values)
     return product

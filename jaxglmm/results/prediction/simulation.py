@@ -1,6 +1,8 @@
 """Outcomes drawn from a fitted model, in NumPy."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -10,6 +12,8 @@ import pandas as pd
 from jaxglmm import limits
 from jaxglmm.design.arrays import Design, Membership, ResponseArrays
 from jaxglmm.exceptions import InputError
+from jaxglmm.linalg.levels import LevelCovariance
+from jaxglmm.linalg.pedigree import Pedigree
 from jaxglmm.results.prediction.arguments import (
     chosen_responses,
     generator,
@@ -70,16 +74,13 @@ class _Prior:
     def __init__(self, fit: Record) -> None:
         self.groups = fit.design.groups
         self.roots = [_root(G.matrix.value) for G in fit.covariances[: len(self.groups)]]
-        self.level_roots = [
-            None if group.level_covariance is None else _level_root(group.level_covariance)
-            for group in self.groups
-        ]
+        self.relate = [_level_root(group.level_covariance) for group in self.groups]
 
     def draw(self, rng: np.random.Generator) -> list[np.ndarray]:
         effects = []
-        for group, root, level_root in zip(self.groups, self.roots, self.level_roots, strict=True):
+        for group, root, relate in zip(self.groups, self.roots, self.relate, strict=True):
             independent = rng.standard_normal((len(group.levels), len(root))) @ root.T
-            effects.append(independent if level_root is None else level_root @ independent)
+            effects.append(relate(independent))
         return effects
 
 
@@ -130,11 +131,16 @@ def _root(covariance: np.ndarray) -> np.ndarray:
     return sds * (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ vectors.mT
 
 
-def _level_root(covariance: np.ndarray) -> np.ndarray:
+def _level_root(covariance: LevelCovariance | None) -> Callable[[np.ndarray], np.ndarray]:
+    """What gives independent levels this covariance."""
+    if covariance is None:
+        return np.asarray
+    if isinstance(covariance, Pedigree):
+        return covariance.root_times
     try:
-        return np.linalg.cholesky(covariance)
+        return partial(np.matmul, np.linalg.cholesky(covariance))
     except np.linalg.LinAlgError:  # it is singular
-        return _root(covariance)
+        return partial(np.matmul, _root(covariance))
 
 
 def _independent_rows(fit: Record, response: ResponseArrays) -> Sampler:

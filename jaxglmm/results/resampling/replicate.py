@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm.exceptions import InputError
-from jaxglmm.marginal.problem import Problem
 from jaxglmm.marginal.quantities import Quantity, quantities
 from jaxglmm.marginal.warm_start import off_boundary
 from jaxglmm.optimise.driver import estimate
@@ -60,8 +59,8 @@ class Worker:
         except InputError:  # a cluster's workers need not have the devices of its client
             self.device = find_device(None)
         with jax.enable_x64(True), jax.default_device(self.device):
-            design, limit = job.scheme.template(job.fit), self.options.memory_limit
-            self.problem = Problem.of(design, job.fit.options.reml, limit, job.fit.solution.estimates)
+            solution = job.fit.solution
+            self.problem = self.options.problem(job.scheme.template(job.fit), solution.estimates, solution.details)
             self.start = off_boundary(self.problem, self.problem.coordinates.start)
 
     def run(self, number: int) -> Replicate:

@@ -44,6 +44,8 @@ def cost(problem: Problem) -> float:
     """
     if problem.is_exact:
         return 0.0
+    if not problem.has_factor:
+        return np.inf
     n_slots, n_rows = problem.marginal.system.operator.effects.shape
     n_dense, n_nodes = problem.ordering.n_dense, problem.layout.size + 1
     gradient = n_rows * (_SECONDS_A_ROW + n_slots * _SECONDS_A_SLOT) + 2 * n_dense**2 * _SECONDS_AN_OPERATION

@@ -52,7 +52,7 @@ class MonteCarlo(Method):
     failure: str = ""
 
     name = loglik_method = "monte_carlo"
-    score_is_gradient = is_exact = is_sampled = True
+    score_is_gradient = is_exact = is_sampled = needs_factor = True
 
     @staticmethod
     def of(problem: Problem, seed: int, tolerance: float | None, standard_errors: bool) -> "MonteCarlo":

@@ -1,0 +1,93 @@
+"""A pedigree from a table, as the known covariance among a group's levels."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglmm import limits
+from jaxglmm.exceptions import InputError
+from jaxglmm.linalg.pedigree import UNKNOWN, Pedigree, generations_of
+from jaxglmm.messages import show, show_some
+from jaxglmm.tables.columns import Column, recode
+from jaxglmm.tables.labels import find
+from jaxglmm.tables.table import Table
+
+_NO_PARENT = frozenset({"0", "NA", ".", "*"})  # the marks of breeders' programs
+
+
+@dataclass(frozen=True)
+class LabelledPedigree:
+    """What `pedigree` returns, for `level_covariance`."""
+
+    animals: pd.Index = field(repr=False)
+    relationships: Pedigree = field(repr=False)
+
+    @property
+    def inbreeding(self) -> pd.Series:
+        """Each animal's coefficient."""
+        return pd.Series(self.relationships.inbreeding.copy(), self.animals, name="inbreeding")
+
+    def __repr__(self) -> str:
+        return f"<pedigree of {len(self.animals):,} animals in {self.relationships.generations.max() + 1} generations>"
+
+
+def pedigree(table: Any) -> LabelledPedigree:
+    """The additive relationships of a pedigree, with inbreeding, as in `level_covariance={"animal": ...}`.
+
+    The table's first three columns are the animal and its two parents, in any order of rows. An unknown
+    parent is empty, or else 0, "NA", "." or "*" if no animal has that name. A parent without a row of its
+    own is a founder.
+    """
+    table = Table(table)
+    if len(table.names) < 3 or not len(table):
+        raise InputError(
+            "A pedigree is a table whose first three columns are the animal and its two parents, but this has "
+            f"{len(table):,} rows and the columns {show_some(table.names) or 'none'}."
+        )
+    own, *roles = (table[name].without_blanks().coded() for name in table.names[:3])
+    animals = _listed_animals(own, table.index)
+    unlisted = [_unlisted(role, animals) for role in roles]
+    if len(both := unlisted[0].intersection(unlisted[1])):
+        raise InputError(
+            f"In the pedigree, {show_some(both)} is both a {roles[0].name!r} and a {roles[1].name!r} but has no "
+            "row of its own. If it marks an unknown parent, leave those cells empty; otherwise give it a row."
+        )
+    animals = animals.append([labels for labels in unlisted if len(labels)])
+    parents = np.full((len(animals), 2), UNKNOWN, dtype=np.int32)
+    for places, role in zip(parents.T, roles, strict=True):
+        places[: len(table)] = recode(role.values, animals.get_indexer(role.labels))
+    return LabelledPedigree(animals, checked_pedigree(parents, animals))
+
+
+def checked_pedigree(parents: np.ndarray, animals: pd.Index) -> Pedigree:
+    generations = generations_of(parents, limits.MAX_GENERATIONS)
+    if generations.min() >= 0:
+        return Pedigree.of(parents, generations)
+    # An animal without a generation has a parent without one, unless the limit stopped the count.
+    line: dict[int, int] = {}
+    animal = int(generations.argmin())
+    while animal not in line:
+        line[animal] = len(line)
+        waiting = [int(parent) for parent in parents[animal] if parent != UNKNOWN and generations[parent] < 0]
+        if not waiting:
+            raise InputError(f"The pedigree has more than {limits.MAX_GENERATIONS:,} generations, the limit.")
+        animal = waiting[0]
+    cycle = animals[[*line][line[animal] :]]
+    through = f"its own ancestor, through {show_some(cycle[1:])}" if len(cycle) > 1 else "its own parent"
+    raise InputError(f"The pedigree has a cycle: {show(cycle[0])} is {through}.")
+
+
+def _listed_animals(column: Column, rows: pd.Index) -> pd.Index:
+    if column.missing.any():
+        raise InputError(f"The pedigree's row {show(rows[column.missing.argmax()])} has no {column.name!r}.")
+    if len(repeated := column.labels[np.bincount(column.values) > 1]):
+        raise InputError(f"The pedigree repeats {show_some(repeated)} in {column.name!r}. Give each animal one row.")
+    return column.labels[column.values]
+
+
+def _unlisted(role: Column, animals: pd.Index) -> pd.Index:
+    """The parents that have no row."""
+    named = role.labels[np.array([str(label) not in _NO_PARENT for label in role.labels.tolist()], dtype=bool)]
+    return named[find(named, animals, f"the pedigree's animals, which {role.name!r} names,") < 0]

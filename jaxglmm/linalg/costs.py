@@ -1,0 +1,50 @@
+"""What each solver would take for a model, in rough seconds on two cores. Only ratios matter much."""
+
+from math import prod
+
+from jaxglmm.linalg.direct.ordering import Ordering
+from jaxglmm.linalg.iterative.analysis import count_exact
+from jaxglmm.linalg.iterative.probes import FEWEST_PROBES
+
+_SECONDS_TO_INDEX_A_PAIR, _SECONDS_A_PAIR = 1e-7, 2e-8
+_SECONDS_AN_OPERATION = 4e-11  # of dense algebra
+_SECONDS_A_SLOT = 3e-9  # of one row, in one step of conjugate gradients for one column
+_SECONDS_TO_TRACE = 0.4  # the iterative solver's kernels
+_SECONDS_NOBODY_MINDS = 1.5
+_E_STEPS, _FINISHING_E_STEPS = 10, 2
+_USUAL_STEPS = 10  # of conjugate gradients, for a well connected design
+
+
+def can_afford_factor(ordering: Ordering) -> bool:
+    """Whether finishing by the direct solver adds little, or less than the iterative fit takes."""
+    return seconds_to_finish(ordering) <= max(_SECONDS_NOBODY_MINDS, _seconds_to_lead(ordering))
+
+
+def is_worth_leading(ordering: Ordering) -> bool:
+    """Whether the iterative solver should take the steps before the last ones."""
+    saved = (_E_STEPS - _FINISHING_E_STEPS) * _seconds_to_factorise(ordering)
+    return saved > _SECONDS_TO_TRACE + _seconds_to_lead(ordering)
+
+
+def is_cheaper_than_probes(ordering: Ordering, probes: int, steps: int) -> bool:
+    """Whether the direct solver finishes sooner than this many probes, of so many steps each."""
+    return seconds_to_finish(ordering) < 2 * _FINISHING_E_STEPS * _seconds_to_probe(ordering, probes, steps)
+
+
+def seconds_to_finish(ordering: Ordering) -> float:
+    return _SECONDS_TO_INDEX_A_PAIR * ordering.n_pairs + _FINISHING_E_STEPS * _seconds_to_factorise(ordering)
+
+
+def _seconds_to_factorise(ordering: Ordering) -> float:
+    filled = [shape for shape, edges in ordering.stages if edges is None]
+    operations = ordering.n_dense**3 + sum(2 * prod(shape) * (shape[1] + ordering.n_dense) ** 2 for shape in filled)
+    return _SECONDS_AN_OPERATION * operations + _SECONDS_A_PAIR * ordering.n_pairs
+
+
+def _seconds_to_lead(ordering: Ordering) -> float:
+    return _E_STEPS * _seconds_to_probe(ordering, FEWEST_PROBES, _USUAL_STEPS) / 2
+
+
+def _seconds_to_probe(ordering: Ordering, probes: int, steps: int) -> float:
+    columns = probes + count_exact(ordering.remainder)
+    return _SECONDS_A_SLOT * ordering.n_rows * ordering.n_slots * columns * steps / 2

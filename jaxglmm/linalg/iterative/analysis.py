@@ -1,0 +1,96 @@
+"""From an ordering to the arrays of the iterative solver. NumPy, once for a model."""
+
+from collections.abc import Sequence
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from jaxglmm import tolerances
+from jaxglmm.linalg.direct.analysis import direct_system
+from jaxglmm.linalg.direct.ordering import SMALL_REMAINDER, Ordering
+from jaxglmm.linalg.direct.solver import DirectSolver
+from jaxglmm.linalg.iterative.probes import FEWEST_PROBES, Neighbourhood
+from jaxglmm.linalg.iterative.schur import Remainder
+from jaxglmm.linalg.iterative.solver import IterativeSolver
+from jaxglmm.linalg.levels import GroupLevels, first_effects
+from jaxglmm.linalg.operator import Operator
+from jaxglmm.linalg.pedigree import Pedigree
+from jaxglmm.linalg.prior import Prior
+from jaxglmm.linalg.system import System
+
+_MOST_EXACT = 100  # effects of small groups; each costs as much as a probe
+
+
+def iterative_system(ordering: Ordering, seed: int) -> tuple[System, Neighbourhood]:
+    """With the fewest probes, and what gives more. The ordering must leave a remainder."""
+    whole, groups = direct_system(ordering.incomplete), ordering.remainder
+    assert isinstance(whole.solver, DirectSolver)
+    n_slots, size = sum(len(g.levels) * g.shape[1] for g in groups), sum(prod(g.shape) for g in groups)
+    operator = Operator(
+        tuple(group.shape for group in groups),
+        whole.operator.effects[-n_slots:] - (whole.operator.n_effects - size),
+    )
+    prior = Prior(whole.prior.precision_factors[-len(groups) :])
+    remainder = Remainder(whole.solver, operator, prior, len(groups) > 1 or len(groups[0].levels) > 1)
+
+    used, is_small = [group.used_levels() for group in groups], small_groups(groups)
+    neighbourhood = Neighbourhood(_linked_order(groups, used, is_small), size)
+    solver = IterativeSolver(
+        remainder,
+        _aggregates(groups, used, is_small),
+        neighbourhood.probes(FEWEST_PROBES, seed),
+        np.float64(tolerances.USUAL_SOLVE),
+    )
+    return System(whole.operator, whole.prior, solver), neighbourhood
+
+
+def is_worth_iterating(ordering: Ordering) -> bool:
+    """A small remainder is factored exactly in the time of a few probes."""
+    return sum(prod(group.shape) for group in ordering.remainder) > SMALL_REMAINDER
+
+
+def count_exact(groups: Sequence[GroupLevels]) -> int:
+    pairs = zip(groups, small_groups(groups), strict=True)
+    return sum(group.shape[1] * (group.n_levels if is_small else 1) for group, is_small in pairs)
+
+
+def small_groups(groups: Sequence[GroupLevels]) -> list[bool]:
+    """Those that are solved for exactly. A probe's noise would be a large share of what few levels tell."""
+    sizes = np.array([group.n_levels * group.shape[1] for group in groups])
+    order, is_small = np.argsort(sizes, kind="stable"), np.zeros(len(groups), dtype=bool)
+    is_small[order] = np.cumsum(sizes[order]) <= _MOST_EXACT
+    return is_small.tolist()
+
+
+def _aggregates(groups: Sequence[GroupLevels], used: list[np.ndarray], is_small: list[bool]) -> Any:
+    sets = [
+        effects
+        for group, first, levels, small in zip(groups, first_effects(groups), used, is_small, strict=True)
+        for together in (levels[:, None] if small else [levels])
+        for effects in first + together * group.shape[1] + np.arange(group.shape[1])[:, None]
+    ]
+    aggregates = np.zeros((sum(prod(group.shape) for group in groups), len(sets)), dtype=np.int8)
+    for column, effects in zip(aggregates.T, sets, strict=True):
+        column[effects] = 1
+    return aggregates
+
+
+def _linked_order(groups: Sequence[GroupLevels], used: list[np.ndarray], is_small: list[bool]) -> np.ndarray:
+    """The large groups' effects, by the level of the coarsest remaining group that their rows have.
+
+    So what is nested lies together. Relatives go by their parents instead.
+    """
+    coarsest = groups[int(np.argmin([len(levels) for levels in used]))].levels.max(0)
+    effects, keys = [np.zeros(0, dtype=int)], [np.zeros(0)]
+    for group, first, levels, small in zip(groups, first_effects(groups), used, is_small, strict=True):
+        if small:
+            continue
+        key = np.zeros(group.shape[0] + 1)
+        if isinstance(group.covariance, Pedigree):
+            key[group.covariance.family_order()] = -1 - np.arange(len(group.covariance))
+        elif len(groups) > 1:
+            key[group.levels] = coarsest
+        effects.append((first + levels[:, None] * group.shape[1] + np.arange(group.shape[1])).ravel())
+        keys.append(np.repeat(key[levels], group.shape[1]))
+    return np.concatenate(effects)[np.argsort(np.concatenate(keys), kind="stable")]
