@@ -183,6 +183,7 @@ ROUGH_NEAR_MISS = 0.4  # the same without the measured Jacobian
 # Bounds on a method's error, as multiples of the expansion's terms of second order: for one that leaves
 # them out, and for one that keeps them. In simulations of one factor, no material error passed these.
 ERROR_PER_OMITTED_TERM, ERROR_PER_KEPT_TERM = 2.5, 1.2
+ERROR_PER_SMALL_TERM, ERROR_GROWTH = 1.3, 10.0  # a + b term, if that is less: higher orders fade as its square
 QUADRATURE_JUDGES = 2e6  # rows x nodes, up to which one E step of quadrature costs little
 QUADRATURE_FITS = 2e7  # and up to which the default fits by it
 MONTE_CARLO_FITS = 30.0  # estimated seconds, up to which the default fits by it

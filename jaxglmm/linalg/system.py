@@ -4,10 +4,15 @@ from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
+from jax import lax
+
 from jaxglmm.linalg.operator import Operator
 from jaxglmm.linalg.prior import Prior
-from jaxglmm.linalg.shapes import EffectColumns, LevelBlocks, PerRow, PerSlot, Scalar
+from jaxglmm.linalg.shapes import EffectColumns, LevelBlocks, PerEffect, PerRow, PerSlot, Scalar
 from jaxglmm.linalg.tools import pytree, short_sum
+
+_MOST_AT_ONCE = 1 << 19  # numbers; beyond, a column at a time is quicker and takes less memory
 
 
 class Factor(NamedTuple):
@@ -30,6 +35,10 @@ class Solver(ABC):
 
     @abstractmethod
     def invert(self, operator: Operator, A: PerSlot, weights: PerRow) -> tuple[Factor, SelectedInverse]: ...
+
+    def preconditioner(self, operator: Operator, A: PerSlot, weights: PerRow) -> tuple[Factor, Any]:
+        """Like `invert`, for a factor that will only serve `precondition`."""
+        return self.invert(operator, A, weights)
 
     @abstractmethod
     def solve(self, factor: Factor, right: EffectColumns) -> EffectColumns:
@@ -90,7 +99,14 @@ def factorise(system: System, A: PerSlot, weights: PerRow) -> tuple[Factor, Sele
 
 def select_product(operator: Operator, A: PerSlot, left: EffectColumns, right: EffectColumns) -> SelectedInverse:
     """The same parts of left @ right'."""
-    rows = short_sum(operator.times(A, left) * operator.at_slots(right), -1)
+
+    def add_column(rows: PerSlot, pair: tuple[PerEffect, PerEffect]) -> tuple[PerSlot, None]:
+        return rows + operator.times(A, pair[0]) * operator.at_slots(pair[1]), None
+
+    if A.size * left.shape[1] > _MOST_AT_ONCE:
+        rows = lax.scan(add_column, jnp.zeros_like(A), (left.T, right.T))[0]
+    else:
+        rows = short_sum(operator.times(A, left) * operator.at_slots(right), -1)
     pairs = zip(operator.split(left), operator.split(right), strict=True)
     blocks = tuple(short_sum(first[:, :, None] * second[:, None], -1) for first, second in pairs)
     return SelectedInverse(rows, short_sum(rows * A), blocks)

@@ -89,8 +89,8 @@ class Marginal:
         weights = first_weights(conditional)
         effects: Any = np.zeros(system.operator.n_effects) if near is None else near.mode.effects
         unknown: tuple[Any, Any] = np.float64(np.nan), np.False_
-        rough = system if self.is_normal else system.at_accuracy(np.inf)  # which only preconditions
-        first = Laplace(Mode(effects, conditional.offset, weights, *unknown), *factorise(rough, conditional.A, weights))
+        invert = system.solver.invert if self.is_normal else system.solver.preconditioner
+        first = Laplace(Mode(effects, conditional.offset, weights, *unknown), *invert(system.operator, conditional.A, weights))
         return while_loop(goes_on, lambda state: (search(state[0]), state[1] + 1), (first, 0))[0]
 
     def _differentiable(self, conditional: Conditional, found: Laplace) -> Laplace:

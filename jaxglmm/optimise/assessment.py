@@ -132,11 +132,8 @@ def moves_to(ending: Ending, estimates: Estimates, is_closer: bool = False) -> M
 
 
 def _is_plainly_within(quality: Quality, method: Method, limits: tuple[float, float]) -> bool:
-    errors, relative = (
-        method.error_per_term * quality.term_errors,
-        method.error_per_term * quality.largest_term,
-    )
-    return errors < limits[0] or relative < limits[1]
+    multiple = min(method.error_per_term, tolerances.ERROR_PER_SMALL_TERM + tolerances.ERROR_GROWTH * quality.largest_term)
+    return multiple * quality.term_errors < limits[0] or multiple * quality.largest_term < limits[1]
 
 
 def _closer_score(ending: Ending) -> np.ndarray | None:

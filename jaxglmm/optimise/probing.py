@@ -28,7 +28,7 @@ class Probing(NamedTuple):
 
 
 def choose_probes(problem: Problem, method: Method, point: Point, axes: np.ndarray) -> Probing | None:
-    """`axes` are each one standard error long. None if the E step fails.
+    """At a point of this method. `axes` are each one standard error long. None if the E step fails.
 
     Noise falls at least as the root of the count, and faster once linked effects have probes of their own.
     So a large count is guessed from a second, nearer measurement.
@@ -36,8 +36,9 @@ def choose_probes(problem: Problem, method: Method, point: Point, axes: np.ndarr
     solvers, ladder = problem.solvers, []
     if problem.has_factor:  # an earlier measurement found that cheaper
         return Probing(solvers.direct, None, solvers.direct)
+    cheap = method.without_costly_terms or method
     count, most = FEWEST_PROBES, max(min(solvers.most_probes, _MOST_PROBES), FEWEST_PROBES)
-    while noise := _measure(problem, method, point, axes, count):
+    while noise := _measure(problem, cheap, point, point if cheap is method else None, axes, count):
         ladder.append(noise)
         needed = _whole_batches(count * _shortfall(noise) ** 2, most)
         if solvers.may_factorise and needed > FEWEST_PROBES:
@@ -69,12 +70,13 @@ def caution(noise: Noise | None) -> tuple[str, ...]:
     )
 
 
-def _measure(problem: Problem, method: Method, point: Point, axes: np.ndarray, count: int) -> Noise | None:
+def _measure(problem: Problem, method: Method, point: Point, known: Point | None, axes: np.ndarray, count: int) -> Noise | None:
     """It stops early once even bad luck could not hide too much noise."""
     moves, logliks, variances = [], [], []
     for replicate in range(_REPLICATES):
         probed = problem.with_system(problem.solvers.probed(count, replicate), None)
-        found = probed.evaluate(point.theta, method, point, tolerances.PROBE_SCORE)
+        is_known = known is not None and probed.marginal.system is problem.marginal.system
+        found = known if is_known else probed.evaluate(point.theta, method, point, tolerances.PROBE_SCORE)
         if found is None:
             return None
         blocks = to_host(found.evaluation.posterior.blocks)
@@ -87,7 +89,7 @@ def _measure(problem: Problem, method: Method, point: Point, axes: np.ndarray, c
             effects = max(map(_relative_scatter, zip(*variances, strict=True)))
             noise = Noise(count, float(scatter), float(np.std(logliks, ddof=1)), effects)
             understatement = np.sqrt(replicate / chdtri(replicate, 1 - _BAD_LUCK))
-            if replicate > 1 and _shortfall(noise) <= 1 and scatter * understatement <= tolerances.MOST_PROBE_ERROR:
+            if _shortfall(noise) <= 1 and scatter * understatement <= tolerances.MOST_PROBE_ERROR:
                 break
     return noise
 

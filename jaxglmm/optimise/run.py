@@ -155,8 +155,7 @@ def _converge_finally(
         if final is None:
             budget.report("measuring the solver's noise")
             pilot = _inside_boundary(state)
-            axes, cheap = _determined_axes(pilot.curvature), method.without_costly_terms or method
-            probing = choose_probes(problem, cheap, _point(pilot), axes)
+            probing = choose_probes(problem, _equations(pilot).method, _point(pilot), _determined_axes(pilot.curvature))
         moved = probing and _under(state, probing.system, probing.noise)
         if probing is None or moved is None:
             return state, Outcome.NO_E_STEP, method, problem.marginal.system

@@ -61,7 +61,7 @@ class Column:
         if self.labels is None:
             present = ~self.missing
             codes = np.full(len(present), ABSENT)
-            codes[present], uniques = pd.factorize(self.values[present], sort=True)
+            codes[present], uniques = _factorise(self.values[present])
             return replace(self, values=codes, labels=tidy(pd.Index(widened(uniques, self.name))))
         used = np.bincount(self.values + 1, minlength=len(self.labels) + 1)[1:] > 0
         if used.all():
@@ -100,6 +100,16 @@ class Column:
     def _least_numeric_label(self) -> Any:
         labels = self.coded().labels.astype(object)
         return labels[np.argmax(pd.isna(pd.to_numeric(labels.map(str), errors="coerce")))]
+
+
+def _factorise(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Codes into the sorted distinct values. Whole numbers that lie close are counted, which is quicker."""
+    if values.dtype.kind != "i" or not len(values) or int(values.max()) - int(values.min()) > len(values):
+        return pd.factorize(values, sort=True)
+    least = int(values.min())
+    offsets = values.astype(np.int64, copy=False) - least
+    occurs = np.bincount(offsets) > 0
+    return (np.cumsum(occurs) - 1)[offsets], (np.flatnonzero(occurs) + least).astype(values.dtype)
 
 
 def recode(codes: np.ndarray, new_codes: np.ndarray) -> np.ndarray:

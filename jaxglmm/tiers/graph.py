@@ -87,8 +87,10 @@ class Graph:
             case "device_put" if all(device is None for device in parameters["devices"]):
                 return operands
             case "platform_index":
-                platforms = enumerate(parameters["platforms"])
-                index = next(index for index, names in platforms if names is None or "cpu" in names)
+                # A branch for the CPU is cut to suit XLA there, so NumPy takes it only if it must.
+                platforms = list(parameters["platforms"])
+                on_cpu = (index for index, names in enumerate(platforms) if "cpu" in names)
+                index = platforms.index(None) if None in platforms else next(on_cpu)
                 return [self._constant(index, results[0])]
             case "cond" if operands[0].constant is not None:
                 branches = parameters["branches"]

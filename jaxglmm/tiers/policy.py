@@ -21,7 +21,7 @@ from jaxglmm.tiers.transfer import host_is_default, is_on_host
 Tier = Literal["auto", "numpy", "xla"]
 
 _LARGE = 10_000_000  # elements in a kernel's arguments; beyond, NumPy's temporaries are too costly
-_CALLS_AHEAD = 10  # about the fewest that a fit makes, so they count as made
+_CALLS_AHEAD = 5  # about the fewest that a fit makes, so they count as made
 
 # Only the ratios of these matter, and those vary little between machines.
 _SECONDS_A_WORK = 0.5e-9

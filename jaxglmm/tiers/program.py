@@ -12,6 +12,7 @@ from jaxglmm.tiers.rules.registry import Function, require_plain_dtypes, with_pa
 from jaxglmm.tiers.source import straight_line
 
 _CALL_OVERHEAD = 2500  # one NumPy call takes as long as adding this many elements
+_CACHE, _OUT_OF_CACHE = 1 << 19, 3  # a larger result takes fresh pages, and so this many times as long
 _TYPICAL_ITERATIONS = 2  # of Newton's method and of conjugate gradients, from a warm start
 
 
@@ -116,4 +117,5 @@ class Program:
 def _work(operation: Operation) -> float:
     # A gather touches no more of its operand than it returns.
     touched = operation.results + (() if operation.primitive == "gather" else operation.operands)
-    return _CALL_OVERHEAD + RULES[operation.primitive].passes * max(value.size for value in touched)
+    size = max(value.size for value in touched)
+    return _CALL_OVERHEAD + RULES[operation.primitive].passes * size * (_OUT_OF_CACHE if size > _CACHE else 1)

@@ -112,9 +112,11 @@ def choose_ordering(groups: Sequence[GroupLevels], small_remainder: int = SMALL_
     """
     sizes = [prod(group.shape) for group in groups]
     remaining = list(range(len(groups)))
-    incidences = [group.incidence() for group in groups]
     diagonal = [g for g in remaining if groups[g].covariance is None and _one_level_a_row(groups[g].levels)]
-    links = _links_from(diagonal, incidences) if sum(sizes) > small_remainder else {}
+    links = {
+        g: {t: _links(groups[g], groups[t]) for t in remaining if t != g}
+        for g in (diagonal if sum(sizes) > small_remainder else ())
+    }
     eliminated = []
     while links and sum(sizes[g] for g in remaining) > small_remainder:
         spoiled = {g: [t for t in links if t != g and np.diff(links[g][t].indptr).max() > 1] for g in links}
@@ -140,7 +142,7 @@ def choose_ordering(groups: Sequence[GroupLevels], small_remainder: int = SMALL_
     if ordering.n_dense <= _WORTH_DISSECTING * small_remainder or not _may_be_sparse(ordering):
         return ordering
     # The remainder's levels are linked by the rows, and by the levels eliminated.
-    sources: list[Any] = [incidences, *(through for _, through in eliminated)]
+    sources: list[Any] = [{t: groups[t].incidence() for t in remaining}, *(through for _, through in eliminated)]
     cliques = [sparse.hstack([source[t] for t in remaining], format="csr") for source in sources]
     cliques = [clique for clique in cliques if np.diff(clique.indptr).max() > 1] or cliques
     dimensions = np.concatenate([np.full(*groups[t].shape) for t in remaining])
@@ -176,22 +178,22 @@ def _one_level_a_row(levels: np.ndarray) -> bool:
     return len(levels) == 1 or bool(np.all((levels < 0) | (levels == levels.max(0))))
 
 
-def _links_from(
-    groups: Sequence[int], incidences: Sequence[sparse.csr_array]
-) -> dict[int, dict[int, sparse.csr_array]]:
-    """For each of these groups, which levels of each other group share a row with each of its levels."""
-    links: dict[int, dict[int, sparse.csr_array]] = {}
-    for g in groups:
-        others = [t for t in range(len(incidences)) if t != g]
-        links[g] = {
-            t: (links[t][g].T if t in links else incidences[g].T @ incidences[t]).tocsr() for t in others
-        }
-    return links
+def _links(group: GroupLevels, other: GroupLevels) -> sparse.csr_array:
+    """Which of the other's levels share a row with each level of a group that has one level a row."""
+    own, (n_own, _), (n_other, _) = group.levels.max(0), group.shape, other.shape
+    shift = max(n_other - 1, 1).bit_length()
+    pairs = np.sort(((own.astype(np.int64) << shift) + other.levels)[(own >= 0) & (other.levels >= 0)])
+    pairs = pairs[np.diff(pairs, prepend=-1) > 0]
+    starts = np.searchsorted(pairs, np.arange(n_own + 1, dtype=np.int64) << shift).astype(np.int32)
+    linked = (pairs & ((1 << shift) - 1)).astype(np.int32)
+    return sparse.csr_array((np.ones(len(pairs), dtype=bool), linked, starts), (n_own, n_other))
 
 
 def _by_effect(links: sparse.csr_array, dimensions: int) -> sparse.csr_array:
     """Widen each linked level to its effects."""
-    links = links.sorted_indices()
+    links = links if links.has_sorted_indices else links.sorted_indices()
+    if dimensions == 1:
+        return links
     effects = (links.indices[:, None] * dimensions + np.arange(dimensions, dtype=np.int32)).ravel()
     shape = (links.shape[0], links.shape[1] * dimensions)
     return sparse.csr_array(

@@ -109,9 +109,6 @@ class DirectSolver(Solver):
         blocks = [*factor.parts.inverses[: -len(blocks)], *blocks]
         return self.layout.select(operator, A, self._extend(factor.parts, jnp.zeros(1), blocks))
 
-    def pivot_inverses(self, factor: Factor) -> tuple[jax.Array, ...]:
-        return factor.parts.inverses
-
     def less_eliminated(
         self, factor: Factor, pivots: Sequence[jax.Array], effects: jax.Array, product: jax.Array
     ) -> jax.Array:

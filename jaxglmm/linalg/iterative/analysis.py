@@ -10,6 +10,7 @@ from jaxglmm import tolerances
 from jaxglmm.linalg.direct.analysis import direct_system
 from jaxglmm.linalg.direct.ordering import SMALL_REMAINDER, Ordering
 from jaxglmm.linalg.direct.solver import DirectSolver
+from jaxglmm.linalg.iterative.bundles import BundledCoupling
 from jaxglmm.linalg.iterative.probes import FEWEST_PROBES, Neighbourhood
 from jaxglmm.linalg.iterative.schur import Remainder
 from jaxglmm.linalg.iterative.solver import IterativeSolver
@@ -32,7 +33,9 @@ def iterative_system(ordering: Ordering, seed: int) -> tuple[System, Neighbourho
         whole.operator.effects[-n_slots:] - (whole.operator.n_effects - size),
     )
     prior = Prior(whole.prior.precision_factors[-len(groups) :])
-    remainder = Remainder(whole.solver, operator, prior, len(groups) > 1 or len(groups[0].levels) > 1)
+    couplings = zip(ordering.links, whole.solver.layout.couplings, strict=False)
+    bundled = tuple(BundledCoupling.of(edges, len(coupling.level)) for edges, coupling in couplings)
+    remainder = Remainder(whole.solver, bundled, operator, prior, len(groups) > 1 or len(groups[0].levels) > 1)
 
     used, is_small = [group.used_levels() for group in groups], small_groups(groups)
     neighbourhood = Neighbourhood(_linked_order(groups, used, is_small), size)

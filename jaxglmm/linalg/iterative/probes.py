@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxglmm.linalg.tools import pytree
 
-FEWEST_PROBES = 3
+FEWEST_PROBES = 1
 
 
 @pytree

@@ -3,6 +3,7 @@
 It is whitened by each level's own block, so that its diagonal blocks are the identity. That is S.
 """
 
+from dataclasses import replace
 from math import prod
 
 import jax
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 from jaxglmm.linalg.dense import invert_blocks, root_blocks
 from jaxglmm.linalg.direct.couplings import block_product
 from jaxglmm.linalg.direct.solver import DirectSolver
+from jaxglmm.linalg.iterative.bundles import BundledCoupling
 from jaxglmm.linalg.operator import Operator
 from jaxglmm.linalg.prior import Prior
 from jaxglmm.linalg.shapes import EffectColumns, PerRow, PerSlot
@@ -24,7 +26,7 @@ Blocks = tuple[jax.Array, ...]  # (levels, dimensions, dimensions) for each of s
 class Schur:
     """The values of one complement."""
 
-    factor: Factor  # of the incomplete solver
+    factor: Factor  # of the incomplete solver, laid out for its bundled couplings
     pivots: Blocks  # of the eliminated groups
     roots: Blocks  # R, with R R' the inverse of each remaining level's block
     rows: tuple[jax.Array, ...]  # the remainder's A and W; or A'WA's blocks, if no row links two levels
@@ -35,17 +37,25 @@ class Remainder:
     """The groups that are not eliminated, and what gives their complement."""
 
     incomplete: DirectSolver  # exact, but for leaving out every entry that links two remaining levels
+    bundled: tuple[BundledCoupling, ...]  # the eliminated groups' couplings again
     operator: Operator  # of these groups alone
     prior: Prior
     rows_link_levels: bool = static()
 
     @property
     def n_eliminated(self) -> int:
-        return len(self.incomplete.layout.stages) - len(self.operator.shapes)
+        return len(self.bundled)
 
-    def complement(self, whole: Operator, A: PerSlot, weights: PerRow) -> Schur:
-        factor = self.incomplete.factorise(whole, A, weights)
-        inverses, A = self.incomplete.pivot_inverses(factor), A[-len(self.operator.effects) :]
+    @property
+    def eliminator(self) -> DirectSolver:
+        """For the products of a `Schur`'s factor."""
+        return replace(self.incomplete, layout=replace(self.incomplete.layout, couplings=self.bundled))
+
+    def complement(self, factor: Factor, A: PerSlot, weights: PerRow) -> Schur:
+        """From the incomplete solver's factor."""
+        inverses, A = factor.parts.inverses, A[-len(self.operator.effects) :]
+        laid_out = tuple(map(BundledCoupling.lay_out, self.bundled, factor.parts.multipliers))
+        factor = factor._replace(parts=factor.parts._replace(multipliers=laid_out))
         pivots = tuple(invert_blocks(blocks)[0] for blocks in inverses[: self.n_eliminated])
         roots = tuple(map(root_blocks, inverses[self.n_eliminated :]))
         if self.rows_link_levels:
@@ -64,7 +74,7 @@ class Remainder:
         else:
             product = self.by_level(schur.rows, effects)
         product += self.prior.times(self.operator, effects)
-        return self.whiten(schur, self.incomplete.less_eliminated(schur.factor, schur.pivots, effects, product))
+        return self.whiten(schur, self.eliminator.less_eliminated(schur.factor, schur.pivots, effects, product))
 
     def whiten(self, schur: Schur, right: jax.Array) -> jax.Array:
         """R' times right sides."""
@@ -75,7 +85,7 @@ class Remainder:
         if scaled is None:
             stages = self.incomplete.layout.stages[: self.n_eliminated]
             scaled = [jnp.zeros((*shape, whitened.shape[1])) for shape in stages]
-        return self.incomplete.back_substitute(schur.factor, scaled, self.by_level(schur.roots, whitened))
+        return self.eliminator.back_substitute(schur.factor, scaled, self.by_level(schur.roots, whitened))
 
     def by_level(self, blocks: Blocks, columns: jax.Array) -> jax.Array:
         pairs = zip(blocks, self.operator.split(columns), strict=True)

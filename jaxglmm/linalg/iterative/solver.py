@@ -50,6 +50,15 @@ class _Parts(NamedTuple):
     probes: jax.Array  # their identity
 
 
+class _Term(NamedTuple):
+    """A term left right' of S^-1."""
+
+    left: jax.Array
+    products: jax.Array  # S left
+    right: jax.Array
+    logdet: Scalar  # what it adds to that of S
+
+
 class _Sums(NamedTuple):
     """What the columns so far add to the incomplete factor's results."""
 
@@ -68,11 +77,16 @@ class IterativeSolver(Solver):
     is_exact = False
 
     def invert(self, operator: Operator, A: PerSlot, weights: PerRow) -> tuple[Factor, SelectedInverse]:
-        parts, sums = _begin(self, operator, A, weights)
+        incomplete, parts, term = _begin(self, operator, A, weights)
+        sums = _sums(self.remainder, operator, A, parts.schur, term)
         for first in range(FEWEST_PROBES, self.n_probes, BATCH):
             sums = _add_probes(self, operator, A, parts, sums, first)
-        logdet, selected = _finish(self.remainder, operator, A, parts.schur, sums)
+        logdet, selected = _finish(self.remainder, operator, A, incomplete, parts.schur.roots, sums)
         return Factor(logdet, parts), selected
+
+    def preconditioner(self, operator: Operator, A: PerSlot, weights: PerRow) -> tuple[Factor, Any]:
+        incomplete, parts, _ = _begin(self.at_accuracy(np.inf), operator, A, weights)
+        return Factor(incomplete.logdet, parts), None
 
     def solve(self, factor: Factor, right: EffectColumns) -> EffectColumns:
         across = partial(_across, self.remainder, factor.parts.schur, factor.parts.exact.basis)
@@ -83,7 +97,7 @@ class IterativeSolver(Solver):
 
     def draw(self, factor: Factor, noise: EffectColumns) -> EffectColumns:
         remainder, schur, (basis, spread, covariance) = self.remainder, *factor.parts[:2]
-        scaled, noise = remainder.incomplete.scale_noise(schur.factor, noise, remainder.n_eliminated)
+        scaled, noise = remainder.eliminator.scale_noise(schur.factor, noise, remainder.n_eliminated)
         across = partial(_across, remainder, schur, basis)
         whitened = krylov.inverse_root_times(across, _without(basis, noise), self.tolerance)
         whitened += spread @ (jnp.linalg.cholesky(covariance) @ (basis.T @ noise))
@@ -111,7 +125,7 @@ class IterativeSolver(Solver):
 
     def _solve(self, factor: Factor, right: EffectColumns, solve_across: krylov.LinearMap) -> EffectColumns:
         remainder, schur, (basis, spread, covariance) = self.remainder, *factor.parts[:2]
-        scaled, later = remainder.incomplete.eliminate(schur.factor, right, remainder.n_eliminated)
+        scaled, later = remainder.eliminator.eliminate(schur.factor, right, remainder.n_eliminated)
         later = remainder.whiten(schur, later)
         whitened = solve_across(_without(basis, later)) + spread @ (covariance @ (spread.T @ later))
         return remainder.extend(schur, whitened, scaled).reshape(right.shape)
@@ -123,10 +137,11 @@ def count_steps(factor: Factor) -> int:
 
 
 @kernel
-def _begin(solver: IterativeSolver, operator: Operator, A: PerSlot, weights: PerRow) -> tuple[_Parts, _Sums]:
+def _begin(solver: IterativeSolver, operator: Operator, A: PerSlot, weights: PerRow) -> tuple[Factor, _Parts, _Term]:
     """The exact directions and the first probes, which share their solves."""
     remainder, count = solver.remainder, solver.aggregates.shape[1]
-    schur = remainder.complement(operator, A, weights)
+    incomplete = remainder.incomplete.factorise(operator, A, weights)
+    schur = remainder.complement(incomplete, A, weights)
     basis = _orthonormal_means(remainder, schur, solver.aggregates)
     columns = jnp.concatenate([basis, _without(basis, solver.probes.columns(0, FEWEST_PROBES))], 1)
     products, solved, logs = _respond(solver, schur, basis, columns)
@@ -144,7 +159,7 @@ def _begin(solver: IterativeSolver, operator: Operator, A: PerSlot, weights: Per
     products = jnp.concatenate([basis @ precision - solved.residual[:, :count], products], 1)
     exact = _Exact(basis, spread, covariance)
     parts = _Parts(schur, exact, solved.steps, solver.tolerance, solver.probes.identity)
-    return parts, _sums(remainder, operator, A, schur, left, products, right, logdet)
+    return incomplete, parts, _Term(left, products, right, logdet)
 
 
 @kernel
@@ -153,22 +168,22 @@ def _add_probes(
 ) -> _Sums:
     probes = _without(parts.exact.basis, solver.probes.columns(first, BATCH))
     products, solved, logs = _respond(solver, parts.schur, parts.exact.basis, probes)
-    more = _sums(solver.remainder, operator, A, parts.schur, probes, products, solved.solution, logs.sum())
+    more = _sums(solver.remainder, operator, A, parts.schur, _Term(probes, products, solved.solution, logs.sum()))
     return jax.tree.map(jnp.add, sums, more)
 
 
 @kernel
 def _finish(
-    remainder: Remainder, operator: Operator, A: PerSlot, schur: Schur, sums: _Sums
+    remainder: Remainder, operator: Operator, A: PerSlot, incomplete: Factor, roots: Blocks, sums: _Sums
 ) -> tuple[Scalar, SelectedInverse]:
     blocks = []
-    for root, defect in zip(schur.roots, sums.defects, strict=True):
+    for root, defect in zip(roots, sums.defects, strict=True):
         whitened = np.eye(root.shape[1]) - 0.5 * (defect + defect.swapaxes(1, 2))
         blocks.append(block_product(block_product(root, whitened), root.swapaxes(1, 2)))
-    selected = remainder.incomplete.select_with_last(operator, A, schur.factor, blocks)
+    selected = remainder.incomplete.select_with_last(operator, A, incomplete, blocks)
     rows, leverage, by_level = jax.tree.map(jnp.add, selected, sums.selected)
     symmetric = tuple(0.5 * (block + block.swapaxes(1, 2)) for block in by_level)
-    return schur.factor.logdet + sums.logdet, SelectedInverse(rows, leverage, symmetric)
+    return incomplete.logdet + sums.logdet, SelectedInverse(rows, leverage, symmetric)
 
 
 def _respond(
@@ -180,26 +195,18 @@ def _respond(
     return products, solved, nan_unless(jnp.isfinite(solved.solution[0]), logs)
 
 
-def _sums(
-    remainder: Remainder,
-    operator: Operator,
-    A: PerSlot,
-    schur: Schur,
-    left: jax.Array,
-    products: jax.Array,
-    right: jax.Array,
-    logdet: Scalar,
-) -> _Sums:
-    """For the term left right' of S^-1, where `products` is S left."""
+@kernel
+def _sums(remainder: Remainder, operator: Operator, A: PerSlot, schur: Schur, term: _Term) -> _Sums:
+    left, products, right, logdet = term
     pairs = zip(remainder.operator.split(products), remainder.operator.split(right), strict=True)
     defects = tuple(short_sum(first[:, :, None] * second[:, None], -1) for first, second in pairs)
-    selected = select_product(operator, A, remainder.extend(schur, left), remainder.extend(schur, right))
+    selected = select_product(operator, A, *jnp.split(remainder.extend(schur, jnp.hstack([left, right])), 2, 1))
     return _Sums(selected, defects, logdet)
 
 
 def _orthonormal_means(remainder: Remainder, schur: Schur, aggregates: jax.Array) -> jax.Array:
     """A basis of the aggregates in whitened coordinates, R^-1 times them."""
-    inverses = remainder.incomplete.pivot_inverses(schur.factor)[remainder.n_eliminated :]
+    inverses = schur.factor.parts.inverses[remainder.n_eliminated :]
     blocks = tuple(invert_blocks(inverse)[0] for inverse in inverses)
     means = remainder.whiten(schur, remainder.by_level(blocks, aggregates.astype(float)))
     lower = lax.linalg.cholesky(means.T @ means)

@@ -19,8 +19,9 @@ from jaxtyping import Float
 from scipy import sparse
 
 from jaxglmm import tolerances
-from jaxglmm.design.arrays import ABSENT
+from jaxglmm.design.arrays import ABSENT, Membership
 from jaxglmm.exceptions import ConvergenceWarning, InputError, warn
+from jaxglmm.linalg.iterative.new_rows import leverage_of_new_rows
 from jaxglmm.linalg.shapes import EffectColumns, PerEffect
 from jaxglmm.linalg.system import Factor, System
 from jaxglmm.marginal.packing import row_places
@@ -28,11 +29,12 @@ from jaxglmm.posterior.conditional import Data, Parameters, condition
 from jaxglmm.results.prediction.moments import State
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.record import Record
-from jaxglmm.tiers import kernel
+from jaxglmm.tiers import kernel, to_host
 
 _ACCURACY = 1e-6  # of the mode, in posterior standard deviations
 _TILE_COLUMNS = 64
 _TILE_CELLS = 2**23
+_MOST_SOLVES = 128  # by the iterative solver, which beyond takes all rows at once, with its probes
 
 
 class StateError:
@@ -50,6 +52,8 @@ class StateError:
                 A = posterior.A(rows)
                 self.eta_gradient += A @ posterior.mode_gradient
                 self.effect_variance += posterior.variance(rows, A)
+            if not (np.isfinite(self.eta_gradient).all() and np.isfinite(self.effect_variance).all()):
+                raise InputError("The iterative solver did not converge for these intervals. Fit with solver='direct'.")
             self.effect_variance += rows.prior_variance(only_unseen=True)
         elif effects == "average":
             self.sd_gradient = rows.prior_variance_gradient()
@@ -111,9 +115,8 @@ class _Posterior:
         self.system, theta = problem.marginal.system, problem.coordinates.start
         self.matrices = problem.matrices(theta)
         self.parameters = problem.parameters(theta, self.matrices)
-        self.laplace = problem.marginal.laplace(
-            condition(problem.marginal.data, self.parameters), None, _ACCURACY
-        )
+        self.conditional = condition(problem.marginal.data, self.parameters)
+        self.laplace = problem.marginal.laplace(self.conditional, None, _ACCURACY)
         if not (self.laplace.mode.converged and np.isfinite(float(self.laplace.factor.logdet))):
             raise InputError(
                 "The effects' posterior has no clear mode at these estimates, so there is no interval with "
@@ -166,6 +169,8 @@ class _Posterior:
         longest = max(operator.effects.size, operator.n_effects, len(rows))
         width = int(np.clip(_TILE_CELLS // longest, 1, _TILE_COLUMNS))
         touched, variance = np.unique(A.indices), np.zeros(len(rows))
+        if self.problem.noise and len(touched) > max(_MOST_SOLVES, self.problem.noise.probes):
+            return self._by_probes(rows, self.problem.noise.probes)
         for start in range(0, len(touched), width):
             columns = touched[start : start + width]
             units = np.zeros((operator.n_effects, width))
@@ -175,6 +180,19 @@ class _Posterior:
             reached = np.unique(part.indices)
             variance[reached] += (part[reached].toarray() * (A[reached] @ tile)).sum(1)
         return variance
+
+    def _by_probes(self, rows: Rows, probes: int) -> np.ndarray:
+        problem, new_rows = self.problem, []
+        by_index = {index: membership for index, _, membership in rows.memberships}
+        for index in problem.order:
+            group = problem.design.groups[index]
+            untouched = Membership(np.full((len(rows), 0), ABSENT), np.zeros((len(rows), 0, len(group.dimensions))))
+            membership = by_index.get(index, untouched)
+            is_seen = membership.levels < len(group.levels)
+            values = (membership.values * is_seen[:, :, None]) @ self.matrices[index].root
+            new_rows.append((np.where(is_seen, membership.levels, ABSENT).T, values.transpose(1, 2, 0)))
+        fitted = to_host((self.conditional.A, self.laplace.mode.weights))
+        return leverage_of_new_rows(problem.ordering.groups, *fitted, new_rows, probes, rows.fit.options.seed)
 
     def _leverage(self, rows: Rows) -> np.ndarray:
         """The factorisation already holds c'Vc for the fitted rows, unless they were whitened."""
