@@ -13,7 +13,7 @@ _FAMILIES: dict[str, dict[str, Any]] = {
     "normal": {"sigma": 1.0},
     "binomial": {},
     "poisson": {},
-    "negative_binomial": {"shape": 3.0},
+    "negative_binomial": {"size": 3.0},
     "ordinal": {"thresholds": np.array([-1.0, 0.2, 1.3])},
 }
 _METHODS = ["laplace", "fully_exponential", "first_order", "corrected_mean", "ep"]

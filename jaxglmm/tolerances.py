@@ -41,16 +41,17 @@ STALLED_RATIO = 0.9  # of one distance to the one before, above which it no long
 # --- The iterative solver
 
 SOLVE_SHARE = 0.1  # of the score's accuracy, over the root of the number of effects, whose errors may add up
-SOLVE_RANGE = 1e-14, 1e-3  # relative, of a solve's residual: rounding error, and what a first step needs
+SOLVE_RANGE = 1e-14, 1e-2  # relative, of a solve's residual: rounding error, and what a first step needs
+PROBE_SLACK = 30.0  # times that, for probes alone: the error of their solves enters squared
 USUAL_SOLVE = 1e-8  # the same where no score sets it, as for a prediction's variance
 SOLVE_STEPS = 5000  # of conjugate gradients; enough for a condition number of 100,000
 APPROACH = 0.05  # s.e.; from here the final solver needs one or two steps
-PROBE_SCORE = 0.1  # s.e.; the accuracy asked of the scores that show the noise, which get MODE_SHARE of it
-PROBE_ERROR = 0.015  # s.e.; half of the next, since it is measured from few replicates
+PROBE_SCORE = 0.1  # s.e.; asked of the scores that measure the noise, whose error is then far less
 MOST_PROBE_ERROR = 0.03  # s.e.; it adds a thousandth to the variance of an estimate
+PROBE_ERROR, TILT_ERROR = 0.015, 0.025  # s.e.; the aims, where that noise is measured roughly and well
 EFFECT_ERROR = 0.01  # relative, of a typical effect's standard error
-JACOBIAN_NOISE = 0.005  # relative; with more, the first probes are too few for standard errors
-STALE_NOISE, PILOTS = 0.5, 3  # relative change in theta after which the noise is measured again, and how often
+PROBE_SLOPE = 0.005  # units; the noise of a variance or dispersion, and so roughly that of its standard error
+STALE_NOISE, PILOTS = 0.25, 3  # units that theta may move before the noise is measured again, and how often
 NEAR_BOUNDARY = 0.5  # s.e.; a standard deviation this near zero has too little noise to show that of its square
 PROBED_GAIN = 5.0  # loglik; a smaller gain may be the probes' noise, and is measured by the scores
 

@@ -5,13 +5,15 @@ from math import prod
 from jaxglmm.linalg.direct.ordering import Ordering
 from jaxglmm.linalg.iterative.analysis import count_exact
 from jaxglmm.linalg.iterative.probes import FEWEST_PROBES
+from jaxglmm.linalg.levels import GroupLevels
+from jaxglmm.linalg.pedigree import Pedigree
 
-_SECONDS_TO_INDEX_A_PAIR, _SECONDS_A_PAIR = 1e-7, 2e-8
-_SECONDS_AN_OPERATION = 4e-11  # of dense algebra
-_SECONDS_A_SLOT = 3e-9  # of one row, in one step of conjugate gradients for one column
+_SECONDS_TO_INDEX_A_PAIR, _SECONDS_A_PAIR = 6e-8, 3e-8
+_SECONDS_AN_OPERATION = 6e-11  # of dense algebra
+_SECONDS_A_SLOT = 2e-9  # of one row, in one step of conjugate gradients for one column
 _SECONDS_TO_TRACE = 0.4  # the iterative solver's kernels
 _SECONDS_NOBODY_MINDS = 1.5
-_E_STEPS, _FINISHING_E_STEPS = 10, 2
+_E_STEPS, _FINISHING_E_STEPS = 8, 2
 _USUAL_STEPS = 10  # of conjugate gradients, for a well connected design
 
 
@@ -26,9 +28,15 @@ def is_worth_leading(ordering: Ordering) -> bool:
     return saved > _SECONDS_TO_TRACE + _seconds_to_lead(ordering)
 
 
-def is_cheaper_than_probes(ordering: Ordering, probes: int, steps: int) -> bool:
+def is_cheaper_than_probes(ordering: Ordering, probes: int, steps: int, is_once: bool) -> bool:
     """Whether the direct solver finishes sooner than this many probes, of so many steps each."""
-    return seconds_to_finish(ordering) < 2 * _FINISHING_E_STEPS * _seconds_to_probe(ordering, probes, steps)
+    probing = _seconds_to_probe(ordering, probes - FEWEST_PROBES, steps)
+    return seconds_to_finish(ordering) < (1 if is_once else _E_STEPS) * probing
+
+
+def free_probes(ordering: Ordering, steps: int) -> float:
+    """How many nobody would notice, in all of a fit's E steps."""
+    return _SECONDS_NOBODY_MINDS / (4 * _E_STEPS * _seconds_to_probe(ordering, 1, max(steps, _USUAL_STEPS)))
 
 
 def seconds_to_finish(ordering: Ordering) -> float:
@@ -42,9 +50,17 @@ def _seconds_to_factorise(ordering: Ordering) -> float:
 
 
 def _seconds_to_lead(ordering: Ordering) -> float:
-    return _E_STEPS * _seconds_to_probe(ordering, FEWEST_PROBES, _USUAL_STEPS) / 2
+    columns = FEWEST_PROBES + count_exact(ordering.remainder)
+    return _E_STEPS * _seconds_to_probe(ordering, columns, _USUAL_STEPS)
 
 
-def _seconds_to_probe(ordering: Ordering, probes: int, steps: int) -> float:
-    columns = probes + count_exact(ordering.remainder)
-    return _SECONDS_A_SLOT * ordering.n_rows * ordering.n_slots * columns * steps / 2
+def _seconds_to_probe(ordering: Ordering, columns: int, steps: int) -> float:
+    related = sum(_related_entries(group) for group in ordering.remainder)
+    return _SECONDS_A_SLOT * (ordering.n_rows * ordering.n_slots + related) * columns * steps
+
+
+def _related_entries(group: GroupLevels) -> float:
+    """What a product with its prior takes, in slots."""
+    if group.covariance is None:
+        return 0
+    return prod(group.shape) * (5 if isinstance(group.covariance, Pedigree) else group.shape[0] / 20)

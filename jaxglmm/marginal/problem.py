@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxglmm.design.arrays import ABSENT, Design
@@ -20,12 +21,13 @@ from jaxglmm.marginal.model import Evaluation, Marginal
 from jaxglmm.marginal.packing import pack_group, row_places
 from jaxglmm.marginal.scales import Scales
 from jaxglmm.marginal.solvers import Noise, Request, Solvers
+from jaxglmm.marginal.tilt import Tilt
 from jaxglmm.posterior.conditional import Data, Parameters
 from jaxglmm.posterior.information import average_information, given_effects, random_parts
 from jaxglmm.posterior.mode import Laplace
 from jaxglmm.runtime.devices import default_memory_gb
 from jaxglmm.runtime.threads import blas_threads_for
-from jaxglmm.tiers import to_device
+from jaxglmm.tiers import to_device, to_host
 
 Rotations = tuple[np.ndarray | None, ...]  # of each group's basis; see `Factored`
 Start = Estimates | Callable[[], Estimates] | None
@@ -53,10 +55,11 @@ class Problem:
     design: Design
     marginal: Marginal
     solvers: Solvers
-    noise: Noise | None  # of the iterative solver, once it is measured
     coordinates: Coordinates
     rotations: Rotations
     is_warm: bool  # whether the coordinates, and so the start, are an earlier fit's
+    noise: Noise | None = None  # of the iterative solver, once it is measured
+    tilt: Tilt | None = None
 
     @staticmethod
     def of(
@@ -81,7 +84,7 @@ class Problem:
             data = Data(coordinates.pack(design), Z)
         marginal = Marginal(reml, to_device(data), solvers.final, coordinates.restricted_constant * reml)
         noise, rotations = None if solvers.is_direct else request.noise, (None,) * len(packed)
-        return Problem(design, marginal, solvers, noise, coordinates, rotations, start is not None)
+        return Problem(design, marginal, solvers, coordinates, rotations, start is not None, noise)
 
     @property
     def ordering(self) -> Ordering:
@@ -92,9 +95,9 @@ class Problem:
         """Whether its solver is the direct one."""
         return self.marginal.system.solver.is_exact
 
-    def with_system(self, system: System, noise: Noise | None) -> "Problem":
+    def under(self, system: System, noise: Noise | None = None, tilt: Tilt | None = None) -> "Problem":
         """The same problem under another of its solvers."""
-        return replace(self, marginal=replace(self.marginal, system=system), noise=noise)
+        return replace(self, marginal=replace(self.marginal, system=system), noise=noise, tilt=tilt)
 
     @property
     def layout(self) -> Layout:
@@ -164,17 +167,21 @@ class Problem:
                 return None
             parameters = self.parameters(theta, matrices)
         evaluation = method.evaluate(self.marginal, parameters, near.evaluation if near else None, accuracy)
-        score, gradients = self.chain(evaluation.score, matrices)
+        score, gradients = self.chain(evaluation.score, matrices, self.tilt)
         if not (evaluation.converged and np.isfinite(evaluation.loglik) and np.isfinite(score).all()):
             return None
-        return Point(theta, float(evaluation.loglik), score, matrices, gradients, evaluation)
+        loglik = evaluation.loglik + (self.tilt.height(theta, matrices) if self.tilt else 0.0)
+        return Point(theta, float(loglik), score, matrices, gradients, evaluation)
 
-    def chain(self, score: Parameters, matrices: list[Matrix]) -> tuple[np.ndarray, list[np.ndarray]]:
+    def chain(self, score: Parameters, matrices: list[Matrix], tilt: Tilt | None = None) -> tuple[np.ndarray, list[np.ndarray]]:
         """The score of theta, and the gradient in each group's scaled matrix."""
         by_group = dict(zip(self.order, score.roots, strict=True))
         gradients = [matrix.gradient(np.asarray(by_group[index])) for index, matrix in enumerate(matrices)]
+        coefficients = np.concatenate(score.coefficients)
+        if tilt:
+            coefficients, gradients = coefficients + tilt.score, list(map(np.add, gradients, tilt.gradients))
         by_theta = [matrix.score(gradient) for matrix, gradient in zip(matrices, gradients, strict=True)]
-        return np.concatenate([*score.coefficients, *by_theta]), gradients
+        return np.concatenate([coefficients, *by_theta]), gradients
 
     def laplace(self, point: Point) -> Laplace:
         """The normal approximation at the mode, roughly, whatever the point's method."""
@@ -208,11 +215,14 @@ class Problem:
     def effects(self, point: Point) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
         """Each group's E[b] and its levels' var[b], from those of u."""
         posterior, effects, covariances = point.evaluation.posterior, [], []
-        means = self.marginal.system.operator.split(np.asarray(posterior.mean))
+        mean, blocks = to_host((posterior.mean, posterior.blocks))
+        if self.tilt:
+            mean, blocks = jax.tree.map(np.add, (mean, blocks), self.tilt.moments)
+        means = self.marginal.system.operator.split(mean)
         for index, (group, matrix) in enumerate(zip(self.design.groups, point.matrices, strict=True)):
             place, levels = self.order.index(index), len(group.levels)
             root = matrix.root * (np.diag(matrix.value) > 0)[:, None]
-            half = np.tensordot(np.asarray(posterior.blocks[place])[:levels], root, (2, 1))
+            half = np.tensordot(blocks[place][:levels], root, (2, 1))
             whole = np.tensordot(half, root, (1, 1))
             effects.append(means[place][:levels] @ root.T)
             covariances.append(0.5 * (whole + whole.swapaxes(1, 2)))

@@ -6,11 +6,9 @@ from typing import Protocol
 import numpy as np
 
 from jaxglmm import tolerances
-from jaxglmm.linalg.system import System
 from jaxglmm.marginal.method import Method
 from jaxglmm.marginal.problem import Point, Problem
 from jaxglmm.marginal.scales import Scales
-from jaxglmm.marginal.solvers import Noise
 from jaxglmm.optimise.m_step import m_step
 from jaxglmm.optimise.objective import Objective
 
@@ -43,9 +41,6 @@ class Equations(Objective):
     @property
     def loglik_noise(self) -> float:
         return tolerances.LOGLIK_NOISE if self.problem.has_factor else tolerances.PROBED_GAIN
-
-    def under(self, system: System, noise: Noise | None) -> "Equations":
-        return replace(self, problem=self.problem.with_system(system, noise))
 
     def evaluate(self, theta: np.ndarray, near: Point | None, accuracy: float) -> Point | None:
         point = self.problem.evaluate(theta, self.method, near, accuracy)

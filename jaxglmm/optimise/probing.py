@@ -1,7 +1,14 @@
-"""How many probes the iterative solver needs: from the scatter of its results under other seeds."""
+"""How many probes the iterative solver needs: from the scatter of its results under other seeds.
 
+Noise falls at least as the root of the count. A few more probes serve the rest of a fit. Many more are
+used once, in replicates whose scatter is their error, and what they add becomes a `Tilt`.
+"""
+
+from collections.abc import Iterator
+from itertools import count as counting
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.special import chdtri
 
@@ -9,56 +16,45 @@ from jaxglmm import tolerances
 from jaxglmm.linalg import costs
 from jaxglmm.linalg.iterative.probes import FEWEST_PROBES
 from jaxglmm.linalg.iterative.solver import BATCH, count_steps
-from jaxglmm.linalg.system import System
 from jaxglmm.marginal.method import Method
 from jaxglmm.marginal.problem import Point, Problem
 from jaxglmm.marginal.solvers import Noise
+from jaxglmm.marginal.tilt import Tilt
 from jaxglmm.tiers import to_host
 
-_MOST_PROBES = 8192
-_REPLICATES = 8
+_MOST_PROBES = 16_384
+_MOST_FREE = 32  # taken where they cost next to nothing, which steadies weakly determined parameters
+_PILOTS, _REPLICATES = 8, 12  # the most that measure the noise, and the fewest that make a tilt
 _BAD_LUCK = 0.01  # the chance that a few replicates hide as much noise as is allowed for
-_FURTHEST_GUESS = 24  # times the probes that were measured
+_WORTH_A_TILT = 4  # times the probes that would then serve the iterations
 
 
-class Probing(NamedTuple):
-    system: System  # that gives the final numbers
-    noise: Noise | None
-    for_jacobian: System  # with the fewest probes that serve standard errors
+class _Result(NamedTuple):
+    """Of one E step."""
+
+    score: np.ndarray
+    gradients: list[np.ndarray]
+    loglik: float
+    moments: tuple
+
+    @staticmethod
+    def at(point: Point) -> "_Result":
+        posterior = point.evaluation.posterior
+        return _Result(point.score, point.gradients, point.loglik, to_host((posterior.mean, posterior.blocks)))
 
 
-def choose_probes(problem: Problem, method: Method, point: Point, axes: np.ndarray) -> Probing | None:
-    """At a point of this method. `axes` are each one standard error long. None if the E step fails.
+class _NoEStep(Exception):
+    pass
 
-    Noise falls at least as the root of the count, and faster once linked effects have probes of their own.
-    So a large count is guessed from a second, nearer measurement.
-    """
-    solvers, ladder = problem.solvers, []
-    if problem.has_factor:  # an earlier measurement found that cheaper
-        return Probing(solvers.direct, None, solvers.direct)
-    cheap = method.without_costly_terms or method
-    count, most = FEWEST_PROBES, max(min(solvers.most_probes, _MOST_PROBES), FEWEST_PROBES)
-    while noise := _measure(problem, cheap, point, point if cheap is method else None, axes, count):
-        ladder.append(noise)
-        needed = _whole_batches(count * _shortfall(noise) ** 2, most)
-        if solvers.may_factorise and needed > FEWEST_PROBES:
-            steps = count_steps(point.evaluation.posterior.laplace.factor)
-            if costs.is_cheaper_than_probes(problem.ordering, needed, steps):
-                return Probing(solvers.direct, None, solvers.direct)
-        if needed <= _FURTHEST_GUESS * count:
-            break
-        count = _whole_batches(2 * needed / _FURTHEST_GUESS, most)
-    else:
+
+def with_enough_probes(
+    problem: Problem, method: Method, point: Point, axes: np.ndarray, may_tilt: bool
+) -> Problem | None:
+    """From a point of this method, where `axes` are each one standard error long. None if an E step fails."""
+    try:
+        return _Probing(problem, method, point, axes).finished(may_tilt)
+    except _NoEStep:
         return None
-    share = 0.0 if needed >= solvers.most_probes else (count / needed) ** 0.5
-    final = Noise(needed, *(share * error for error in noise[1:]))
-
-    # The noise changes on the scale of the variances, so its slope is slight where they are well known.
-    longest = np.minimum(problem.scales.length(axes * ~problem.scales.is_location[:, None]), 1.0).max()
-    excesses = [longest * each.solver_error / tolerances.JACOBIAN_NOISE for each in ladder]
-    enough = (each.probes for each, excess in zip(ladder, excesses, strict=True) if excess <= 1)
-    fewer = next(enough, _whole_batches(count * excesses[-1] ** 2, needed))
-    return Probing(solvers.probed(needed), final, solvers.probed(fewer))
 
 
 def caution(noise: Noise | None) -> tuple[str, ...]:
@@ -70,39 +66,100 @@ def caution(noise: Noise | None) -> tuple[str, ...]:
     )
 
 
-def _measure(problem: Problem, method: Method, point: Point, known: Point | None, axes: np.ndarray, count: int) -> Noise | None:
-    """It stops early once even bad luck could not hide too much noise."""
-    moves, logliks, variances = [], [], []
-    for replicate in range(_REPLICATES):
-        probed = problem.with_system(problem.solvers.probed(count, replicate), None)
-        is_known = known is not None and probed.marginal.system is problem.marginal.system
-        found = known if is_known else probed.evaluate(point.theta, method, point, tolerances.PROBE_SCORE)
-        if found is None:
-            return None
-        blocks = to_host(found.evaluation.posterior.blocks)
-        moves.append(found.score @ axes)
-        logliks.append(found.loglik)
-        variances.append([np.einsum("jaa->ja", block).ravel() for block in blocks])
-        if replicate:
-            # The worst direction bounds the error of every function of the parameters.
-            scatter = np.linalg.norm(moves - np.mean(moves, 0), ord=2) / replicate**0.5
-            effects = max(map(_relative_scatter, zip(*variances, strict=True)))
-            noise = Noise(count, float(scatter), float(np.std(logliks, ddof=1)), effects)
-            understatement = np.sqrt(replicate / chdtri(replicate, 1 - _BAD_LUCK))
-            if _shortfall(noise) <= 1 and scatter * understatement <= tolerances.MOST_PROBE_ERROR:
-                break
-    return noise
+class _Probing:
+    def __init__(self, problem: Problem, method: Method, point: Point, axes: np.ndarray) -> None:
+        self.problem, self.method, self.point, self.axes = problem, method, point, axes
+        self.solvers, scales = problem.solvers, problem.scales
+        self.most = max(min(self.solvers.most_probes, _MOST_PROBES), FEWEST_PROBES)
+        # Along each axis, the relative change in what is not a coefficient. Noise varies on that scale.
+        relative = axes * (~scales.is_location / scales.units)[:, None]
+        self.relative = relative / np.maximum(np.abs(relative).max(0, initial=0.0), 1.0)
+
+    def finished(self, may_tilt: bool) -> Problem:
+        problem, solvers = self.problem, self.solvers
+        pilots = self._pilots()
+        noise, steps = self._noise(pilots, FEWEST_PROBES), count_steps(self.point.evaluation.posterior.laplace.factor)
+        relative = np.std([result.score @ self.axes @ self.relative.T for result in pilots], 0, ddof=1).max()
+        free = min(costs.free_probes(problem.ordering, steps), _MOST_FREE)
+        steady = self._whole_batches(max(FEWEST_PROBES * (relative / tolerances.PROBE_SLOPE) ** 2, free))
+        needed = max(self._whole_batches(FEWEST_PROBES * _shortfall(noise, tolerances.PROBE_ERROR) ** 2), steady)
+        tilts = may_tilt and needed > _WORTH_A_TILT * max(steady, BATCH)
+        if solvers.may_factorise and costs.is_cheaper_than_probes(problem.ordering, needed, steps, tilts):
+            return problem.under(solvers.direct)
+        if not tilts:
+            return problem.under(solvers.probed(needed), self._scaled(noise, needed))
+        base = self._result(self.method, steady, 0)
+        mean, noise = self._many(FEWEST_PROBES * _shortfall(noise, tolerances.TILT_ERROR) ** 2)
+        return problem.under(solvers.probed(steady), noise, self._tilt(jax.tree.map(np.subtract, mean, base)))
+
+    def _pilots(self) -> list[_Result]:
+        """They stop early once even bad luck could not hide too much noise."""
+        results = []
+        for result in self._replicates(self.method.without_costly_terms or self.method, FEWEST_PROBES, 0):
+            results.append(result)
+            if df := len(results) - 1:
+                noise, hidden = self._noise(results, FEWEST_PROBES), np.sqrt(df / chdtri(df, 1 - _BAD_LUCK))
+                is_safe = hidden * noise.solver_error <= tolerances.MOST_PROBE_ERROR
+                if len(results) == _PILOTS or (is_safe and _shortfall(noise, tolerances.PROBE_ERROR) <= 1):
+                    break
+        return results
+
+    def _many(self, guess: float) -> tuple[_Result, Noise]:
+        """The mean of as many replicates as make its error small."""
+        if guess >= self.solvers.most_probes / 2 and self.most == self.solvers.most_probes:
+            return self._result(self.method, self.most, 0), Noise(self.most, 0.0, 0.0, 0.0)
+        results, each = [], self._whole_batches(min(guess, self.most) / (1.5 * _REPLICATES))
+        for result in self._replicates(self.method, each, _PILOTS):
+            results.append(result)
+            if len(results) >= _REPLICATES:
+                errors = np.array(self._noise(results, each)[1:]) / len(results) ** 0.5
+                noise = Noise(each * len(results), *errors.tolist())
+                if _shortfall(noise, tolerances.TILT_ERROR) <= 1 or noise.probes >= _MOST_PROBES:
+                    break
+        return jax.tree.map(lambda *parts: sum(parts) / len(parts), *results), noise
+
+    def _tilt(self, change: _Result) -> Tilt:
+        """A log or logit that is weakly known has little noise, and would follow a tilt to infinity."""
+        first, scales = self.problem.layout.n_coefficients, self.problem.scales
+        is_steady = (np.abs(self.relative).max(1, initial=0.0) < tolerances.STALE_NOISE) & self.axes.any(1)
+        score = np.where(scales.is_bounded & ~is_steady, 0.0, change.score)[:first]
+        anchor = self.point.theta[:first], [matrix.scaled for matrix in self.point.matrices]
+        return Tilt(*anchor, change.loglik, score, change.gradients, change.moments)
+
+    def _replicates(self, method: Method, probes: int, first: int) -> Iterator[_Result]:
+        return (self._result(method, probes, replicate) for replicate in counting(first))
+
+    def _result(self, method: Method, probes: int, replicate: int) -> _Result:
+        system, problem = self.solvers.probed(probes, replicate), self.problem
+        if method is self.method and system is problem.marginal.system and problem.tilt is None:
+            return _Result.at(self.point)
+        point = problem.under(system).evaluate(self.point.theta, method, self.point, tolerances.PROBE_SCORE)
+        if point is None:
+            raise _NoEStep
+        return _Result.at(point)
+
+    def _noise(self, results: list[_Result], probes: int) -> Noise:
+        """Of one of them."""
+        moves = np.array([result.score for result in results]) @ self.axes
+        # The worst direction bounds the error of every function of the parameters.
+        scatter = np.linalg.norm(moves - moves.mean(0), ord=2) / np.sqrt(len(results) - 1)
+        by_group = zip(*(result.moments[1] for result in results), strict=True)
+        effects = max(_relative_scatter(np.einsum("rjaa->rja", blocks)) for blocks in by_group)
+        return Noise(probes, float(scatter), float(np.std([result.loglik for result in results], ddof=1)), effects)
+
+    def _scaled(self, noise: Noise, probes: int) -> Noise:
+        share = 0.0 if probes >= self.solvers.most_probes else (noise.probes / probes) ** 0.5
+        return Noise(probes, *(share * error for error in noise[1:]))
+
+    def _whole_batches(self, probes: float) -> int:
+        batches = np.ceil(max(probes - FEWEST_PROBES, 0) / BATCH)
+        return int(min(FEWEST_PROBES + BATCH * batches, self.most))
 
 
-def _relative_scatter(variances: tuple[np.ndarray, ...]) -> float:
-    """Of one group's standard deviations, which is half that of their squares."""
-    return float(0.5 * np.sqrt(np.mean(np.var(variances, 0, ddof=1) / np.mean(variances, 0) ** 2)))
+def _relative_scatter(variances: np.ndarray) -> float:
+    """Of a group's standard deviations, which is half that of their squares."""
+    return float(0.5 * np.sqrt(variances.var(0, ddof=1).mean() / np.mean(variances.mean(0) ** 2)))
 
 
-def _shortfall(noise: Noise) -> float:
-    return max(noise.solver_error / tolerances.PROBE_ERROR, noise.effect_se_error / tolerances.EFFECT_ERROR)
-
-
-def _whole_batches(count: float, most: int) -> int:
-    batches = np.ceil(max(count - FEWEST_PROBES, 0) / BATCH)
-    return int(min(FEWEST_PROBES + BATCH * batches, most))
+def _shortfall(noise: Noise, goal: float) -> float:
+    return max(noise.solver_error / goal, noise.effect_se_error / tolerances.EFFECT_ERROR)

@@ -9,16 +9,14 @@ import numpy as np
 
 from jaxglmm import tolerances
 from jaxglmm.linalg.curvature import Curvature
-from jaxglmm.linalg.system import System
 from jaxglmm.marginal.method import Method, Trial
 from jaxglmm.marginal.problem import Point, Problem
-from jaxglmm.marginal.solvers import Noise
 from jaxglmm.optimise.em import Outcome, iterate
 from jaxglmm.optimise.equations import Equations, Penalty
 from jaxglmm.optimise.examination import Findings, examine
 from jaxglmm.optimise.jacobian import by_differences
 from jaxglmm.optimise.options import Options
-from jaxglmm.optimise.probing import Probing, choose_probes
+from jaxglmm.optimise.probing import with_enough_probes
 from jaxglmm.optimise.solution import Iteration
 from jaxglmm.optimise.state import State
 
@@ -90,7 +88,7 @@ def run(
     final = problem if problem.has_factor or problem.solvers.request.noise else None  # or yet to be measured
     problems = [problem] if problem.has_factor else []
     if problem.solvers.has_lead and (options.accelerate or not problem.has_factor):
-        problems.insert(0, problem.with_system(problem.solvers.lead, None))
+        problems.insert(0, problem.under(problem.solvers.lead))
     # Even a close start may need a cheaper stage's E step, from which ep chooses its nodes.
     for start, first in product(problems, [method, *leading[:1]] if is_close else methods[:1]):
         if first.needs_factor and not start.has_factor:
@@ -134,10 +132,10 @@ def _finish(state: State, method: Method, final: Problem | None, budget: _Budget
     """The method itself, again from wherever the examination of its root finds a higher point."""
     nothing = Findings.none(len(state.point.theta))
     for _ in range(tolerances.ESCAPES + 1):
-        state, outcome, method, for_jacobian = _converge_finally(state, method, final, budget)
+        state, outcome, method = _converge_finally(state, method, final, budget)
         if outcome is not Outcome.CONVERGED:
             return Ending(state, outcome, method, nothing, None, tuple(budget.history))
-        state, jacobian = _observed(state, budget.options.standard_errors, for_jacobian)
+        state, jacobian = _observed(state, budget.options.standard_errors)
         found = examine(state, jacobian)
         if isinstance(found, Findings):
             return Ending(state, outcome, method, found, jacobian, tuple(budget.history))
@@ -147,34 +145,40 @@ def _finish(state: State, method: Method, final: Problem | None, budget: _Budget
 
 def _converge_finally(
     state: State, method: Method, final: Problem | None, budget: _Budget
-) -> tuple[State, Outcome, Method, System]:
-    """Under the solver that gives the final numbers. The system is that which serves standard errors."""
-    probing = final and Probing(final.marginal.system, final.noise, final.marginal.system)
-    for _ in range(tolerances.PILOTS):
-        piloted_at, problem = state.point.theta, _equations(state).problem
-        if final is None:
-            budget.report("measuring the solver's noise")
-            pilot = _inside_boundary(state)
-            probing = choose_probes(problem, _equations(pilot).method, _point(pilot), _determined_axes(pilot.curvature))
-        moved = probing and _under(state, probing.system, probing.noise)
-        if probing is None or moved is None:
-            return state, Outcome.NO_E_STEP, method, problem.marginal.system
+) -> tuple[State, Outcome, Method]:
+    """Under the solver that gives the final numbers. Noise is measured again if the root lies far away."""
+    for round_ in range(tolerances.PILOTS):
+        problem, here = _equations(state).problem, state
+        if final or problem.has_factor:
+            moved = _under(state, final or problem)
+            return _converge(moved, method, budget) if moved else (state, Outcome.NO_E_STEP, method)
+        budget.report("measuring the solver's noise")
+        pilot, may_tilt = _inside_boundary(state), round_ < tolerances.PILOTS - 1 and _equations(state).method is method
+        axes = _determined_axes(pilot.curvature)
+        probed = with_enough_probes(problem, _equations(pilot).method, _point(pilot), axes, may_tilt)
+        if not (moved := probed and _under(state, probed)):
+            return state, Outcome.NO_E_STEP, method
         state, outcome, method = _converge(moved, method, budget)
-        change = np.max(np.abs(state.point.theta - piloted_at) / problem.scales.sizes(piloted_at), initial=0.0)
-        if final or probing.noise is None or outcome is not Outcome.CONVERGED or change < tolerances.STALE_NOISE:
+        if outcome is not Outcome.CONVERGED or _distance_in_units(here, state) < tolerances.STALE_NOISE:
             break
-    assert probing
-    return state, outcome, method, probing.for_jacobian
+    return state, outcome, method
 
 
-def _under(state: State, system: System, noise: Noise | None) -> State | None:
-    """At the same theta with another solver, keeping what is known of the Jacobian."""
-    equations = _equations(state)
-    if system is equations.problem.marginal.system:
-        return replace(state, objective=equations.under(system, noise)) if noise else state
-    equations = equations.under(system, noise)
-    accuracy = tolerances.SCORE_SHARE * tolerances.APPROACH
-    point = equations.evaluate(state.point.theta, _point(state), accuracy)
+def _distance_in_units(before: State, after: State) -> float:
+    """Of the groups' matrices and of the families' parameters. One at its limit is as good as still."""
+    scales, pairs = before.objective.scales, zip(_point(before).matrices, _point(after).matrices, strict=True)
+    counts = ~scales.is_location & (scales.group < 0) & ~after.at_limit
+    by_groups = (np.abs(old.scaled - new.scaled).max() / max(2 * old.eigenvalues[-1], 1.0) for old, new in pairs)
+    return max(scales.length(counts * (after.point.theta - before.point.theta)), *by_groups)
+
+
+def _under(state: State, other: Problem) -> State | None:
+    """At the same theta with another problem's solver, keeping what is known of the Jacobian."""
+    own = _equations(state).problem
+    equations = replace(_equations(state), problem=own.under(other.marginal.system, other.noise, other.tilt))
+    if other.marginal.system is own.marginal.system and other.tilt is own.tilt:
+        return state if other.noise == own.noise else replace(state, objective=equations)
+    point = equations.evaluate(state.point.theta, _point(state), tolerances.SCORE_SHARE * tolerances.APPROACH)
     return State(equations, point, state.jacobian, state.tolerance) if point else None
 
 
@@ -259,20 +263,20 @@ def _snapped_to_boundary(state: State) -> State:
     return snapped if snapped and snapped.distance <= 3 * state.tolerance else state
 
 
-def _observed(state: State, is_wanted: bool, system: System) -> tuple[State, np.ndarray | None]:
+def _observed(state: State, is_wanted: bool) -> tuple[State, np.ndarray | None]:
     """The score's Jacobian, if it is wanted or if the information might hide a flat direction."""
     equations, scales = _equations(state), state.objective.scales
     families = [response.family for response in equations.problem.design.responses]
     if not (is_wanted or any(family.parameters and not family.is_builtin for family in families)):
         is_shallow = (state.curvature.values < tolerances.SHALLOW).any() and not scales.is_location.all()
         return state.refreshed() if is_shallow else state, None
-    state, fewer = state.refreshed(), equations.under(system, equations.problem.noise)
+    state = state.refreshed()
     if cheaper := equations.method.without_costly_terms:
         plain = replace(equations, method=cheaper)
         point = plain.evaluate(state.point.theta, _point(state), 1.0)
         if point and state.curvature.distance(point.score - state.point.score) < tolerances.NEGLIGIBLE_TERM:
-            fewer = replace(fewer, method=cheaper)
-    return state, by_differences(fewer, state.point, state.information, ~state.at_limit)
+            equations = plain
+    return state, by_differences(equations, state.point, state.information, ~state.at_limit)
 
 
 def _first_accuracy(problem: Problem) -> float:

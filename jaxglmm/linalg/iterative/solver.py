@@ -79,8 +79,9 @@ class IterativeSolver(Solver):
     def invert(self, operator: Operator, A: PerSlot, weights: PerRow) -> tuple[Factor, SelectedInverse]:
         incomplete, parts, term = _begin(self, operator, A, weights)
         sums = _sums(self.remainder, operator, A, parts.schur, term)
+        looser = self.loosened(tolerances.PROBE_SLACK)
         for first in range(FEWEST_PROBES, self.n_probes, BATCH):
-            sums = _add_probes(self, operator, A, parts, sums, first)
+            sums = _add_probes(looser, operator, A, parts, sums, first)
         logdet, selected = _finish(self.remainder, operator, A, incomplete, parts.schur.roots, sums)
         return Factor(logdet, parts), selected
 
@@ -214,10 +215,16 @@ def _orthonormal_means(remainder: Remainder, schur: Schur, aggregates: jax.Array
 
 
 def _across(remainder: Remainder, schur: Schur, basis: jax.Array, columns: jax.Array) -> jax.Array:
-    """S across Q, and the identity along it, where rounding error would otherwise meet a singular matrix."""
-    across = _without(basis, columns)
-    return columns + _without(basis, remainder.times(schur, across) - across)
+    """S across Q, for columns across it. What rounding leaves along Q meets the identity, not zero."""
+    change = remainder.times(schur, columns) - columns
+    return columns + change - _along(basis, change)
 
 
 def _without(basis: jax.Array, columns: jax.Array) -> jax.Array:
-    return columns - basis @ (basis.T @ columns)
+    """Twice, since after cancellation the first leaves rounding error that is large beside the rest."""
+    once = columns - _along(basis, columns)
+    return once - _along(basis, once)
+
+
+def _along(basis: jax.Array, columns: jax.Array) -> jax.Array:
+    return basis @ (basis.T @ columns)

@@ -1,0 +1,25 @@
+"""What many probes add to the results of a few. It changes slowly, so one measurement serves nearby."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxglmm.marginal.matrices import Matrix
+
+
+@dataclass(frozen=True)
+class Tilt:
+    """A plane to add to the log-likelihood. It is flat in each G, not in its root, to hold at a boundary."""
+
+    coefficients: np.ndarray  # those of the responses, where it was measured
+    matrices: list[np.ndarray]  # each group's scaled matrix there
+    loglik: float
+    score: np.ndarray  # of the coefficients
+    gradients: list[np.ndarray]  # in the scaled matrices
+    moments: tuple[np.ndarray, Any]  # the changes in E[u] and in each level's block of var[u]
+
+    def height(self, theta: np.ndarray, matrices: list[Matrix]) -> float:
+        parts = zip(self.gradients, matrices, self.matrices, strict=True)
+        by_groups = sum(np.sum(gradient * (matrix.scaled - anchor)) for gradient, matrix, anchor in parts)
+        return self.loglik + self.score @ (theta[: len(self.score)] - self.coefficients) + by_groups
