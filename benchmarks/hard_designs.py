@@ -35,7 +35,9 @@ class Example(NamedTuple):
 
 
 def _intercepts(rng: np.random.Generator, sd: float, **columns: np.ndarray) -> Terms:
-    effects = [rng.uniform(0.5, 1) * sd * rng.normal(size=codes.max() + 1)[codes] for codes in columns.values()]
+    effects = [
+        rng.uniform(0.5, 1) * sd * rng.normal(size=codes.max() + 1)[codes] for codes in columns.values()
+    ]
     return Terms(columns, " + ".join(f"(1 | {name})" for name in columns), sum(effects))
 
 
@@ -52,7 +54,9 @@ def chain(rng: np.random.Generator, sd: float, x: np.ndarray) -> Terms:
 def nearly_nested(rng: np.random.Generator, sd: float, x: np.ndarray) -> Terms:
     """Workers in firms, and 3% of their rows in another."""
     a = rng.integers(0, 1200, len(x))
-    return _intercepts(rng, sd, a=a, b=np.where(rng.random(len(x)) < 0.03, rng.integers(0, 300, len(x)), a % 300))
+    return _intercepts(
+        rng, sd, a=a, b=np.where(rng.random(len(x)) < 0.03, rng.integers(0, 300, len(x)), a % 300)
+    )
 
 
 def power_law(rng: np.random.Generator, sd: float, x: np.ndarray) -> Terms:
@@ -71,7 +75,9 @@ def four_groups(rng: np.random.Generator, sd: float, x: np.ndarray) -> Terms:
 
 def slopes(rng: np.random.Generator, sd: float, x: np.ndarray) -> Terms:
     columns = {"a": rng.integers(0, 300, len(x)), "b": rng.integers(0, 200, len(x))}
-    effects = [rng.multivariate_normal([0, 0], [[1, 0.2], [0.2, 0.3]], 300)[codes] for codes in columns.values()]
+    effects = [
+        rng.multivariate_normal([0, 0], [[1, 0.2], [0.2, 0.3]], 300)[codes] for codes in columns.values()
+    ]
     return Terms(columns, "(1 + x | a) + (1 + x | b)", 0.7 * sd * sum(b[:, 0] + b[:, 1] * x for b in effects))
 
 
@@ -87,7 +93,12 @@ def animals(rng: np.random.Generator, sd: float, x: np.ndarray) -> Terms:
     table, values = herd(rng, 1000, 5)
     animal, others = rng.integers(0, 1000, len(x)), _intercepts(rng, 0.5 * sd, b=rng.integers(0, 150, len(x)))
     known = {"animal": jg.covariance.pedigree(table)}
-    return Terms(others.columns | {"animal": animal + 1}, "(1 | animal) + (1 | b)", others.eta + sd * values[animal], known)
+    return Terms(
+        others.columns | {"animal": animal + 1},
+        "(1 | animal) + (1 | b)",
+        others.eta + sd * values[animal],
+        known,
+    )
 
 
 def herd(rng: np.random.Generator, size: int, generations: int = 10) -> tuple[pd.DataFrame, np.ndarray]:
@@ -112,10 +123,14 @@ def example(seed: int, rows: int = 6000) -> Example:
     rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
     family, method = (str(rng.choice(list(choices))) for choices in (_FAMILIES, _METHODS))
     # Counts would overflow at a standard deviation of 3, and the paper's expansions run away.
-    is_wide = family == "normal" or (family in ("binomial", "ordinal") and method in ("laplace", "first_order"))
+    is_wide = family == "normal" or (
+        family in ("binomial", "ordinal") and method in ("laplace", "first_order")
+    )
     sd, x = float(rng.choice([0.4, 1.0, 3.0] if is_wide else [0.4, 0.8])), rng.normal(size=rows)
     terms = kind(rng, sd, x)
     y = lookup(family).sample(rng, 0.2 + 0.5 * x + terms.eta, **_FAMILIES[family])
     response = jg.Response(f"y ~ x + {terms.formula}", terms.columns | {"x": x, "y": y}, family=family)
     options = {"method": method, "reml": family == "normal" and bool(rng.integers(2))}
-    return Example(kind.__name__, family, sd, jg.Model({"y": response}, level_covariance=terms.known), options)
+    return Example(
+        kind.__name__, family, sd, jg.Model({"y": response}, level_covariance=terms.known), options
+    )

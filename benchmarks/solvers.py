@@ -32,7 +32,9 @@ def agreement(model: jg.Model, **options: Any) -> dict[str, Any]:
     seconds, iterative = timed(lambda: model.fit(solver="iterative", **options))
     direct_seconds, direct = timed(lambda: model.fit(solver="direct", **options))
     ours, exact, details = estimates(iterative), estimates(direct), iterative.details
-    effects = [(iterative.effect_se[name] / errors - 1).to_numpy() for name, errors in direct.effect_se.items()]
+    effects = [
+        (iterative.effect_se[name] / errors - 1).to_numpy() for name, errors in direct.effect_se.items()
+    ]
     return {
         "converged": iterative.converged and direct.converged,
         "same notes": len(iterative.notes) == len(direct.notes),
@@ -60,11 +62,15 @@ def seeded(seeds: range) -> pd.DataFrame:
 def real() -> pd.DataFrame:
     movies = cases.r_data("dslabs", "movielens").rename(columns={"rating": "y"})
     responses = {
-        "InstEval": jg.Response("y ~ service + (1 | s) + (1 | d) + (1 | dept)", cases.insteval(), family="binomial"),
+        "InstEval": jg.Response(
+            "y ~ service + (1 | s) + (1 | d) + (1 | dept)", cases.insteval(), family="binomial"
+        ),
         "STAR": jg.Response(cases.CASES["star"].formula, cases.star()),
         "movielens": jg.Response("y ~ 1 + (1 | userId) + (1 | movieId)", movies),
     }
-    rows = {name: agreement(jg.Model({"y": response}), method="laplace") for name, response in responses.items()}
+    rows = {
+        name: agreement(jg.Model({"y": response}), method="laplace") for name, response in responses.items()
+    }
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
@@ -82,7 +88,11 @@ def animal_model(size: int) -> dict[str, Any]:
     first, _ = timed(fit)
     repeat, fitted = timed(fit)
     reported = {name: fitted.details[name] for name in ("probes", "solver_error", "loglik_error")}
-    return {"first call, s": first, "repeat, s": repeat, "variance": fitted.covariance["animal"].iloc[0, 0]} | reported
+    return {
+        "first call, s": first,
+        "repeat, s": repeat,
+        "variance": fitted.covariance["animal"].iloc[0, 0],
+    } | reported
 
 
 def coefficients(count: int = 200) -> pd.DataFrame:
@@ -90,7 +100,11 @@ def coefficients(count: int = 200) -> pd.DataFrame:
     rng, rows = np.random.default_rng(0), {}
     tables = {
         "InstEval": (cases.insteval(), "(1 | s) + (1 | d)", ["laplace", "auto", "ep"]),
-        "20,000 rows, 2,000 levels": (cases.crossed(20_000, 2_000, 1), "(1 | a)", ["laplace", "auto", "quadrature"]),
+        "20,000 rows, 2,000 levels": (
+            cases.crossed(20_000, 2_000, 1),
+            "(1 | a)",
+            ["laplace", "auto", "quadrature"],
+        ),
     }
     for name, (table, terms, methods) in tables.items():
         X = pd.DataFrame(rng.normal(size=(len(table), count - 1)), table.index).add_prefix("x")
@@ -98,8 +112,14 @@ def coefficients(count: int = 200) -> pd.DataFrame:
         model = jg.Model({"y": response})
         for method in methods:
             model.fit(method, standard_errors=False)
-            alone, whole = (timed(partial(model.fit, method, standard_errors=flag))[0] for flag in (False, True))
-            rows[f"{name}, {method}"] = {"fit, s": alone, "standard errors, s": whole - alone, "ratio": whole / alone - 1}
+            alone, whole = (
+                timed(partial(model.fit, method, standard_errors=flag))[0] for flag in (False, True)
+            )
+            rows[f"{name}, {method}"] = {
+                "fit, s": alone,
+                "standard errors, s": whole - alone,
+                "ratio": whole / alone - 1,
+            }
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
@@ -113,7 +133,9 @@ def main() -> None:
     if "seeded" in arguments.parts:
         table = seeded(range(*arguments.seeds))
         print(f"\n{table.to_string(float_format='{:.3f}'.format)}")
-        print(f"\nThe largest of each kind:\n\n{markdown(table.groupby('kind').max().iloc[:, 5:])}", flush=True)
+        print(
+            f"\nThe largest of each kind:\n\n{markdown(table.groupby('kind').max().iloc[:, 5:])}", flush=True
+        )
     if "real" in arguments.parts:
         print(f"\n{markdown(real())}", flush=True)
     if "pedigrees" in arguments.parts:

@@ -52,7 +52,9 @@ PROBE_ERROR, TILT_ERROR = 0.015, 0.025  # s.e.; the aims, where that noise is me
 EFFECT_ERROR = 0.01  # relative, of a typical effect's standard error
 PROBE_SLOPE = 0.005  # units; the noise of a variance or dispersion, and so roughly that of its standard error
 STALE_NOISE, PILOTS = 0.25, 3  # units that theta may move before the noise is measured again, and how often
-NEAR_BOUNDARY = 0.5  # s.e.; a standard deviation this near zero has too little noise to show that of its square
+NEAR_BOUNDARY = (
+    0.5  # s.e.; a standard deviation this near zero has too little noise to show that of its square
+)
 PROBED_GAIN = 5.0  # loglik; a smaller gain may be the probes' noise, and is measured by the scores
 
 # --- Steps
@@ -104,6 +106,9 @@ UNDETERMINED = 1e-3  # the cosine between a quantity's gradient and a flat direc
 # --- Standard errors
 
 DIFFERENCE_STEP = 1e-4  # s.e.; the root of EXACT_SCORE, which balances truncation against noise
+MANY_COEFFICIENTS = 40  # with fewer, an E step for each costs little more than checking a closed form
+CHECKED_DIRECTIONS = 8  # random ones, which understate an error threefold in about one case in 1,000
+GUESSED_INFORMATION = 0.02  # relative, in the worst direction: 1% of a standard error, and far less of most
 NEGLIGIBLE_TERM = 0.01  # s.e.; a smooth term that moves the estimates less barely moves their information
 
 # --- Runaways
@@ -184,7 +189,10 @@ ROUGH_NEAR_MISS = 0.4  # the same without the measured Jacobian
 # Bounds on a method's error, as multiples of the expansion's terms of second order: for one that leaves
 # them out, and for one that keeps them. In simulations of one factor, no material error passed these.
 ERROR_PER_OMITTED_TERM, ERROR_PER_KEPT_TERM = 2.5, 1.2
-ERROR_PER_SMALL_TERM, ERROR_GROWTH = 1.3, 10.0  # a + b term, if that is less: higher orders fade as its square
+ERROR_PER_SMALL_TERM, ERROR_GROWTH = (
+    1.3,
+    10.0,
+)  # a + b term, if that is less: higher orders fade as its square
 QUADRATURE_JUDGES = 2e6  # rows x nodes, up to which one E step of quadrature costs little
 QUADRATURE_FITS = 2e7  # and up to which the default fits by it
 MONTE_CARLO_FITS = 30.0  # estimated seconds, up to which the default fits by it

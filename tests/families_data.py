@@ -24,11 +24,11 @@ def each_family(*quick):
     return pytest.mark.parametrize(("name", "link"), cases)
 
 
-def simulate(name, link, seed, at_the_end=False, sd=0.6):
-    """30 groups of 10 rows, and the keywords of their fit."""
+def simulate(name, link, seed, at_the_end=False, sd=0.6, levels=30):
+    """Groups of 10 rows, and the keywords of their fit."""
     family, rng = lookup(name, link), np.random.default_rng(seed)
-    data = pd.DataFrame({"g": np.repeat(np.arange(30), 10), "x": rng.normal(size=300)})
-    eta = 0.5 * data.x.to_numpy() + rng.normal(0, sd, 30)[data.g] + 0.5 * (family.outcome != "ordinal")
+    data = pd.DataFrame({"g": np.repeat(np.arange(levels), 10), "x": rng.normal(size=10 * levels)})
+    eta = 0.5 * data.x.to_numpy() + rng.normal(0, sd, levels)[data.g] + 0.5 * (family.outcome != "ordinal")
     values = {
         key: AT_THE_END[key]
         if at_the_end and key in AT_THE_END and (name, key) not in NO_END

@@ -83,11 +83,15 @@ def _listed_animals(column: Column, rows: pd.Index) -> pd.Index:
     if column.missing.any():
         raise InputError(f"The pedigree's row {show(rows[column.missing.argmax()])} has no {column.name!r}.")
     if len(repeated := column.labels[np.bincount(column.values) > 1]):
-        raise InputError(f"The pedigree repeats {show_some(repeated)} in {column.name!r}. Give each animal one row.")
+        raise InputError(
+            f"The pedigree repeats {show_some(repeated)} in {column.name!r}. Give each animal one row."
+        )
     return column.labels[column.values]
 
 
 def _unlisted(role: Column, animals: pd.Index) -> pd.Index:
     """The parents that have no row."""
-    named = role.labels[np.array([str(label) not in _NO_PARENT for label in role.labels.tolist()], dtype=bool)]
+    named = role.labels[
+        np.array([str(label) not in _NO_PARENT for label in role.labels.tolist()], dtype=bool)
+    ]
     return named[find(named, animals, f"the pedigree's animals, which {role.name!r} names,") < 0]

@@ -15,7 +15,9 @@ from jaxglmm.tables.labels import find, tidy
 _FROM_PARENTS = "Pass a table of animals and their parents through jaxglmm.covariance.pedigree."
 
 
-def read_level_covariance(group: str, given: Any, n_unlabelled: int | None) -> tuple[pd.Index, LevelCovariance]:
+def read_level_covariance(
+    group: str, given: Any, n_unlabelled: int | None
+) -> tuple[pd.Index, LevelCovariance]:
     """The levels and their checked covariance. A group from arrays has `n_unlabelled` levels."""
     where = f"level_covariance[{group!r}]"
     if isinstance(given, LabelledPedigree):

@@ -45,7 +45,9 @@ def seconds_to_finish(ordering: Ordering) -> float:
 
 def _seconds_to_factorise(ordering: Ordering) -> float:
     filled = [shape for shape, edges in ordering.stages if edges is None]
-    operations = ordering.n_dense**3 + sum(2 * prod(shape) * (shape[1] + ordering.n_dense) ** 2 for shape in filled)
+    operations = ordering.n_dense**3 + sum(
+        2 * prod(shape) * (shape[1] + ordering.n_dense) ** 2 for shape in filled
+    )
     return _SECONDS_AN_OPERATION * operations + _SECONDS_A_PAIR * ordering.n_pairs
 
 

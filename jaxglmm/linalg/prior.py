@@ -28,7 +28,11 @@ class PedigreePrecision:
         padding = 0, size - len(pedigree)
         parents = np.pad(pedigree.parents.T, ((0, 0), padding), constant_values=UNKNOWN)
         precisions = np.pad(1 / pedigree.mendelian_variances, padding, constant_values=1.0)
-        arrays: tuple[Any, ...] = np.maximum(parents, 0).astype(np.int32), 0.5 * (parents != UNKNOWN), precisions
+        arrays: tuple[Any, ...] = (
+            np.maximum(parents, 0).astype(np.int32),
+            0.5 * (parents != UNKNOWN),
+            precisions,
+        )
         return PedigreePrecision(*arrays)
 
     def times(self, effects: jax.Array) -> jax.Array:
@@ -111,6 +115,10 @@ class Prior:
         parts: list[Any] = []
         for factors, part in zip(self.precision_factors, operator.split(effects), strict=True):
             for factor in reversed(factors):
-                part = factor.times(part) if isinstance(factor, PedigreePrecision) else jnp.tensordot(factor, part, 1)
+                part = (
+                    factor.times(part)
+                    if isinstance(factor, PedigreePrecision)
+                    else jnp.tensordot(factor, part, 1)
+                )
             parts.append(part.reshape(-1, *effects.shape[1:]))
         return jnp.concatenate(parts)

@@ -97,7 +97,9 @@ def factorise(system: System, A: PerSlot, weights: PerRow) -> tuple[Factor, Sele
     return system.solver.invert(system.operator, A, weights)
 
 
-def select_product(operator: Operator, A: PerSlot, left: EffectColumns, right: EffectColumns) -> SelectedInverse:
+def select_product(
+    operator: Operator, A: PerSlot, left: EffectColumns, right: EffectColumns
+) -> SelectedInverse:
     """The same parts of left @ right'."""
 
     def add_column(rows: PerSlot, pair: tuple[PerEffect, PerEffect]) -> tuple[PerSlot, None]:

@@ -74,7 +74,9 @@ def fold_rows(
 
 
 def fold_chunks(
-    step: Callable[[jax.Array, tuple[jax.Array, ...]], jax.Array], total: jax.Array, chunks: tuple[jax.Array, ...]
+    step: Callable[[jax.Array, tuple[jax.Array, ...]], jax.Array],
+    total: jax.Array,
+    chunks: tuple[jax.Array, ...],
 ) -> jax.Array:
     """The same for index arrays that come in chunks, as (chunks, length)."""
 

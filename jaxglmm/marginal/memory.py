@@ -42,7 +42,9 @@ def _bytes(design: Design, layout: Layout, ordering: Ordering) -> tuple[int, int
     if ordering.is_incomplete:
         columns = 2 * count_exact(ordering.remainder) + BATCH
         n_effects = sum(prod(group.shape) for group in ordering.groups)
-        for_effects += 8 * (_ROW_COPIES * ordering.n_rows * ordering.n_slots + _EFFECT_COPIES * n_effects * columns)
+        for_effects += 8 * (
+            _ROW_COPIES * ordering.n_rows * ordering.n_slots + _EFFECT_COPIES * n_effects * columns
+        )
     return for_effects, _parameter_bytes(design, layout, ordering)
 
 
@@ -69,7 +71,9 @@ def _by_effects(design: Design, ordering: Ordering, needs_factor: str) -> str:
     )
     if ordering.is_incomplete or not terms:
         return f"Its {ordering.n_rows:,} rows each touch up to {ordering.n_slots} effects. Drop or coarsen a term"
-    cause = f"These terms are crossed or have multiple members, so their effects form one dense matrix: {terms}."
+    cause = (
+        f"These terms are crossed or have multiple members, so their effects form one dense matrix: {terms}."
+    )
     if needs_factor:
         return f"{needs_factor} needs the direct solver. {cause} Do without it, drop or coarsen a term"
     return f"{cause} Use solver='iterative', drop or coarsen a term"

@@ -41,6 +41,7 @@ class Method(ABC):
     error_per_term: ClassVar[float] = tolerances.ERROR_PER_OMITTED_TERM
     is_refinable: ClassVar[bool] = False  # whether a fit chooses its draws or nodes
     is_sampled: ClassVar[bool] = False  # whether its answer has a Monte Carlo error, which `tolerance` sets
+    shifts_mean: ClassVar[bool] = True  # whether its E[u] is more than the mode
     needs_factor: ClassVar[bool] = False  # whether only the direct solver serves it
     solve_share: ClassVar[float] = 1.0  # of the score's accuracy, if it magnifies a solve's error
     failure: str = ""  # why a root of its score is no answer, if it is not

@@ -63,7 +63,9 @@ class Marginal:
         if near is not None and near.laplace_is_current and accuracy >= near.accuracy:
             if self.system.solver.can_reuse(near.laplace.factor):
                 return near.laplace
-            return Laplace(near.laplace.mode, *factorise(self.system, conditional.A, near.laplace.mode.weights))
+            return Laplace(
+                near.laplace.mode, *factorise(self.system, conditional.A, near.laplace.mode.weights)
+            )
         found = self._search(
             constant(conditional), near.laplace if near else None, tolerances.MODE_SHARE * accuracy
         )
@@ -90,7 +92,10 @@ class Marginal:
         effects: Any = np.zeros(system.operator.n_effects) if near is None else near.mode.effects
         unknown: tuple[Any, Any] = np.float64(np.nan), np.False_
         invert = system.solver.invert if self.is_normal else system.solver.preconditioner
-        first = Laplace(Mode(effects, conditional.offset, weights, *unknown), *invert(system.operator, conditional.A, weights))
+        first = Laplace(
+            Mode(effects, conditional.offset, weights, *unknown),
+            *invert(system.operator, conditional.A, weights),
+        )
         return while_loop(goes_on, lambda state: (search(state[0]), state[1] + 1), (first, 0))[0]
 
     def _differentiable(self, conditional: Conditional, found: Laplace) -> Laplace:

@@ -23,8 +23,10 @@ from jaxglmm.marginal.scales import Scales
 from jaxglmm.marginal.solvers import Noise, Request, Solvers
 from jaxglmm.marginal.tilt import Tilt
 from jaxglmm.posterior.conditional import Data, Parameters
+from jaxglmm.posterior.expansion import LAPLACE, expand
 from jaxglmm.posterior.information import average_information, given_effects, random_parts
 from jaxglmm.posterior.mode import Laplace
+from jaxglmm.posterior.skew_information import diagonal_term, drawn_term
 from jaxglmm.runtime.devices import default_memory_gb
 from jaxglmm.runtime.threads import blas_threads_for
 from jaxglmm.tiers import to_device, to_host
@@ -32,6 +34,7 @@ from jaxglmm.tiers import to_device, to_host
 Rotations = tuple[np.ndarray | None, ...]  # of each group's basis; see `Factored`
 Start = Estimates | Callable[[], Estimates] | None
 _DIRECT = Request()
+_SKEW_BATCHES = 16  # of eight draws each
 
 
 @dataclass(frozen=True)
@@ -173,7 +176,9 @@ class Problem:
         loglik = evaluation.loglik + (self.tilt.height(theta, matrices) if self.tilt else 0.0)
         return Point(theta, float(loglik), score, matrices, gradients, evaluation)
 
-    def chain(self, score: Parameters, matrices: list[Matrix], tilt: Tilt | None = None) -> tuple[np.ndarray, list[np.ndarray]]:
+    def chain(
+        self, score: Parameters, matrices: list[Matrix], tilt: Tilt | None = None
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
         """The score of theta, and the gradient in each group's scaled matrix."""
         by_group = dict(zip(self.order, score.roots, strict=True))
         gradients = [matrix.gradient(np.asarray(by_group[index])) for index, matrix in enumerate(matrices)]
@@ -185,7 +190,9 @@ class Problem:
 
     def laplace(self, point: Point) -> Laplace:
         """The normal approximation at the mode, roughly, whatever the point's method."""
-        return self.marginal.at_accuracy(1.0).laplace(point.evaluation.conditional, point.evaluation.posterior, 1.0)
+        return self.marginal.at_accuracy(1.0).laplace(
+            point.evaluation.conditional, point.evaluation.posterior, 1.0
+        )
 
     def information(self, point: Point) -> np.ndarray:
         """The average information, with the bend of each parameter's scale."""
@@ -211,6 +218,20 @@ class Problem:
         if len(gaps := np.flatnonzero(self.scales.is_gap)):
             information[gaps, gaps] += np.concatenate([response.score for response in responses])[gaps]
         return information
+
+    def skew_information(self, point: Point) -> np.ndarray:
+        """By how much the Laplace likelihood's information for beta falls short of the average one."""
+        (parameters, conditional, *_), laplace = point.evaluation, self.laplace(point)
+        system, rng = self.marginal.system.at_accuracy(1.0), np.random.default_rng(0)
+        expansion = expand(conditional, system, laplace, LAPLACE)
+        moves, total = diagonal_term(
+            self.marginal.data, parameters, system, conditional.A, laplace, expansion.diagonal
+        )
+        batches = 2 * rng.integers(0, 2, (_SKEW_BATCHES, system.operator.n_effects, 16), dtype=np.int8) - 1
+        drawn = [
+            drawn_term(system, conditional.A, laplace.factor, expansion.d3, moves, signs) for signs in batches
+        ]
+        return to_host(total) + np.mean(to_host(drawn), axis=0)
 
     def effects(self, point: Point) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
         """Each group's E[b] and its levels' var[b], from those of u."""

@@ -57,7 +57,9 @@ class Solvers:
         else:
             self.is_direct = True
         self.has_lead = can_iterate and (not self.is_direct or costs.is_worth_leading(ordering))
-        require_memory(design, ordering if self.is_direct else ordering.incomplete, limit_gb, request.needs_factor)
+        require_memory(
+            design, ordering if self.is_direct else ordering.incomplete, limit_gb, request.needs_factor
+        )
 
     @cached_property
     def direct(self) -> System:

@@ -22,7 +22,9 @@ _REMEDIES = {  # the first that applies
     "monte_carlo": "Use method='monte_carlo', which is exact for any design.",
 }
 _ITERATIVE_REMEDY = "Use method='ep', which is usually closer."
-_DIRECT_REMEDY = "Use method='monte_carlo', which is exact, if the direct solver has the memory for this model."
+_DIRECT_REMEDY = (
+    "Use method='monte_carlo', which is exact, if the direct solver has the memory for this model."
+)
 
 
 class Moves(NamedTuple):
@@ -132,7 +134,10 @@ def moves_to(ending: Ending, estimates: Estimates, is_closer: bool = False) -> M
 
 
 def _is_plainly_within(quality: Quality, method: Method, limits: tuple[float, float]) -> bool:
-    multiple = min(method.error_per_term, tolerances.ERROR_PER_SMALL_TERM + tolerances.ERROR_GROWTH * quality.largest_term)
+    multiple = min(
+        method.error_per_term,
+        tolerances.ERROR_PER_SMALL_TERM + tolerances.ERROR_GROWTH * quality.largest_term,
+    )
     return multiple * quality.term_errors < limits[0] or multiple * quality.largest_term < limits[1]
 
 

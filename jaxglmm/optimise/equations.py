@@ -57,6 +57,16 @@ class Equations(Objective):
         information = self.problem.information(point)
         return information if self.penalty is None else information + self.penalty.hessian(point.theta)
 
+    def closer_information(self, point: Point) -> tuple[np.ndarray, np.ndarray] | None:
+        problem, is_beta = self.problem, self.problem.layout.is_beta
+        are_many = is_beta.sum() >= tolerances.MANY_COEFFICIENTS + 2 * np.sum(~is_beta)
+        if not are_many or problem.n_rows <= tolerances.FEW_ROWS or problem.marginal.is_normal:
+            return None
+        closer = self.information(point)
+        if self.method.shifts_mean:
+            closer[np.ix_(is_beta, is_beta)] -= problem.skew_information(point)
+        return (is_beta, closer) if np.isfinite(closer).all() else None
+
     def m_step(self, point: Point, information: np.ndarray) -> np.ndarray:
         return m_step(self.problem, point, information)
 

@@ -1,5 +1,6 @@
 """What the loop knows of the score's Jacobian: a cheap information, and secants or differences on top."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -54,17 +55,60 @@ def by_differences(
     base, scales = objective.evaluate(point.theta, point, tolerances.EXACT_SCORE), objective.scales
     if base is None:
         return None
-    measured, steps, falls = free & ~objective.exact_information, [], []
-    for part in (measured & scales.is_location, measured & ~scales.is_location):
-        for axis in Curvature.of(information, scales.units, part).axes.T:
-            step = tolerances.DIFFERENCE_STEP * axis / max(scales.length(axis), 1.0)
-            moved = objective.evaluate(point.theta + step, base, tolerances.EXACT_SCORE)
+
+    def falls_along(axes: np.ndarray) -> np.ndarray | None:
+        """The Jacobian times these columns."""
+        falls = np.zeros_like(axes)
+        for axis, fall in zip(axes.T, falls.T, strict=True):
+            length = tolerances.DIFFERENCE_STEP / max(scales.length(axis), 1.0)
+            moved = objective.evaluate(point.theta + length * axis, base, tolerances.EXACT_SCORE)
             if moved is None:
                 return None
-            steps.append(step[measured])
-            falls.append(base.score - moved.score)
-    jacobian = information.copy()
-    if steps:
-        jacobian[:, measured] = np.linalg.solve(np.array(steps), np.array(falls)).T
-        jacobian[np.ix_(measured, ~measured)] = jacobian[np.ix_(~measured, measured)].T
-    return jacobian
+            fall[:] = (base.score - moved.score) / length
+        return falls
+
+    def with_columns(known: np.ndarray, measured: np.ndarray) -> np.ndarray | None:
+        parts = measured & scales.is_location, measured & ~scales.is_location
+        axes = np.hstack([Curvature.of(information, scales.units, part).axes for part in parts])
+        if (falls := falls_along(axes)) is None:
+            return None
+        jacobian = known.copy()
+        jacobian[:, measured] = np.linalg.solve(axes[measured].T, falls.T).T
+        return jacobian
+
+    unknown = free & ~objective.exact_information
+    guessed, guess = objective.closer_information(base) or (np.zeros_like(free), information)
+    measured = unknown & ~guessed
+    if (jacobian := with_columns(guess, measured)) is None:
+        return None
+    jacobian[np.ix_(measured, ~measured)] = jacobian[np.ix_(~measured, measured)].T
+    if not guessed.any():
+        return jacobian
+    checked = _checked(jacobian, guessed, measured, scales.units, falls_along)
+    return with_columns(jacobian, guessed) if checked is None else checked
+
+
+def _checked(
+    jacobian: np.ndarray,
+    guessed: np.ndarray,
+    measured: np.ndarray,
+    units: np.ndarray,
+    falls_along: Callable[[np.ndarray], np.ndarray | None],
+) -> np.ndarray | None:
+    """The Jacobian, unless some random directions show that its guessed columns are off.
+
+    The directions that are tied to the other parameters are measured too, as the score may be no gradient.
+    """
+    axes = Curvature.of(jacobian, units, guessed).axes
+    random = np.random.default_rng(0).normal(size=(axes.shape[1], tolerances.CHECKED_DIRECTIONS))
+    mixtures = np.linalg.qr(np.hstack([axes.T @ jacobian[:, measured], random]))[0]
+    if (falls := falls_along(axes @ mixtures)) is None:
+        return None
+    misses = falls - jacobian @ axes @ mixtures
+    # A few of many directions catch that share of an error which lies in just one.
+    worst = np.linalg.norm(axes.T @ misses[:, -random.shape[1] :], 2) * np.sqrt(len(random) / random.shape[1])
+    if not worst <= tolerances.GUESSED_INFORMATION:
+        return None
+    corrected = jacobian.copy()
+    corrected[:, guessed] += misses @ np.linalg.solve(axes[guessed].T, mixtures).T
+    return corrected

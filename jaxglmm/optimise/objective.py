@@ -53,6 +53,10 @@ class Objective(ABC):
         """The parameters among which `information` is exact."""
         return np.zeros(len(self.scales.units), dtype=bool)
 
+    def closer_information(self, point: Any) -> tuple[np.ndarray, np.ndarray] | None:
+        """Parameters too many for an E step each, and an information that is nearly exact among them."""
+        return None
+
     @property
     def loglik_noise(self) -> float:
         """By how much a change in the log-likelihood may belie the scores."""

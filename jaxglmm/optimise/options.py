@@ -59,7 +59,9 @@ class Options:
             return f"method={self.method!r}"
         return "variance_correction='exact'" * (self.method == PAPERS and self.variance_correction == "exact")
 
-    def problem(self, design: Design, start: Start = None, details: Mapping[str, Any] | None = None) -> Problem:
+    def problem(
+        self, design: Design, start: Start = None, details: Mapping[str, Any] | None = None
+    ) -> Problem:
         """With an earlier fit's `details`, it ends with that fit's solver and probes."""
         is_normal = all(response.family.gaussian for response in design.responses)
         request = Request(self.solver, self.seed, "" if is_normal else self.needs_factor)

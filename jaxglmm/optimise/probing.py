@@ -40,7 +40,9 @@ class _Result(NamedTuple):
     @staticmethod
     def at(point: Point) -> "_Result":
         posterior = point.evaluation.posterior
-        return _Result(point.score, point.gradients, point.loglik, to_host((posterior.mean, posterior.blocks)))
+        return _Result(
+            point.score, point.gradients, point.loglik, to_host((posterior.mean, posterior.blocks))
+        )
 
 
 class _NoEStep(Exception):
@@ -78,11 +80,16 @@ class _Probing:
     def finished(self, may_tilt: bool) -> Problem:
         problem, solvers = self.problem, self.solvers
         pilots = self._pilots()
-        noise, steps = self._noise(pilots, FEWEST_PROBES), count_steps(self.point.evaluation.posterior.laplace.factor)
+        noise, steps = (
+            self._noise(pilots, FEWEST_PROBES),
+            count_steps(self.point.evaluation.posterior.laplace.factor),
+        )
         relative = np.std([result.score @ self.axes @ self.relative.T for result in pilots], 0, ddof=1).max()
         free = min(costs.free_probes(problem.ordering, steps), _MOST_FREE)
         steady = self._whole_batches(max(FEWEST_PROBES * (relative / tolerances.PROBE_SLOPE) ** 2, free))
-        needed = max(self._whole_batches(FEWEST_PROBES * _shortfall(noise, tolerances.PROBE_ERROR) ** 2), steady)
+        needed = max(
+            self._whole_batches(FEWEST_PROBES * _shortfall(noise, tolerances.PROBE_ERROR) ** 2), steady
+        )
         tilts = may_tilt and needed > _WORTH_A_TILT * max(steady, BATCH)
         if solvers.may_factorise and costs.is_cheaper_than_probes(problem.ordering, needed, steps, tilts):
             return problem.under(solvers.direct)
@@ -145,7 +152,9 @@ class _Probing:
         scatter = np.linalg.norm(moves - moves.mean(0), ord=2) / np.sqrt(len(results) - 1)
         by_group = zip(*(result.moments[1] for result in results), strict=True)
         effects = max(_relative_scatter(np.einsum("rjaa->rja", blocks)) for blocks in by_group)
-        return Noise(probes, float(scatter), float(np.std([result.loglik for result in results], ddof=1)), effects)
+        return Noise(
+            probes, float(scatter), float(np.std([result.loglik for result in results], ddof=1)), effects
+        )
 
     def _scaled(self, noise: Noise, probes: int) -> Noise:
         share = 0.0 if probes >= self.solvers.most_probes else (noise.probes / probes) ** 0.5

@@ -153,7 +153,10 @@ def _converge_finally(
             moved = _under(state, final or problem)
             return _converge(moved, method, budget) if moved else (state, Outcome.NO_E_STEP, method)
         budget.report("measuring the solver's noise")
-        pilot, may_tilt = _inside_boundary(state), round_ < tolerances.PILOTS - 1 and _equations(state).method is method
+        pilot, may_tilt = (
+            _inside_boundary(state),
+            round_ < tolerances.PILOTS - 1 and _equations(state).method is method,
+        )
         axes = _determined_axes(pilot.curvature)
         probed = with_enough_probes(problem, _equations(pilot).method, _point(pilot), axes, may_tilt)
         if not (moved := probed and _under(state, probed)):
@@ -168,7 +171,9 @@ def _distance_in_units(before: State, after: State) -> float:
     """Of the groups' matrices and of the families' parameters. One at its limit is as good as still."""
     scales, pairs = before.objective.scales, zip(_point(before).matrices, _point(after).matrices, strict=True)
     counts = ~scales.is_location & (scales.group < 0) & ~after.at_limit
-    by_groups = (np.abs(old.scaled - new.scaled).max() / max(2 * old.eigenvalues[-1], 1.0) for old, new in pairs)
+    by_groups = (
+        np.abs(old.scaled - new.scaled).max() / max(2 * old.eigenvalues[-1], 1.0) for old, new in pairs
+    )
     return max(scales.length(counts * (after.point.theta - before.point.theta)), *by_groups)
 
 
@@ -256,7 +261,9 @@ def _nearly_singular(state: State, in_errors: float, in_units: float) -> np.ndar
 
 def _snapped_to_boundary(state: State) -> State:
     """Make exactly zero what has converged to zero, if that lowers a rank and is still a root."""
-    is_zero = _nearly_singular(state, max(tolerances.ZERO_ESTIMATE, 2 * state.tolerance), tolerances.ZERO_PARAMETER)
+    is_zero = _nearly_singular(
+        state, max(tolerances.ZERO_ESTIMATE, 2 * state.tolerance), tolerances.ZERO_PARAMETER
+    )
     step = np.where(is_zero, -state.point.theta, 0.0)
     point = state.try_step(step, 0.0) if step.any() else None
     snapped = point and state.restarted_at(point)

@@ -30,7 +30,9 @@ def weight_derivatives(fit: Record) -> tuple[np.ndarray, np.ndarray]:
     problem, responses = fit.problem, fit.design.responses
     if not problem.has_factor:
         request = Request(needs_factor="influence")
-        problem = Problem.of(fit.design, fit.options.reml, fit.options.memory_limit, fit.solution.estimates, request)
+        problem = Problem.of(
+            fit.design, fit.options.reml, fit.options.memory_limit, fit.solution.estimates, request
+        )
     traced, coordinates = TracedProblem.of(problem), problem.coordinates
     # Padded to the kernels' sizes, so that similar models share what is compiled.
     sizes = [len(packing.source) for packing in traced.packings]

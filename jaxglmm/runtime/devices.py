@@ -34,8 +34,16 @@ def chosen_device_name() -> str | None:
 
 
 def default_memory_gb() -> float:
-    """Three quarters of the memory that this process may use on JAX's default device."""
-    total = (find_device(None).memory_stats() or {}).get("bytes_limit") or host_bytes()
+    """Three quarters of the memory that this process may still use on JAX's default device.
+
+    On a GPU that is JAX's own pool, less what is in use, and not the whole card.
+    """
+    device = find_device(None)
+    stats = device.memory_stats() or {}
+    if stats.get("bytes_limit"):
+        total = stats["bytes_limit"] - stats.get("bytes_in_use", 0)
+    else:
+        total = host_bytes() if device.platform == "cpu" else None
     return 0.75 * (_ASSUMED_BYTES if total is None else total) / 1e9
 
 

@@ -90,7 +90,9 @@ class _Writer:
             "structure": structure_to_plain(group.structure),
             "positions": self.array(group.positions),
             "level_covariance": self.array(known) if isinstance(known, np.ndarray) else None,
-            **({"parents": self.array(known.parents)} if isinstance(known, Pedigree) else {}),  # not in format 1
+            **(
+                {"parents": self.array(known.parents)} if isinstance(known, Pedigree) else {}
+            ),  # not in format 1
         }
 
     def response(self, response: ResponseArrays) -> Plain:

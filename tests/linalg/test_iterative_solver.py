@@ -51,7 +51,10 @@ class Example:
         self.values = (0.5 + 0.3 * rng.normal(size=self.present.shape)) * self.present
         self.values *= 1.0 if scales is None else np.array(scales)[:, None]
         self.weights = rng.uniform(-0.02, 2, ROWS)
-        self.A, self.at_slots = np.zeros((ROWS, self.operator.n_effects)), (np.arange(ROWS), self.operator.effects)
+        self.A, self.at_slots = (
+            np.zeros((ROWS, self.operator.n_effects)),
+            (np.arange(ROWS), self.operator.effects),
+        )
         np.add.at(self.A, self.at_slots, self.values)
         K = block_diag(*(np.kron(dense_covariance(g), np.eye(g.shape[1])) for g in groups))
         relative = np.eye(len(K)) + K @ self.A.T @ (self.weights[:, None] * self.A)
@@ -60,7 +63,9 @@ class Example:
 
     def system(self, count, replicate=0):
         probes = self.neighbourhood.probes(count, 0, replicate)
-        return replace(self.first, solver=replace(self.first.solver, probes=probes, tolerance=np.float64(1e-12)))
+        return replace(
+            self.first, solver=replace(self.first.solver, probes=probes, tolerance=np.float64(1e-12))
+        )
 
     def factorise(self, count, replicate=0):
         return factorise(self.system(count, replicate), self.values, self.weights)
@@ -84,7 +89,9 @@ def test_a_probe_for_each_effect_matches_dense_algebra(name, float64):
         assert_allclose(blocks, V[index[:, :, None], index[:, None, :]], atol=1e-9)
 
     solver, identity = example.system(3).solver, np.eye(len(V))
-    solve, sample, rough = (jax.jit(getattr(type(solver), name)) for name in ("solve", "draw", "precondition"))
+    solve, sample, rough = (
+        jax.jit(getattr(type(solver), name)) for name in ("solve", "draw", "precondition")
+    )
     assert_allclose(solve(solver, factor, identity), V, atol=1e-9)
     root = np.asarray(sample(solver, factor, identity))
     assert_allclose(np.linalg.eigvals(np.linalg.solve(V, root @ root.T)).real, 1, atol=0.01)

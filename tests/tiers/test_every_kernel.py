@@ -14,6 +14,7 @@ from unittest.mock import patch
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from jaxtyping import AbstractArray, jaxtyped
 
@@ -53,6 +54,11 @@ def own_ordinal(y, eta, cuts):
 def tour():
     data = crossed().assign(visit=lambda rows: rows.groupby("a").cumcount())
     jg.fit(CROSSED, crossed(rows=1500, levels=(400, 150)), family="binomial", variance_correction="draws")
+    jg.fit(CROSSED, crossed(rows=1500, levels=(400, 150)), family="binomial", solver="iterative")
+    many = crossed(rows=5100).join(
+        pd.DataFrame(np.random.default_rng(0).normal(size=(5100, 50))).add_prefix("v")
+    )
+    jg.fit(f"y ~ {' + '.join(many.filter(like='v'))} + (1 | a)", many, family="binomial", method="laplace")
     jg.fit(CROSSED, data, family="binomial", method="monte_carlo", tolerance=0.3)
     jg.fit("y ~ x + (1 | a/b)", data, family="binomial", method="quadrature").predict(interval=0.9)
     for method in ("fully_exponential", "ep"):

@@ -29,7 +29,9 @@ def direct_system(ordering: Ordering) -> System:
         for group in ordering.groups
     ]
     factors: Any = tuple(related.precision_factors for related in relationships)
-    logdet = sum(g.shape[1] * related.logdet for g, related in zip(ordering.groups, relationships, strict=True))
+    logdet = sum(
+        g.shape[1] * related.logdet for g, related in zip(ordering.groups, relationships, strict=True)
+    )
     diagonals: Any = (None,) * len(ordering.stages)
     if ordering.is_incomplete:
         diagonals = tuple(None if r.precision is None else r.precision.diagonal() for r in relationships)

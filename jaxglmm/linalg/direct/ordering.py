@@ -82,7 +82,9 @@ class Ordering:
         if not self.is_incomplete:
             return counts
         in_level = [np.zeros(_count_effects(self.groups[stage + 1 : len(self.edges)]), dtype=np.int32)]
-        in_level += [np.tile(np.arange(k, 0, -1, dtype=np.int32), m) for m, k in (g.shape for g in self.remainder)]
+        in_level += [
+            np.tile(np.arange(k, 0, -1, dtype=np.int32), m) for m, k in (g.shape for g in self.remainder)
+        ]
         kept = np.concatenate(in_level)[edges.indices]
         return np.where(kept > 0, kept, counts)
 
@@ -142,7 +144,10 @@ def choose_ordering(groups: Sequence[GroupLevels], small_remainder: int = SMALL_
     if ordering.n_dense <= _WORTH_DISSECTING * small_remainder or not _may_be_sparse(ordering):
         return ordering
     # The remainder's levels are linked by the rows, and by the levels eliminated.
-    sources: list[Any] = [{t: groups[t].incidence() for t in remaining}, *(through for _, through in eliminated)]
+    sources: list[Any] = [
+        {t: groups[t].incidence() for t in remaining},
+        *(through for _, through in eliminated),
+    ]
     cliques = [sparse.hstack([source[t] for t in remaining], format="csr") for source in sources]
     cliques = [clique for clique in cliques if np.diff(clique.indptr).max() > 1] or cliques
     dimensions = np.concatenate([np.full(*groups[t].shape) for t in remaining])

@@ -70,7 +70,9 @@ class DirectSolver(Solver):
             noise = lax.linalg.triangular_solve(lower, noise, left_side=True, lower=True, transpose_a=True)
         return self.back_substitute(factor, scaled, noise)
 
-    def eliminate(self, factor: Factor, right: EffectColumns, count: int) -> tuple[list[jax.Array], jax.Array]:
+    def eliminate(
+        self, factor: Factor, right: EffectColumns, count: int
+    ) -> tuple[list[jax.Array], jax.Array]:
         """The first stages' solutions if all later effects were zero, and the later right sides."""
         layout, parts, scaled = self.layout, factor.parts, []
         later = layout.to_factor_order(right[:, None] if right.ndim == 1 else right)
@@ -80,7 +82,9 @@ class DirectSolver(Solver):
             scaled.append(block_product(parts.inverses[index], stage))
         return scaled, later
 
-    def scale_noise(self, factor: Factor, noise: EffectColumns, count: int) -> tuple[list[jax.Array], jax.Array]:
+    def scale_noise(
+        self, factor: Factor, noise: EffectColumns, count: int
+    ) -> tuple[list[jax.Array], jax.Array]:
         """The first stages' draws if all later effects were zero, and the later noise."""
         scaled, noise = [], self.layout.to_factor_order(noise)
         for shape, inverses in zip(self.layout.stages[:count], factor.parts.inverses, strict=False):

@@ -30,7 +30,10 @@ class Bundles:
         counts = -(-degrees // width)
         size, firsts = bucket(int(counts.sum()), 256), width * (np.cumsum(counts) - counts)
         places = np.arange(by_target.nnz) + np.repeat(firsts - by_target.indptr[:-1], degrees)
-        edges, sources = np.full(size * width, padding, dtype=np.int32), np.zeros(size * width, dtype=np.int32)
+        edges, sources = (
+            np.full(size * width, padding, dtype=np.int32),
+            np.zeros(size * width, dtype=np.int32),
+        )
         edges[places], sources[places] = by_target.data, by_target.indices
         targets = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
         by_width = [np.ascontiguousarray(array.reshape(size, width).T) for array in (edges, sources)]
@@ -47,7 +50,9 @@ class BundledCoupling:
 
     @staticmethod
     def of(edges: sparse.csr_array, padding: int) -> "BundledCoupling":
-        numbers = sparse.csr_array((np.arange(edges.nnz, dtype=np.int32), edges.indices, edges.indptr), edges.shape)
+        numbers = sparse.csr_array(
+            (np.arange(edges.nnz, dtype=np.int32), edges.indices, edges.indptr), edges.shape
+        )
         return BundledCoupling(Bundles.of(numbers, padding), Bundles.of(numbers.T.tocsr(), padding))
 
     def lay_out(self, multipliers: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -86,7 +86,9 @@ def inverse_root_times(matrix: LinearMap, right: jax.Array, tolerance: Any) -> j
         after = before.after(step, shifts)
         for weight, shrink, direction in zip(weights, after.shrink, directions, strict=True):
             total += weight * step.length * shrink * direction
-        turned = after.scale[:, None] * step.residual + (step.momentum * after.shrink**2)[:, None] * directions
+        turned = (
+            after.scale[:, None] * step.residual + (step.momentum * after.shrink**2)[:, None] * directions
+        )
         return after, turned, total
 
     directions = jnp.broadcast_to(right, (len(shifts), *right.shape))

@@ -74,13 +74,17 @@ class Remainder:
         else:
             product = self.by_level(schur.rows, effects)
         product += self.prior.times(self.operator, effects)
-        return self.whiten(schur, self.eliminator.less_eliminated(schur.factor, schur.pivots, effects, product))
+        return self.whiten(
+            schur, self.eliminator.less_eliminated(schur.factor, schur.pivots, effects, product)
+        )
 
     def whiten(self, schur: Schur, right: jax.Array) -> jax.Array:
         """R' times right sides."""
         return self.by_level(tuple(root.swapaxes(1, 2) for root in schur.roots), right)
 
-    def extend(self, schur: Schur, whitened: jax.Array, scaled: list[jax.Array] | None = None) -> EffectColumns:
+    def extend(
+        self, schur: Schur, whitened: jax.Array, scaled: list[jax.Array] | None = None
+    ) -> EffectColumns:
         """All effects, with each eliminated one at its mean given the remainder's, plus `scaled`."""
         if scaled is None:
             stages = self.incomplete.layout.stages[: self.n_eliminated]

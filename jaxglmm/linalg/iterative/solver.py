@@ -138,7 +138,9 @@ def count_steps(factor: Factor) -> int:
 
 
 @kernel
-def _begin(solver: IterativeSolver, operator: Operator, A: PerSlot, weights: PerRow) -> tuple[Factor, _Parts, _Term]:
+def _begin(
+    solver: IterativeSolver, operator: Operator, A: PerSlot, weights: PerRow
+) -> tuple[Factor, _Parts, _Term]:
     """The exact directions and the first probes, which share their solves."""
     remainder, count = solver.remainder, solver.aggregates.shape[1]
     incomplete = remainder.incomplete.factorise(operator, A, weights)
@@ -169,7 +171,9 @@ def _add_probes(
 ) -> _Sums:
     probes = _without(parts.exact.basis, solver.probes.columns(first, BATCH))
     products, solved, logs = _respond(solver, parts.schur, parts.exact.basis, probes)
-    more = _sums(solver.remainder, operator, A, parts.schur, _Term(probes, products, solved.solution, logs.sum()))
+    more = _sums(
+        solver.remainder, operator, A, parts.schur, _Term(probes, products, solved.solution, logs.sum())
+    )
     return jax.tree.map(jnp.add, sums, more)
 
 
@@ -191,7 +195,10 @@ def _respond(
     solver: IterativeSolver, schur: Schur, basis: jax.Array, columns: jax.Array
 ) -> tuple[jax.Array, krylov.Solved, jax.Array]:
     """For each column z: S z, then x, then its term of the log-determinant."""
-    products, across = solver.remainder.times(schur, columns), partial(_across, solver.remainder, schur, basis)
+    products, across = (
+        solver.remainder.times(schur, columns),
+        partial(_across, solver.remainder, schur, basis),
+    )
     solved, logs = krylov.solve_with_log(across, _without(basis, columns - products), solver.tolerance)
     return products, solved, nan_unless(jnp.isfinite(solved.solution[0]), logs)
 
@@ -201,7 +208,9 @@ def _sums(remainder: Remainder, operator: Operator, A: PerSlot, schur: Schur, te
     left, products, right, logdet = term
     pairs = zip(remainder.operator.split(products), remainder.operator.split(right), strict=True)
     defects = tuple(short_sum(first[:, :, None] * second[:, None], -1) for first, second in pairs)
-    selected = select_product(operator, A, *jnp.split(remainder.extend(schur, jnp.hstack([left, right])), 2, 1))
+    selected = select_product(
+        operator, A, *jnp.split(remainder.extend(schur, jnp.hstack([left, right])), 2, 1)
+    )
     return _Sums(selected, defects, logdet)
 
 

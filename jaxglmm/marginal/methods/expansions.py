@@ -59,6 +59,7 @@ class Expanded(Method):
 class FirstOrder(Expanded):
     name = "first_order"
     terms = FIRST_ORDER
+    shifts_mean = False
 
     def omitted_moment(self, mode: np.ndarray, delta: np.ndarray) -> np.ndarray:
         return delta * (delta + 2 * mode)

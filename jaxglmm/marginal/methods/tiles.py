@@ -10,10 +10,11 @@ from jaxglmm.linalg.tools import bucket
 from jaxglmm.marginal.packing import row_places
 from jaxglmm.marginal.problem import Problem
 from jaxglmm.posterior.variance_correction import Tiles
+from jaxglmm.runtime.devices import find_device
 
 _CHEAP = 2e8  # operations that take a few hundredths of a second
 _CHEAP_RATIO = 50  # or this many times those of an uncorrected E step
-_TILE = 32  # classes; wider tiles fall out of cache
+_CPU_TILE, _TILE = 32, 512  # classes; wider ones fall out of a CPU's cache, and narrower leave a GPU idle
 
 
 def affordable_classes(problem: Problem) -> float:
@@ -48,10 +49,11 @@ def merge_rows(problem: Problem, most_classes: float) -> Tiles | None:
     room = bucket(len(rows), 512)
     while room >= 4 * len(first):
         room //= 4
-    size = -(-room // _TILE) * _TILE
+    width = _CPU_TILE if find_device(None).platform == "cpu" else _TILE
+    size = -(-room // width) * width
     class_of = np.full(effects.shape[1], size, dtype=np.int32)
     class_of[rows] = class_of_row
-    representatives = np.pad(rows[first], (0, size - len(first))).reshape(-1, _TILE)
+    representatives = np.pad(rows[first], (0, size - len(first))).reshape(-1, width)
     eliminated = problem.ordering.groups[:-1][: len(problem.ordering.edges)]  # one must be left to solve for
     idle = takewhile(lambda group: np.all(group.levels[:, rows] < 0), eliminated)
     arrays: tuple[Any, Any, Any] = class_of, representatives, np.int32(len(first))

@@ -53,7 +53,9 @@ class StateError:
                 self.eta_gradient += A @ posterior.mode_gradient
                 self.effect_variance += posterior.variance(rows, A)
             if not (np.isfinite(self.eta_gradient).all() and np.isfinite(self.effect_variance).all()):
-                raise InputError("The iterative solver did not converge for these intervals. Fit with solver='direct'.")
+                raise InputError(
+                    "The iterative solver did not converge for these intervals. Fit with solver='direct'."
+                )
             self.effect_variance += rows.prior_variance(only_unseen=True)
         elif effects == "average":
             self.sd_gradient = rows.prior_variance_gradient()
@@ -186,7 +188,9 @@ class _Posterior:
         by_index = {index: membership for index, _, membership in rows.memberships}
         for index in problem.order:
             group = problem.design.groups[index]
-            untouched = Membership(np.full((len(rows), 0), ABSENT), np.zeros((len(rows), 0, len(group.dimensions))))
+            untouched = Membership(
+                np.full((len(rows), 0), ABSENT), np.zeros((len(rows), 0, len(group.dimensions)))
+            )
             membership = by_index.get(index, untouched)
             is_seen = membership.levels < len(group.levels)
             values = (membership.values * is_seen[:, :, None]) @ self.matrices[index].root

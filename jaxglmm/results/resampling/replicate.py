@@ -60,7 +60,9 @@ class Worker:
             self.device = find_device(None)
         with jax.enable_x64(True), jax.default_device(self.device):
             solution = job.fit.solution
-            self.problem = self.options.problem(job.scheme.template(job.fit), solution.estimates, solution.details)
+            self.problem = self.options.problem(
+                job.scheme.template(job.fit), solution.estimates, solution.details
+            )
             self.start = off_boundary(self.problem, self.problem.coordinates.start)
 
     def run(self, number: int) -> Replicate:
