@@ -28,7 +28,7 @@ def estimates(fit: jg.Fit) -> pd.DataFrame:
 
 
 def agreement(model: jg.Model, **options: Any) -> dict[str, Any]:
-    """The largest differences between the two solvers' fits, beside the errors that the iterative one reports."""
+    """The largest differences between the solvers' fits, beside the errors that the iterative one reports."""
     seconds, iterative = timed(lambda: model.fit(solver="iterative", **options))
     direct_seconds, direct = timed(lambda: model.fit(solver="direct", **options))
     ours, exact, details = estimates(iterative), estimates(direct), iterative.details

@@ -30,7 +30,8 @@ class LabelledPedigree:
         return pd.Series(self.relationships.inbreeding.copy(), self.animals, name="inbreeding")
 
     def __repr__(self) -> str:
-        return f"<pedigree of {len(self.animals):,} animals in {self.relationships.generations.max() + 1} generations>"
+        generations = self.relationships.generations.max() + 1
+        return f"<pedigree of {len(self.animals):,} animals in {generations} generations>"
 
 
 def pedigree(table: Any) -> LabelledPedigree:
@@ -43,16 +44,16 @@ def pedigree(table: Any) -> LabelledPedigree:
     table = Table(table)
     if len(table.names) < 3 or not len(table):
         raise InputError(
-            "A pedigree is a table whose first three columns are the animal and its two parents, but this has "
-            f"{len(table):,} rows and the columns {show_some(table.names) or 'none'}."
+            "A pedigree is a table whose first three columns are the animal and its two parents, but this "
+            f"has {len(table):,} rows and the columns {show_some(table.names) or 'none'}."
         )
     own, *roles = (table[name].without_blanks().coded() for name in table.names[:3])
     animals = _listed_animals(own, table.index)
     unlisted = [_unlisted(role, animals) for role in roles]
     if len(both := unlisted[0].intersection(unlisted[1])):
         raise InputError(
-            f"In the pedigree, {show_some(both)} is both a {roles[0].name!r} and a {roles[1].name!r} but has no "
-            "row of its own. If it marks an unknown parent, leave those cells empty; otherwise give it a row."
+            f"In the pedigree, {show_some(both)} is both a {roles[0].name!r} and a {roles[1].name!r} but "
+            "has no row. If it marks an unknown parent, leave those cells empty; otherwise give it a row."
         )
     animals = animals.append([labels for labels in unlisted if len(labels)])
     parents = np.full((len(animals), 2), UNKNOWN, dtype=np.int32)

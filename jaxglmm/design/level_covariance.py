@@ -23,7 +23,7 @@ def read_level_covariance(
     if isinstance(given, LabelledPedigree):
         if n_unlabelled is not None and not given.animals.equals(pd.RangeIndex(n_unlabelled)):
             raise InputError(
-                f"{where} is for a group from arrays, so its animals must be 0 to {n_unlabelled - 1}, in order."
+                f"{where} is for a group from arrays, so its animals must run from 0 to {n_unlabelled - 1}."
             )
         return given.animals, given.relationships
     if n_unlabelled is None and not isinstance(given, pd.DataFrame):

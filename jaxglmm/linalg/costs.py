@@ -5,6 +5,7 @@ from math import prod
 from jaxglmm.linalg.direct.ordering import Ordering
 from jaxglmm.linalg.iterative.analysis import count_exact
 from jaxglmm.linalg.iterative.probes import FEWEST_PROBES
+from jaxglmm.linalg.iterative.solver import BATCH
 from jaxglmm.linalg.levels import GroupLevels
 from jaxglmm.linalg.pedigree import Pedigree
 
@@ -14,6 +15,7 @@ _SECONDS_A_SLOT = 2e-9  # of one row, in one step of conjugate gradients for one
 _SECONDS_TO_TRACE = 0.4  # the iterative solver's kernels
 _SECONDS_NOBODY_MINDS = 1.5
 _E_STEPS, _FINISHING_E_STEPS = 8, 2
+_MOST_FREE_BATCHES = 2
 _USUAL_STEPS = 10  # of conjugate gradients, for a well connected design
 
 
@@ -34,9 +36,10 @@ def is_cheaper_than_probes(ordering: Ordering, probes: int, steps: int, is_once:
     return seconds_to_finish(ordering) < (1 if is_once else _E_STEPS) * probing
 
 
-def free_probes(ordering: Ordering, steps: int) -> float:
-    """How many nobody would notice, in all of a fit's E steps."""
-    return _SECONDS_NOBODY_MINDS / (4 * _E_STEPS * _seconds_to_probe(ordering, 1, max(steps, _USUAL_STEPS)))
+def free_probes(ordering: Ordering) -> int:
+    """How many nobody would notice. Small models have few levels, and so need more than large ones."""
+    seconds = 4 * _E_STEPS * _seconds_to_probe(ordering, BATCH, _USUAL_STEPS)
+    return FEWEST_PROBES + BATCH * min(int(_SECONDS_NOBODY_MINDS / seconds), _MOST_FREE_BATCHES)
 
 
 def seconds_to_finish(ordering: Ordering) -> float:

@@ -10,7 +10,7 @@ from jax import lax
 from jaxglmm.linalg.operator import Operator
 from jaxglmm.linalg.prior import Prior
 from jaxglmm.linalg.shapes import EffectColumns, LevelBlocks, PerEffect, PerRow, PerSlot, Scalar
-from jaxglmm.linalg.tools import pytree, short_sum
+from jaxglmm.linalg.tools import in_pieces_on_cpu, pytree, short_sum
 
 _MOST_AT_ONCE = 1 << 19  # numbers; beyond, a column at a time is quicker and takes less memory
 
@@ -105,10 +105,13 @@ def select_product(
     def add_column(rows: PerSlot, pair: tuple[PerEffect, PerEffect]) -> tuple[PerSlot, None]:
         return rows + operator.times(A, pair[0]) * operator.at_slots(pair[1]), None
 
-    if A.size * left.shape[1] > _MOST_AT_ONCE:
-        rows = lax.scan(add_column, jnp.zeros_like(A), (left.T, right.T))[0]
-    else:
-        rows = short_sum(operator.times(A, left) * operator.at_slots(right), -1)
+    def at_once() -> PerSlot:
+        return short_sum(operator.times(A, left) * operator.at_slots(right), -1)
+
+    def by_column() -> PerSlot:
+        return lax.scan(add_column, jnp.zeros_like(A), (left.T, right.T))[0]
+
+    rows = in_pieces_on_cpu(by_column, at_once) if A.size * left.shape[1] > _MOST_AT_ONCE else at_once()
     pairs = zip(operator.split(left), operator.split(right), strict=True)
     blocks = tuple(short_sum(first[:, :, None] * second[:, None], -1) for first, second in pairs)
     return SelectedInverse(rows, short_sum(rows * A), blocks)

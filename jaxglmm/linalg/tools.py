@@ -68,7 +68,7 @@ def fold_rows(
     def add_piece(piece: jax.Array, total: jax.Array) -> jax.Array:
         return step(total, lambda array, axis: lax.dynamic_slice_in_dim(array, piece * length, length, axis))
 
-    return _in_cache_on_cpu(
+    return in_pieces_on_cpu(
         lambda: lax.fori_loop(0, pieces, add_piece, total), lambda: step(total, lambda array, axis: array)
     )
 
@@ -85,11 +85,11 @@ def fold_chunks(
 
     if len(chunks[0]) == 1:
         return at_once()
-    return _in_cache_on_cpu(lambda: lax.scan(lambda *given: (step(*given), None), total, chunks)[0], at_once)
+    return in_pieces_on_cpu(lambda: lax.scan(lambda *given: (step(*given), None), total, chunks)[0], at_once)
 
 
-def _in_cache_on_cpu(in_pieces: Callable[[], jax.Array], at_once: Callable[[], jax.Array]) -> jax.Array:
-    """A GPU fuses a scatter with its values, and would run a loop's small pieces one after another."""
+def in_pieces_on_cpu(in_pieces: Callable[[], jax.Array], at_once: Callable[[], jax.Array]) -> jax.Array:
+    """A GPU fuses what a CPU would store, and would run a loop's small pieces one after another."""
     return lax.platform_dependent(cpu=in_pieces, default=at_once)
 
 

@@ -70,7 +70,7 @@ def _by_effects(design: Design, ordering: Ordering, needs_factor: str) -> str:
         if design.groups
     )
     if ordering.is_incomplete or not terms:
-        return f"Its {ordering.n_rows:,} rows each touch up to {ordering.n_slots} effects. Drop or coarsen a term"
+        return f"Its rows each touch up to {ordering.n_slots} effects. Drop or coarsen a term"
     cause = (
         f"These terms are crossed or have multiple members, so their effects form one dense matrix: {terms}."
     )

@@ -11,7 +11,7 @@ from jaxglmm.linalg import costs
 from jaxglmm.linalg.direct.analysis import direct_system
 from jaxglmm.linalg.direct.ordering import Ordering
 from jaxglmm.linalg.iterative.analysis import is_worth_iterating, iterative_system
-from jaxglmm.linalg.iterative.probes import Neighbourhood
+from jaxglmm.linalg.iterative.probes import FEWEST_PROBES, Neighbourhood
 from jaxglmm.linalg.iterative.solver import IterativeSolver
 from jaxglmm.linalg.prior import is_singular
 from jaxglmm.linalg.system import System
@@ -65,10 +65,18 @@ class Solvers:
     def direct(self) -> System:
         return to_device(direct_system(self.ordering))
 
-    @property
+    @cached_property
     def lead(self) -> System:
-        """Iterative, with the fewest probes."""
-        return self._iterative[0]
+        """Iterative, with few probes."""
+        return self._with_probes(self.lead_probes, 0)
+
+    @cached_property
+    def lead_probes(self) -> int:
+        return (
+            FEWEST_PROBES
+            if self.is_direct
+            else min(costs.free_probes(self.ordering), max(self.most_probes, 1))
+        )
 
     @property
     def most_probes(self) -> int:
@@ -83,10 +91,13 @@ class Solvers:
         return self.probed(self.request.noise.probes) if self.request.noise else self.lead
 
     def probed(self, count: int, replicate: int = 0) -> System:
+        return (
+            self.lead if (count, replicate) == (self.lead_probes, 0) else self._with_probes(count, replicate)
+        )
+
+    def _with_probes(self, count: int, replicate: int) -> System:
         system, neighbourhood = self._iterative
         assert isinstance(system.solver, IterativeSolver)
-        if (count, replicate) == (system.solver.n_probes, 0):
-            return system
         probes = to_device(neighbourhood.probes(count, self.request.seed, replicate))
         return replace(system, solver=replace(system.solver, probes=probes))
 

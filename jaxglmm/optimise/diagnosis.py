@@ -38,12 +38,12 @@ def failure(ending: Ending) -> str:
         lacks = "likelihood has no maximum" if method.has_likelihood() else "score equations have no root"
         name = ending.problem.design.groups[index].name
         return f"the variance of {name!r} runs away. The {method.name} {lacks} at any plausible variance"
-    iterations = len(ending.history) - 1
+    iterations, hint = len(ending.history) - 1, _unless_direct(ending.problem)
     away = f"the score is still {ending.state.distance:.2g} standard errors from zero"
     return {
-        Outcome.NO_E_STEP: f"the E step of {method.name} does not settle on these data{_unless_direct(ending.problem)}",
+        Outcome.NO_E_STEP: f"the E step of {method.name} does not settle on these data{hint}",
         Outcome.ITERATION_LIMIT: f"after {iterations} iterations {away}. Raise max_iterations, or simplify",
-        Outcome.STUCK: f"no step improves on these estimates, yet {away}. Simplify the model{_unless_direct(ending.problem)}",
+        Outcome.STUCK: f"no step improves on these estimates, yet {away}. Simplify the model{hint}",
     }[ending.outcome]
 
 

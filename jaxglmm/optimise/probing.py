@@ -23,7 +23,6 @@ from jaxglmm.marginal.tilt import Tilt
 from jaxglmm.tiers import to_host
 
 _MOST_PROBES = 16_384
-_MOST_FREE = 32  # taken where they cost next to nothing, which steadies weakly determined parameters
 _PILOTS, _REPLICATES = 8, 12  # the most that measure the noise, and the fewest that make a tilt
 _BAD_LUCK = 0.01  # the chance that a few replicates hide as much noise as is allowed for
 _WORTH_A_TILT = 4  # times the probes that would then serve the iterations
@@ -78,34 +77,31 @@ class _Probing:
         self.relative = relative / np.maximum(np.abs(relative).max(0, initial=0.0), 1.0)
 
     def finished(self, may_tilt: bool) -> Problem:
-        problem, solvers = self.problem, self.solvers
+        problem, solvers, few = self.problem, self.solvers, self.solvers.lead_probes
         pilots = self._pilots()
         noise, steps = (
-            self._noise(pilots, FEWEST_PROBES),
+            self._noise(pilots, few),
             count_steps(self.point.evaluation.posterior.laplace.factor),
         )
         relative = np.std([result.score @ self.axes @ self.relative.T for result in pilots], 0, ddof=1).max()
-        free = min(costs.free_probes(problem.ordering, steps), _MOST_FREE)
-        steady = self._whole_batches(max(FEWEST_PROBES * (relative / tolerances.PROBE_SLOPE) ** 2, free))
-        needed = max(
-            self._whole_batches(FEWEST_PROBES * _shortfall(noise, tolerances.PROBE_ERROR) ** 2), steady
-        )
+        steady = self._whole_batches(few * max(relative / tolerances.PROBE_SLOPE, 1) ** 2)
+        needed = max(self._whole_batches(few * _shortfall(noise, tolerances.PROBE_ERROR) ** 2), steady)
         tilts = may_tilt and needed > _WORTH_A_TILT * max(steady, BATCH)
         if solvers.may_factorise and costs.is_cheaper_than_probes(problem.ordering, needed, steps, tilts):
             return problem.under(solvers.direct)
         if not tilts:
             return problem.under(solvers.probed(needed), self._scaled(noise, needed))
         base = self._result(self.method, steady, 0)
-        mean, noise = self._many(FEWEST_PROBES * _shortfall(noise, tolerances.TILT_ERROR) ** 2)
+        mean, noise = self._many(few * _shortfall(noise, tolerances.TILT_ERROR) ** 2)
         return problem.under(solvers.probed(steady), noise, self._tilt(jax.tree.map(np.subtract, mean, base)))
 
     def _pilots(self) -> list[_Result]:
         """They stop early once even bad luck could not hide too much noise."""
-        results = []
-        for result in self._replicates(self.method.without_costly_terms or self.method, FEWEST_PROBES, 0):
+        results, few = [], self.solvers.lead_probes
+        for result in self._replicates(self.method.without_costly_terms or self.method, few, 0):
             results.append(result)
             if df := len(results) - 1:
-                noise, hidden = self._noise(results, FEWEST_PROBES), np.sqrt(df / chdtri(df, 1 - _BAD_LUCK))
+                noise, hidden = self._noise(results, few), np.sqrt(df / chdtri(df, 1 - _BAD_LUCK))
                 is_safe = hidden * noise.solver_error <= tolerances.MOST_PROBE_ERROR
                 if len(results) == _PILOTS or (is_safe and _shortfall(noise, tolerances.PROBE_ERROR) <= 1):
                     break
@@ -151,7 +147,10 @@ class _Probing:
         # The worst direction bounds the error of every function of the parameters.
         scatter = np.linalg.norm(moves - moves.mean(0), ord=2) / np.sqrt(len(results) - 1)
         by_group = zip(*(result.moments[1] for result in results), strict=True)
-        effects = max(_relative_scatter(np.einsum("rjaa->rja", blocks)) for blocks in by_group)
+        effects = max(
+            _relative_scatter(np.einsum("rjaa->rja", blocks)[:, : group.n_levels])
+            for blocks, group in zip(by_group, self.problem.ordering.groups, strict=True)
+        )
         return Noise(
             probes, float(scatter), float(np.std([result.loglik for result in results], ddof=1)), effects
         )
@@ -167,7 +166,8 @@ class _Probing:
 
 def _relative_scatter(variances: np.ndarray) -> float:
     """Of a group's standard deviations, which is half that of their squares."""
-    return float(0.5 * np.sqrt(variances.var(0, ddof=1).mean() / np.mean(variances.mean(0) ** 2)))
+    scatter = variances.var(0, ddof=1)
+    return float(0.5 * np.sqrt(np.mean(scatter / (variances.mean(0) ** 2 + scatter / len(variances)))))
 
 
 def _shortfall(noise: Noise, goal: float) -> float:

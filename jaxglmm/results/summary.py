@@ -87,7 +87,7 @@ def _heading(fit: Record) -> list[str]:
         )
     if "probes" in details:
         lines.append(
-            f"Iterative solver, {details['probes']:,} probes: an error of about {details['solver_error']:.1g} "
+            f"Iterative solver, {details['probes']:,} probes: noise of {details['solver_error']:.1g} "
             f"standard errors in an estimate, and {details['loglik_error']:.2g} in the log-likelihood"
         )
     return lines

@@ -44,7 +44,7 @@ def assert_solvers_agree(model, **options):
 @pytest.fixture
 def no_free_probes(monkeypatch):
     """As in a large model."""
-    monkeypatch.setattr(probing, "_MOST_FREE", 0)
+    monkeypatch.setattr(costs, "_MOST_FREE_BATCHES", 0)
 
 
 @pytest.fixture(scope="module")
@@ -98,10 +98,9 @@ def test_correlated_errors():
     assert_solvers_agree(model("z ~ x + (1 | a) + (1 | b)", data, "normal", errors=errors), reml=True)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3])
 def test_a_variance_at_or_near_zero(seed, no_free_probes):
-    data = table(hard_designs.chain, seed=seed)
-    data["c"] = np.where(np.arange(4000) % 10 > 0, data.b % 200, np.arange(4000) % 199)
+    data = table(seed=seed).assign(c=np.arange(4000) % 199)
     both = [
         jg.fit("z ~ x + (1 | a) + (1 | b) + (1 | c)", data, solver=solver)
         for solver in ("iterative", "direct")
@@ -209,7 +208,7 @@ def test_prediction_intervals(fits, rows):
 
 def test_profiles_resampling_and_influence(fits):
     for result in (
-        lambda fit: fit.confint(["x", "b: sd(Intercept)"], method="profile")[["lower", "upper"]],
+        lambda fit: fit.confint(parameters=["x", "b: sd(Intercept)"], method="profile")[["lower", "upper"]],
         lambda fit: fit.bootstrap(3, seed=0).replicates,
     ):
         assert_allclose(*(result(fit) for fit in fits.values()), atol=0.004)

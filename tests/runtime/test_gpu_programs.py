@@ -1,6 +1,7 @@
-"""What a GPU would be given: no loop cut to a CPU's cache, and no rows sent to the host while a fit iterates."""
+"""What a GPU would be given: no loop cut to a CPU's cache, and no rows to send while a fit iterates."""
 
 import re
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import jax
@@ -12,6 +13,7 @@ from benchmarks.cases import crossed
 from jaxglmm.marginal.methods.fully_exponential import FullyExponential
 from jaxglmm.optimise import run
 from jaxglmm.optimise.options import Options
+from jaxglmm.runtime import devices
 from jaxglmm.tiers import dispatch
 
 FORMULA = "y ~ x + (1 | a) + (1 | b)"
@@ -19,11 +21,8 @@ FORMULA = "y ~ x + (1 | a) + (1 | b)"
 
 def counted_loops(text):
     """The trips of each loop that runs a fixed number of times."""
-    tests = re.findall(
-        r"cond \{\s+%\w+ = stablehlo.constant dense<(\d+)>[^\n]+\n[^\n]+compare\s+LT[^\n]+\n\s+stablehlo.return",
-        text,
-    )
-    return list(map(int, tests))
+    limit, test = r"%\w+ = stablehlo.constant dense<(\d+)>.+", r".+compare\s+LT.+"
+    return list(map(int, re.findall(rf"cond \{{\s+{limit}\n{test}\n\s+stablehlo.return", text)))
 
 
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
@@ -71,12 +70,22 @@ def test_no_rows_cross_between_host_and_device_while_a_fit_iterates(solver, meth
         ):
             return iterate(*args)
 
-    with (
-        patch.object(run, "iterate", watched),
-        patch.object(jax, "device_get", lambda tree: jax.tree.map(fetch, tree)),
-    ):
-        fetch = lambda leaf: leaf.__array__() if isinstance(leaf, jax.Array) else leaf  # noqa: E731
+    def fetch(tree):
+        return jax.tree.map(lambda leaf: leaf.__array__() if isinstance(leaf, jax.Array) else leaf, tree)
+
+    with patch.object(run, "iterate", watched), patch.object(jax, "device_get", fetch):
         options = {"solver": solver, "method": method, "variance_correction": "draws", "device": "cpu:1"}
         assert jg.fit(FORMULA, crossed(rows, 300, 200), family="binomial", **options).converged
     for found in sizes.values():
         assert 0 < max(found) < rows
+
+
+@pytest.mark.parametrize(
+    ("stats", "expected"),
+    [({"bytes_limit": 30e9, "bytes_in_use": 10e9}, 15), (None, 12)],
+    ids=["pool", "no pool"],
+)
+def test_the_memory_limit_is_a_share_of_what_is_left_of_jaxs_pool(stats, expected, monkeypatch):
+    card = SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
+    monkeypatch.setattr(devices, "find_device", lambda device: card)
+    assert devices.default_memory_gb() == expected

@@ -133,7 +133,7 @@ def choose_ordering(groups: Sequence[GroupLevels], small_remainder: int = SMALL_
         }
     order = [g for g, _ in eliminated] + remaining
     couplings: list[sparse.csr_array | None] = []
-    for position, (g, through) in enumerate(eliminated):
+    for position, (_, through) in enumerate(eliminated):
         later = [_by_effect(through[t], groups[t].shape[1]) for t in order[position + 1 :]]
         couplings.append(sparse.hstack(later, format="csr") if later else None)
     edges = couplings.copy()
