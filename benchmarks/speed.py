@@ -8,12 +8,12 @@ from benchmarks.cases import CASES
 from benchmarks.packages import PEERS, measure
 from benchmarks.report import machine, markdown
 
-DEFAULT_CASES = ["verbagg", "insteval", "million", "nested", "star"]
+DEFAULT_CASES = ["verbagg", "insteval", "million", "square", "nested", "star"]
 
 
 def compare(case: str, device: str, patience: float, peers: list[str]) -> pd.DataFrame:
     is_normal = CASES[case].family == "gaussian"
-    methods = ["laplace"] if is_normal else ["laplace", "auto"]
+    methods = ["laplace"] if is_normal else ["laplace", "fully_exponential", "auto"]
     rows = {f"jaxglmm {method}": measure(method, case, device) for method in methods}
     timeout = patience * max(rows["jaxglmm laplace"]["first"], 10)
     for index, peer in enumerate(["lme4"] if is_normal else peers):

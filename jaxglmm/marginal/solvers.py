@@ -1,7 +1,6 @@
 """A model's solvers: the one that gives its numbers, and a rough one that may lead the way there."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,9 +9,8 @@ from jaxglmm.exceptions import InputError
 from jaxglmm.linalg import costs
 from jaxglmm.linalg.direct.analysis import direct_system
 from jaxglmm.linalg.direct.ordering import Ordering
-from jaxglmm.linalg.iterative.analysis import is_worth_iterating, iterative_system
+from jaxglmm.linalg.iterative.analysis import is_worth_iterating, iterative_system, with_probes
 from jaxglmm.linalg.iterative.probes import FEWEST_PROBES, Neighbourhood
-from jaxglmm.linalg.iterative.solver import IterativeSolver
 from jaxglmm.linalg.prior import is_singular
 from jaxglmm.linalg.system import System
 from jaxglmm.marginal.memory import needed_gb, require_memory
@@ -97,9 +95,7 @@ class Solvers:
 
     def _with_probes(self, count: int, replicate: int) -> System:
         system, neighbourhood = self._iterative
-        assert isinstance(system.solver, IterativeSolver)
-        probes = to_device(neighbourhood.probes(count, self.request.seed, replicate))
-        return replace(system, solver=replace(system.solver, probes=probes))
+        return with_probes(system, to_device(neighbourhood.probes(count, self.request.seed, replicate)))
 
     @cached_property
     def _iterative(self) -> tuple[System, Neighbourhood]:

@@ -159,7 +159,7 @@ def _converge_finally(
         )
         axes = _determined_axes(pilot.curvature)
         probed = with_enough_probes(problem, _equations(pilot).method, _point(pilot), axes, may_tilt)
-        if not (moved := probed and _under(state, probed)):
+        if not (moved := _under(state, probed) if probed else None):
             return state, Outcome.NO_E_STEP, method
         state, outcome, method = _converge(moved, method, budget)
         if outcome is not Outcome.CONVERGED or _distance_in_units(here, state) < tolerances.STALE_NOISE:

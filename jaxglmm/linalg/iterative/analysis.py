@@ -1,6 +1,7 @@
 """From an ordering to the arrays of the iterative solver. NumPy, once for a model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -11,7 +12,7 @@ from jaxglmm.linalg.direct.analysis import direct_system
 from jaxglmm.linalg.direct.ordering import SMALL_REMAINDER, Ordering
 from jaxglmm.linalg.direct.solver import DirectSolver
 from jaxglmm.linalg.iterative.bundles import BundledCoupling
-from jaxglmm.linalg.iterative.probes import FEWEST_PROBES, Neighbourhood
+from jaxglmm.linalg.iterative.probes import FEWEST_PROBES, Neighbourhood, Probes
 from jaxglmm.linalg.iterative.schur import Remainder
 from jaxglmm.linalg.iterative.solver import IterativeSolver
 from jaxglmm.linalg.levels import GroupLevels, first_effects
@@ -48,6 +49,11 @@ def iterative_system(ordering: Ordering, seed: int) -> tuple[System, Neighbourho
         np.float64(tolerances.USUAL_SOLVE),
     )
     return System(whole.operator, whole.prior, solver), neighbourhood
+
+
+def with_probes(system: System, probes: Probes) -> System:
+    assert isinstance(system.solver, IterativeSolver)
+    return replace(system, solver=replace(system.solver, probes=probes))
 
 
 def is_worth_iterating(ordering: Ordering) -> bool:

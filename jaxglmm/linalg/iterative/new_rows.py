@@ -1,13 +1,12 @@
 """c'Vc for rows that were not fitted. Appended with weights of zero, they have it as their leverage."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from jaxglmm.linalg.direct.analysis import direct_system
 from jaxglmm.linalg.direct.ordering import choose_ordering
-from jaxglmm.linalg.iterative.analysis import is_worth_iterating, iterative_system
+from jaxglmm.linalg.iterative.analysis import is_worth_iterating, iterative_system, with_probes
 from jaxglmm.linalg.levels import GroupLevels
 from jaxglmm.linalg.system import factorise
 from jaxglmm.linalg.tools import bucket
@@ -39,8 +38,7 @@ def leverage_of_new_rows(
     ordering = choose_ordering(joined)
     if is_worth_iterating(ordering):
         system, neighbourhood = iterative_system(ordering, seed)
-        more = neighbourhood.probes(max(probes, _FEWEST_PROBES), seed)
-        system = replace(system, solver=replace(system.solver, probes=more))  # type: ignore[call-arg]
+        system = with_probes(system, neighbourhood.probes(max(probes, _FEWEST_PROBES), seed))
     else:
         system = direct_system(ordering)
     whole = np.concatenate([values[index] for index in ordering.order]), np.pad(weights, (0, size - n_fitted))

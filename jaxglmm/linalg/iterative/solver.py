@@ -97,7 +97,7 @@ class IterativeSolver(Solver):
         return self._solve(factor, right, lambda rest: rest)
 
     def draw(self, factor: Factor, noise: EffectColumns) -> EffectColumns:
-        remainder, schur, (basis, spread, covariance) = self.remainder, *factor.parts[:2]
+        remainder, schur, (basis, spread, covariance) = self.remainder, factor.parts.schur, factor.parts.exact
         scaled, noise = remainder.eliminator.scale_noise(schur.factor, noise, remainder.n_eliminated)
         across = partial(_across, remainder, schur, basis)
         whitened = krylov.inverse_root_times(across, _without(basis, noise), self.tolerance)
@@ -125,7 +125,7 @@ class IterativeSolver(Solver):
         return int(to_host(self.probes.identity)[0])
 
     def _solve(self, factor: Factor, right: EffectColumns, solve_across: krylov.LinearMap) -> EffectColumns:
-        remainder, schur, (basis, spread, covariance) = self.remainder, *factor.parts[:2]
+        remainder, schur, (basis, spread, covariance) = self.remainder, factor.parts.schur, factor.parts.exact
         scaled, later = remainder.eliminator.eliminate(schur.factor, right, remainder.n_eliminated)
         later = remainder.whiten(schur, later)
         whitened = solve_across(_without(basis, later)) + spread @ (covariance @ (spread.T @ later))
@@ -183,7 +183,7 @@ def _finish(
 ) -> tuple[Scalar, SelectedInverse]:
     blocks = []
     for root, defect in zip(roots, sums.defects, strict=True):
-        whitened = np.eye(root.shape[1]) - 0.5 * (defect + defect.swapaxes(1, 2))
+        whitened: Any = np.eye(root.shape[1]) - 0.5 * (defect + defect.swapaxes(1, 2))
         blocks.append(block_product(block_product(root, whitened), root.swapaxes(1, 2)))
     selected = remainder.incomplete.select_with_last(operator, A, incomplete, blocks)
     rows, leverage, by_level = jax.tree.map(jnp.add, selected, sums.selected)

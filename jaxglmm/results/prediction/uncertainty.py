@@ -195,8 +195,10 @@ class _Posterior:
             is_seen = membership.levels < len(group.levels)
             values = (membership.values * is_seen[:, :, None]) @ self.matrices[index].root
             new_rows.append((np.where(is_seen, membership.levels, ABSENT).T, values.transpose(1, 2, 0)))
-        fitted = to_host((self.conditional.A, self.laplace.mode.weights))
-        return leverage_of_new_rows(problem.ordering.groups, *fitted, new_rows, probes, rows.fit.options.seed)
+        A, weights = to_host((self.conditional.A, self.laplace.mode.weights))
+        return leverage_of_new_rows(
+            problem.ordering.groups, A, weights, new_rows, probes, rows.fit.options.seed
+        )
 
     def _leverage(self, rows: Rows) -> np.ndarray:
         """The factorisation already holds c'Vc for the fitted rows, unless they were whitened."""

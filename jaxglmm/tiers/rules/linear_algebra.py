@@ -1,4 +1,7 @@
-"""Products and factorisations. The latter call the LAPACK routines that JAX itself calls on a CPU."""
+"""Products and factorisations. The latter call the LAPACK routines that JAX itself calls on a CPU.
+
+So compiling saves only their copies, and only those count as work.
+"""
 
 import operator
 from collections.abc import Sequence
@@ -53,7 +56,7 @@ def _for_each_matrix(function: Function, operation: Operation) -> Function:
     return mapped
 
 
-@rule("cholesky", passes=10)
+@rule("cholesky", passes=3)
 def _cholesky(operation: Operation) -> Function:
     from scipy.linalg import get_lapack_funcs
 
@@ -66,7 +69,7 @@ def _cholesky(operation: Operation) -> Function:
     return _for_each_matrix(cholesky, operation)
 
 
-@rule("triangular_solve", passes=10)
+@rule("triangular_solve", passes=3)
 def _triangular_solve(
     operation: Operation,
     *,
