@@ -145,12 +145,14 @@ def simulate(name: str, link: str | None, n_rows: int = 1000, n_levels: int = 50
     family, rng = lookup(name, link), np.random.default_rng(0)
     table = pd.DataFrame({"x": rng.normal(size=n_rows), "g": np.arange(n_rows) % n_levels, "trials": 10})
     eta = 0.5 + 0.4 * table.x.to_numpy() + 0.5 * rng.normal(size=n_levels)[table.g]
-    truth = {
-        "positive": np.full(n_rows, 4.0),
-        "unit": np.full(n_rows, 0.2),
-        "ordered": np.array([-1, 0.3, 1.5]),
+    truth: dict[Any, Any] = {"positive": 4.0, "unit": 0.2, "free": 3.0, (1, 2): 1.5}
+    values = {
+        own.name: np.array([-1, 0.3, 1.5])[: own.shape[0] if own.shape else 3]
+        if own.kind == "ordered"
+        else np.full(n_rows, truth[own.kind])
+        for own in family.parameters
     }
-    values = {parameter.name: truth[parameter.kind] for parameter in family.parameters}
+    values |= {"eta_2": 0.5 * rng.normal(size=n_levels)[table.g]} if family.outcome == "nominal" else {}
     values |= {"trials": table.trials.to_numpy()} if "trials" in family.columns else {}
     return table.assign(y=family.sample(rng, eta, **values), censored=(table.index % 10 == 0).astype(int))
 

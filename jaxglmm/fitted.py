@@ -95,6 +95,21 @@ class Fit:
         return estimates.effect_errors(self._record)
 
     @property
+    def loadings(self) -> dict[str, pd.DataFrame]:
+        """Of each `reduced_rank` matrix, which is loadings @ loadings.T. They are zero above the diagonal."""
+        return estimates.loadings(self._record)
+
+    @property
+    def scores(self) -> dict[str, pd.DataFrame]:
+        """Each `reduced_rank` group's predicted factors, a row for each level."""
+        return {name: table["estimate"] for name, table in estimates.scores(self._record).items()}
+
+    @property
+    def score_se(self) -> dict[str, pd.DataFrame]:
+        """The factors' posterior standard deviations, given the estimates."""
+        return {name: table["se"] for name, table in estimates.scores(self._record).items()}
+
+    @property
     def loglik(self) -> float:
         """With all constants; the restricted log-likelihood under REML."""
         return self._record.solution.loglik

@@ -14,3 +14,4 @@ MAX_SAVED_BYTES = 16_000_000_000  # of a saved fit, unpacked
 MAX_SAVED_TEXT_BYTES = 500_000_000  # of its JSON, which holds the labels that are not numbers
 MAX_SAVED_ARRAYS = 20_000
 MAX_GENERATIONS = 1_000  # of a pedigree
+MAX_PREDICTORS = 12  # of one response; a row costs about the fifth power of their number

@@ -116,7 +116,8 @@ def residuals(fit: "Fit", kind: str = "quantile", *, response: str | None = None
     figure, panels = _panels(2 * len(names), 4.5, 3.4, across=2)
     for name, values, trend, quantiles in zip(names, found, panels[::2], panels[1::2], strict=True):
         known = np.isfinite(values)
-        eta, values = fit.predict(response=name, scale="link").to_numpy()[known], values[known]
+        link = fit.predict(response=name, scale="link").to_numpy()  # of a multinomial response, the first
+        eta, values = link.reshape(len(values), -1)[known, 0], values[known]
         dots: dict[str, Any] = {"markersize": 4, "markeredgewidth": 0, "rasterized": len(values) > 5000}
         trend.plot(eta, values, "o", alpha=float(np.clip(500 / len(values), 0.05, 0.6)), **dots)
         bins = np.array_split(np.argsort(eta, kind="stable"), int(np.clip(len(eta) // 25, 1, 15)))

@@ -21,6 +21,17 @@ class Membership:
 
     levels: np.ndarray  # (rows, roles) int32; ABSENT where there is no member, and its values are zero
     values: np.ndarray  # (rows, roles, dimensions of the whole group)
+    # The predictor that each dimension adds to: 0 for eta, and then by the family's. None if all add to eta.
+    targets: np.ndarray | None = None
+
+    def along(self, direction: np.ndarray) -> "Membership":
+        """The part of Z for this combination of the predictors."""
+        if self.targets is None:
+            return self if direction[0] == 1 else Membership(self.levels, direction[0] * self.values)
+        return Membership(self.levels, self.values * direction[self.targets])
+
+    def take(self, rows: np.ndarray) -> "Membership":
+        return Membership(self.levels[rows], self.values[rows], self.targets)
 
 
 @dataclass(frozen=True)
@@ -77,6 +88,9 @@ class Predictors:
     memberships: dict[str, Membership]  # by group; only the groups that this response uses
     columns: dict[str, np.ndarray] = field(default_factory=dict)  # the family's data, and held parameters
     parameter_designs: dict[str, NamedMatrix] = field(default_factory=dict)  # parameters that have a formula
+    parameter_offsets: dict[str, np.ndarray] = field(
+        default_factory=dict
+    )  # those whose formula has an offset
 
 
 @dataclass(frozen=True)
@@ -92,6 +106,16 @@ class ResponseArrays:
     outcome_labels: tuple[Any, ...] = ()  # the labels behind the codes 0, 1, ... of a binary or ordinal y
     n_dropped: int = 0
     aliased: tuple[str, ...] = ()  # columns of X that were dropped
+
+    @property
+    def n_predictors(self) -> int:
+        return 1 + len(self.family.predictors)
+
+    def predictor_label(self, parameter: str) -> str:
+        """What the coefficients of "eta", or of a parameter's formula, are prefixed with; empty for none."""
+        if self.family.outcome == "nominal":
+            return str(self.outcome_labels[1 + ("eta", *self.family.predictors).index(parameter)])
+        return "" if parameter == "eta" else self.family.parameter(parameter).scale_name
 
 
 @dataclass(frozen=True)

@@ -6,18 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from jaxglmm import limits
 from jaxglmm.covariance.base import Structure
 from jaxglmm.design.arrays import Design, NamedMatrix, Predictors, ResponseArrays
-from jaxglmm.design.encoder import Encoder, Recipe, read_family_data, total_offset
+from jaxglmm.design.encoder import Encoder, Recipe, parameter_offsets, read_family_data, total_offset
 from jaxglmm.design.groups import BuiltGroup, array_group, formula_group
 from jaxglmm.design.identifiability import check_identified, warn_of_separation
 from jaxglmm.design.model_matrices import INTERCEPT, aliased_columns, model_matrix, without
 from jaxglmm.design.outcomes import check_support, check_variation, read_outcome
-from jaxglmm.design.random_terms import Placement, evaluate_term, group_names
+from jaxglmm.design.random_terms import Placement, evaluate_terms, group_names
 from jaxglmm.design.response import Response, ResponseInputs, inputs_of
 from jaxglmm.design.variables import Variables
 from jaxglmm.design.visits import error_layout
 from jaxglmm.exceptions import DataWarning, InputError, warn
+from jaxglmm.families.base import Family
 from jaxglmm.formula.expressions import column
 from jaxglmm.messages import show_some, suggestion
 from jaxglmm.tables.table import Table
@@ -44,7 +46,7 @@ def build_design(
             if len(responses) > 1:
                 error.args = (f"In the response {name!r}: {error}",)
             raise
-    groups, placements = _random_part(inputs, variables, covariance, level_covariance)
+    groups, placements = _random_part(inputs, recipes, variables, covariance, level_covariance)
     for name in responses:
         memberships = {
             key: built.memberships[name] for key, built in groups.items() if name in built.memberships
@@ -70,14 +72,20 @@ def _fixed_part(name: str, response: ResponseInputs) -> tuple[ResponseArrays, Re
     variables = Variables(table, weights=None if response.weights is None else weights)
     data = read_family_data(specification.family_data, variables)
     y, labels = read_outcome(specification.outcome, variables, family, "trials" in data)
-    if specification.ordinal:
+    if family.has_categories:
         family = family.for_outcomes(len(labels))
+    if family.outcome == "nominal":
+        specification = replace(specification, categories=tuple(map(str, labels[1:])))
+    family = family.with_predictors(specification.predictors)
+    _check_predictors(name, family, response)
     check_support(specification.outcome, y, data, family, variables)
 
     X, aliased = _full_rank(model_matrix(specification.fixed, variables), repr(name))
     thresholds = (INTERCEPT,) if specification.ordinal else ()
     designs = {
-        parameter: _full_rank(model_matrix(terms, variables), f"{parameter!r} of {name!r}")
+        parameter: (X, aliased)
+        if specification.categories
+        else _full_rank(model_matrix(terms, variables), f"{parameter!r} of {name!r}")
         for parameter, terms in specification.parameter_terms.items()
     }
     predictors = Predictors(
@@ -87,6 +95,7 @@ def _fixed_part(name: str, response: ResponseInputs) -> tuple[ResponseArrays, Re
         memberships={},
         columns=data,
         parameter_designs={parameter: matrix for parameter, (matrix, _) in designs.items()},
+        parameter_offsets=parameter_offsets(specification, variables),
     )
     errors = None if response.errors is None else error_layout(response.errors, table, weights)
     n_dropped = len(response.table) - len(table)
@@ -95,6 +104,18 @@ def _fixed_part(name: str, response: ResponseInputs) -> tuple[ResponseArrays, Re
     warn_of_separation(arrays, specification.fixed, variables)
     dropped = {parameter: names for parameter, (_, names) in designs.items()}
     return arrays, Recipe(specification, variables.memory, thresholds + aliased, dropped, ()), variables
+
+
+def _check_predictors(name: str, family: Family, response: ResponseInputs) -> None:
+    if len(family.predictors) >= limits.MAX_PREDICTORS:
+        raise InputError(
+            f"The response {name!r} has {len(family.predictors) + 1} linear predictors, and the limit is "
+            f"{limits.MAX_PREDICTORS}. Merge some categories, or drop some parameters' random terms."
+        )
+    if family.predictors and response.sparse_groups:
+        raise InputError(
+            f"The response {name!r} has several linear predictors, so it needs a formula, not arrays."
+        )
 
 
 def _rows_to_fit(response: ResponseInputs) -> tuple[Table, np.ndarray]:
@@ -134,15 +155,20 @@ def _full_rank(matrix: NamedMatrix, owner: str) -> tuple[NamedMatrix, tuple[str,
 
 
 def _random_part(
-    responses: Mapping[str, ResponseInputs], variables: Mapping[str, Variables], structures: Any, known: Any
+    responses: Mapping[str, ResponseInputs],
+    recipes: Mapping[str, Recipe],
+    variables: Mapping[str, Variables],
+    structures: Any,
+    known: Any,
 ) -> tuple[dict[str, BuiltGroup], dict[str, list[Placement]]]:
     """The groups in order of appearance, and where each response's terms lie in them."""
     terms = [
-        evaluate_term(name, term, variables[name])
-        for name, response in responses.items()
-        for term in response.specification.parsed.random
+        rows
+        for name in responses
+        for rows in evaluate_terms(name, recipes[name].specification, variables[name])
     ]
-    named = list(zip(group_names(terms), terms, strict=True))
+    nominal = [name for name in responses if recipes[name].specification.categories]
+    named = list(zip(group_names(terms, nominal), terms, strict=True))
     order: list[str] = []
     for name, response in responses.items():
         order += [group for group, rows in named if rows.response == name] + list(response.sparse_groups)

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxglmm.design.arrays import Group, Membership, Predictors
 from jaxglmm.design.model_matrices import model_matrix, without
 from jaxglmm.design.pools import pool_levels
-from jaxglmm.design.random_terms import Placement, evaluate_term, membership, roles_of
+from jaxglmm.design.random_terms import Placement, evaluate_terms, membership, roles_of
 from jaxglmm.design.raw_arrays import SparseGroups, check_levels, read_arrays, sparse_membership
 from jaxglmm.design.specification import Specification
 from jaxglmm.design.variables import Memory, Variables
@@ -69,11 +69,11 @@ class Encoder:
         specification = recipe.specification
         whole, sparse = (Table(data), {}) if specification.formula else _read_new_arrays(data, specification)
         family_data = specification.family_data
-        _require_columns(whole, "the offset", *specification.offsets)
+        _require_columns(whole, "the offset", *specification.all_offsets)
         if need_columns:
             for name, source in family_data.items():
                 _require_columns(whole, f"the family's {name!r}", source)
-        for member in (member for term in specification.parsed.random for member in term.members):
+        for member in specification.members:
             if with_groups and (absent := [name for name in member.columns if name not in whole]):
                 raise InputError(
                     f"The new data have no column {absent[0]!r}, which is needed for the random effects. "
@@ -100,6 +100,7 @@ class Encoder:
                 name: without(model_matrix(terms, variables), recipe.dropped_by_parameter[name])
                 for name, terms in specification.parameter_terms.items()
             },
+            parameter_offsets=parameter_offsets(specification, variables),
         )
         return predictors, whole.index, table.positions
 
@@ -110,11 +111,13 @@ class Encoder:
 
     def _memberships(self, response: str, variables: Variables) -> dict[str, Membership]:
         recipe = self.recipes[response]
-        placed = list(zip(recipe.specification.parsed.random, recipe.placements, strict=True))
+        placed = list(
+            zip(evaluate_terms(response, recipe.specification, variables), recipe.placements, strict=True)
+        )
         memberships = {}
         for name, group in self.groups.items():
             if in_group := [(term, placement) for term, placement in placed if placement.group == name]:
-                terms = [evaluate_term(response, term, variables) for term, _ in in_group]
+                terms = [term for term, _ in in_group]
                 roles = roles_of(terms)
                 labels, codes = pool_levels(name, list(roles.values()))
                 places = find(labels, group.levels, f"the group {name!r}")
@@ -147,6 +150,13 @@ class Encoder:
 
 def total_offset(specification: Specification, variables: Variables) -> np.ndarray:
     return sum(map(variables.numbers, specification.offsets), np.zeros(len(variables.table)))
+
+
+def parameter_offsets(specification: Specification, variables: Variables) -> dict[str, np.ndarray]:
+    formulas = specification.parameter_parsed.items()
+    return {
+        name: np.sum(list(map(variables.numbers, each.offsets)), 0) for name, each in formulas if each.offsets
+    }
 
 
 def read_family_data(sources: Mapping[str, Expression], variables: Variables) -> dict[str, np.ndarray]:

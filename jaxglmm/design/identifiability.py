@@ -49,6 +49,8 @@ def _extremes(response: ResponseArrays) -> dict[str, np.ndarray]:
         return {"only successes": y == columns.get("trials", 1), "only failures": y == 0}
     if family.outcome == "ordinal":
         return {"only the highest outcome": y == y.max(), "only the lowest outcome": y == 0}
+    if family.outcome == "nominal":
+        return {f"no outcome {show(label)}": y != code for code, label in enumerate(response.outcome_labels)}
     if family.support is not None and y.min() == 0:
         first_row = {name: values[:1] for name, values in columns.items()}
         if not np.all(family.support(np.array([0.5]), **first_row)):  # a family of counts

@@ -20,11 +20,13 @@ from jaxglmm.tables.look_alikes import warn_of_look_alikes
 def read_outcome(
     outcome: Expression, variables: Variables, family: Family, has_trials: bool
 ) -> tuple[np.ndarray, tuple[Any, ...]]:
-    """y, and the labels behind its codes if it is binary or ordinal."""
+    """y, and the labels behind its codes if it has categories."""
     column = variables.column(outcome)
     y = variables.numbers(outcome) if column.is_numeric else None
     if family.outcome == "ordinal":
         return _ordinal(column.coded())
+    if family.outcome == "nominal":
+        return _nominal(column.coded())
     if family.outcome == "number" or has_trials:
         return variables.numbers(outcome) if y is None else y, ()
     if y is None:
@@ -46,7 +48,7 @@ def _binary(column: Column) -> tuple[np.ndarray, tuple[Any, ...]]:
     if len(labels) > 2:
         raise InputError(
             f"The binary response {column.name!r} has {len(labels)} labels: {show_some(labels)}. "
-            "Recode it to two, or use family='ordinal'."
+            "Recode it to two, or use family='ordinal' or 'multinomial'."
         )
     warn_of_look_alikes(column.labels, repr(column.name))
     if set(labels) == {0, 1}:
@@ -57,6 +59,18 @@ def _binary(column: Column) -> tuple[np.ndarray, tuple[Any, ...]]:
         first, second = (str(label).strip().casefold() for label in labels)  # "Yes" follows "no"
         reverse = first > second
     return (column.values != reverse).astype(float), tuple(labels[::-1] if reverse else labels)
+
+
+def _nominal(column: Column) -> tuple[np.ndarray, tuple[Any, ...]]:
+    if len(column.labels) == 1:
+        raise _constant(column.name, column.labels[0])
+    if len(column.labels) > limits.MAX_PREDICTORS + 1:
+        raise InputError(
+            f"The response {column.name!r} has {len(column.labels):,} categories, and the limit is "
+            f"{limits.MAX_PREDICTORS + 1}. Merge the rare ones."
+        )
+    warn_of_look_alikes(column.labels, repr(column.name))
+    return column.values.astype(float), tuple(column.labels.tolist())
 
 
 def _ordinal(column: Column) -> tuple[np.ndarray, tuple[Any, ...]]:

@@ -1,14 +1,15 @@
 """Random terms on a table's rows: their names, their members, and their part of Z."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jaxglmm.design.arrays import ABSENT, Membership, NamedMatrix
 from jaxglmm.design.model_matrices import INTERCEPT, model_matrix, term_name
 from jaxglmm.design.raw_arrays import empty_membership
+from jaxglmm.design.specification import Specification
 from jaxglmm.design.variables import Variables
 from jaxglmm.exceptions import InputError
 from jaxglmm.formula.terms import ONE, RandomTerm
@@ -33,10 +34,23 @@ class TermRows:
     term: RandomTerm
     variables: Variables
     effects: NamedMatrix
+    predictor: int = 0  # 0 for eta
+    label: str = ""  # of that predictor: a parameter's name, or a category
+
+    @property
+    def formula(self) -> tuple[str, str]:
+        """Which one it is written in."""
+        return self.response, self.label
 
 
-def evaluate_term(response: str, term: RandomTerm, variables: Variables) -> TermRows:
-    return TermRows(response, term, variables, model_matrix(term.effects, variables))
+def evaluate_terms(response: str, specification: Specification, variables: Variables) -> list[TermRows]:
+    names = ["eta", *specification.predictors]
+    labels = specification.categories or ["", *names[1:]]
+    return [
+        TermRows(response, term, variables, model_matrix(term.effects, variables), place, labels[place])
+        for name, term in specification.random
+        for place in [names.index(name)]
+    ]
 
 
 def roles_of(terms: Sequence[TermRows]) -> dict[Role, list[Column]]:
@@ -69,11 +83,28 @@ def membership(
                 variables.table.require(np.isfinite(weight), weight, f"{member.weight.text!r} must be finite")
             for dimension, effect in zip(placement.dimensions, rows.effects.values.T, strict=True):
                 result.values[:, roles[member.columns], dimension] += weight * effect
-    return result
+    if not any(rows.predictor for rows in terms):
+        return result
+    targets = np.zeros(size, dtype=np.int32)
+    for rows, placement in zip(terms, placements, strict=True):
+        targets[list(placement.dimensions)] = rows.predictor
+    return replace(result, targets=targets)
 
 
-def group_names(terms: Sequence[TermRows]) -> list[str]:
-    """The group of each term. No name depends on the order of the terms or of the responses."""
+def group_names(terms: Sequence[TermRows], nominal: Collection[str] = ()) -> list[str]:
+    """The group of each term. No name depends on the order of the terms or of the responses.
+
+    In the `nominal` responses, a term has one group for all categories.
+    """
+    written = [replace(rows, label="") if rows.response in nominal else rows for rows in terms]
+    written = [rows for rows in written if not (rows.response in nominal and rows.predictor)]
+    names = {(rows.formula, rows.term): name for rows, name in zip(written, _names(written), strict=True)}
+    return [
+        names[(rows.response, "") if rows.response in nominal else rows.formula, rows.term] for rows in terms
+    ]
+
+
+def _names(terms: Sequence[TermRows]) -> list[str]:
     plain = [rows.term.link or rows.term.grouping for rows in terms]
     names = []
     for rows, name in zip(terms, plain, strict=True):
@@ -81,10 +112,14 @@ def group_names(terms: Sequence[TermRows]) -> list[str]:
             other for other, same in zip(terms, plain, strict=True) if same == name and other is not rows
         ]
         if rows.term.link is None:
-            neighbours = [other for other in rivals if other.response == rows.response]
+            neighbours = [other for other in rivals if other.formula == rows.formula]
             if neighbours and not _keeps_plain_name(rows.term, [other.term for other in neighbours]):
                 name += "." + ("+".join(map(term_name, rows.term.effects.products)) or INTERCEPT)
-            if len(neighbours) < len(rivals):
+            if rows.label and any(
+                other.response == rows.response and other.label != rows.label for other in rivals
+            ):
+                name = f"{rows.label}.{name}"
+            if any(other.response != rows.response for other in rivals):
                 name = f"{rows.response}.{name}"
         names.append(name)
     for rows, name in zip(terms, names, strict=True):
@@ -100,12 +135,13 @@ def _keeps_plain_name(term: RandomTerm, neighbours: Sequence[RandomTerm]) -> boo
 
 
 def dimension_names(terms: Sequence[TermRows]) -> tuple[str, ...]:
-    """Response, members and column, joined by dots, each only where it tells dimensions apart."""
+    """Response, predictor, members and column, joined by dots, each only where it says something."""
     names = []
     for rows in terms:
         siblings = [other for other in terms if other.response == rows.response]
         prefix = [rows.response] if len(siblings) < len(terms) else []
-        if len({_members_name(other.term) for other in siblings}) > 1:
+        prefix += [rows.label] * bool(rows.label)
+        if len({_members_name(other.term) for other in siblings if other.label == rows.label}) > 1:
             prefix.append(_members_name(rows.term))
         if prefix and rows.effects.names == (INTERCEPT,):
             names.append(".".join(prefix))

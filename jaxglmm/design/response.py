@@ -63,7 +63,7 @@ class ResponseInputs:
         return self.columns_besides_covariates() | set(columns_of(*covariates))
 
     def columns_besides_covariates(self) -> set[str]:
-        members = [member for term in self.specification.parsed.random for member in term.members]
+        members = self.specification.members
         sources = [*self._outcome_and_its_data(), *(member.weight for member in members)]
         return {*columns_of(*sources), *(name for member in members for name in member.columns)}
 
@@ -78,8 +78,8 @@ class Response:
 
     `trials`, `offset` and `weights` (frequencies) are column names. `columns` binds the family's
     other data to column names or constants. `params` gives a family's parameter a formula of its
-    own, such as "~ stratum", or holds it at a number. `errors` correlates a normal response's errors.
-    The table is captured now, so later changes to it do not reach the model.
+    own, such as "~ stratum + (1 | site)", or holds it at a number. `errors` correlates a normal
+    response's errors. The table is captured now, so later changes to it do not reach the model.
     """
 
     def __init__(
@@ -175,7 +175,7 @@ def _warn_of_dotted_columns(inputs: ResponseInputs) -> None:
     specification = inputs.specification
     if not specification.scope.dot_columns:
         return
-    other_roles = inputs.columns_besides_covariates() | set(columns_of(*specification.offsets))
+    other_roles = inputs.columns_besides_covariates() | set(columns_of(*specification.all_offsets))
     fixed = specification.fixed.products
     if twice := [
         name for name in specification.scope.dot_columns if name in other_roles and (column(name),) in fixed
@@ -254,25 +254,24 @@ def _read_params(
         if name not in parameters:
             raise InputError(
                 f"The {family.name} family has no parameter {name!r}. {suggestion(name, parameters)}"
+                + f" For extra zeros, use the family {f'zero_inflated_{family.name}'!r}." * (name == "zero")
             )
         kind = parameters[name].kind
         if parameters[name].shape or kind == "ordered":
             raise InputError(f"{name!r} is a vector. Only a scalar parameter can be held or have a formula.")
         if isinstance(value, str):
             parsed = parse_formula(value, scope)
-            if (
-                parsed.outcome
-                or parsed.random
-                or parsed.offsets
-                or not (parsed.fixed.intercept or parsed.fixed.products)
-            ):
-                raise error_at(value, 0, f"The formula of {name!r} takes fixed effects alone, as in '~ x'.")
+            if parsed.outcome:
+                raise error_at(value, 0, f"The formula of {name!r} has no left side: write it as in '~ x'.")
+            if not (parsed.fixed.intercept or parsed.fixed.products or parsed.random or parsed.offsets):
+                raise error_at(value, 0, f"The formula of {name!r} has no terms. To hold it, give a number.")
             formulas[name] = value
             continue
-        low, high = {"positive": (0, np.inf), "unit": (0, 1)}.get(kind, (-np.inf, np.inf))
+        low, high = parameters[name].bounds
         if not isinstance(value, Real) or not low < float(value) < high:
             raise InputError(
-                f"params[{name!r}] takes a formula, or a number above {low} and below {high}, not {value!r}."
+                f"params[{name!r}] takes a formula, or a number above {low:g} and below {high:g}, "
+                f"not {value!r}."
             )
         held[name] = float(value)
     if errors is not None:
@@ -285,4 +284,7 @@ def _read_params(
                 "With errors=, the structure holds the variances, so params= cannot set 'sigma'."
             )
         held["sigma"] = 1.0
+    formulas = {
+        name: formulas[name] for name in parameters if name in formulas
+    }  # the order of the predictors
     return family.holding(tuple(held)) if held else family, held, formulas

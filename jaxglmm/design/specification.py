@@ -1,13 +1,14 @@
 """What a response asks of a table, in plain values that can be saved."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxglmm.families.base import category_predictor
 from jaxglmm.formula.expressions import Call, Constant, Expression, Name, column, columns_of
 from jaxglmm.formula.parser import parse_formula
-from jaxglmm.formula.terms import Formula, Scope, Terms
+from jaxglmm.formula.terms import Formula, Member, RandomTerm, Scope, Terms
 from jaxglmm.tables.table import Table
 
 
@@ -20,6 +21,7 @@ class Specification:
     parameter_formulas: dict[str, str]
     ordinal: bool  # thresholds take the intercept's place
     scope: Scope
+    categories: tuple[str, ...] = ()  # of a nominal response, after the first: the formula applies to each
 
     @property
     def parsed(self) -> Formula:
@@ -57,19 +59,46 @@ class Specification:
 
     @property
     def parameter_terms(self) -> dict[str, Terms]:
-        return {name: parse_formula(text, self.scope).fixed for name, text in self.parameter_formulas.items()}
+        return {name: formula.fixed for name, formula in self.parameter_parsed.items()}
+
+    @property
+    def parameter_parsed(self) -> dict[str, Formula]:
+        if self.categories:
+            each = replace(self.parsed, offsets=self.offsets)
+            return {category_predictor(code): each for code in range(2, len(self.categories) + 1)}
+        return {name: parse_formula(text, self.scope) for name, text in self.parameter_formulas.items()}
+
+    @property
+    def predictors(self) -> list[str]:
+        """The parameters with random terms; and all categories, whose effects are linked."""
+        return [name for name, formula in self.parameter_parsed.items() if formula.random or self.categories]
+
+    @property
+    def random(self) -> list[tuple[str, RandomTerm]]:
+        """Every formula's random terms, each with its predictor's name."""
+        formulas = {"eta": self.parsed} | self.parameter_parsed
+        return [(name, term) for name, formula in formulas.items() for term in formula.random]
+
+    @property
+    def members(self) -> list[Member]:
+        return [member for _, term in self.random for member in term.members]
+
+    @property
+    def all_offsets(self) -> tuple[Expression, ...]:
+        return self.offsets + tuple(
+            offset for each in self.parameter_parsed.values() for offset in each.offsets
+        )
 
     def covariates(self, with_groups: bool) -> list[Expression]:
         """The variables of every model matrix, and the offsets."""
-        random = self.parsed.random if with_groups else ()
-        terms = [self.fixed, *self.parameter_terms.values(), *(term.effects for term in random)]
-        return [*(variable for part in terms for variable in part.variables), *self.offsets]
+        random = self.random if with_groups else ()
+        terms = [self.fixed, *self.parameter_terms.values(), *(term.effects for _, term in random)]
+        return [*(variable for part in terms for variable in part.variables), *self.all_offsets]
 
     def incomplete_rows(self, table: Table, others: Iterable[Expression], with_groups: bool) -> np.ndarray:
         """The one mask of missing values, over the predictors and the `others`."""
         missing = table.missing(dict.fromkeys(columns_of(*others, *self.covariates(with_groups))))
-        random = self.parsed.random if with_groups else ()
-        for member in (member for term in random for member in term.members):
+        for member in self.members if with_groups else ():
             missing |= table.missing(name for name in member.columns if name != member.optional)
             unweighted = table.missing(columns_of(member.weight))
             if member.optional is not None:

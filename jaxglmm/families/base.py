@@ -36,10 +36,13 @@ class Family:
     start: Callable[..., Any] | None = None  # (y, **columns) -> {"eta": number, parameter: value}, in NumPy
     support: Callable[..., Any] | None = None  # (y, **columns) -> which rows are valid, in NumPy
     support_text: str = ""  # completes "needs ...", as in "whole numbers from 0 up"
-    outcome: Literal["number", "binary", "ordinal"] = "number"  # how labels in y are coded, from 0
+    outcome: Literal["number", "binary", "ordinal", "nominal"] = "number"  # how labels in y are coded, from 0
     gaussian: bool = False  # quadratic in eta, with only scale parameters: every method is exact
     hand_coded: tuple[Selective, ...] = ()  # d1 to d4, in place of the automatic ones
     cdf: Selective | None = None  # (y, eta, **values) -> P(Y <= y) for all rows, in NumPy
+    has_zeros: bool = False  # a promise that its likelihood at 0 is a probability, whatever it is elsewhere
+    is_censored: bool = False  # whether its column `censored` is that of `families.censored`
+    predictors: tuple[str, ...] = ()  # the parameters that have random effects, as eta does
     original: "Family | None" = field(default=None, compare=False)  # the built-in that this was made from
 
     def __call__(self, y: Any, eta: Any, *args: Any, **values: Any) -> Any:
@@ -53,6 +56,19 @@ class Family:
         }
         return f"Family({self.name!r}{''.join(f', {key}={part!r}' for key, part in parts.items() if part)})"
 
+    @property
+    def value_names(self) -> tuple[str, ...]:
+        """Its parameters, then its columns, with the optional ones last."""
+        columns = sorted(self.columns, key=self.optional_columns.__contains__)
+        return *(parameter.name for parameter in self.parameters), *columns
+
+    @property
+    def has_categories(self) -> bool:
+        return self.outcome in ("ordinal", "nominal")
+
+    def parameter(self, name: str) -> Parameter:
+        return next(parameter for parameter in self.parameters if parameter.name == name)
+
     def derivatives(self, order: int, y: Any, eta: Any, values: Mapping[str, Any]) -> tuple[jax.Array, ...]:
         """One row's log-likelihood and its first `order` derivatives in eta."""
         for name in self.optional_columns:
@@ -62,6 +78,17 @@ class Family:
                     f"would ignore it. Add the argument {name}=None to them."
                 )
         return _derivatives(self, order, y, eta, dict(values))
+
+    def along(
+        self, order: int, y: Any, raw: Any, direction: Any, values: Mapping[str, Any]
+    ) -> tuple[jax.Array, ...]:
+        """The same along a direction in `raw`: eta and the other predictors, unconstrained."""
+        return _along(self, order, y, raw, direction, dict(values))
+
+    def predicted(self, raw: Any) -> dict[str, Any]:
+        """The parameters that have random effects, from `raw` along its first axis."""
+        parameters = enumerate(map(self.parameter, self.predictors), 1)
+        return {own.name: own.constrain(own.clipped(raw[place])) for place, own in parameters}
 
     def with_derivatives(
         self, d1: Callable[..., Any], d2: Callable[..., Any], d3: Callable[..., Any], d4: Callable[..., Any]
@@ -75,7 +102,13 @@ class Family:
         return replace(self, hand_coded=tuple(functions))
 
     def for_outcomes(self, n_categories: int) -> "Family":
-        """This family with a threshold between each two categories, if it is ordinal."""
+        """This family with a threshold between each two categories, if it is ordinal.
+
+        A nominal one gets a parameter for the log odds of each category after the first two.
+        """
+        if self.outcome == "nominal":
+            names = map(category_predictor, range(2, n_categories))
+            return replace(self, parameters=tuple(Parameter(name, "free") for name in names))
         parameters = (
             replace(parameter, shape=(n_categories - 1,))
             if parameter.kind == "ordered" and not parameter.shape
@@ -104,6 +137,17 @@ class Family:
             self, parameters=free, columns=(*self.columns, *(name for name in known if name in held))
         )
 
+    def with_predictors(self, names: Iterable[str]) -> "Family":
+        """This family with random effects in the named parameters."""
+        chosen = set(names)
+        if chosen and self.hand_coded:
+            raise InputError(
+                f"The hand-coded derivatives of {self.name!r} are in eta alone, so they cannot serve random "
+                f"effects in {min(chosen)!r}. Use the family without them."
+            )
+        predictors = tuple(parameter.name for parameter in self.parameters if parameter.name in chosen)
+        return replace(self, predictors=predictors, gaussian=False) if predictors else self
+
     def starting_values(self, y: np.ndarray, columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """A typical "eta" and each parameter on its natural scale: from `start`, else neutral values."""
         guesses = {} if self.start is None else self.start(y, **columns)
@@ -130,10 +174,16 @@ class Family:
 
     @property
     def is_builtin(self) -> bool:
-        """Whether `lookup(name, link)` rebuilds this family, but for `for_outcomes` and `holding`."""
+        """Whether `lookup(name, link)` rebuilds this family, but for what a model sets in it."""
         if (original := self.original) is None:
             return False
-        return replace(self, parameters=original.parameters, columns=original.columns) == original
+        own = {name: getattr(original, name) for name in ("parameters", "columns", "predictors", "gaussian")}
+        return replace(self, **own) == original
+
+
+def category_predictor(code: int) -> str:
+    """The name of a nominal category's log odds."""
+    return "eta" if code == 1 else f"eta_{code}"
 
 
 # A kernel by itself, so that all the kernels of a fit share one trace of each order.
@@ -155,3 +205,31 @@ def _derivatives(family: Family, order: int, y: Any, eta: Any, values: dict[str,
         return highest, (*lower, highest)
 
     return up_to(order, eta)[1]
+
+
+@kernel(static_argnums=(0, 1))
+def _along(
+    family: Family, order: int, y: Any, raw: Any, direction: Any, values: dict[str, Any]
+) -> tuple[Scalar, ...]:
+    def loglik(raw: jax.Array) -> jax.Array:
+        return family.log_likelihood(y, raw[0], **values, **family.predicted(raw))
+
+    return directional_derivatives(loglik, order, raw, direction, family.is_builtin)
+
+
+def directional_derivatives(
+    function: Callable[[jax.Array], jax.Array], order: int, at: jax.Array, direction: Any, is_forward: bool
+) -> tuple[jax.Array, ...]:
+    """The value, and the derivatives up to this order."""
+
+    def up_to(order: int, at: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+        if not order:
+            return (value := function(at)), (value,)
+        if is_forward:
+            _, highest, lower = jax.jvp(partial(up_to, order - 1), (at,), (direction,), has_aux=True)
+        else:
+            gradient, lower = jax.grad(partial(up_to, order - 1), has_aux=True)(at)
+            highest = (gradient * direction).sum()
+        return highest, (*lower, highest)
+
+    return up_to(order, at)[1]

@@ -45,8 +45,8 @@ def inverse_gaussian(y: np.ndarray, eta: np.ndarray, shape: Any) -> np.ndarray:
     return scipy_special().ndtr(near) + np.exp(near**2 / -2) * scipy_special().erfcx(far / np.sqrt(2)) / 2
 
 
-def beta(y: np.ndarray, eta: np.ndarray, size: Any) -> np.ndarray:
-    return scipy_special().betainc(*_beta_shapes(eta, size), np.clip(y, 0, 1))
+def beta(y: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return scipy_special().betainc(first, second, np.clip(y, 0, 1))
 
 
 def binomial(y: np.ndarray, probability: np.ndarray, trials: Any) -> np.ndarray:
@@ -56,14 +56,14 @@ def binomial(y: np.ndarray, probability: np.ndarray, trials: Any) -> np.ndarray:
     )
 
 
-def beta_binomial(y: np.ndarray, eta: np.ndarray, trials: Any, size: Any) -> np.ndarray:
+def beta_binomial(y: np.ndarray, shapes: tuple[np.ndarray, np.ndarray], trials: Any) -> np.ndarray:
     """Y <= k exactly if its probability lies below U, the (k + 1)th smallest of `trials` uniform numbers.
 
     Both have beta distributions. The wider one's distribution function is averaged over the narrower, at a
     cost that does not grow with the trials.
     """
     special, k = scipy_special(), np.clip(np.floor(y), 0, trials - 1)
-    of_probability, of_u = np.array(_beta_shapes(eta, size)), np.array([k + 1, trials - k])
+    of_probability, of_u = np.array(shapes), np.array([k + 1, trials - k])
     is_u_narrower = (1 / of_u).sum(0) < (1 / of_probability).sum(0)
     a, b = np.where(is_u_narrower, of_u, of_probability)
     wider = np.where(is_u_narrower, of_probability, of_u)
@@ -102,7 +102,3 @@ def _count_tails(k: np.ndarray, eta: np.ndarray, size: Any) -> tuple[np.ndarray,
     )
     lower, upper = special.betainc(*arguments), special.betaincc(*arguments)
     return np.where(is_small, upper, lower), np.where(is_small, lower, upper)
-
-
-def _beta_shapes(eta: np.ndarray, size: Any) -> tuple[np.ndarray, np.ndarray]:
-    return size * scipy_special().expit(eta), size * scipy_special().expit(-eta)

@@ -15,7 +15,6 @@ from jaxglmm.families.define import family
 _LOG_TWO_PI = log(2 * pi)
 _REAL = {"support": lambda y: np.isfinite(y), "support_text": "finite numbers"}
 _POSITIVE = {"link": "log", "support": lambda y: y > 0, "support_text": "numbers above 0"}
-_CENSORING = "with censored -1 (left), 0 (observed) or 1 (right)"
 
 
 def _spread(y: np.ndarray) -> float:
@@ -59,19 +58,37 @@ def normal_log(y: Array, eta: Array, sigma: Array, precision: Array | None = Non
     return normal(y, jnp.exp(eta), sigma, precision)
 
 
+def _direct(eta: Any, sigma: Any, skew: Any, xp: Any) -> tuple[Any, Any]:
+    """The location and scale that give a skew normal this mean and standard deviation."""
+    shift = skew / xp.sqrt(1 + skew**2) * (2 / pi) ** 0.5
+    scale = sigma / xp.sqrt(1 - shift**2)
+    return eta - scale * shift, scale
+
+
+def _skew_sample(rng: np.random.Generator, eta: np.ndarray, sigma: Any, skew: Any) -> np.ndarray:
+    (location, scale), (folded, plain) = _direct(eta, sigma, skew, np), rng.normal(size=(2, *np.shape(eta)))
+    return location + scale * (skew * np.abs(folded) + plain) / np.sqrt(1 + skew**2)
+
+
+def _skew_cdf(y: np.ndarray, eta: np.ndarray, sigma: Any, skew: Any) -> np.ndarray:
+    (location, scale), functions = _direct(eta, sigma, skew, np), cdfs.scipy_special()
+    return functions.ndtr((y - location) / scale) - 2 * functions.owens_t((y - location) / scale, skew)
+
+
 @family(
     link="identity",
-    params={"sigma": "positive"},
+    params={"sigma": "positive", "skew": "free"},
     mean=lambda eta: eta,
     variance=lambda eta, sigma: sigma**2 * jnp.ones_like(eta),
-    sample=lambda rng, eta, sigma: rng.normal(eta, sigma),
-    cdf=lambda y, eta, sigma: cdfs.normal(y, eta, sigma),
-    start=_normal_start,
-    support=lambda y, censored: np.isfinite(y) & np.isin(censored, (-1, 0, 1)),
-    support_text=f"finite numbers, {_CENSORING},",
+    sample=_skew_sample,
+    cdf=_skew_cdf,
+    # A skew of zero is always a stationary point, so the start lies to one side.
+    start=lambda y: _normal_start(y) | {"skew": np.copysign(1.5, np.mean((y - y.mean()) ** 3))},
+    **_REAL,
 )
-def censored_normal(y: Array, eta: Array, sigma: Array, censored: Array) -> Array:
-    return jnp.where(censored == 0, normal(y, eta, sigma), special.log_ndtr(censored * (eta - y) / sigma))
+def skew_normal(y: Array, eta: Array, sigma: Array, skew: Array) -> Array:
+    location, scale = _direct(eta, sigma, skew, jnp)
+    return log(2) + normal(y, location, scale) + special.log_ndtr(skew * (y - location) / scale)
 
 
 def _robust_start(y: np.ndarray) -> dict[str, float]:
@@ -166,13 +183,29 @@ def _weibull_moment(order: int, eta: Array, shape: Array) -> Array:
     sample=lambda rng, eta, shape: np.exp(eta) * rng.weibull(shape, np.shape(eta)),
     cdf=cdfs.weibull,
     start=lambda y: {"eta": np.log(y.mean()), "shape": 1 / _spread(np.log(y))},
-    support=lambda y, censored=0: (y > 0) & np.isin(censored, (-1, 0, 1)),
-    support_text=f"numbers above 0, {_CENSORING},",
+    support=lambda y: y > 0,
+    support_text="numbers above 0",
 )
-def weibull(y: Array, eta: Array, shape: Array, censored: Array | None = None) -> Array:
+def weibull(y: Array, eta: Array, shape: Array) -> Array:
     log_cumulative_hazard = shape * (jnp.log(y) - eta)
-    log_hazard, log_survival = jnp.log(shape / y) + log_cumulative_hazard, -jnp.exp(log_cumulative_hazard)
-    if censored is None:
-        return log_hazard + log_survival
-    observed_or_right = jnp.where(censored == 0, log_hazard, 0.0) + log_survival
-    return jnp.where(censored < 0, special.log_cloglog_cdf(log_cumulative_hazard), observed_or_right)
+    return jnp.log(shape / y) + log_cumulative_hazard - jnp.exp(log_cumulative_hazard)
+
+
+def _normal_tail(y: Array, eta: Array, side: Array, sigma: Array, precision: Any = 1.0) -> Array:
+    return special.log_ndtr(side * (eta - y) * precision**0.5 / sigma)
+
+
+def _weibull_tail(y: Array, eta: Array, side: Array, shape: Any = 1.0) -> Array:
+    log_cumulative_hazard = shape * (jnp.log(jnp.where(side == 0, 1.0, y)) - eta)
+    return jnp.where(
+        side < 0, special.log_cloglog_cdf(log_cumulative_hazard), -jnp.exp(log_cumulative_hazard)
+    )
+
+
+# The log of the probability above y for the side 1, and below it for -1, where that has a closed form.
+LOG_TAILS: dict[Any, Any] = {
+    normal.log_likelihood: _normal_tail,
+    lognormal.log_likelihood: lambda y, eta, side, sigma: _normal_tail(jnp.log(y), eta, side, sigma),
+    exponential.log_likelihood: _weibull_tail,
+    weibull.log_likelihood: _weibull_tail,
+}

@@ -4,7 +4,7 @@ import inspect
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, Literal, get_args, overload
 
 import numpy as np
@@ -12,10 +12,11 @@ import numpy as np
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.arguments import Selective, named_arguments, selective
 from jaxglmm.families.base import Family
-from jaxglmm.families.parameter import Kind, Parameter
+from jaxglmm.families.parameter import Bounds, Kind, Parameter
 
 Function = Callable[..., Any]
 Outcome = Literal["number", "binary", "ordinal"]
+_NAMED_BOUNDS: dict[Bounds, Kind] = {(0, np.inf): "positive", (0, 1): "unit", (-np.inf, np.inf): "free"}
 
 
 @overload
@@ -26,7 +27,7 @@ def family(  # type: ignore[misc]
     function: Function | None = None,
     /,
     *,
-    params: Mapping[str, Kind | tuple[Kind, int]] | None = None,
+    params: Mapping[str, Kind | Bounds | tuple[Kind | Bounds, int]] | None = None,
     mean: Function | None = None,
     variance: Function | None = None,
     sample: Function | None = None,
@@ -46,7 +47,8 @@ def family(  # type: ignore[misc]
     default. The functions below name only those parameters and columns that they need.
 
     Args:
-        params: Each parameter's kind, "positive", "unit", "ordered" or "free"; (kind, size) for a vector.
+        params: Each parameter's kind, "positive", "unit", "ordered" or "free", or its bounds, such as
+            (1, 2); and (kind, size) for a vector.
         mean, variance: Those of y, as `(eta, ...)` for one row, in jax.numpy.
         sample: `(generator, eta, ...)` draws y for all rows, in NumPy.
         cdf: `(y, eta, ...)` gives P(Y <= y) for all rows and any real y, in NumPy, for quantile residuals.
@@ -122,19 +124,28 @@ def _read_parameters(
     parameters = []
     for name, declared in params.items():
         subject = f"The parameter {name!r} of the family {label!r}"
-        kind, *shape = declared if isinstance(declared, tuple) and len(declared) == 2 else (declared,)
+        is_vector = isinstance(declared, tuple) and len(declared) == 2 and not isinstance(declared[0], Real)
+        kind, *shape = declared if is_vector else (declared,)
+        if is_bounded := _are_bounds(kind):
+            kind = _NAMED_BOUNDS.get(bounds := (float(kind[0]), float(kind[1])), bounds)
         if name not in arguments:
             raise InputError(f"{subject} is not among its arguments after y and eta: {list(arguments)}.")
-        if kind not in get_args(Kind) or not all(
+        if not (is_bounded or kind in get_args(Kind)) or not all(
             isinstance(size, Integral) and int(size) > 0 for size in shape
         ):
             raise InputError(
-                f"{subject} must be one of {get_args(Kind)}, or (kind, size) for a vector, not {declared!r}."
+                f"{subject} must be one of {get_args(Kind)}, or bounds such as (1, 2), or (kind, size) for a "
+                f"vector, not {declared!r}."
             )
         if kind == "ordered" and not shape and outcome != "ordinal":
             raise InputError(f"{subject} needs a size, as in ('ordered', 3), or else outcome='ordinal'.")
         parameters.append(Parameter(name, kind, tuple(int(size) for size in shape)))
     return tuple(parameters)
+
+
+def _are_bounds(kind: Any) -> bool:
+    is_pair = isinstance(kind, tuple | list) and len(kind) == 2
+    return is_pair and all(isinstance(end, Real) for end in kind) and kind[0] < kind[1]
 
 
 def _show_pickle_the_way(made: Family) -> None:

@@ -64,6 +64,8 @@ def read_grid(
         if sizes and y.max() > sizes[0]:
             raise InputError(f"With {sizes[0]} thresholds, y must be at most {sizes[0]}.")
         family = family.for_outcomes(1 + (sizes[0] if sizes else max(int(y.max()), 1)))
+    if family.outcome == "nominal":
+        family = family.for_outcomes(max(int(y.max()) + 1, 2))
     if any(parameter.name not in given for parameter in family.parameters):
         given = family.starting_values(y, rows) | given
     rows |= {

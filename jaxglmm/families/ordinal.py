@@ -1,28 +1,32 @@
 """Cumulative families for ordered categories, coded from 0: P(y <= k) = F(thresholds[k] - eta)."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
 
 from jaxglmm import special
-from jaxglmm.families.binomial import expit, normal_cdf, normal_quantile
 from jaxglmm.families.counts import is_count
 from jaxglmm.families.define import family
+from jaxglmm.families.links import CLOGLOG, LOGIT, PROBIT, Link
 
 Function = Callable[..., Any]
 
 
-def _ordinal_family(link: str, cdf: Function, numpy_cdf: Function, quantile: Function) -> Function:
+def _ordinal_family(link: Link) -> Function:
+    numpy_cdf, quantile = link.numpy_cdf, link.quantile
+
+    def above(eta: Array, thresholds: Array) -> Array:
+        return jnp.exp(link.log_survival(thresholds - eta))
+
     def mean(eta: Array, thresholds: Array) -> Array:
-        return cdf(eta - thresholds).sum()
+        return above(eta, thresholds).sum()
 
     def variance(eta: Array, thresholds: Array) -> Array:
-        square = ((2 * jnp.arange(len(thresholds)) + 1) * cdf(eta - thresholds)).sum()
+        square = ((2 * jnp.arange(len(thresholds)) + 1) * above(eta, thresholds)).sum()
         return square - mean(eta, thresholds) ** 2
 
     def sample(rng: np.random.Generator, eta: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
@@ -39,7 +43,7 @@ def _ordinal_family(link: str, cdf: Function, numpy_cdf: Function, quantile: Fun
 
     return family(
         name="ordinal",
-        link=link,
+        link=link.name,
         params={"thresholds": "ordered"},
         mean=mean,
         variance=variance,
@@ -58,11 +62,27 @@ def _bounds(y: Array, eta: Array, thresholds: Array) -> tuple[Array, Array]:
     return edges[index] - eta, edges[index + 1] - eta
 
 
-@_ordinal_family("logit", jax.nn.sigmoid, expit, lambda p: np.log(p) - np.log1p(-p))
+@_ordinal_family(LOGIT)
 def ordinal_logit(y: Array, eta: Array, thresholds: Array) -> Array:
     return special.log_sigmoid_difference(*_bounds(y, eta, thresholds))
 
 
-@_ordinal_family("probit", ndtr, normal_cdf, normal_quantile)
+@_ordinal_family(PROBIT)
 def ordinal_probit(y: Array, eta: Array, thresholds: Array) -> Array:
     return special.log_ndtr_difference(*_bounds(y, eta, thresholds))
+
+
+@_ordinal_family(CLOGLOG)
+def ordinal_cloglog(y: Array, eta: Array, thresholds: Array) -> Array:
+    lower, upper = _bounds(y, eta, thresholds)
+    is_last = jnp.isposinf(upper)
+    closed = jnp.where(is_last, 0.0, upper)
+    log_hazard = closed + special.log1mexp(jnp.where(is_last, -1.0, lower - closed))  # between the bounds
+    return jnp.where(is_last, 0.0, special.log_cloglog_cdf(log_hazard)) - jnp.exp(lower)
+
+
+SPACED = [
+    replace(free, name=f"ordinal_{spacing}", parameters=(replace(free.parameters[0], spacing=spacing),))
+    for spacing in ("equidistant", "symmetric")
+    for free in (ordinal_logit, ordinal_probit, ordinal_cloglog)
+]

@@ -1,6 +1,6 @@
-"""Counts with zeros added or removed. exp(eta) is the mean before that, and no `size` means Poisson."""
+"""Families with zeros added or removed. eta keeps its meaning for the outcomes before that."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,103 +8,169 @@ import numpy as np
 from jax import Array
 
 from jaxglmm import special
+from jaxglmm.exceptions import InputError
 from jaxglmm.families import cdfs
 from jaxglmm.families.base import Family
-from jaxglmm.families.counts import COUNTS, count_start, draw_counts, is_count, negative_binomial, poisson
-from jaxglmm.families.define import family
+from jaxglmm.families.by_row import FamilyRows, derivatives_by_row
+from jaxglmm.families.counts import count_size, draw_positive, log_any
+from jaxglmm.families.inversion import draw_by_inversion
+from jaxglmm.families.parameter import Parameter
+from jaxglmm.families.wrappers import Wrapper, is_discrete, supports
 
 Generator = np.random.Generator
-Decorator = Callable[[Callable[..., Array]], Family]
+
+_ZERO = (Parameter("zero", "unit"),)
+_REDRAWS = 200
 
 
-def _log_any(eta: Array, size: Array | None = None) -> Array:
-    """log P(y > 0), by way of log(-log P(y = 0))."""
-    if size is None:
-        return special.log_cloglog_cdf(eta)
-    log_ratio = eta - jnp.log(size)
-    is_small = log_ratio < -18.0  # where log(log1p(r) / r) is -r / 2
-    small, large = jnp.where(is_small, log_ratio, -18.0), jnp.where(is_small, -18.0, log_ratio)
-    shrinkage = jnp.where(is_small, jnp.exp(small) / -2, jnp.log(special.softplus(large)) - large)
-    return special.log_cloglog_cdf(eta + shrinkage)
+def has_mass_at_zero(family: Family) -> bool:
+    return family.has_zeros or (supports(family, 0.0) and is_discrete(family))
 
 
-def _draw_positive(rng: Generator, eta: np.ndarray, size: Any = None) -> np.ndarray:
-    """Without rejection: draw when the first event comes, given that one does, and count the later ones."""
-    mean = np.exp(eta)
-    total_hazard = mean if size is None else size * np.log1p(mean / size)
-    hazard = -np.log1p(rng.random(mean.shape) * np.expm1(-total_hazard))
-    if size is None:
-        return 1 + rng.poisson(np.maximum(mean - hazard, 0))
-    spent = size * np.expm1(hazard / size)
-    return 1 + rng.poisson(rng.gamma(size + 1, np.maximum(mean - spent, 0) / (size + spent)))
+@dataclass(frozen=True)
+class Truncated(Wrapper):
+    """Given that the outcome is not zero."""
+
+    prefix = "truncated"
+
+    def family(self) -> Family:
+        base = self.base
+        if not has_mass_at_zero(base):
+            raise InputError(
+                f"The family {base.name!r} gives no probability to 0, so there is nothing to truncate."
+            )
+        whole = is_discrete(base) and base.outcome == "number"
+        text = "whole numbers from 1 up" if whole else f"{base.support_text or 'numbers'}, but not 0,"
+        functions = {role: [getattr(base, role), base] for role in ("mean", "sample", "cdf")}
+        return self.wrapped(
+            **functions,
+            variance=[base.mean, base.variance, base],
+            support=[base],
+            support_text=text,
+            has_zeros=False,
+            outcome="number",  # its mean is no multiple of the trials
+        )
+
+    def log_likelihood(self, y: Array, eta: Array, **values: Any) -> Array:
+        return self.base_loglik(y, eta, values) - self._log_kept(eta, values)
+
+    def mean(self, eta: Array, **values: Any) -> Array:
+        return self.base.mean(eta, **values) * jnp.exp(-self._log_kept(eta, values))  # type: ignore[misc]
+
+    def variance(self, eta: Array, **values: Any) -> Array:
+        before, after = self.base.mean(eta, **values), self.mean(eta, **values)  # type: ignore[misc]
+        return after * (self.base.variance(eta, **values) / before + before - after)  # type: ignore[misc]
+
+    def sample(self, rng: Generator, eta: np.ndarray, **values: Any) -> np.ndarray:
+        if (size := count_size(self.base, eta, values, np)) is not NotImplemented:
+            return draw_positive(rng, eta, size)
+        sample: Any = self.base.sample
+        y = np.array(sample(rng, eta, **values), dtype=float)
+        rows = FamilyRows.of(self.base, y, eta, self.own(values))
+        for _ in range(_REDRAWS):
+            if not len(again := np.flatnonzero(y == 0)):
+                return y
+            chosen = rows.take(again)
+            y[again] = sample(rng, chosen.eta, **chosen.values)
+        if not is_discrete(self.base):
+            raise ValueError("nearly all of its outcomes are 0")
+        rare, made = rows.take(y == 0), self.family()
+        y[y == 0] = draw_by_inversion(
+            rng, lambda k: derivatives_by_row(made, 0, rare._replace(y=k))[0], 1 + rare.y
+        )
+        return y
+
+    def cdf(self, y: np.ndarray, eta: np.ndarray, **values: Any) -> np.ndarray:
+        if (size := count_size(self.base, eta, values, np)) is not NotImplemented:
+            return cdfs.positive_count(y, eta, size)
+        up_to, zero = (self.base.cdf(at, eta, **values) for at in (np.maximum(y, 0), np.zeros_like(y)))  # type: ignore[misc]
+        return (up_to - zero) / (1 - zero)
+
+    def support(self, y: np.ndarray, **columns: Any) -> np.ndarray:
+        return (y != 0) & (True if self.base.support is None else self.base.support(y, **columns))
+
+    def _log_kept(self, eta: Array, values: dict[str, Any]) -> Array:
+        if (size := count_size(self.base, eta, values, jnp)) is not NotImplemented:
+            return log_any(eta, size)
+        return special.log1mexp(self.base_loglik(jnp.zeros_like(eta), eta, values))
 
 
-def _reweighted_counts(*, truncated: bool, **params: str) -> Decorator:
-    """A share `zero` of zeros, mixed with Poisson or negative binomial counts that may be truncated."""
+@dataclass(frozen=True)
+class ZeroInflated(Wrapper):
+    """A share `zero` of zeros, mixed with the base's outcomes."""
 
-    def mean(eta: Array, size: Any = None, zero: Any = 0.0) -> Array:
-        return (1 - zero) * jnp.exp(eta - _log_any(eta, size) if truncated else eta)
+    overlaps: bool = True  # whether the base gives zeros too
 
-    def variance(eta: Array, size: Any = None, zero: Any = 0.0) -> Array:
-        expected, spread = mean(eta, size, zero), 1 if size is None else 1 + 1 / size
-        return expected * (1 + jnp.exp(eta) * spread - expected)
+    prefix = "zero_inflated"
 
-    def sample(rng: Generator, eta: np.ndarray, size: Any = None, zero: Any = 0.0) -> np.ndarray:
-        counts = (_draw_positive if truncated else draw_counts)(rng, eta, size)
-        return np.where(rng.random(counts.shape) < zero, 0, counts)
+    @staticmethod
+    def of(base: Family) -> Family:
+        return ZeroInflated(base, has_mass_at_zero(base)).family()
 
-    def cdf(y: np.ndarray, eta: np.ndarray, size: Any = None, zero: Any = 0.0) -> np.ndarray:
-        return zero * (y >= 0) + (1 - zero) * (cdfs.positive_count if truncated else cdfs.count)(y, eta, size)
+    def family(self, **parts: Any) -> Family:
+        base = self.base
+        text = base.support_text if self.overlaps else f"0, or {base.support_text or 'other numbers'}"
+        return self.wrapped(
+            _ZERO,
+            **{role: [getattr(base, role)] for role in ("mean", "sample", "cdf", "support")},
+            variance=[base.mean, base.variance],
+            start=[base],
+            has_zeros=True,
+            **{"support_text": text} | parts,
+        )
 
-    def start(y: np.ndarray) -> dict[str, float]:
-        zeros = (np.sum(y == 0) + 0.5) / (len(y) + 1)
-        guesses = count_start(y[y > 0]) | {"zero": zeros if truncated else zeros / 2}
-        return {name: guesses[name] for name in ("eta", *params)}
+    def log_likelihood(self, y: Array, eta: Array, zero: Array, **values: Any) -> Array:
+        if not self.overlaps:
+            # The base never sees a zero, at which it may have no finite derivative.
+            log_base = self.base_loglik(jnp.where(y == 0, self._harmless, y), eta, values)
+            return jnp.log(jnp.where(y == 0, zero, 1 - zero)) + jnp.where(y == 0, 0.0, log_base)
+        log_base = self.base_loglik(y, eta, values)
+        # A steep formula rounds `zero` to 1, which rows of zeros can bear but log(1 - zero) cannot.
+        zero = jnp.where((y == 0) & (zero == 1), 1 - jnp.finfo(log_base.dtype).epsneg, zero)
+        log_kept, log_zero = jnp.log1p(-zero) + log_base, jnp.log(zero)
+        log_odds = log_kept - log_zero
+        # Where the base has underflowed, its huge derivatives must not meet its weight of zero.
+        log_odds = jnp.where((y == 0) & (log_odds > -750), log_odds, -750.0)
+        return jnp.where(y == 0, log_zero + special.softplus(log_odds), log_kept)
 
-    positive = {"support": lambda y: is_count(y) & (y > 0), "support_text": "whole numbers from 1 up"}
-    options = COUNTS if "zero" in params else COUNTS | positive
-    return family(params=params, mean=mean, variance=variance, sample=sample, cdf=cdf, start=start, **options)
+    def mean(self, eta: Array, zero: Any, **values: Any) -> Array:
+        return (1 - zero) * self.base.mean(eta, **values)  # type: ignore[misc]
 
+    def variance(self, eta: Array, zero: Any, **values: Any) -> Array:
+        return (1 - zero) * (self.base.variance(eta, **values) + zero * self.base.mean(eta, **values) ** 2)  # type: ignore[misc]
 
-def _inflate(y: Array, log_count: Array, zero: Array) -> Array:
-    # A steep formula rounds `zero` to 1, which rows of zeros can bear but log(1 - zero) cannot.
-    zero = jnp.where((y == 0) & (zero == 1), 1 - jnp.finfo(log_count.dtype).epsneg, zero)
-    log_kept, log_zero = jnp.log1p(-zero) + log_count, jnp.log(zero)
-    log_odds = log_kept - log_zero
-    # Where the count part has underflowed, its huge derivatives must not meet its weight of zero.
-    log_odds = jnp.where((y == 0) & (log_odds > -750), log_odds, -750.0)
-    return jnp.where(y == 0, log_zero + special.softplus(log_odds), log_kept)
+    def sample(self, rng: Generator, eta: np.ndarray, zero: Any, **values: Any) -> np.ndarray:
+        outcomes = self.base.sample(rng, eta, **values)  # type: ignore[misc]
+        return np.where(rng.random(np.shape(outcomes)) < zero, 0, outcomes)
 
+    def cdf(self, y: np.ndarray, eta: np.ndarray, zero: Any, **values: Any) -> np.ndarray:
+        return zero * (y >= 0) + (1 - zero) * np.nan_to_num(self.base.cdf(y, eta, **values))  # type: ignore[misc]
 
-def _hurdle(y: Array, log_positive: Array, zero: Array) -> Array:
-    return jnp.log(jnp.where(y == 0, zero, 1 - zero)) + jnp.where(y == 0, 0.0, log_positive)
+    def support(self, y: np.ndarray, zero: Any = None, **columns: Any) -> np.ndarray:
+        return (y == 0) | self.base.support(y, **columns)  # type: ignore[misc]
 
+    def start(self, y: np.ndarray, **columns: Any) -> dict[str, Any]:
+        kept, share = y != 0, (np.sum(y == 0) + 0.5) / (len(y) + 1)
+        others = {
+            name: column[kept] if np.ndim(column) else column for name, column in self.own(columns).items()
+        }
+        guesses = self.base.start(y[kept], **others) if self.base.start and kept.any() else {}
+        return {**guesses, "zero": share / 2 if self.overlaps else share}
 
-@_reweighted_counts(truncated=False, zero="unit")
-def zero_inflated_poisson(y: Array, eta: Array, zero: Array) -> Array:
-    return _inflate(y, poisson(y, eta), zero)
-
-
-@_reweighted_counts(truncated=False, size="positive", zero="unit")
-def zero_inflated_negative_binomial(y: Array, eta: Array, size: Array, zero: Array) -> Array:
-    return _inflate(y, negative_binomial(y, eta, size), zero)
-
-
-@_reweighted_counts(truncated=True)
-def truncated_poisson(y: Array, eta: Array) -> Array:
-    return poisson(y, eta) - _log_any(eta)
-
-
-@_reweighted_counts(truncated=True, size="positive")
-def truncated_negative_binomial(y: Array, eta: Array, size: Array) -> Array:
-    return negative_binomial(y, eta, size) - _log_any(eta, size)
-
-
-@_reweighted_counts(truncated=True, zero="unit")
-def hurdle_poisson(y: Array, eta: Array, zero: Array) -> Array:
-    return _hurdle(y, truncated_poisson(y, eta), zero)
+    @property
+    def _harmless(self) -> float:
+        return next(y for y in (1.0, 0.5, 2.0, -1.0) if supports(self.base, y))
 
 
-@_reweighted_counts(truncated=True, size="positive", zero="unit")
-def hurdle_negative_binomial(y: Array, eta: Array, size: Array, zero: Array) -> Array:
-    return _hurdle(y, truncated_negative_binomial(y, eta, size), zero)
+@dataclass(frozen=True)
+class Hurdle(ZeroInflated):
+    """Zero with probability `zero`, and otherwise the base's outcome given that it is not zero."""
+
+    prefix = "hurdle"
+
+    @staticmethod
+    def of(base: Family) -> Family:
+        if not has_mass_at_zero(base):
+            return Hurdle(base, False).family()
+        positive = Truncated(base).family()
+        return Hurdle(positive, False).family(name=f"hurdle_{base.name}", support_text=base.support_text)

@@ -45,7 +45,7 @@ def constrain(problem: Problem, params: Tree) -> Tree:
         for parameter in response.family.parameters:
             raw = params["family_params"][response.name][parameter.name]
             has_formula = parameter.name in response.predictors.parameter_designs
-            value = raw if has_formula else parameter.constrain(raw.reshape(parameter.shape))
+            value = raw if has_formula else parameter.constrain(raw.reshape(parameter.raw_shape))
             family_params[response.name][parameter.name] = value
     return {
         "coef": params["coef"],

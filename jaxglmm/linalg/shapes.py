@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
-PerRow = Float[Array, " rows"]  # the rows of all responses, padding included
+PerRow = Float[Array, " rows"]  # the rows of all responses, padding included; see also `Lines`
 PerEffect = Float[Array, " effects"]
 PerSlot = Float[Array, "slots rows"]  # a rows x effects matrix, where A is non-zero
 EffectOfSlot = Int[Array, "slots rows"]
@@ -19,7 +19,7 @@ RowByChain = Float[Array, "rows chains"]
 BlockByChain = Float[Array, "blocks chains"]  # for blocks of effects that are independent given the data
 PerChain = Float[Array, " chains"]
 LevelBlocks = tuple[Float[Array, "_levels _dimensions _dimensions"], ...]  # one array for each group
-PerResponseRow = Float[Array, " _rows"]  # the rows of one response
+PerResponseRow = Float[Array, " _rows"]  # the rows of one response, or their lines
 Coefficients = Float[Array, " _coefficients"]  # of one response
 Theta = Float[Array, " theta"]  # the free parameters of one covariance structure
 Square = Float[Array, "_size _size"]

@@ -1,6 +1,8 @@
 """Coordinates in which every model looks alike, whatever the units and origins of its data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from jaxglmm.marginal.packing import Packing, Standardisers, arrays_of
 from jaxglmm.marginal.scales import Scales
 from jaxglmm.marginal.variance_guess import guess_variances
 from jaxglmm.posterior.conditional import Rows
+from jaxglmm.posterior.lines import Lines
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,11 @@ class Estimates:
 class Coordinates:
     """Model matrices have orthonormal columns, and structures are measured against a rough guess."""
 
-    def __init__(self, design: Design, start: Estimates | None) -> None:
+    def __init__(
+        self, design: Design, start: Estimates | None, lines: Sequence[Lines | None] = (), choice: int = 0
+    ) -> None:
+        """`choice` is among a nonlinear family's starts, which a guess counts in `n_starts`."""
+        self.n_starts = 1
         self.layout = layout = Layout(design)
         self._standardisers = list(map(Standardisers.of, design.responses))
         self.to_natural, self.from_natural = np.eye(layout.size), np.eye(layout.size)  # that of Estimates
@@ -49,10 +56,13 @@ class Coordinates:
                 first, shift = parts.family[intercept.parameter].start, intercept.sign * standardisers.centre
                 self.to_natural[first, parts.beta] = shift @ standardisers.X
                 self.from_natural[first, parts.beta] = -shift
-        self.origin = start or self._guess(design)
+        self.origin = start or self._guess(design, choice)
         self.start = self.theta_of(self.origin)
         self.group_axes, self.error_axes = self.origin.group_axes(design), self.origin.error_axes(design)
         self.scales = self._scales(design)
+        self.lines = list(
+            lines or map(partial(self._lines, design), design.responses, self.origin.eta_scales)
+        )
 
     @property
     def restricted_constant(self) -> float:
@@ -67,10 +77,21 @@ class Coordinates:
         return Estimates(self.to_natural @ theta, origin.group_bases, origin.error_scales, origin.eta_scales)
 
     def packings(self, design: Design) -> tuple[Packing, ...]:
-        return tuple(map(Packing.of, design.responses, self._standardisers, self.error_axes))
+        return tuple(map(Packing.of, design.responses, self._standardisers, self.error_axes, self.lines))
 
     def pack(self, design: Design) -> tuple[Rows, ...]:
         return tuple(map(Packing.pack, self.packings(design), map(arrays_of, design.responses)))
+
+    def _lines(self, design: Design, response: ResponseArrays, eta_scale: float) -> Lines | None:
+        """In units of each predictor's rough standard deviation. They move no result beyond rounding."""
+        if response.n_predictors == 1:
+            return None
+        variances = np.zeros(response.n_predictors)
+        for group, basis in zip(design.groups, self.origin.group_bases, strict=True):
+            if membership := response.predictors.memberships.get(group.name):
+                parts = (membership.along(unit).values @ basis for unit in np.eye(len(variances)))
+                variances += [group.level_variance * np.square(part).sum() / len(part) for part in parts]
+        return Lines(np.sqrt(np.where(variances > 0, variances, eta_scale**2)))
 
     def _scales(self, design: Design) -> Scales:
         layout = self.layout
@@ -95,9 +116,10 @@ class Coordinates:
             scales.group[part] = index
         return scales
 
-    def _guess(self, design: Design) -> Estimates:
+    def _guess(self, design: Design, choice: int) -> Estimates:
         responses = list(zip(design.responses, self.layout.responses, self._standardisers, strict=True))
-        glms = [fit_glm(*response) for response in responses]
+        glms = [fit_glm(*response, choice) for response in responses]
+        self.n_starts = max(glm.n_starts for glm in glms)
         bases, residual_sds = guess_variances(design, glms)
         theta, scales = np.zeros(self.layout.size), []
         for (response, parts, standardisers), glm, sd in zip(responses, glms, residual_sds, strict=True):

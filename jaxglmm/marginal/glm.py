@@ -1,10 +1,11 @@
 """Each response without its effects: the coefficients' starting values, and the scale of eta."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxglmm import tolerances
@@ -13,12 +14,15 @@ from jaxglmm.exceptions import InputError
 from jaxglmm.families.finiteness import require_finite_derivatives
 from jaxglmm.families.tracing import require_scalar_function
 from jaxglmm.linalg.curvature import Curvature
+from jaxglmm.linalg.shapes import Coefficients
 from jaxglmm.marginal.layout import ResponseLayout
 from jaxglmm.marginal.packing import Packing, Standardisers, arrays_of
+from jaxglmm.marginal.start_search import is_nonlinear, searched_starts
 from jaxglmm.marginal.thresholds import Intercept
 from jaxglmm.posterior.conditional import Likelihood, Rows
 from jaxglmm.posterior.information import GivenEffects, given_effects
-from jaxglmm.tiers import to_device, to_host
+from jaxglmm.posterior.lines import Lines
+from jaxglmm.tiers import kernel, to_device, to_host
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,8 @@ class Glm:
     d1: np.ndarray
     weights: np.ndarray
     scale: float  # a large but plausible change in eta
+    others: tuple["Glm", ...] = ()  # the last three again, for each other predictor
+    n_starts: int = 1  # that fit equally well
 
 
 def is_plain_normal(response: ResponseArrays) -> bool:
@@ -35,16 +41,56 @@ def is_plain_normal(response: ResponseArrays) -> bool:
     return bool(response.errors) or (family.gaussian and family.is_builtin and family.name == "normal")
 
 
-def fit_glm(response: ResponseArrays, layout: ResponseLayout, standardisers: Standardisers) -> Glm:
+def fit_glm(
+    response: ResponseArrays, layout: ResponseLayout, standardisers: Standardisers, choice: int
+) -> Glm:
     if is_plain_normal(response):
         return _least_squares(response, response.predictors.X.values @ standardisers.X)
     values = {parameter.name: np.zeros(parameter.shape) for parameter in response.family.parameters}
     require_scalar_function(response.family, 0.0, values | dict.fromkeys(response.predictors.columns, 0.0))
-    rows = Packing.of(response, standardisers, None).pack(arrays_of(response))
-    start, rows = _family_start(response, rows, standardisers.intercept), to_device(rows)
+    rows = Packing.of(response, standardisers, None, None).pack(arrays_of(response))
+    given = response.family.starting_values(response.y, response.predictors.columns)
+    starts = searched_starts(response, given) if is_nonlinear(response) else [given]
+    start, rows = (
+        _family_start(response, starts[choice % len(starts)], rows, standardisers.intercept),
+        to_device(rows),
+    )
     coefficients, fitted = _newton(response, rows, start, layout.is_bounded)
     _, d1, d2 = (np.asarray(derivative)[: len(response.y)] for derivative in fitted.derivatives)
-    return Glm(coefficients, d1, np.abs(d2), _eta_scale(response, rows, coefficients, d1, d2))
+    scale = _eta_scale(response, rows, coefficients, d1, d2)
+    return Glm(
+        coefficients,
+        d1,
+        np.abs(d2),
+        scale,
+        tuple(_other_predictors(response, rows, coefficients)),
+        len(starts),
+    )
+
+
+def _other_predictors(response: ResponseArrays, rows: Rows, coefficients: np.ndarray) -> Iterator[Glm]:
+    family = response.family
+    if family.predictors:
+        rows = replace(rows, family=family, lines=Lines(np.ones(response.n_predictors)))
+        all_d1, all_d2 = (part[: len(response.y)].T for part in to_host(_by_predictor(rows, coefficients)))
+        for name, d1, d2 in zip(family.predictors, all_d1[1:], all_d2[1:], strict=True):
+            scale = _working_scale(response, d1, d2)
+            # In a log or a logit a unit is a large change, however little each row says of it.
+            has_units = family.parameter(name).kind == "free" and family.outcome != "nominal"
+            yield Glm(coefficients, d1, np.abs(d2), (scale if has_units else min(scale, 1.0)) or 1.0)
+
+
+@kernel
+def _by_predictor(rows: Rows, coefficients: Coefficients) -> tuple[jax.Array, jax.Array]:
+    """d1 and d2 in each predictor by itself, (rows, predictors)."""
+    assert rows.lines
+    _, d1, d2 = rows.likelihood(coefficients).derivatives(2, rows.fixed_part(coefficients))
+    return rows.lines.gradient(d1), jnp.einsum("iaa->ia", rows.lines.hessian(d2))
+
+
+def _working_scale(response: ResponseArrays, d1: np.ndarray, d2: np.ndarray) -> float:
+    copies = np.maximum(response.weights, 1e-300)
+    return float(np.sqrt((d1**2 / copies).sum() / max((d2**2 / copies).sum(), 1e-300)))
 
 
 def _least_squares(response: ResponseArrays, X: np.ndarray) -> Glm:
@@ -75,7 +121,7 @@ def _newton(
             current.derivatives,
             "at the starting values",
         )
-    reach = tolerances.GLM_REACH if response.family.start else np.inf
+    reach = tolerances.GLM_REACH if response.family.start or is_nonlinear(response) else np.inf
     units = np.where(is_bounded, 1.0, 1e12)  # eta's scale is not yet known, so none may be assumed
     for _ in range(tolerances.GLM_STEPS):
         loglik, score, information = to_host(current[:3])
@@ -101,8 +147,7 @@ def _eta_scale(
     response: ResponseArrays, rows: Rows, coefficients: np.ndarray, d1: np.ndarray, d2: np.ndarray
 ) -> float:
     """The size of the working residuals."""
-    copies = np.maximum(response.weights, 1e-300)
-    scale = float(np.sqrt((d1**2 / copies).sum() / max((d2**2 / copies).sum(), 1e-300)))
+    scale = _working_scale(response, d1, d2)
     if scale > 1:
         # Those of rare events are huge, but a unit of eta still changes their weights by a tenth.
         moved = np.asarray(given_effects(rows, coefficients, np.ones(len(rows.y))).derivatives[2])[: len(d2)]
@@ -113,7 +158,8 @@ def _eta_scale(
 def require_finite(
     response: ResponseArrays, rows: Likelihood, eta: jax.Array, derivatives: Sequence[jax.Array], where: str
 ) -> None:
-    values, labels = rows.columns | rows.parameters, response.predictors.index
+    eta, given = rows.given(eta)
+    values, labels = given | rows.parameters, response.predictors.index
     require_finite_derivatives(
         response.family, rows.y, eta, values, derivatives, labels=labels, response=response.name, where=where
     )
@@ -126,8 +172,9 @@ def constant_on(
     return np.asarray(design)[: len(weights)].T @ (weights * values) / weights.sum()
 
 
-def _family_start(response: ResponseArrays, rows: Rows, intercept: Intercept | None) -> np.ndarray:
-    start = response.family.starting_values(response.y, response.predictors.columns)
+def _family_start(
+    response: ResponseArrays, start: dict[str, np.ndarray], rows: Rows, intercept: Intercept | None
+) -> np.ndarray:
     offset = response.predictors.offset
     if intercept:  # X cannot take up the offset's mean, so the thresholds do
         start[intercept.parameter] += intercept.sign * np.average(
@@ -136,5 +183,6 @@ def _family_start(response: ResponseArrays, rows: Rows, intercept: Intercept | N
     parts = [constant_on(rows.X, response.weights, start["eta"] - offset)]
     for parameter in response.family.parameters:
         raw, design = parameter.unconstrain(start[parameter.name]), rows.parameter_designs.get(parameter.name)
+        raw = raw - response.predictors.parameter_offsets.get(parameter.name, 0.0)
         parts.append(raw.ravel() if design is None else constant_on(design, response.weights, raw))
     return np.concatenate(parts)

@@ -32,7 +32,9 @@ class Layout:
             beta = self._next(len(response.predictors.X.names))
             family = {
                 parameter.name: self._next(
-                    len(designs[parameter.name].names) if parameter.name in designs else prod(parameter.shape)
+                    len(designs[parameter.name].names)
+                    if parameter.name in designs
+                    else prod(parameter.raw_shape)
                 )
                 for parameter in response.family.parameters
             }

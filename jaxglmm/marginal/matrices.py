@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxglmm import tolerances
 from jaxglmm.covariance.base import Axes, Structure
-from jaxglmm.covariance.general import loadings_of, triangular_parameters
+from jaxglmm.covariance.general import ReducedRank, loadings_of, triangular_parameters
+from jaxglmm.covariance.loadings import triangular_loadings
 from jaxglmm.linalg.shapes import Square, Theta
 from jaxglmm.tiers import kernel
 
@@ -25,21 +26,25 @@ def scaled_matrix(structure: Structure, theta: jax.Array, axes: Axes) -> jax.Arr
     return structure.matrix(theta, axes) / jnp.outer(sds, sds)
 
 
-def differentiable_root(structure: Structure, theta: jax.Array, axes: Axes) -> jax.Array:
+def differentiable_root(structure: Structure, theta: jax.Array, axes: Axes, width: int) -> jax.Array:
     """L for a trace. Any root gives the same scores, and that by eigenvectors has no derivative at a tie."""
+    if width < len(axes.basis):
+        return axes.basis @ loadings_of(theta, len(axes.basis), width)[1]
     scaled = scaled_matrix(structure, theta, axes)
     ridge = tolerances.TRACED_RIDGE * jnp.trace(scaled) + tolerances.EIGENVALUE_FLOOR
     return axes.basis @ jnp.linalg.cholesky(scaled + ridge * jnp.eye(len(scaled)))
 
 
 def matrix_at(
-    structure: Structure, theta: np.ndarray, axes: Axes, rotation: np.ndarray | None = None
+    structure: Structure,
+    theta: np.ndarray,
+    axes: Axes,
+    rotation: np.ndarray | None = None,
+    is_thin: bool = False,
 ) -> "Matrix":
-    return (
-        Factored(structure, theta, axes, rotation)
-        if structure.is_basis_free
-        else Matrix(structure, theta, axes)
-    )
+    if structure.is_basis_free:
+        return (Thin if is_thin else Factored)(structure, theta, axes, rotation)
+    return Matrix(structure, theta, axes)
 
 
 class Matrix:
@@ -79,6 +84,11 @@ class Matrix:
         return int(np.sum(self.eigenvalues > tolerances.SINGULAR * self._size))
 
     @property
+    def loadings(self) -> np.ndarray | None:
+        """(dimensions, factors), if the structure is one of factors."""
+        return None
+
+    @property
     def at_boundary(self) -> bool:
         return len(self.theta) > 0 and self.rank < self.structure.rank(len(self.root))
 
@@ -98,6 +108,15 @@ class Matrix:
     def directions(self) -> np.ndarray:
         """L^-1 dG L^-T for each parameter, (k, k, parameters)."""
         return _transformed((self.eigenvectors / self._roots) @ self.eigenvectors.T, self.scaled_jacobian)
+
+    def unspanned_changes(self) -> np.ndarray | None:
+        """If L has fewer columns than rows: the part of each dL that they do not span, (k, r, parameters)."""
+        return None
+
+    @property
+    def effect_axes(self) -> np.ndarray:
+        """The principal axes of u that have any variance, as rows."""
+        return self.eigenvectors.T[len(self.eigenvalues) - self.rank :]
 
     def for_structure(self, scaled: np.ndarray) -> tuple[np.ndarray, Axes]:
         """Another matrix on M's scale, with the axes in which the structure would read it from theta."""
@@ -148,6 +167,11 @@ class Factored(Matrix):
         factor = self.axes.basis @ self._factor
         return factor @ factor.T
 
+    @property
+    def loadings(self) -> np.ndarray | None:
+        has_factors = isinstance(self.structure, ReducedRank)
+        return triangular_loadings(self.axes.basis @ self._factor) if has_factors else None
+
     def score(self, gradient: np.ndarray) -> np.ndarray:
         return 2 * (self._rotated.T @ gradient @ self._factor)[self._triangle]
 
@@ -175,6 +199,45 @@ class Factored(Matrix):
         if rotation is self._rotation:
             return self.theta
         return triangular_parameters(self._factor if rotation is None else rotation.T @ self._factor)
+
+
+class Thin(Factored):
+    """L has only a column for each factor, so that a level has that many effects in the kernels.
+
+    The score then tells the gradient in M only where it meets the loadings. The rest is taken as zero.
+    """
+
+    def __init__(
+        self, structure: Structure, theta: np.ndarray, axes: Axes, rotation: np.ndarray | None
+    ) -> None:
+        super().__init__(structure, theta, axes, rotation)
+        self._span, sds, own_turn = np.linalg.svd(np.nan_to_num(self._factor), full_matrices=False)
+        # Turned towards fixed columns, so that like the square root it depends on M alone.
+        left, _, right = np.linalg.svd(
+            self._span.T @ (1 + np.random.default_rng(0).normal(size=self._factor.shape))
+        )
+        self._turn = left @ right
+        self._from_factor = own_turn.T @ self._turn
+        sds = np.maximum(sds, np.sqrt(tolerances.EIGENVALUE_FLOOR * self._size))
+        self.root = axes.basis @ (self._span * sds) @ self._turn
+        self._inverse = (self._turn.T / sds) @ self._span.T
+
+    def gradient(self, root_gradient: np.ndarray) -> np.ndarray:
+        half = 0.5 * self.axes.basis.T @ root_gradient @ self._inverse
+        within = self._span @ (self._span.T @ half)
+        return half + half.T - 0.5 * (within + within.T)
+
+    def directions(self) -> np.ndarray:
+        return _transformed(self._inverse, self.scaled_jacobian)
+
+    def unspanned_changes(self) -> np.ndarray:
+        rows, columns = self._triangle
+        across = self.axes.basis @ (self._rotated - self._span @ (self._span.T @ self._rotated))
+        return across[:, None, rows] * self._from_factor.T[:, columns]
+
+    @property
+    def effect_axes(self) -> np.ndarray:
+        return self._turn[: self.rank]
 
 
 def _transformed(left: np.ndarray, stack: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A design's arrays in the kernels' form: padded to common sizes, with well-conditioned model matrices."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,11 +15,13 @@ from jaxglmm.linalg.tools import bucket, pytree, qr_triangle, static
 from jaxglmm.linalg.tracing import is_traced, namespace
 from jaxglmm.marginal.thresholds import Intercept, threshold_intercept
 from jaxglmm.posterior.conditional import Rows, Values
+from jaxglmm.posterior.lines import Lines, count_lines
 from jaxglmm.posterior.residual_covariance import ErrorBlocks, WeightedErrors
 
 _FEWEST_ROWS = 512
 _FEWEST_EFFECTS = 32
 _FEWEST_SUBJECTS = 32
+_MOST_KEPT = 4  # dimensions of a reduced-rank group. With more, the kernels get only its factors
 
 Arrays = dict[str, Any]  # y, offset, weights and X, in the table's rows and units
 
@@ -70,9 +73,14 @@ class Packing:
     columns: Values
     parameter_designs: Values
     errors: ErrorBlocks | None
+    parameter_offsets: Values
+    lines: Lines | None
 
     @staticmethod
-    def of(response: ResponseArrays, standardisers: Standardisers, error_axes: Axes | None) -> "Packing":
+    def of(
+        response: ResponseArrays, standardisers: Standardisers, error_axes: Axes | None, lines: Lines | None
+    ) -> "Packing":
+        """Without `lines` no parameter is a predictor, which serves a model without its effects."""
         predictors, (places, size) = response.predictors, row_places(response)
         source, is_real = np.zeros(size, dtype=np.int32), np.zeros(size, dtype=bool)
         source[places], is_real[places] = np.arange(len(response.y)), True
@@ -86,7 +94,11 @@ class Packing:
             precision = is_real * response.weights[source] * columns.pop("precision", 1.0)
             errors = _error_blocks(response.errors, error_axes, source, precision)
         centre = standardisers.centre if standardisers.intercept else None
-        return Packing(response.family, source, is_real, standardisers.X, centre, columns, designs, errors)
+        offsets: Any = {name: values[source] for name, values in predictors.parameter_offsets.items()}
+        family = response.family if lines else replace(response.family, predictors=())
+        return Packing(
+            family, source, is_real, standardisers.X, centre, columns, designs, errors, offsets, lines
+        )
 
     def pack(self, arrays: Arrays) -> Rows:
         xp = namespace(self.source, *arrays.values())
@@ -94,7 +106,18 @@ class Packing:
         X = (arrays["X"] if self.centre is None else arrays["X"] - self.centre) @ self.standardiser
         weights = xp.where(self.is_real, weights * xp.where(weights < 0, np.nan, 1.0), 0.0)
         X = xp.take(X, self.source, axis=0)
-        rows = Rows(self.family, y, weights, offset, X, self.columns, self.parameter_designs, self.errors)
+        rows = Rows(
+            self.family,
+            y,
+            weights,
+            offset,
+            X,
+            self.columns,
+            self.parameter_designs,
+            self.errors,
+            self.parameter_offsets,
+            self.lines,
+        )
         if self.errors is None:
             return rows
         # Whitening mixes the rows, so y joins the offset. A row's weight lies in the errors.
@@ -132,21 +155,47 @@ def row_places(response: ResponseArrays) -> tuple[slice | np.ndarray, int]:
     return places, bucket(int(subjects.max()) + 1, _FEWEST_SUBJECTS) * length
 
 
-def pack_group(design: Design, group: Group) -> tuple[GroupLevels, np.ndarray]:
-    """The group's levels, (members, rows), and values, (members, dimensions, rows), over all responses."""
+def packed_length(response: ResponseArrays) -> int:
+    """How many of the kernels' rows it takes: its padded rows, for each line."""
+    return row_places(response)[1] * count_lines(response.n_predictors)
+
+
+def pack_group(design: Design, group: Group, may_be_thin: bool) -> tuple[GroupLevels, np.ndarray]:
+    """The group's levels, (members, rows), and values, (members, dimensions, rows), over all responses.
+
+    Each line of a row has all of its values, until `mix_lines` weights them.
+    """
     k = len(group.dimensions)
-    parts = [(_membership(response, group.name), *row_places(response)) for response in design.responses]
-    members = max(part.levels.shape[1] for part, _, _ in parts if part is not None)
-    n_rows = sum(size for _, _, size in parts)
+    parts = [_membership(response, group.name) for response in design.responses]
+    members = max(part.levels.shape[1] for part in parts if part is not None)
+    n_rows = sum(map(packed_length, design.responses))
     levels, values = np.full((members, n_rows), ABSENT, dtype=np.int32), np.zeros((members, k, n_rows))
     start = 0
-    for part, places, size in parts:
-        rows = slice(start, start := start + size)
-        if part is not None:
-            levels[: part.levels.shape[1], rows][:, places] = part.levels.T
-            values[: part.levels.shape[1], :, rows][:, :, places] = part.values.transpose(1, 2, 0)
-    shape = bucket(len(group.levels), max(_FEWEST_EFFECTS // k, 1)), k
+    for part, response in zip(parts, design.responses, strict=True):
+        places, size = row_places(response)
+        for _ in range(count_lines(response.n_predictors)):
+            rows = slice(start, start := start + size)
+            if part is not None:
+                levels[: part.levels.shape[1], rows][:, places] = part.levels.T
+                values[: part.levels.shape[1], :, rows][:, :, places] = part.values.transpose(1, 2, 0)
+    width = group.structure.rank(k) if may_be_thin and group.structure.is_basis_free and k > _MOST_KEPT else k
+    shape = bucket(len(group.levels), max(_FEWEST_EFFECTS // width, 1)), width
     return GroupLevels(levels, shape, group.level_covariance), values
+
+
+def mix_lines(
+    design: Design, group: Group, values: np.ndarray, all_lines: Sequence[Lines | None]
+) -> np.ndarray:
+    """In place, by the share of each dimension's predictor in each line."""
+    start = 0
+    for response, lines in zip(design.responses, all_lines, strict=True):
+        rows = slice(start, start := start + packed_length(response))
+        if lines and (membership := response.predictors.memberships.get(group.name)):
+            targets = (
+                np.zeros(values.shape[1], dtype=int) if membership.targets is None else membership.targets
+            )
+            values[:, :, rows] *= np.repeat(lines.mixing[:, targets].T, row_places(response)[1], axis=1)
+    return values
 
 
 def _membership(response: ResponseArrays, group: str) -> Membership | None:

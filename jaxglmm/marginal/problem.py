@@ -18,7 +18,7 @@ from jaxglmm.marginal.layout import Layout
 from jaxglmm.marginal.matrices import Matrix, matrix_at
 from jaxglmm.marginal.method import Method
 from jaxglmm.marginal.model import Evaluation, Marginal
-from jaxglmm.marginal.packing import pack_group, row_places
+from jaxglmm.marginal.packing import mix_lines, pack_group, packed_length
 from jaxglmm.marginal.scales import Scales
 from jaxglmm.marginal.solvers import Noise, Request, Solvers
 from jaxglmm.marginal.tilt import Tilt
@@ -75,15 +75,18 @@ class Problem:
         """A `start` that takes work comes as a function, so that a model too large is refused first."""
         if reml:
             _require_normal(design)
-        packed = [pack_group(design, group) for group in design.groups]
+        packed = [pack_group(design, group, request.may_be_thin) for group in design.groups]
         # A GLM gets one effect that no row touches, so that the kernels need no special case.
-        n_rows = sum(row_places(response)[1] for response in design.responses)
+        n_rows = sum(map(packed_length, design.responses))
         untouched = GroupLevels(np.full((1, n_rows), ABSENT, dtype=np.int32), (1, 1))
         ordering = choose_ordering([levels for levels, _ in packed] or [untouched])
         solvers = Solvers(design, ordering, request, memory_limit or default_memory_gb())
         with blas_threads_for(0):
             coordinates = Coordinates(design, start() if callable(start) else start)
-            Z: Any = tuple(packed[group][1] for group in ordering.order if packed)
+            Z: Any = tuple(
+                mix_lines(design, design.groups[index], packed[index][1], coordinates.lines)
+                for index in (ordering.order if packed else ())
+            )
             data = Data(coordinates.pack(design), Z)
         marginal = Marginal(reml, to_device(data), solvers.final, coordinates.restricted_constant * reml)
         noise, rotations = None if solvers.is_direct else request.noise, (None,) * len(packed)
@@ -115,6 +118,14 @@ class Problem:
         """The groups, as the kernels order them."""
         return self.ordering.order if self.design.groups else ()
 
+    @cached_property
+    def are_thin(self) -> list[bool]:
+        """For each group, whether the kernels have only its factors."""
+        widths = {
+            index: group.shape[1] for index, group in zip(self.order, self.ordering.groups, strict=False)
+        }
+        return [widths[index] < len(group.dimensions) for index, group in enumerate(self.design.groups)]
+
     @property
     def is_exact(self) -> bool:
         """Whether every method is."""
@@ -127,9 +138,12 @@ class Problem:
     @cached_property
     def cold(self) -> "Problem":
         """The same problem with the start, and the coordinates, of a fit that borrows nothing."""
-        if not self.is_warm:
-            return self
-        return replace(self._repacked(self.design, Coordinates(self.design, None)), is_warm=False)
+        return self.guessed(0) if self.is_warm else self
+
+    def guessed(self, choice: int) -> "Problem":
+        """The same, by one of the `coordinates.n_starts` guesses."""
+        coordinates = Coordinates(self.design, None, self.coordinates.lines, choice)
+        return replace(self._repacked(self.design, coordinates), is_warm=False)
 
     def with_outcomes(self, design: Design) -> "Problem":
         """The same model for a design that differs only in y and weights."""
@@ -147,10 +161,16 @@ class Problem:
 
     def matrices(self, theta: np.ndarray) -> list[Matrix]:
         parts = zip(
-            self.design.groups, self.layout.groups, self.coordinates.group_axes, self.rotations, strict=True
+            self.design.groups,
+            self.layout.groups,
+            self.coordinates.group_axes,
+            self.rotations,
+            self.are_thin,
+            strict=True,
         )
         return [
-            matrix_at(group.structure, theta[part], axes, rotation) for group, part, axes, rotation in parts
+            matrix_at(group.structure, theta[part], axes, rotation, is_thin)
+            for group, part, axes, rotation, is_thin in parts
         ]
 
     def parameters(self, theta: np.ndarray, matrices: list[Matrix]) -> Parameters:
@@ -203,11 +223,18 @@ class Problem:
         responses = list(map(given_effects, self.marginal.data.responses, parameters.coefficients, effects))
         given = [(response.information, response.coupling) for response in responses]
         directions = [np.zeros((k, k, self.layout.size - first)) for _, k in system.operator.shapes]
-        for direction, index in zip(directions, self.order, strict=False):
-            part = self.layout.groups[index]
-            direction[:, :, part.start - first : part.stop - first] = point.matrices[index].directions()
+        unspanned: list[Any] = [None] * len(directions)
+        for place, index in enumerate(self.order):
+            part, matrix = self.layout.groups[index], point.matrices[index]
+            directions[place][:, :, part.start - first : part.stop - first] = matrix.directions()
+            if (changes := matrix.unspanned_changes()) is not None:
+                padding = (0, 0), (0, 0), (part.start - first, self.layout.size - part.stop)
+                unspanned[place] = np.pad(changes, padding)
+        Z = self.marginal.data.Z if any(self.are_thin) else ()
         information = np.array(
-            average_information(system, conditional.A, laplace, posterior.mean, given, directions)
+            average_information(
+                system, conditional.A, laplace, posterior.mean, given, directions, Z, unspanned
+            )
         )
         for part, matrix, gradient in zip(self.layout.groups, point.matrices, point.gradients, strict=True):
             information[part, part] -= matrix.curvature(gradient)

@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxglmm import tolerances
 from jaxglmm.covariance.base import Axes, Structure
-from jaxglmm.design.arrays import Design, ResponseArrays
-from jaxglmm.families.parameter import Parameter
+from jaxglmm.covariance.loadings import loadings_jacobian
+from jaxglmm.design.arrays import Design, NamedMatrix, ResponseArrays
+from jaxglmm.families.parameter import Bounds, Parameter
 from jaxglmm.linalg.shapes import Theta
 from jaxglmm.marginal.coordinates import Estimates
 from jaxglmm.marginal.layout import Layout
@@ -17,14 +18,18 @@ from jaxglmm.marginal.matrices import Matrix, matrix_at
 from jaxglmm.tiers import kernel, to_host
 
 Kind = Literal["coefficient", "family", "variance"]
-Range = Literal["free", "positive", "unit", "correlation"]
-ENDS: dict[Range, tuple[float, float]] = {
+Range = Literal["free", "positive", "unit", "correlation"] | Bounds
+_ENDS: dict[Range, Bounds] = {
     "free": (-np.inf, np.inf),
     "positive": (0.0, np.inf),
     "unit": (0.0, 1.0),
     "correlation": (-1.0, 1.0),
 }
-_SCALES = {"positive": "log({})", "unit": "logit({})"}
+FORMULA = "formula"  # the entry of a coefficient of a parameter's formula
+
+
+def ends(kind: Range) -> Bounds:
+    return kind if isinstance(kind, tuple) else _ENDS[kind]
 
 
 class Quantity(NamedTuple):
@@ -35,7 +40,9 @@ class Quantity(NamedTuple):
     range: Range
     part: slice  # of theta
     gradient: np.ndarray  # in that part; NaN on a boundary
-    entry: str = ""  # "var", "sd", "cov" or "cor" for an entry of a matrix; a vector parameter's name
+    entry: str = (
+        ""  # "var", "sd", "cov", "cor" or "loading" for an entry of a matrix; a vector parameter's name
+    )
     dimensions: tuple[int, ...] = ()  # its place there; none for what all of a matrix's dimensions share
 
 
@@ -73,9 +80,11 @@ def quantities(design: Design, estimates: Estimates) -> list[Quantity]:
     layout, theta = Layout(design), estimates.theta
     found: list[Quantity] = []
     for response, parts in zip(design.responses, layout.responses, strict=True):
-        found += _linear("coefficient", response.name, response.predictors.X.names, theta, parts.beta)
+        found += _linear("coefficient", response, "eta", response.predictors.X, theta, parts.beta)
+        for name in response.family.predictors if response.family.outcome == "nominal" else ():
+            found += _linear("coefficient", response, name, response.predictors.X, theta, parts.family[name])
     for response, parts in zip(design.responses, layout.responses, strict=True):
-        for parameter in response.family.parameters:
+        for parameter in response.family.parameters if response.family.outcome != "nominal" else ():
             found += _family_parameter(response, parameter, theta, parts.family[parameter.name])
     for covariance in covariances(design, estimates):
         found += _variance_components(covariance)
@@ -83,30 +92,21 @@ def quantities(design: Design, estimates: Estimates) -> list[Quantity]:
 
 
 def _linear(
-    kind: Literal["coefficient", "family"], owner: str, names: tuple[str, ...], theta: np.ndarray, part: slice
+    kind: Kind, response: ResponseArrays, predictor: str, design: NamedMatrix, theta: np.ndarray, part: slice
 ) -> Iterator[Quantity]:
-    for index, name in enumerate(names, part.start):
-        yield Quantity(kind, owner, name, float(theta[index]), "free", slice(index, index + 1), np.ones(1))
+    label, entry = response.predictor_label(predictor), FORMULA * (kind == "family")
+    for index, name in enumerate(design.names, part.start):
+        name, place = f"{label}:{name}" if label else name, slice(index, index + 1)
+        yield Quantity(kind, response.name, name, float(theta[index]), "free", place, np.ones(1), entry)
 
 
 def _family_parameter(
     response: ResponseArrays, parameter: Parameter, theta: np.ndarray, part: slice
 ) -> Iterator[Quantity]:
     if design := response.predictors.parameter_designs.get(parameter.name):
-        scale = _SCALES.get(parameter.kind, "{}").format(parameter.name)
-        yield from _linear(
-            "family", response.name, tuple(f"{scale}:{name}" for name in design.names), theta, part
-        )
+        yield from _linear("family", response, parameter.name, design, theta, part)
         return
-    raw = theta[part]
-    values = parameter.constrain(raw, np)
-    if parameter.kind == "ordered":
-        jacobian = np.tril(np.ones((len(raw), 1)) * np.diff(values, prepend=values[0]))
-        jacobian[:, 0] = 1.0
-    else:
-        jacobian = np.diag(
-            {"positive": values, "unit": values * (1 - values), "free": np.ones_like(raw)}[parameter.kind]
-        )
+    values, jacobian = parameter.constrain(theta[part], np), parameter.jacobian(theta[part])
     labels = response.outcome_labels
     for index, (value, gradient) in enumerate(zip(values, jacobian, strict=True)):
         between = parameter.kind == "ordered" and len(labels) == len(values) + 1
@@ -144,13 +144,26 @@ def _variance_components(covariance: Covariance) -> Iterator[Quantity]:
                 pair, correlation = f"({labels[a]}, {labels[b]})", np.clip(G[a, b] / (sds[a] * sds[b]), -1, 1)
                 yield quantity(f"cov{pair}", G[a, b], "free", dG[a, b], "cov", (a, b))
                 gradient = dG[a, b] / (sds[a] * sds[b]) - correlation * (d_log_sds[a] + d_log_sds[b])
-                yield quantity(f"cor{pair}", correlation, "correlation", gradient, "cor", (a, b))
+                found = quantity(f"cor{pair}", correlation, "correlation", gradient, "cor", (a, b))
+                is_fixed = structure.rank(len(G)) == 1 and np.isfinite(correlation)
+                yield (
+                    found._replace(value=np.sign(found.value), gradient=np.zeros_like(gradient))
+                    if is_fixed
+                    else found
+                )
+    if (loadings := matrix.loadings) is not None:
+        gradients = loadings_jacobian(loadings, dG)
+        for factor, a in np.ndindex(loadings.T.shape):
+            name = f"loading({labels[a]}, {factor + 1})"
+            yield quantity(
+                name, float(loadings[a, factor]), "free", gradients[a, factor], "loading", (a, factor)
+            )
     if type(structure).named_parameters is not Structure.named_parameters:
         with jax.enable_x64(True):
-            values, gradients = to_host(_named(structure, matrix.theta, matrix.axes))
+            values, slopes = to_host(_named(structure, matrix.theta, matrix.axes))
         for name in sorted(values, key=lambda name: (len(name), name)):
             yield quantity(
-                name, values[name], "correlation" if structure.is_homogeneous else "free", gradients[name]
+                name, values[name], "correlation" if structure.is_homogeneous else "free", slopes[name]
             )
 
 

@@ -9,6 +9,7 @@ from jaxglmm import tolerances
 from jaxglmm.families.base import Family
 from jaxglmm.linalg.tracing import namespace
 from jaxglmm.posterior.conditional import Conditional, Expectation
+from jaxglmm.posterior.lines import Lines
 from jaxglmm.posterior.mode import Mode
 
 
@@ -22,9 +23,13 @@ def row_pulls(
 ) -> list[Any]:
     """For each response, how much each row still has to say of its eta: |d1| + |d2|, for one copy."""
     xp, pulls = namespace(mode.weights), []
-    responses = conditional.by_response(xp.abs(expectation.offset), xp.abs(mode.weights))
+    responses = conditional.by_response(expectation.offset, mode.weights)
     for (rows, d1, d2), unit in zip(responses, units, strict=True):
-        unit = xp.maximum(unit, 1.0)
+        if lines := rows.lines:
+            lines = Lines(xp.asarray(lines.scales))
+            d1, d2 = lines.gradient(xp.asarray(d1))[:, 0], lines.hessian(xp.asarray(d2))[:, 0, 0]
+            d1, d2 = d1 / lines.scales[0], d2 / lines.scales[0] ** 2
+        unit, d1, d2 = xp.maximum(unit, 1.0), xp.abs(xp.asarray(d1)), xp.abs(xp.asarray(d2))
         pulls.append((unit * d1 + unit**2 * d2) / xp.where(xp.asarray(rows.weights) > 0, rows.weights, 1.0))
     return pulls
 

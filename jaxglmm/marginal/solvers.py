@@ -37,6 +37,7 @@ class Request(NamedTuple):
     seed: int = 0
     needs_factor: str = ""  # what can only use the direct solver, if anything
     noise: Noise | None = None  # an earlier fit's, whose probes are to be used again
+    may_be_thin: bool = True  # false for a method that needs square roots of G
 
 
 class Solvers:

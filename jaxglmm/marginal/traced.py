@@ -47,12 +47,12 @@ class TracedProblem:
         return replace(self, marginal=replace(self.marginal, data=data))
 
     def parameters(self, theta: jax.Array) -> Parameters:
-        groups = zip(self.groups, self.axes, strict=True)
+        groups = zip(self.groups, self.axes, self.marginal.system.operator.shapes, strict=False)
         return Parameters(
             tuple(theta[start:stop] for start, stop in self.coefficient_parts),
             tuple(
-                differentiable_root(structure, theta[start:stop], axes)
-                for (structure, start, stop), axes in groups
+                differentiable_root(structure, theta[start:stop], axes, width)
+                for (structure, start, stop), axes, (_, width) in groups
             ),
         )
 

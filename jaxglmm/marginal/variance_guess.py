@@ -1,11 +1,12 @@
 """A rough G for each group, from the residuals of each response's GLM: the start, and the units."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxglmm import tolerances
-from jaxglmm.design.arrays import Design, Group
+from jaxglmm.design.arrays import Design, Group, Membership
 from jaxglmm.linalg.tools import qr_triangle
 from jaxglmm.marginal.glm import Glm, is_plain_normal
 
@@ -39,15 +40,21 @@ def guess_variances(design: Design, glms: list[Glm]) -> Guess:
     )
 
 
+def _by_predictor(design: Design, group: Group, glms: list[Glm]) -> Iterator[tuple[Membership, Glm]]:
+    for response, glm in zip(design.responses, glms, strict=True):
+        if membership := response.predictors.memberships.get(group.name):
+            yield from zip(
+                map(membership.along, np.eye(response.n_predictors)), (glm, *glm.others), strict=True
+            )
+
+
 def _unit_basis(design: Design, group: Group, glms: list[Glm]) -> np.ndarray:
     """The root of a G in which each dimension moves eta by the response's scale."""
     k = len(group.dimensions)
     triangles, counts = [], np.zeros(k)
-    for response, glm in zip(design.responses, glms, strict=True):
-        if group.name in response.predictors.memberships:
-            values = response.predictors.memberships[group.name].values
-            triangles.append(qr_triangle(values.reshape(-1, k)) / glm.scale)
-            counts += np.count_nonzero((values != 0).any(1), axis=0)
+    for membership, glm in _by_predictor(design, group, glms):
+        triangles.append(qr_triangle(membership.values.reshape(-1, k)) / glm.scale)
+        counts += np.count_nonzero((membership.values != 0).any(1), axis=0)
     upper = qr_triangle(np.vstack([*triangles, np.diag(counts == 0)]))
     lengths = np.linalg.norm(upper, axis=0)
     basis = np.diag(np.sqrt(np.maximum(counts, 1)) / lengths)
@@ -61,14 +68,12 @@ def _unit_basis(design: Design, group: Group, glms: list[Glm]) -> np.ndarray:
 
 def _one_way_variances(design: Design, group: Group, glms: list[Glm], basis: np.ndarray) -> np.ndarray:
     scores, informations = np.zeros((2, len(basis), len(group.levels)))
-    for response, glm in zip(design.responses, glms, strict=True):
-        if group.name in response.predictors.memberships:
-            membership = response.predictors.memberships[group.name]
-            levels, members = np.maximum(membership.levels.ravel(), 0), membership.levels.shape[1]
-            d1, weights = np.repeat(glm.d1, members), np.repeat(glm.weights, members)
-            for dimension, values in enumerate(basis.T @ membership.values.reshape(-1, len(basis)).T):
-                scores[dimension] += np.bincount(levels, d1 * values, len(group.levels))
-                informations[dimension] += np.bincount(levels, weights * values**2, len(group.levels))
+    for membership, glm in _by_predictor(design, group, glms):
+        levels, members = np.maximum(membership.levels.ravel(), 0), membership.levels.shape[1]
+        d1, weights = np.repeat(glm.d1, members), np.repeat(glm.weights, members)
+        for dimension, values in enumerate(basis.T @ membership.values.reshape(-1, len(basis)).T):
+            scores[dimension] += np.bincount(levels, d1 * values, len(group.levels))
+            informations[dimension] += np.bincount(levels, weights * values**2, len(group.levels))
     users = [
         response.family for response in design.responses if group.name in response.predictors.memberships
     ]

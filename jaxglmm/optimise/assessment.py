@@ -8,7 +8,7 @@ from jaxglmm import tolerances
 from jaxglmm.marginal.coordinates import Estimates
 from jaxglmm.marginal.method import Method
 from jaxglmm.marginal.methods import METHODS
-from jaxglmm.marginal.methods.ep import Propagation
+from jaxglmm.marginal.methods.ep import Propagation, why_not_ep
 from jaxglmm.marginal.methods.ep_omissions import omitted_score
 from jaxglmm.marginal.methods.quadrature import Quadrature, evaluations
 from jaxglmm.marginal.problem import Point
@@ -150,6 +150,8 @@ def _closer_score(ending: Ending) -> np.ndarray | None:
 
     if evaluations(problem) <= tolerances.QUADRATURE_JUDGES and (exact := by(Quadrature.of(problem))):
         return exact.score - point.score
+    if why_not_ep(problem):
+        return None
     ep = (
         ending.method
         if isinstance(ending.method, Propagation)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxglmm import tolerances
 from jaxglmm.marginal.methods import METHODS
-from jaxglmm.marginal.methods.ep import Propagation
+from jaxglmm.marginal.methods.ep import Propagation, why_not_ep
 from jaxglmm.marginal.methods.expansions import LaplaceLikelihood
 from jaxglmm.marginal.methods.fully_exponential import FullyExponential
 from jaxglmm.marginal.methods.monte_carlo import MonteCarlo, cost
@@ -70,13 +70,26 @@ def estimate_automatically(
             ending = best_ending(problem, chosen, start, is_close and near is None, watcher)
         return _Attempt(chosen, ending, assess(ending, limits=_MATERIAL))
 
+    def finished(chosen: _Attempt, reason: str) -> tuple[Options, Solution]:
+        solution = solution_of(chosen.ending, chosen.options, chosen.assessment, _MATERIAL)
+        return chosen.options, replace(solution, details=solution.details | {"choice": reason})
+
     with blas_threads_for(problem.ordering.n_dense):
+        # The paper's correction would be repeated for each of many loadings, and take far longer.
+        if (
+            any(problem.are_thin)
+            and not problem.is_exact
+            and evaluations(problem) <= tolerances.QUADRATURE_FITS
+        ):
+            exact = attempt(Quadrature.name, None)
+            if exact.has_answer:
+                return finished(
+                    exact, f"{Quadrature.name}, which is exact, ran because it is quick for few factors."
+                )
         paper = attempt(FullyExponential.name, None)
         if _no_method_would_differ(paper):
             return paper.options, solution_of(paper.ending, paper.options, paper.assessment)
-        chosen, reason = _choose(problem, paper, attempt)
-        solution = solution_of(chosen.ending, chosen.options, chosen.assessment, _MATERIAL)
-    return chosen.options, replace(solution, details=solution.details | {"choice": reason})
+        return finished(*_choose(problem, paper, attempt))
 
 
 def _no_method_would_differ(paper: _Attempt) -> bool:
@@ -110,14 +123,14 @@ def _choose(
             )
     if paper.error <= 1 and paper.ending.jacobian is not None:
         return paper, kept
-    ep = attempt(Propagation.name, paper)
+    ep = paper if why_not_ep(problem) else attempt(Propagation.name, paper)
     if ep.error >= near_miss and cost(problem) <= tolerances.MONTE_CARLO_FITS:
         exact = attempt(MonteCarlo.name, ep)
         if exact.has_answer:
             paper = _measured_against(paper, exact)
             reason = f"{MonteCarlo.name}, which is exact, ran because {paper.fault} and ep was in doubt."
             return (paper, kept) if paper.error <= 1 else (exact, reason)
-    if ep.has_answer and ep.error <= paper.error:
+    if ep is not paper and ep.has_answer and ep.error <= paper.error:
         return ep, f"{Propagation.name} ran because {paper.fault}."
     if paper.has_answer:
         return paper, f"{paper.options.method} was kept, as no closer method was both affordable and better."

@@ -87,7 +87,10 @@ def undetermined(ending: Ending, flat: np.ndarray) -> tuple[str, ...]:
     lacks_error = flat.any(1) & ~_moving(ending, ending.findings.limits)
     for response, parts in zip(problem.design.responses, problem.layout.responses, strict=True):
         others = parts.family | {"error covariance": parts.errors}
-        names += [f"the {name} of {response.name!r}" for name, part in others.items() if is_open[part].any()]
+        moved = [name for name, part in others.items() if is_open[part].any()]
+        if response.family.outcome == "nominal":
+            moved = [f"coefficients of the category {response.predictor_label(name)!r}" for name in moved]
+        names += [f"the {name} of {response.name!r}" for name in moved]
         names += [f"the coefficient {name!r}" for name in _coefficients(response, lacks_error[parts.beta])]
     caution = (
         f"The data do not determine {' and '.join(names)}: other values fit as well, and those concerned "
@@ -107,7 +110,13 @@ def refuse_start(problem: Problem, method: Method) -> NoReturn:
     mode = problem.marginal.laplace(conditional, None, 1.0).mode
     parts = conditional.by_response(mode.eta if np.isfinite(mode.log_density) else conditional.offset)
     for response, (likelihood, eta) in zip(problem.design.responses, parts, strict=True):
-        require_finite(response, likelihood, eta, likelihood.derivatives(4, eta), "near the effects' mode")
+        require_finite(
+            response,
+            likelihood,
+            eta,
+            likelihood.derivatives(3 if likelihood.lines else 4, eta),
+            "near the effects' mode",
+        )
     raise InputError(
         f"The E step of {method.name} fails at the starting values: the effects' posterior has no smooth "
         "mode. Look for extreme outliers, and check a family of your own with jaxglmm.check_family"

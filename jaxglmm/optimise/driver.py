@@ -44,9 +44,22 @@ def best_ending(
         return given
     cold = problem.cold
     ending = run_from(cold, theta=cold.coordinates.start, is_close=False)
+    for other in map(cold.guessed, range(1, cold.coordinates.n_starts if problem.design.groups else 1)):
+        mirrored = run_from(other, theta=other.coordinates.start, is_close=False)
+        if (
+            mirrored
+            and mirrored.converged
+            and (not ending or not ending.converged or _is_far_higher(mirrored, ending))
+        ):
+            cold, ending = other, mirrored
     if ending and ending.method.has_likelihood() and _may_be_local(ending, options):
         ending = _better(ending, run_from(cold, theta=_wider_start(cold, ending), is_close=False))
     return (_better(ending, given) if ending else given) or diagnosis.refuse_start(cold, methods[0])
+
+
+def _is_far_higher(first: Ending, second: Ending) -> bool:
+    """By more than methods differ, so that even one that maximises no likelihood can go by it."""
+    return first.point.loglik > second.point.loglik + 1
 
 
 def _wider_start(problem: Problem, ending: Ending) -> np.ndarray:

@@ -6,6 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from jaxglmm import tolerances
+from jaxglmm.design.arrays import Group, ResponseArrays
+from jaxglmm.marginal.matrices import Matrix
 from jaxglmm.marginal.method import Method
 from jaxglmm.marginal.problem import Point, Problem
 from jaxglmm.marginal.scales import Scales
@@ -90,19 +92,16 @@ class Equations(Objective):
         problem = self.problem
         if problem.is_exact or max(matrix.eigenvalues[-1] for matrix in point.matrices) < tolerances.GROWN:
             return None
-        for response, scale in zip(
-            problem.design.responses, problem.coordinates.origin.eta_scales, strict=True
+        coordinates = problem.coordinates
+        for response, eta_scale, lines in zip(
+            problem.design.responses, coordinates.origin.eta_scales, coordinates.lines, strict=True
         ):
-            added = np.zeros(len(point.matrices))
-            for index, (group, matrix) in enumerate(zip(problem.design.groups, point.matrices, strict=True)):
-                if not response.family.gaussian and (
-                    membership := response.predictors.memberships.get(group.name)
-                ):
-                    squares = np.square(membership.values @ (matrix.axes.basis @ matrix.eigenvectors)).sum(1)
-                    growth = np.average(squares, 0, response.weights) @ (matrix.eigenvalues - 1)
-                    added[index] = group.level_variance * growth
-            if added.sum() > self.method.largest_variance * max(scale, 1.0) ** 2:
-                return int(added.argmax())
+            scales = [eta_scale, *(lines.scales[1:] if lines else ())]
+            for predictor, scale in zip(np.eye(len(scales)), scales, strict=True):
+                groups = zip(problem.design.groups, point.matrices, strict=True)
+                added = np.array([_added_variance(response, predictor, *group) for group in groups])
+                if added.sum() > self.method.largest_variance * max(scale, 1.0) ** 2:
+                    return int(added.argmax())
         return None
 
     def reparametrised(self, point: Point) -> tuple["Equations", Point] | None:
@@ -121,3 +120,11 @@ class Equations(Objective):
             return None
         problem, point = self.problem.rotated(point, (None,) * len(point.matrices))
         return replace(self, problem=problem), point
+
+
+def _added_variance(response: ResponseArrays, predictor: np.ndarray, group: Group, matrix: Matrix) -> float:
+    membership = response.predictors.memberships.get(group.name)
+    if response.family.gaussian or membership is None:
+        return 0.0
+    squares = np.square(membership.along(predictor).values @ (matrix.axes.basis @ matrix.eigenvectors)).sum(1)
+    return group.level_variance * np.average(squares, 0, response.weights) @ (matrix.eigenvalues - 1)

@@ -65,6 +65,7 @@ class Options:
         """With an earlier fit's `details`, it ends with that fit's solver and probes."""
         is_normal = all(response.family.gaussian for response in design.responses)
         request = Request(self.solver, self.seed, "" if is_normal else self.needs_factor)
+        request = request._replace(may_be_thin=is_normal or not METHODS[self.method].kind.is_sampled)
         if details is not None and details.get("solver") == ITERATIVE:
             request = request._replace(solver=ITERATIVE, noise=Noise.among(details))
         elif details is not None and self.solver == AUTO:

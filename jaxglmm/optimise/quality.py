@@ -41,7 +41,7 @@ def measure(problem: Problem, point: Point, method: Method) -> Quality:
     expansion = expand(conditional, system, laplace, LAPLACE)
     mode, selected, A, effects = to_host((laplace.mode, laplace.selected, conditional.A, operator.effects))
     mean, d3, diagonal = to_host((expansion.mean, expansion.d3, expansion.diagonal))
-    rows = np.where(A != 0, selected.rows, 0.0)
+    rows = np.where(conditional.touches(A), selected.rows, 0.0)
     squares = rows * rows
 
     def by_effect(values: np.ndarray) -> np.ndarray:

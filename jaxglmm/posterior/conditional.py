@@ -1,16 +1,17 @@
 """The data's distribution given the effects, as a differentiable function of the parameters."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import field, replace
+from functools import partial
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxglmm.families.base import Family
+from jaxglmm.families.base import Family, directional_derivatives
 from jaxglmm.linalg.operator import Operator
 from jaxglmm.linalg.shapes import (
     Coefficients,
@@ -22,6 +23,7 @@ from jaxglmm.linalg.shapes import (
     Square,
 )
 from jaxglmm.linalg.tools import pytree, short_sum, static
+from jaxglmm.posterior.lines import Lines
 from jaxglmm.posterior.residual_covariance import ErrorBlocks
 from jaxglmm.tiers import kernel
 
@@ -35,25 +37,94 @@ class Parameters(NamedTuple):
 
 @pytree
 class Likelihood:
-    """One response's rows, as a function of eta alone."""
+    """One response's rows, as a function of eta alone. With several predictors, that of their lines."""
 
     family: Family = static()
     varying: tuple[str, ...] = static()  # the parameters that have a value for each row
     y: PerResponseRow
     weights: PerResponseRow
     columns: Values
-    parameters: Values
+    parameters: Values  # but for those that are predictors
+    lines: Lines | None = None
+
+    @property
+    def n_lines(self) -> int:
+        return len(self.y) * (len(self.lines) if self.lines else 1)
 
     def unweighted(self, order: int, eta: PerResponseRow) -> tuple[PerResponseRow, ...]:
         """The rows' log-likelihoods and their first `order` derivatives, as in equation (7)."""
-        values = self.columns | self.parameters
-        axes = {name: 0 if name in self.columns or name in self.varying else None for name in values}
-        return jax.vmap(lambda *row: self.family.derivatives(order, *row), (0, 0, axes))(self.y, eta, values)
+        if (lines := self.lines) is None:
+            return self._by_row(lambda *row: self.family.derivatives(order, *row), eta)
+
+        def of_row(y: jax.Array, at: jax.Array, values: Values) -> tuple[jax.Array, ...]:
+            along = partial(self.family.along, order, y, at * lines.scales, values=values)
+            return jax.vmap(along)(lines.directions(order) * lines.scales)
+
+        by_order = self._by_row(of_row, lines.predictors(eta))
+        return tuple(lines.shares(directional, order) for order, directional in enumerate(by_order))
 
     def derivatives(self, order: int, eta: PerResponseRow) -> tuple[PerResponseRow, ...]:
-        return tuple(self.weights * derivative for derivative in self.unweighted(order, eta))
+        return tuple(self._weighted(derivative) for derivative in self.unweighted(order, eta))
+
+    def expansion(self, eta: PerResponseRow, leverage: PerResponseRow) -> tuple[PerResponseRow, ...]:
+        """d1, d2, d3 and d4 h. On lines the last is the Hessian of tr(h d2), with h held still."""
+        if (lines := self.lines) is None:
+            _, *lower, d4 = self.derivatives(4, eta)
+            return *lower, d4 * leverage
+        family, directions = self.family, lines.directions(2) * lines.scales
+
+        def of_row(y: jax.Array, given: tuple[jax.Array, jax.Array], values: Values) -> jax.Array:
+            at, weights = given
+
+            def trace(raw: jax.Array) -> jax.Array:
+                return weights @ jax.vmap(lambda direction: family.along(2, y, raw, direction, values)[2])(
+                    directions
+                )
+
+            along = partial(
+                directional_derivatives, trace, 2, at * lines.scales, is_forward=family.is_builtin
+            )
+            return jax.vmap(along)(directions)[2]
+
+        directional = self._by_row(of_row, (lines.predictors(eta), lines.leverage_weights(leverage)))
+        return *self.derivatives(3, eta)[1:], self._weighted(lines.shares(directional, 2))
+
+    def given(self, eta: Any) -> tuple[Any, Values]:
+        """Eta itself, and the values that are no parameters here: the columns and the other predictors."""
+        if self.lines is None:
+            return eta, self.columns
+        raw = self.lines.split(eta)
+        return raw[0], self.columns | self.family.predicted(raw)
+
+    def row_scores(self, eta: PerResponseRow) -> Values:
+        """Each row's derivative in the family's parameters, with the rows last."""
+
+        def loglik(parameters: Values, y: jax.Array, eta: Scalar, others: Values) -> jax.Array:
+            return self.family.derivatives(0, y, eta, others | parameters)[0]
+
+        axes = {name: 0 if name in self.varying else None for name in self.parameters}
+        return (
+            jax.vmap(jax.grad(loglik), (axes, 0, 0, 0), -1)(self.parameters, self.y, *self.given(eta))
+            if axes
+            else {}
+        )
+
+    def summed_scores(self, integrals: Values, mass: jax.Array) -> Values:
+        """The parameters' scores, from each row's integrals of `row_scores` and of one."""
+        scores = {name: total * self.weights / mass for name, total in integrals.items()}
+        return {name: rows if name in self.varying else rows.sum(-1) for name, rows in scores.items()}
+
+    def _by_row(self, function: Callable[..., Any], at: Any) -> Any:
+        values = self.columns | self.parameters
+        axes = {name: 0 if name in self.columns or name in self.varying else None for name in values}
+        return jax.vmap(function, (0, 0, axes))(self.y, at, values)
+
+    def _weighted(self, on_lines: PerResponseRow) -> PerResponseRow:
+        return (jnp.tile(self.weights, len(self.lines)) if self.lines else self.weights) * on_lines
 
     def head(self, n_rows: int) -> "Likelihood":
+        if n_rows == self.n_lines:
+            return self
         y, weights, columns = jax.tree.map(lambda array: array[:n_rows], (self.y, self.weights, self.columns))
         varying = {name: self.parameters[name][:n_rows] for name in self.varying}
         return replace(self, y=y, weights=weights, columns=columns, parameters=self.parameters | varying)
@@ -71,27 +142,51 @@ class Rows:
     columns: Values
     parameter_designs: Values
     errors: ErrorBlocks | None
+    parameter_offsets: Values = field(default_factory=dict)
+    lines: Lines | None = None
+
+    @property
+    def n_lines(self) -> int:
+        return len(self.y) * (len(self.lines) if self.lines else 1)
 
     def fixed_part(self, coefficients: jax.Array) -> jax.Array:
-        return self.offset + self.X @ coefficients[: self.X.shape[1]]
+        eta = self.offset + self.X @ coefficients[: self.X.shape[1]]
+        if self.lines is None:
+            return eta
+        raw = self._raw_parameters(coefficients)
+        return (self.lines.mixing @ jnp.stack([eta, *(raw[name] for name in self.family.predictors)])).ravel()
 
     def after_beta(self, coefficients: jax.Array) -> jax.Array:
         return coefficients[self.X.shape[1] :]
 
     def whitened_design(self, coefficients: jax.Array) -> jax.Array:
+        """X on the lines, after any whitening."""
+        if self.lines is not None:
+            return (self.lines.mixing[:, 0, None, None] * self.X).reshape(self.n_lines, self.X.shape[1])
         if self.errors is None:
             return self.X
         return self.errors.whiten(self.errors.whiteners(self.after_beta(coefficients)), self.X.T).T
 
     def likelihood(self, coefficients: jax.Array) -> Likelihood:
-        parameters, rest = {}, self.after_beta(coefficients)
+        family, raw = self.family, self._raw_parameters(coefficients)
+        parameters = {
+            own.name: own.constrain(raw[own.name])
+            for own in family.parameters
+            if own.name not in family.predictors
+        }
+        varying = tuple(sorted(self.parameter_designs.keys() & parameters.keys()))
+        return Likelihood(family, varying, self.y, self.weights, self.columns, parameters, self.lines)
+
+    def _raw_parameters(self, coefficients: jax.Array) -> Values:
+        raw, rest = {}, self.after_beta(coefficients)
         for parameter in self.family.parameters:
-            design = self.parameter_designs.get(parameter.name)
-            size = prod(parameter.shape) if design is None else design.shape[1]
-            raw = rest[:size].reshape(parameter.shape) if design is None else design @ rest[:size]
-            parameters[parameter.name], rest = parameter.constrain(raw), rest[size:]
-        varying = tuple(sorted(self.parameter_designs))
-        return Likelihood(self.family, varying, self.y, self.weights, self.columns, parameters)
+            name, design = parameter.name, self.parameter_designs.get(parameter.name)
+            size = prod(parameter.raw_shape) if design is None else design.shape[1]
+            raw[name] = rest[:size].reshape(parameter.raw_shape) if design is None else design @ rest[:size]
+            if name in self.parameter_offsets:
+                raw[name] += self.parameter_offsets[name]
+            rest = rest[size:]
+        return raw
 
 
 class Data(NamedTuple):
@@ -112,12 +207,24 @@ class Conditional:
         """Each response's likelihood, with its part of the arrays' last axis."""
         start = 0
         for likelihood in self.likelihoods:
-            rows = slice(start, start := start + len(likelihood.y))
+            rows = slice(start, start := start + likelihood.n_lines)
             yield likelihood, *(array[..., rows] for array in arrays)
 
     def derivatives(self, order: int, eta: PerRow) -> tuple[jax.Array, ...]:
         parts = [likelihood.derivatives(order, part) for likelihood, part in self.by_response(eta)]
         return tuple(jnp.concatenate(derivative) for derivative in zip(*parts, strict=True))
+
+    def expansion(self, eta: PerRow, leverage: PerRow) -> tuple[jax.Array, ...]:
+        parts = [likelihood.expansion(*own) for likelihood, *own in self.by_response(eta, leverage)]
+        return tuple(jnp.concatenate(derivative) for derivative in zip(*parts, strict=True))
+
+    def touches(self, A: np.ndarray) -> np.ndarray:
+        """Where A is not zero, on all lines of a row if it is on any."""
+        parts = []
+        for likelihood, part in self.by_response(A != 0):
+            count = likelihood.n_lines // len(likelihood.y)
+            parts.append(part if count == 1 else np.tile(part.reshape(len(A), count, -1).any(1), count))
+        return np.hstack(parts)
 
     def eta(self, operator: Operator, effects: PerEffect) -> PerRow:
         return self.offset + operator.times(self.A, effects)
@@ -144,7 +251,7 @@ class Expectation(NamedTuple):
 @kernel
 def condition(data: Data, parameters: Parameters) -> Conditional:
     """The paper's f(y | b) of equation (1), at these parameters."""
-    n_rows = sum(len(rows.y) for rows in data.responses)
+    n_rows = sum(rows.n_lines for rows in data.responses)
     by_group = [
         short_sum(values[:, :, None] * root[:, :, None], 1).reshape(-1, n_rows)
         for values, root in zip(data.Z, parameters.roots, strict=True)
@@ -152,7 +259,7 @@ def condition(data: Data, parameters: Parameters) -> Conditional:
     unwhitened = jnp.concatenate(by_group) if by_group else jnp.zeros((1, n_rows))
     likelihoods, offsets, parts, log_jacobian, start = [], [], [], jnp.zeros(()), 0
     for rows, coefficients in zip(data.responses, parameters.coefficients, strict=True):
-        offset, A = rows.fixed_part(coefficients), unwhitened[:, start : (start := start + len(rows.y))]
+        offset, A = rows.fixed_part(coefficients), unwhitened[:, start : (start := start + rows.n_lines)]
         if rows.errors is not None:
             whiteners = rows.errors.whiteners(rows.after_beta(coefficients))
             offset, A = rows.errors.whiten(whiteners, offset), rows.errors.whiten(whiteners, A)

@@ -48,7 +48,7 @@ class Expansion(NamedTuple):
 def expand(conditional: Conditional, system: System, laplace: Laplace, terms: Terms) -> Expansion:
     """The trace correction to the mean, equation (15), in closed form: delta = V A' (d3 h) / 2."""
     (mode, factor, selected), A = laplace, conditional.A
-    _, d1, d2, d3, d4 = conditional.derivatives(4, mode.eta)
+    d1, d2, d3, d4h = conditional.expansion(mode.eta, selected.leverage)
     skew = terms.delta * 0.5 * d3 * selected.leverage
     # A' d1 - u is zero at the exact mode. With it, the solve also takes the last Newton step, which the
     # gradient in a singular G needs: there u is smaller than any tolerance.
@@ -61,7 +61,7 @@ def expand(conditional: Conditional, system: System, laplace: Laplace, terms: Te
         + d2 * selected.rows
     )
     moments = Moments(A_score, terms.delta_squared * shift**2, selected.blocks)
-    diagonal = d4 * selected.leverage + 2 * d3 * shift
+    diagonal = d4h + 2 * d3 * shift
     return Expansion(mode.effects + delta, shift, d1 + d1_correction, d3, diagonal, moments)
 
 

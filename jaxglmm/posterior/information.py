@@ -21,7 +21,7 @@ from jaxglmm.linalg.shapes import (
     Square,
 )
 from jaxglmm.linalg.system import System
-from jaxglmm.linalg.tools import short_sum
+from jaxglmm.linalg.tools import peel, short_sum
 from jaxglmm.posterior.conditional import Conditional, Rows
 from jaxglmm.posterior.mode import Laplace
 from jaxglmm.tiers import kernel
@@ -45,10 +45,13 @@ def given_effects(rows: Rows, coefficients: Coefficients, random_part: PerRespon
     if rows.errors is not None:
         whiteners = rows.errors.whiteners(rest)
         X, fixed_part = rows.errors.whiten(whiteners, X.T).T, rows.errors.whiten(whiteners, fixed_part)
-    eta = fixed_part + random_part
+    X, eta = rows.whitened_design(coefficients) if rows.lines else X, fixed_part + random_part
 
     def derivatives(order: int, rest: jax.Array) -> tuple[jax.Array, ...]:
-        return rows.likelihood(jnp.concatenate([beta, rest])).derivatives(order, eta)
+        moved = jnp.concatenate([beta, rest])
+        return rows.likelihood(moved).derivatives(
+            order, rows.fixed_part(moved) + random_part if rows.lines else eta
+        )
 
     d0, d1, d2 = derivatives(2, rest)
     rest_score, rest_information, rest_coupling = (
@@ -88,12 +91,15 @@ def average_information(
     mean: PerEffect,
     responses: Sequence[tuple[jax.Array, jax.Array]],
     directions: Sequence[jax.Array],
+    Z: Sequence[jax.Array],
+    unspanned: Sequence[jax.Array | None],
 ) -> Square:
     """For the responses' coefficients, then the groups' parameters.
 
     `responses` holds each one's `information` and `coupling`. `directions` holds, for each group,
     L^-1 dG L^-T for every parameter of every group, so that Z dG Z' d1 is A times it times u.
     For u it takes the posterior `mean`, which unlike the mode is exact even where L is nearly zero.
+    If some L is thin, `unspanned` holds the rest of each dL, whose variate is Z dL u. Else `Z` is empty.
     """
     weights = laplace.mode.weights[:, None]
     moves = [
@@ -101,6 +107,11 @@ def average_information(
         for direction, effects in zip(directions, system.operator.split(mean), strict=True)
     ]
     variates = system.operator.times(A, jnp.concatenate(moves)) / jnp.sqrt(2)
+    at_slots = system.operator.at_slots(mean) if Z else jnp.zeros(0)
+    for values, changes, (_, width) in zip(Z, unspanned, system.operator.shapes, strict=False):
+        effects, at_slots = peel(at_slots, (len(values), width))
+        if changes is not None:
+            variates += jnp.einsum("mki,mri,krp->ip", values, effects, changes)
     informations, couplings = zip(*responses, strict=True)
     by_response = _stack_diagonally(informations)
     coupling = jnp.concatenate([_stack_diagonally(couplings), weights * variates], axis=1)

@@ -1,5 +1,6 @@
 """Expectation propagation: each row's likelihood is replaced by a normal site in its eta."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,8 @@ from jaxglmm.linalg.shapes import (
 from jaxglmm.linalg.system import Factor, SelectedInverse, System
 from jaxglmm.linalg.tools import add_at
 from jaxglmm.posterior.conditional import Conditional, Expectation, Likelihood, Values
+from jaxglmm.posterior.joint_sites import Match, Rule, match_jointly
+from jaxglmm.posterior.lines import lower_roots
 from jaxglmm.posterior.mode import Mode, gradient
 from jaxglmm.tiers import kernel
 
@@ -30,14 +33,6 @@ class Sites(NamedTuple):
         return Sites(eta, self.slope - self.precision * (eta - self.centre), self.precision)
 
 
-class Rule(NamedTuple):
-    """Gauss-Hermite quadrature for a standard normal, padded so that all rules share one kernel."""
-
-    nodes: jax.Array
-    log_weights: jax.Array
-    size: int | None  # None for no padding: reverse mode needs a loop of fixed length
-
-
 class Sweep(NamedTuple):
     mean: PerEffect  # E[u] under the current sites
     current: Sites  # re-centred on the posterior mean of eta
@@ -45,13 +40,6 @@ class Sweep(NamedTuple):
     mismatch: Scalar  # of all rows' moments, in standard deviations; zero at the fixed point
     loglik: Scalar
     expectation: Expectation
-
-
-class _Match(NamedTuple):
-    slope_change: jax.Array
-    precision_change: jax.Array
-    squared_mismatch: jax.Array
-    log_mass: jax.Array
 
 
 @kernel
@@ -72,7 +60,7 @@ def sweep(
     selected: SelectedInverse,
     sites: Sites,
     guess: PerEffect,
-    rule: Rule,
+    rules: Sequence[Rule],
 ) -> Sweep:
     """Match every row's moments at once. `factor` is that of the sites' precisions."""
 
@@ -84,7 +72,11 @@ def sweep(
     current = centred_on(mean)
     responses = conditional.by_response(*current, selected.leverage)
     matches, family_scores = zip(
-        *(_match(rows, Sites(*site), h, rule) for rows, *site, h in responses), strict=True
+        *(
+            _match(rows, Sites(*site), h, rule)
+            for (rows, *site, h), rule in zip(responses, rules, strict=True)
+        ),
+        strict=True,
     )
     match = jax.tree.map(lambda *parts: jnp.concatenate(parts), *matches)
 
@@ -105,32 +97,23 @@ def restored_moments(
     levels: Int[jax.Array, "members rows"],
     touches: Bool[jax.Array, "members rows"],
     slopes: Float[jax.Array, "members rows"],
-    sds: Float[jax.Array, "members rows"],
+    variances: Float[jax.Array, "members rows"],
     like: Float[jax.Array, " levels"],
     outer: Rule,
-    inner: Rule,
+    inner: Sequence[Rule],
 ) -> Float[jax.Array, "2 levels"]:
     """E[z] and E[z^2] of each level's standardised effect, if its rows had their likelihoods for sites.
 
-    Given z, a row's eta is normal about centre + slope z, with these `sds`.
+    Given z, a row's eta is normal about centre + slope z, with these `variances`.
     """
-    weights = jnp.concatenate([likelihood.weights for likelihood in conditional.likelihoods])
-    copies, (reference,) = jnp.maximum(weights, 1.0), conditional.derivatives(0, sites.centre)
-
-    def over_site(move: PerRow) -> PerRow:
-        excess = conditional.derivatives(0, sites.centre + move)[0] - reference
-        return (excess - move * (sites.slope - 0.5 * sites.precision * move)) / copies
 
     def add_outer(node: int, sums: tuple) -> tuple:
         z, (log_total, moments) = outer.nodes[node], sums
-
-        def add_inner(node: int, mass: jax.Array) -> jax.Array:
-            return mass + jnp.exp(
-                inner.log_weights[node] + jax.vmap(over_site)(slopes * z + sds * inner.nodes[node])
-            )
-
-        mass = lax.fori_loop(0, inner.size, add_inner, jnp.zeros_like(slopes))
-        by_row = jnp.where(touches, copies * jnp.log(mass + jnp.finfo(float).tiny), 0.0)
+        responses = zip(conditional.by_response(*sites, slopes * z, variances), inner, strict=True)
+        masses = [
+            _log_mass(rows, Sites(*site), shift, rest, rule) for (rows, *site, shift, rest), rule in responses
+        ]
+        by_row = jnp.where(touches, jnp.hstack(masses), 0.0)
         log_weight = outer.log_weights[node] + add_at(jnp.zeros_like(like), levels, by_row)
         log_total = jnp.logaddexp(log_total, log_weight)
         return log_total, moments + jnp.exp(log_weight - log_total) * (
@@ -142,12 +125,43 @@ def restored_moments(
     )[1]
 
 
-def _match(likelihood: Likelihood, sites: Sites, variance: jax.Array, rule: Rule) -> tuple[_Match, Values]:
+def _log_mass(
+    likelihood: Likelihood, sites: Sites, shifts: jax.Array, variances: jax.Array, rule: Rule
+) -> jax.Array:
+    """Of each row's likelihood over its site, for each member's normal distribution of eta."""
+    lines, copies = likelihood.lines, jnp.maximum(likelihood.weights, 1.0)
+    (reference,) = likelihood.derivatives(0, sites.centre)
+
+    def of_member(shift: jax.Array, variance: jax.Array) -> jax.Array:
+        root = lower_roots(lines.covariance(variance)) if lines else jnp.sqrt(variance)
+
+        def add_node(number: int, mass: jax.Array) -> jax.Array:
+            if lines:
+                node, log_weight = rule.product_node(number, lines.size)
+                move = shift + lines.of_moves(root @ node)
+            else:
+                move, log_weight = shift + root * rule.nodes[number], rule.log_weights[number]
+            excess = likelihood.derivatives(0, sites.centre + move)[0] - reference
+            excess -= move * (sites.slope - 0.5 * sites.precision * move)
+            return mass + jnp.exp(log_weight + (lines.split(excess).sum(0) if lines else excess) / copies)
+
+        count = rule.length**lines.size if lines else rule.length
+        log_mass = copies * jnp.log(
+            lax.fori_loop(0, count, add_node, jnp.zeros_like(copies)) + jnp.finfo(float).tiny
+        )
+        return jnp.pad(log_mass, (0, len(shift) - len(copies)))
+
+    return jax.vmap(of_member)(shifts, variances)
+
+
+def _match(likelihood: Likelihood, sites: Sites, variance: jax.Array, rule: Rule) -> tuple[Match, Values]:
     """The tilted distribution is the posterior marginal of eta times exp(g), g = log-likelihood - site.
 
     Nodes on the marginal, not on the cavity, stay on a narrow likelihood. Moments come from g' and g''
     by Stein's lemma, which needs no difference of precisions and so holds as the variance goes to zero.
     """
+    if likelihood.lines:
+        return match_jointly(likelihood, likelihood.lines, sites, variance, rule)
     # A row of weight three is three equal sites. At a weight of one, derivatives are those towards zero.
     copies = jnp.where(likelihood.weights > 1, likelihood.weights, 1.0)
     power, slope, precision = likelihood.weights / copies, sites.slope / copies, sites.precision / copies
@@ -160,14 +174,13 @@ def _match(likelihood: Likelihood, sites: Sites, variance: jax.Array, rule: Rule
         d0, d1, d2 = (power * d for d in likelihood.unweighted(2, sites.centre + offset))
         term = jnp.exp(rule.log_weights[node] + d0 - reference - offset * (slope - 0.5 * precision * offset))
         g1 = d1 - slope + precision * offset
-        values = (1.0, g1, d2 + precision + g1**2, _row_scores(likelihood, sites.centre + offset))
+        values = (1.0, g1, d2 + precision + g1**2, likelihood.row_scores(sites.centre + offset))
         return jax.tree.map(lambda total, value: total + jnp.where(term > 0, term * value, 0.0), sums, values)
 
     zeros = jnp.zeros_like(sd)
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(_row_scores, likelihood, zeros))
-    size = len(rule.nodes) if rule.size is None else rule.size
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(likelihood.row_scores, zeros))
     mass, first, second, row_scores = lax.fori_loop(
-        0, size, jax.checkpoint(add_node), (zeros, zeros, zeros, nothing)
+        0, rule.length, jax.checkpoint(add_node), (zeros, zeros, zeros, nothing)
     )
     pull = first / mass
     squeeze = pull**2 - second / mass
@@ -178,20 +191,5 @@ def _match(likelihood: Likelihood, sites: Sites, variance: jax.Array, rule: Rule
     # Where eta has no variance the sites still carry the score, so their error still counts.
     spread = jnp.maximum(variance, power.sum() / jnp.abs(curvature).sum())
     squared_mismatch = copies * (spread * pull**2 + 0.5 * (spread * squeeze) ** 2)
-    scores = {name: total * likelihood.weights / mass for name, total in row_scores.items()}
-    scores = {name: rows if name in likelihood.varying else rows.sum(-1) for name, rows in scores.items()}
-    return _Match(step * pull, step * squeeze, squared_mismatch, copies * (reference + jnp.log(mass))), scores
-
-
-def _row_scores(likelihood: Likelihood, eta: PerRow) -> Values:
-    """Each row's derivative in the family's parameters, with the rows last."""
-
-    def loglik(parameters: Values, y: jax.Array, eta: PerRow, columns: Values) -> jax.Array:
-        return likelihood.family.derivatives(0, y, eta, columns | parameters)[0]
-
-    axes = {name: 0 if name in likelihood.varying else None for name in likelihood.parameters}
-    if not axes:
-        return {}
-    return jax.vmap(jax.grad(loglik), (axes, 0, 0, 0), -1)(
-        likelihood.parameters, likelihood.y, eta, likelihood.columns
-    )
+    scores = likelihood.summed_scores(row_scores, mass)
+    return Match(step * pull, step * squeeze, squared_mismatch, copies * (reference + jnp.log(mass))), scores

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxglmm import tolerances
-from jaxglmm.marginal.quantities import ENDS, Quantity
+from jaxglmm.marginal.quantities import Quantity, ends
 from jaxglmm.optimise.solution import Solution
 
 
@@ -32,7 +32,7 @@ def limit_side(quantity: Quantity, limits: np.ndarray) -> int:
 def at_its_limit(quantity: Quantity, limits: np.ndarray) -> Quantity:
     """With the end of its range for a value, if the fit stopped on its way there."""
     side = limit_side(quantity, limits)
-    return quantity._replace(value=ENDS[quantity.range][side > 0]) if side else quantity
+    return quantity._replace(value=ends(quantity.range)[side > 0]) if side else quantity
 
 
 def is_undetermined(gradient: np.ndarray, flat_rows: np.ndarray) -> np.ndarray:
@@ -41,6 +41,12 @@ def is_undetermined(gradient: np.ndarray, flat_rows: np.ndarray) -> np.ndarray:
         np.abs(gradient @ flat_rows) > tolerances.UNDETERMINED * (np.abs(gradient) @ np.abs(flat_rows)),
         axis=-1,
     )
+
+
+def is_held(quantity: Quantity, solution: Solution) -> bool:
+    """Whether the model itself fixes it. A zero may instead be an estimate on a boundary."""
+    is_built_in = quantity.value != 0 or quantity.entry == "loading" or not solution.boundaries
+    return not quantity.gradient.any() and is_built_in
 
 
 def standard_error(quantity: Quantity, solution: Solution) -> float:

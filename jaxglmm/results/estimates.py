@@ -1,13 +1,15 @@
 """A fit's estimates as labelled tables, and its criteria."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxglmm.marginal.layout import Layout
-from jaxglmm.marginal.quantities import Covariance, Kind, Quantity, errors_name
+from jaxglmm import tolerances
+from jaxglmm.marginal.quantities import FORMULA, Covariance, Kind, Quantity, errors_name
 from jaxglmm.results.determined import standard_error
+from jaxglmm.results.names import labels
 from jaxglmm.results.record import Record
 
 
@@ -22,18 +24,32 @@ def standard_errors(fit: Record, kind: Kind) -> pd.Series:
     return pd.Series(errors, _index(fit, chosen), float, "se")
 
 
-def coefficient_covariance(fit: Record) -> np.ndarray:
-    """With the directions that the data do not determine held fixed."""
-    is_beta = Layout(fit.design).is_beta
-    return fit.solution.covariance[np.ix_(is_beta, is_beta)]
+class Coefficients(NamedTuple):
+    """The fixed effects, and then the coefficients of the parameters' formulas."""
+
+    labels: list[str]
+    n_fixed: int
+    places: np.ndarray  # in theta
+    values: np.ndarray
+    covariance: np.ndarray  # with the directions that the data do not determine held fixed
+    flat: np.ndarray  # their part of each such direction
+
+
+def coefficients(fit: Record) -> Coefficients:
+    named = zip(labels(fit.design, fit.quantities), fit.quantities, strict=True)
+    chosen = {label: q for label, q in named if q.kind == "coefficient" or q.entry == FORMULA}
+    places, solution = np.array([q.part.start for q in chosen.values()], dtype=int), fit.solution
+    values = np.array([quantity.value for quantity in chosen.values()], dtype=float)
+    covariance, n_fixed = solution.covariance[np.ix_(places, places)], len(_of_kind(fit, "coefficient"))
+    return Coefficients(list(chosen), n_fixed, places, values, covariance, solution.flat[places])
 
 
 def vcov(fit: Record) -> pd.DataFrame:
     """NaN for a coefficient that has no standard error."""
     errors = standard_errors(fit, "coefficient")
     is_known = errors.notna().to_numpy()
-    matrix = np.where(np.outer(is_known, is_known), coefficient_covariance(fit), np.nan)
-    return pd.DataFrame(matrix, errors.index, errors.index)
+    matrix = coefficients(fit).covariance[: len(errors), : len(errors)]
+    return pd.DataFrame(np.where(np.outer(is_known, is_known), matrix, np.nan), errors.index, errors.index)
 
 
 def variance_components(fit: Record) -> pd.DataFrame:
@@ -59,6 +75,36 @@ def effects(fit: Record) -> dict[str, pd.DataFrame]:
 def effect_errors(fit: Record) -> dict[str, pd.DataFrame]:
     variances = [np.einsum("jaa->ja", blocks) for blocks in fit.solution.effect_covariances]
     return _by_level(fit, [np.sqrt(np.where(variance >= 0, variance, np.nan)) for variance in variances])
+
+
+def loadings(fit: Record) -> dict[str, pd.DataFrame]:
+    return {
+        covariance.owner: pd.DataFrame(
+            found, list(covariance.labels), pd.RangeIndex(1, found.shape[1] + 1, name="factor")
+        )
+        for covariance in fit.covariances
+        if (found := covariance.matrix.loadings) is not None
+    }
+
+
+def scores(fit: Record) -> dict[str, pd.DataFrame]:
+    """With b = loadings f. A factor without loadings keeps its prior, of mean zero and variance one."""
+    tables, found, solution = loadings(fit), {}, fit.solution
+    for group, means, variances in zip(
+        fit.design.groups, solution.effects, solution.effect_covariances, strict=True
+    ):
+        if (table := tables.get(group.name)) is not None:
+            sds = np.linalg.norm(table, axis=1)
+            units = 1 / np.where(sds > 0, sds, 1.0)
+            inverse = (
+                np.linalg.pinv(table.to_numpy() * units[:, None], rcond=tolerances.SINGULAR**0.5) * units
+            )
+            unseen = 1 - np.diag(inverse @ table.to_numpy())
+            variance = np.einsum("fa,jab,fb->jf", inverse, variances, inverse) + unseen * group.level_variance
+            columns = pd.MultiIndex.from_product([["estimate", "se"], table.columns])
+            errors = np.sqrt(np.where(variance >= 0, variance, np.nan))
+            found[group.name] = pd.DataFrame(np.hstack([means @ inverse.T, errors]), group.levels, columns)
+    return found
 
 
 def n_params(fit: Record) -> int:

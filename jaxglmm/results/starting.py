@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.problem import Problem
-from jaxglmm.marginal.quantities import ENDS, Quantity, quantities
-from jaxglmm.results.inference.parameters import choose, labels
+from jaxglmm.marginal.quantities import Quantity, ends, quantities
 from jaxglmm.results.inference.penalty import Gauge
+from jaxglmm.results.names import choose, labels
 
 _STEPS = 200  # of Gauss-Newton; a variance that is far off moves by a bounded factor in each
 _MATCHED = 1e-6  # in units of theta
@@ -75,7 +75,7 @@ def _by_label(
 
 
 def _checked(name: str, value: Any, gauge: Gauge) -> float:
-    low, high = ENDS[gauge.quantity.range]
+    low, high = ends(gauge.quantity.range)
     if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not low < float(value) < high:
         raise InputError(f"start[{name!r}] must be a number above {low:g} and below {high:g}, not {value!r}.")
     return float(gauge.scale.forward(float(value)))

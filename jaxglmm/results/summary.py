@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxglmm.design.arrays import ResponseArrays
-from jaxglmm.marginal.quantities import Covariance, Kind
+from jaxglmm.marginal.quantities import FORMULA, Covariance, Quantity
 from jaxglmm.results import estimates
-from jaxglmm.results.determined import standard_error
+from jaxglmm.results.determined import is_held, standard_error
 from jaxglmm.results.record import Record
 
 _WIDTH = 100
@@ -45,9 +45,7 @@ def summarise(fit: Record) -> Summary:
         and estimates.standard_errors(fit, "coefficient").notna().any()
     ):
         notes.append("With few levels, z tests are optimistic: contrast() gives Satterthwaite's t tests.")
-    tables = [
-        table for table in (_random_effects(fit), _fixed_effects(fit), _family_parameters(fit)) if table.rows
-    ]
+    tables = [table for table in (_random_effects(fit), *_loadings(fit), *_estimates(fit)) if table.rows]
     blocks: list[_Table | list[str]] = [alarm, _heading(fit), _criteria(fit), *tables, notes]
     summary = Summary("\n\n".join(_as_text(block) for block in blocks if block))
     summary._html = "\n".join(_as_html(block, block is alarm) for block in blocks if block)
@@ -72,10 +70,13 @@ def _heading(fit: Record) -> list[str]:
         lines.append(f"Method: {details['choice']}")
     for response in design.responses:
         prefix = f"{response.name}: " if len(design.responses) > 1 else "Formula: "
+        specification = fit.encoder.recipes[response.name].specification
+        lines.append(prefix + (specification.formula or "(from arrays)"))
         lines += [
-            prefix + (fit.encoder.formulas[response.name] or "(from arrays)"),
-            "  " + _describe(response),
+            f"  {response.predictor_label(name)} {text.strip()}"
+            for name, text in specification.parameter_formulas.items()
         ]
+        lines.append("  " + _describe(response))
     if design.groups:
         lines.append(
             "Groups: " + "; ".join(f"{group.name}, {len(group.levels):,}" for group in design.groups)
@@ -98,6 +99,8 @@ def _describe(response: ResponseArrays) -> str:
     parts = [f"Family: {family.name}" + (f" ({family.link})" if family.link else "")]
     if family.outcome == "binary" and response.outcome_labels:
         parts.append(f"event: {response.outcome_labels[-1]}")
+    elif family.outcome == "nominal":
+        parts.append(f"reference: {response.outcome_labels[0]}")
     parts.append(
         f"{len(response.y):,} rows" + (f" ({response.n_dropped:,} dropped)" if response.n_dropped else "")
     )
@@ -123,7 +126,12 @@ def _criteria(fit: Record) -> _Table:
 
 
 def _random_effects(fit: Record) -> _Table:
-    rows = [row for covariance in fit.covariances for row in _covariance_rows(fit, covariance)]
+    rows = [
+        row
+        for covariance in fit.covariances
+        if covariance.matrix.loadings is None
+        for row in _covariance_rows(fit, covariance)
+    ]
     normal = {response.name for response in fit.design.responses if response.family.gaussian}
     for sigma in fit.quantities:
         if (sigma.kind, sigma.name) == ("family", "sigma") and sigma.owner in normal:
@@ -136,62 +144,86 @@ def _random_effects(fit: Record) -> _Table:
 
 
 def _covariance_rows(fit: Record, covariance: Covariance) -> list[list[str]]:
-    components = [q for q in fit.quantities if (q.kind, q.owner) == ("variance", covariance.owner)]
-    entries = {
-        (q.entry, q.dimensions): (q.value, standard_error(q, fit.solution)) for q in components if q.entry
-    }
-    named = "  ".join(
-        f"{q.name} {_with_error(q.value, standard_error(q, fit.solution))}" for q in components if not q.entry
+    entries = _entries(fit, covariance)
+    components = (
+        q for q in fit.quantities if (q.kind, q.owner, q.entry) == ("variance", covariance.owner, "")
     )
+    named = "  ".join(f"{q.name} {_with_error(fit, q)}" for q in components)
 
-    def spread(*place: int) -> Iterator[str]:
-        return map(_number, (*entries["var", place], entries["sd", place][0]))
+    def spread(*place: int) -> list[str]:
+        variance = entries["var", place]
+        return [_number(variance.value), _error(fit, variance), _number(entries["sd", place].value)]
 
     if covariance.matrix.structure.is_homogeneous:
         return [[covariance.owner, covariance.matrix.structure.name, *spread(), named]]
     rows = []
     for index, label in enumerate(covariance.labels):
         pairs = [entries.get(("cor", (earlier, index))) for earlier in range(index)]
-        correlations = "  ".join(_with_error(*pair) for pair in pairs if pair)
+        correlations = "  ".join(_with_error(fit, pair) for pair in pairs if pair)
         rows.append(["" if index else covariance.owner, label, *spread(index, index), correlations])
     return rows + ([["", "", "", "", "", named]] if named else [])
 
 
-def _fixed_effects(fit: Record) -> _Table:
-    rows = []
-    for label, estimate, se in _with_errors(fit, "coefficient"):
-        z = estimate / se
+def _entries(fit: Record, covariance: Covariance) -> dict[tuple[str, tuple[int, ...]], Quantity]:
+    return {
+        (q.entry, q.dimensions): q
+        for q in fit.quantities
+        if (q.kind, q.owner) == ("variance", covariance.owner)
+    }
+
+
+def _loadings(fit: Record) -> Iterator[_Table]:
+    for covariance in fit.covariances:
+        if (loadings := covariance.matrix.loadings) is None:
+            continue
+        entries, factors, rows = _entries(fit, covariance), range(loadings.shape[1]), []
+        for index, label in enumerate(covariance.labels):
+            own = [entries["loading", (index, factor)] for factor in factors]
+            cells = [cell for loading in own for cell in (_number(loading.value), _error(fit, loading))]
+            rows.append([label, *cells, _number(entries["sd", (index, index)].value)])
+        header = [cell for factor in factors for cell in (f"Factor {factor + 1}", "Std. Error")]
+        yield _Table(
+            f"Loadings of {covariance.owner}, on independent factors with variance fixed at 1",
+            ["", *header, "Std.Dev."],
+            rows,
+            1,
+        )
+
+
+def _estimates(fit: Record) -> Iterator[_Table]:
+    fixed, formulas, others = [], [], []
+    for quantity in fit.quantities:
+        if quantity.kind == "variance":
+            continue
+        label = f"{quantity.owner}: {quantity.name}" if len(fit.design.responses) > 1 else quantity.name
+        se = standard_error(quantity, fit.solution)
+        row, z = [label, _number(quantity.value), _number(se)], quantity.value / se
         p = erfc(abs(z) / sqrt(2))
-        tail = ["-", "-"] if np.isnan(z) else [f"{z:.3f}", "<2e-16" if p < 2e-16 else f"{p:.3g}"]
-        rows.append([_label(label), _number(estimate), _number(se), *tail])
-    return _Table("Fixed effects", ["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"], rows, 1)
-
-
-def _family_parameters(fit: Record) -> _Table:
-    rows = _with_errors(fit, "family")
-    return _Table(
-        "Family parameters",
-        ["", "Estimate", "Std. Error"],
-        [[_label(a), _number(b), _number(c)] for a, b, c in rows],
-        1,
-    )
-
-
-def _with_errors(fit: Record, kind: Kind) -> Iterator[tuple[str | tuple[str, str], float, float]]:
-    values = estimates.values(fit, kind)
-    return zip(values.index, values, estimates.standard_errors(fit, kind), strict=True)
-
-
-def _label(label: str | tuple[str, str]) -> str:
-    return label if isinstance(label, str) else ": ".join(label)
+        test = ["-", "-"] if np.isnan(z) else [f"{z:.3f}", "<2e-16" if p < 2e-16 else f"{p:.3g}"]
+        if quantity.kind == "coefficient":
+            fixed.append(row + test)
+        elif quantity.entry == FORMULA:
+            formulas.append(row + test)
+        else:
+            others.append(row)
+    header = ["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"]
+    yield _Table("Fixed effects", header, fixed, 1)
+    yield _Table("Fixed effects in the family's parameters", header, formulas, 1)
+    yield _Table("Family parameters", header[:3], others, 1)
 
 
 def _number(value: float) -> str:
     return "-" if np.isnan(value) else f"{value:#.5g}".rstrip(".") if value else "0"
 
 
-def _with_error(value: float, error: float) -> str:
-    return "-" if np.isnan(value) else f"{value:.3f} ({'-' if np.isnan(error) else format(error, '.3f')})"
+def _error(fit: Record, quantity: Quantity) -> str:
+    return "fixed" if is_held(quantity, fit.solution) else _number(standard_error(quantity, fit.solution))
+
+
+def _with_error(fit: Record, quantity: Quantity) -> str:
+    error = standard_error(quantity, fit.solution)
+    shown = _error(fit, quantity) if np.isnan(error) else f"{error:.3f}"
+    return "-" if np.isnan(quantity.value) else f"{quantity.value:.3f} ({shown})"
 
 
 def _as_text(block: _Table | list[str]) -> str:

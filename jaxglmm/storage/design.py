@@ -104,6 +104,7 @@ class _Writer:
                 "link": family.link,
                 "builtin": family.is_builtin,
                 "parameters": [parameter.name for parameter in family.parameters],
+                "predictors": list(family.predictors),
             },
             "y": self.array(response.y),
             "weights": self.array(response.weights),
@@ -112,11 +113,15 @@ class _Writer:
             "offset": self.array(predictors.offset),
             "memberships": [
                 {"group": name, "levels": self.array(part.levels), "values": self.array(part.values)}
+                | ({} if part.targets is None else {"targets": self.array(part.targets)})  # not in format 1
                 for name, part in predictors.memberships.items()
             ],
             "columns": {name: self.array(values) for name, values in predictors.columns.items()},
             "parameter_designs": {
                 name: self.matrix(part) for name, part in predictors.parameter_designs.items()
+            },
+            "parameter_offsets": {
+                name: self.array(part) for name, part in predictors.parameter_offsets.items()
             },
             "errors": None if response.errors is None else self.errors(response.errors),
             "outcome_labels": [label_to_plain(label) for label in response.outcome_labels],
@@ -151,6 +156,7 @@ class _Writer:
             },
             "parameter_formulas": dict(specification.parameter_formulas),
             "ordinal": specification.ordinal,
+            "categories": list(specification.categories),
             "levels": {text: index_to_plain(levels, self.array) for text, levels in memory.levels.items()},
             "transforms": dict(memory.transforms),
             "dropped": list(recipe.dropped),
@@ -196,23 +202,26 @@ class _Reader:
 
     def response(self, plain: Plain, groups: Mapping[str, Group]) -> ResponseArrays:
         index = index_from_plain(plain["index"], self.array)
-        rows = len(index)
+        rows, family = len(index), self.family(plain)
         predictors = Predictors(
             index=index,
             X=self.matrix(plain["X"], rows),
             offset=self.array(plain["offset"], rows),
             memberships={
-                part["group"]: self.membership(part, groups[part["group"]], rows)
+                part["group"]: self.membership(part, groups[part["group"]], rows, family)
                 for part in plain["memberships"]
             },
             columns={name: self.array(key, rows) for name, key in plain["columns"].items()},
             parameter_designs={
                 name: self.matrix(part, rows) for name, part in plain["parameter_designs"].items()
             },
+            parameter_offsets={
+                name: self.array(key, rows) for name, key in plain.get("parameter_offsets", {}).items()
+            },
         )
         return ResponseArrays(
             name=plain["name"],
-            family=self.family(plain),
+            family=family,
             y=self.array(plain["y"], rows),
             weights=self.array(plain["weights"], rows),
             predictors=predictors,
@@ -235,7 +244,7 @@ class _Reader:
                 f"Pass it back in, as in families={{{name!r}: ...}}. A built-in family with a link of your "
                 "own comes from jaxglmm.families.lookup(name, link)."
             )
-        if family.outcome == "ordinal":
+        if family.has_categories:
             family = family.for_outcomes(len(response["outcome_labels"]))
         if held := tuple(parameter.name for parameter in family.parameters if parameter.name in columns):
             family = family.holding(held)
@@ -250,16 +259,18 @@ class _Reader:
                 f"{name!r}, with the link {saved['link']!r}, the parameters {saved['parameters']} and the "
                 f"data {list(columns)}."
             )
-        return family
+        return family.with_predictors(saved.get("predictors", ()))
 
     def matrix(self, plain: Plain, rows: int) -> NamedMatrix:
         names = tuple(plain["names"])
         return NamedMatrix(self.array(plain["values"], rows, len(names)), names, tuple(plain["terms"]))
 
-    def membership(self, plain: Plain, group: Group, rows: int) -> Membership:
+    def membership(self, plain: Plain, group: Group, rows: int, family: Family) -> Membership:
         roles = self.array(plain["levels"]).shape[1]
         levels = self.codes(plain["levels"], range(ABSENT, len(group.levels)), rows, roles)
-        return Membership(levels, self.array(plain["values"], rows, roles, len(group.dimensions)))
+        k, predictors = len(group.dimensions), range(1 + len(family.predictors))
+        targets = self.codes(plain["targets"], predictors, k) if "targets" in plain else None
+        return Membership(levels, self.array(plain["values"], rows, roles, k), targets)
 
     def errors(self, plain: Plain, rows: int) -> ErrorLayout:
         labels = tuple(plain["visit_labels"])
@@ -286,6 +297,7 @@ class _Reader:
             parameter_formulas=dict(plain["parameter_formulas"]),
             ordinal=bool(plain["ordinal"]),
             scope=Scope(tuple(plain.get("dot_columns", ())), tuple(plain.get("constants", ()))),
+            categories=tuple(map(str, plain.get("categories", ()))),
         )
         for text in filter(None, [specification.formula, *specification.parameter_formulas.values()]):
             # Refuses a formula that is not allowed now, and not at the first prediction.

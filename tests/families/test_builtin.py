@@ -1,7 +1,7 @@
 """Every built-in family against its textbook density, in mpmath."""
 
 import pickle
-from functools import cache
+from functools import cache, reduce
 from typing import NamedTuple
 
 import jax
@@ -19,6 +19,10 @@ def expit(x):
     return 1 / (1 + mp.exp(-x))
 
 
+def polynomial(coefficients, x):
+    return reduce(lambda higher, coefficient: higher * x + coefficient, coefficients[::-1])
+
+
 def poisson(y, eta):
     return mp.exp(y * eta - mp.exp(eta)) / mp.factorial(y)
 
@@ -32,14 +36,82 @@ def binomial(cdf):
     return lambda y, eta, trials: mp.binomial(trials, y) * cdf(eta) ** y * (1 - cdf(eta)) ** (trials - y)
 
 
-def beta(y, eta, size):
-    a, b = size * expit(eta), size * expit(-eta)
-    return y ** (a - 1) * (1 - y) ** (b - 1) / mp.beta(a, b)
+def cloglog(x):
+    return -mp.expm1(-mp.exp(x))
 
 
-def beta_binomial(y, eta, trials, size):
-    a, b = size * expit(eta), size * expit(-eta)
-    return mp.binomial(trials, y) * mp.beta(a + y, b + trials - y) / mp.beta(a, b)
+CDFS = {"logit": expit, "probit": mp.ncdf, "cloglog": cloglog}
+
+
+def beta(cdf):
+    def density(y, eta, size):
+        a, b = size * cdf(eta), size * (1 - cdf(eta))
+        return y ** (a - 1) * (1 - y) ** (b - 1) / mp.beta(a, b)
+
+    return density
+
+
+def beta_binomial(cdf):
+    def mass(y, eta, trials, size):
+        a, b = size * cdf(eta), size * (1 - cdf(eta))
+        return mp.binomial(trials, y) * mp.beta(a + y, b + trials - y) / mp.beta(a, b)
+
+    return mass
+
+
+def ordered_beta(y, eta, size, cutpoints):
+    zero, one = expit(cutpoints[0] - eta), expit(eta - cutpoints[1])
+    return zero if y == 0 else one if y == 1 else (1 - zero - one) * beta(expit)(y, eta, size)
+
+
+def skew_normal(y, eta, sigma, skew):
+    shift = mp.sqrt(2 / mp.pi) * skew / mp.sqrt(1 + skew**2)
+    scale = sigma / mp.sqrt(1 - shift**2)
+    z = (y - eta) / scale + shift
+    return 2 * mp.npdf(z) * mp.ncdf(skew * z) / scale
+
+
+def generalized_poisson(y, eta, dispersion):
+    theta, lambda_ = mp.exp(eta) / mp.sqrt(dispersion), 1 - 1 / mp.sqrt(dispersion)
+    return theta * (theta + lambda_ * y) ** (y - 1) * mp.exp(-theta - lambda_ * y) / mp.factorial(y)
+
+
+@cache
+def conway_rate_and_total(eta, dispersion, digits):
+    powers = [mp.factorial(k) ** (-1 / dispersion) for k in range(int(60 + 6 * mp.exp(eta)))]
+
+    def total(log_rate, order):
+        return polynomial([power * k**order for k, power in enumerate(powers)], mp.exp(log_rate))
+
+    guess = eta + (1 / dispersion - 1) * mp.log1p(mp.exp(eta))
+    log_rate = mp.findroot(lambda at: mp.log(total(at, 1) / total(at, 0)) - eta, (guess, guess + 0.01))
+    return mp.exp(log_rate), total(log_rate, 0)
+
+
+def conway_maxwell_poisson(y, eta, dispersion):
+    rate, total = conway_rate_and_total(eta, dispersion, mp.mp.dps)
+    return rate**y / mp.factorial(y) ** (1 / dispersion) / total
+
+
+@cache
+def series_constants(amounts, shape, digits):
+    return [1 / (mp.factorial(n) * mp.gamma(n * shape)) for n in range(1, amounts)]
+
+
+def tweedie(y, eta, dispersion, power):
+    mean = mp.exp(eta)
+    rate, shape = mean ** (2 - power) / (dispersion * (2 - power)), (2 - power) / (power - 1)
+    if y == 0:
+        return mp.exp(-rate)
+    # A Poisson number n of amounts, whose sum is a gamma variable of the shape n times theirs.
+    amounts, scale = int(60 + 4 * y ** (2 - power) / (dispersion * (2 - power))), mean / (rate * shape)
+    series = polynomial([0, *series_constants(amounts, shape, mp.mp.dps)], rate * (y / scale) ** shape)
+    return mp.exp(-rate - y / scale) * series / y
+
+
+def multinomial(y, eta, eta_2, eta_3):
+    odds = [1, mp.exp(eta), mp.exp(eta_2), mp.exp(eta_3)]
+    return odds[int(y)] / sum(odds)
 
 
 def truncated(counts):
@@ -52,6 +124,9 @@ def with_zeros(counts):
 
 def ordinal(cdf):
     def probability(y, eta, thresholds):
+        if cdf is cloglog:  # whose upper tail no precision could take from 1
+            above = [1, *(mp.exp(-mp.exp(threshold - eta)) for threshold in thresholds), 0]
+            return above[int(y)] - above[int(y) + 1]
         cumulative = [0, *(cdf(threshold - eta) for threshold in thresholds), 1]
         return cumulative[int(y) + 1] - cumulative[int(y)]
 
@@ -93,6 +168,12 @@ def whole_numbers(first, last, examples):
     return Domain(examples, np.arange(first, last + 1.0), np.ones(last + 1 - first))
 
 
+def with_masses(domain, *points):
+    return Domain(
+        [*domain.examples, *points], np.r_[domain.nodes, points], np.r_[domain.weights, np.ones(len(points))]
+    )
+
+
 # The trapezoid rule after a change of variable, which converges geometrically.
 STEP = 0.01
 T = np.arange(-30, 30, STEP)
@@ -117,11 +198,17 @@ CASES = {
     "gamma/log": (gamma, POSITIVE, {"shape": 2.5}),
     "inverse_gaussian/log": (inverse_gaussian, POSITIVE, {"shape": 4}),
     "weibull/log": (weibull, POSITIVE, {"shape": 1.75}),
-    "beta/logit": (beta, UNIT, {"size": 6}),
+    "skew_normal/identity": (skew_normal, REAL, {"sigma": 1.5, "skew": -3}),
+    "tweedie/log": (tweedie, with_masses(POSITIVE, 0), {"dispersion": 0.75, "power": 1.375}),
+    "ordered_beta/logit": (ordered_beta, with_masses(UNIT, 0, 1), {"size": 6, "cutpoints": [-1.5, 2]}),
+    **{
+        f"beta/{link}": (beta(cdf), UNIT, {"size": 12 if link != "logit" else 6})
+        for link, cdf in CDFS.items()
+    },
     "binomial/logit": (binomial(expit), SUCCESSES, TRIALS),
     "binomial/probit": (binomial(mp.ncdf), SUCCESSES, TRIALS),
     "binomial/cloglog": (binomial(lambda eta: 1 - mp.exp(-mp.exp(eta))), SUCCESSES, TRIALS),
-    "beta_binomial/logit": (beta_binomial, SUCCESSES, TRIALS | SIZE),
+    **{f"beta_binomial/{link}": (beta_binomial(cdf), SUCCESSES, TRIALS | SIZE) for link, cdf in CDFS.items()},
     "poisson/log": (poisson, COUNTS, {}),
     "negative_binomial/log": (negative_binomial, COUNTS, SIZE),
     "negative_binomial_1/log": (
@@ -135,8 +222,14 @@ CASES = {
     "truncated_negative_binomial/log": (truncated(negative_binomial), NONZERO, SIZE),
     "hurdle_poisson/log": (with_zeros(truncated(poisson)), COUNTS, ZERO),
     "hurdle_negative_binomial/log": (with_zeros(truncated(negative_binomial)), COUNTS, SIZE | ZERO),
-    "ordinal/logit": (ordinal(expit), CATEGORIES, THRESHOLDS),
-    "ordinal/probit": (ordinal(mp.ncdf), CATEGORIES, THRESHOLDS),
+    "generalized_poisson/log": (generalized_poisson, COUNTS, {"dispersion": 2.5}),
+    "conway_maxwell_poisson/log": (conway_maxwell_poisson, COUNTS, {"dispersion": 0.625}),
+    "multinomial/logit": (multinomial, CATEGORIES, {"eta_2": -0.5, "eta_3": 1.25}),
+    **{
+        f"ordinal{spacing}/{link}": (ordinal(cdf), CATEGORIES, THRESHOLDS)
+        for spacing in ("", "_equidistant", "_symmetric")
+        for link, cdf in CDFS.items()
+    },
 }
 SLOW_TO_COMPILE = (
     "beta",
@@ -145,6 +238,9 @@ SLOW_TO_COMPILE = (
     "ordinal/probit",
     "student",
     "censored",
+    "ordinal_",
+    "tweedie",
+    "conway",
 )
 every_family = pytest.mark.parametrize(
     "key",
@@ -217,6 +313,8 @@ def test_density_moments_sampler_and_start_agree(key):
     @jax.jit
     def evaluate(y, eta, values):
         logs = jax.vmap(lambda y: family(y, eta, **values))(y)
+        if family.mean is None:
+            return logs, (mean := jax.numpy.exp(logs) @ y), jax.numpy.exp(logs) @ (y - mean) ** 2
         return logs, family.mean(eta, **values), family.variance(eta, **values)
 
     logs, mean, variance = map(np.asarray, evaluate(domain.nodes, eta, values))
@@ -230,7 +328,13 @@ def test_density_moments_sampler_and_start_agree(key):
     assert family.support(draws, **columns).all()
     assert abs(draws.mean() - mean) < 4 * np.sqrt(variance / n)
     shares = np.searchsorted(np.sort(draws), domain.nodes, side="right") / n
-    assert np.abs(shares - np.cumsum(masses)).max() < 0.012
+    order = np.argsort(domain.nodes)
+    cumulative = np.cumsum(masses[order])
+    assert np.abs(shares[order] - cumulative).max() < 0.012
+    some = np.unique(np.searchsorted(cumulative, np.linspace(0.02, 0.98, 25)))
+    by_cdf = family.cdf(domain.nodes[order][some], np.full(len(some), eta), **values)
+    is_step = domain.weights[order][some] == 1
+    np.testing.assert_allclose(by_cdf, cumulative[some] - ~is_step * masses[order][some] / 2, atol=5e-5)
 
     # The start is a fair fit of the draws: within 0.15 a row of the true log-likelihood.
     start = family.starting_values(draws, columns)
@@ -293,3 +397,29 @@ def test_a_certain_zero_has_finite_derivatives(name):
     value, slopes = jax.jit(jax.value_and_grad(lookup(name), (1, 2)))(0.0, 0.5, 1.0)
     np.testing.assert_allclose([value, slopes[0]], 0, atol=1e-15)
     assert np.isfinite(slopes[1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("key", "y", "eta", "values"),
+    [
+        ("tweedie/log", 0.003, -2.0, {"dispersion": 9, "power": 1.9375}),
+        ("tweedie/log", 55.0, 4.0, {"dispersion": 0.0625, "power": 1.5}),
+        ("tweedie/log", 6.1, 1.5, {"dispersion": 1, "power": 1.03125}),
+        ("conway_maxwell_poisson/log", 150.0, 5.0, {"dispersion": 0.25}),
+        ("conway_maxwell_poisson/log", 30.0, 3.0, {"dispersion": 4}),
+        ("conway_maxwell_poisson/log", 6.0, 1.75, {"dispersion": 0.0625}),
+        ("generalized_poisson/log", 9.0, 2.0, {"dispersion": 0.5}),
+    ],
+)
+def test_series_and_their_parameters_scores_at_awkward_values(key, y, eta, values):
+    family, density = family_of(key), CASES[key][0]
+    value, slopes = jax.jit(jax.value_and_grad(lambda values: family(y, eta, **values)))(as_arrays(values))
+    with mp.workdps(40):
+        for name, at in as_exact(values).items():
+
+            def loglik(x, name=name):
+                return mp.log(density(mp.mpf(y), mp.mpf(eta), **as_exact(values) | {name: x}))
+
+            assert float(value) == pytest.approx(float(loglik(at)), rel=1e-9)
+            assert float(slopes[name]) == pytest.approx(float(mp.diff(loglik, at, h=1e-12)), rel=1e-7)

@@ -1,4 +1,4 @@
-"""Every built-in family and link finds the values that simulated its data, under every method."""
+"""Every built-in family and link finds the values that simulated its data; each family under every method."""
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +9,10 @@ import pytest
 import jaxglmm as jg
 from jaxglmm.families import lookup
 from jaxglmm.families.catalogue import BUILT_IN
+from tests.families_data import DISTINCT, true_values
 
 SUBJECTS, ITEMS, TRIALS = 64, 32, 6
 INTERCEPT, SLOPE, SD = 0.4, 0.5, {"subject": 0.5, "item": 0.4}
-PARAMETERS = {
-    "sigma": 0.7,
-    "df": 5.0,
-    "shape": 3.0,
-    "size": 4.0,
-    "dispersion": 0.8,
-    "zero": 0.25,
-    "thresholds": np.array([-0.8, 0.6, 1.6]),
-}
 # In standard errors. The effects are drawn with exactly their nominal mean and spread, which removes
 # most of the sampling error of their standard deviations.
 ALLOWED, ALLOWED_FOR_SD = 3.5, 1.5
@@ -34,6 +26,7 @@ QUICK = [("binomial", "cloglog"), ("student_t", "identity"), ("zero_inflated_poi
 CASES = [
     pytest.param(name, link, marks=[] if (name, link) in QUICK else pytest.mark.slow)
     for name, link in [*((name, link) for name in BUILT_IN for link in BUILT_IN[name]), ("binomial", cauchit)]
+    if name != "multinomial"
 ]
 
 
@@ -57,7 +50,7 @@ def simulate(family):
     data["item_effect"] = exact_normal(rng, ITEMS, SD["item"])[item]
     eta = SLOPE * data.x + data.item_effect + exact_normal(rng, SUBJECTS, SD["subject"])[subject]
     eta += 0.0 if family.outcome == "ordinal" else INTERCEPT
-    values = {own.name: PARAMETERS[own.name] for own in family.parameters}
+    values = true_values(family)
     trials = {"trials": TRIALS} if "trials" in family.columns else {}
     data["y"] = family.sample(rng, eta.to_numpy(), **values, **trials)
     if "censored" not in family.columns:
@@ -76,7 +69,7 @@ def check_recovery(fits, family):
     """The first fit's standard errors serve for all."""
     first, groups = fits[0], list(fits[0].covariance)
     coefficients = [SLOPE] if family.outcome == "ordinal" else [INTERCEPT, SLOPE]
-    own = [PARAMETERS[parameter.name] for parameter in family.parameters]
+    own = true_values(family).values()
     truth = np.hstack([*coefficients, *own, *(SD[group] for group in groups)])
     sd_errors = first.variance_components.se.filter(like="sd(").to_numpy()
     allowed = np.hstack([ALLOWED * first.se, ALLOWED * first.family_params_se, ALLOWED_FOR_SD * sd_errors])
@@ -96,7 +89,25 @@ def test_family_recovers_its_parameters(name, link):
 
     crossed = "(1 | subject) + (1 | item)"
     others = ["first_order", "corrected_mean", "fully_exponential", "ep"]
+    if (name, link) not in DISTINCT and link is not cauchit:
+        return check_recovery([fit(crossed, "laplace")], family)
     fits = [fit(crossed, "laplace"), *(fit(crossed, method, standard_errors=False) for method in others)]
     check_recovery(fits, family)
     # Quadrature takes one factor, so it is told the other's effects.
     check_recovery([fit("offset(item_effect) + (1 | subject)", "quadrature")], family)
+
+
+@pytest.mark.slow
+def test_the_multinomial_recovers_its_parameters():
+    rng, levels = np.random.default_rng(0), 150
+    data = pd.DataFrame({"g": np.repeat(np.arange(levels), 30), "x": rng.normal(size=30 * levels)})
+    beta, G = np.array([[0.4, 0.5], [-0.5, -0.8]]), np.array([[0.8, 0.3], [0.3, 0.5]])
+    log_odds = beta[:, 0] + np.outer(data.x, beta[:, 1]) + rng.multivariate_normal([0, 0], G, levels)[data.g]
+    data["y"] = np.argmax(
+        np.column_stack([np.zeros(len(data)), log_odds]) + rng.gumbel(size=(len(data), 3)), 1
+    )
+    fit = jg.fit("y ~ x + (1 | g)", data, family="multinomial")
+    components = fit.variance_components.loc["g"].loc[["var(1)", "var(2)", "cov(1, 2)"]]
+    assert fit.converged and list(fit.coef.index) == ["1:Intercept", "1:x", "2:Intercept", "2:x"]
+    np.testing.assert_array_less(np.abs(fit.coef - beta.ravel()), 3 * fit.se)
+    np.testing.assert_array_less(np.abs(components.estimate - [0.8, 0.5, 0.3]), 3 * components.se)

@@ -160,3 +160,45 @@ def test_insteval(r_data):
     assert_matches(
         fit, -46414.52182803, [-0.16010133, -0.1361925], [0.02977041, 0.02395808], s=0.22662839, d=0.63430912
     )
+
+
+@pytest.mark.parametrize(
+    ("zero", "loglik"), [("~ 1", -1684.8188), ("~ FoodTreatment * SexParent + (1 | Nest)", -1658.8805)]
+)
+def test_owls_with_zero_inflation(external_data, zero, loglik):
+    formula = "SiblingNegotiation ~ FoodTreatment * SexParent + offset(log(BroodSize)) + (1 | Nest)"
+    options = {"family": "zero_inflated_negative_binomial_1", "params": {"zero": zero}, "method": "laplace"}
+    fit = jg.fit(formula, external_data("owls"), **options)
+    assert fit.converged and fit.loglik == pytest.approx(loglik, abs=1e-3)
+
+
+def test_stream_salamanders_by_the_generalized_poisson(external_data):
+    options = {
+        "family": jg.families.zero_inflated("generalized_poisson"),
+        "params": {"zero": "~ spp + mined"},
+    }
+    with pytest.warns(jg.ConvergenceWarning, match="the zero"):  # unmined sites have no extra zeros
+        fit = jg.fit(
+            "count ~ spp + mined + (1 | site)",
+            external_data("stream_salamanders"),
+            method="laplace",
+            **options,
+        )
+    assert fit.converged and fit.loglik == pytest.approx(-808.4125, abs=1e-3)
+
+
+def test_soup_with_equidistant_thresholds(r_data):
+    formula, options = (
+        "SURENESS ~ PROD + (1 | RESP) + (1 | RESP:PROD)",
+        {"link": "probit", "method": "laplace"},
+    )
+    fit = jg.fit(formula, r_data("ordinal", "soup"), family="ordinal_equidistant", **options)
+    assert fit.converged and fit.loglik == pytest.approx(-2763.4628, abs=1e-3)
+
+
+def test_the_two_parameter_item_response_model(r_data):
+    options = {"family": "binomial", "covariance": {"id": jg.covariance.reduced_rank(1)}}
+    fit = jg.fit("r2 ~ 0 + item + (0 + item | id)", r_data("lme4", "VerbAgg"), **options)
+    assert fit.method == "quadrature" and fit.loglik == pytest.approx(-4016.4272, abs=1e-3)
+    assert (fit.loadings["id"] > 0.5).all(axis=None) and fit.scores["id"].shape == (316, 1)
+    assert max(map(len, fit.summary().splitlines())) <= 100 and fit.summary().count("\n") < 70

@@ -16,6 +16,7 @@ import jaxglmm as jg
 from jaxglmm.families import lookup
 from jaxglmm.families.catalogue import BUILT_IN
 from jaxglmm.fitted import record_of
+from tests.families_data import simulate
 
 N = 60
 X = np.random.default_rng(0).normal(size=N)
@@ -157,9 +158,23 @@ def test_ordinal_families(link, latent):
     assert_allclose(uniform_places(fit.residuals("quantile"), y, masses), first_uniforms(0), atol=1e-6)
 
 
+BY_UNIFORMITY = [
+    "skew_normal", "tweedie", "ordered_beta", "generalized_poisson", "conway_maxwell_poisson",
+    "multinomial", "ordinal_equidistant", "ordinal_symmetric",
+]  # fmt: skip
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BY_UNIFORMITY)
+def test_a_true_model_has_normal_residuals(name):
+    data, options = simulate(name, None, 0, sd=0.0, levels=200)
+    residuals = jg.fit("y ~ x", data, **options).residuals("quantile")
+    assert stats.kstest(residuals, "norm").statistic < 0.03 and abs(residuals.std() - 1) < 0.05
+
+
 def test_every_built_in_family_has_a_case():
     cases = {*CONTINUOUS, *DISCRETE, "ordinal/logit", "ordinal/probit", "censored_normal/identity"}
-    assert cases == {f"{name}/{link}" for name, links in BUILT_IN.items() for link in links}
+    assert {case.split("/")[0] for case in cases} | set(BY_UNIFORMITY) == set(BUILT_IN)
 
 
 @pytest.mark.parametrize("size", [1e-10, 1e20])

@@ -13,8 +13,7 @@ import pandas as pd
 import jaxglmm as jg
 from jaxglmm.families import lookup
 from jaxglmm.tiers import dispatch, force_tier
-
-_TRUTH = {"positive": 3.0, "unit": 0.2}
+from tests.families_data import true_values
 
 
 @contextmanager
@@ -48,12 +47,9 @@ def simulate(name, link=None):
     table = pd.DataFrame({"x": rng.normal(size=144), "g": rows % 12, "visit": rows // 12, "trials": 6})
     table["other"] = rng.integers(0, 8, 144)
     eta = 0.3 + 0.4 * table.x + 0.8 * rng.normal(size=12)[table.g] + 0.5 * rng.normal(size=8)[table.other]
-    values = {
-        parameter.name: np.full(144, _TRUTH[parameter.kind])
-        if parameter.kind in _TRUTH
-        else np.array([-1, 1.0])
-        for parameter in family.parameters
-    }
+    values = true_values(family) | (
+        {"eta_2": 0.8 * rng.normal(size=12)[table.g]} if name == "multinomial" else {}
+    )
     trials = {"trials": table.trials.to_numpy()} if "trials" in family.columns else {}
     table["y"] = family.sample(rng, eta.to_numpy(), **values, **trials)
     table["censored"] = np.where(rows % 7 == 0, rows % 3 - 1, 0)

@@ -51,6 +51,11 @@ def own_ordinal(y, eta, cuts):
     return jnp.log(jnp.diff(below)[y.astype(int)])
 
 
+@jg.family(params={"rate": "positive", "sigma": "positive"})
+def decay(y, eta, rate, sigma, x):
+    return jax.scipy.stats.norm.logpdf(y, eta * jnp.exp(-rate * x), sigma)
+
+
 def tour():
     data = crossed().assign(visit=lambda rows: rows.groupby("a").cumcount())
     jg.fit(CROSSED, crossed(rows=1500, levels=(400, 150)), family="binomial", variance_correction="draws")
@@ -74,6 +79,17 @@ def tour():
     jg.fit("visit ~ x", data, family=own_poisson).residuals("quantile")
     with pytest.raises(jg.InputError, match=r"jnp\.where"):
         jg.fit("visit ~ x", data, family=nan_in_a_branch)
+    for method in ("fully_exponential", "ep", "quadrature"):
+        jg.fit("z ~ x + (1 |a| a)", data, params={"sigma": "~ (1 |a| a)"}, method=method)
+    jg.fit(
+        "I(visit % 3) ~ x + (1 | a) + (1 | b)",
+        data,
+        family="multinomial",
+        solver="iterative",
+        method="laplace",
+    )
+    jg.fit("I(z + 3 * exp(-x / 2)) ~ 1", data, family=decay)
+    jg.fit("visit ~ x", data, family="conway_maxwell_poisson").simulate()
     sites = propagation.Sites(*np.ones((3, 4)))
     propagation.damp(sites, sites, 0.5)  # only troubled sweeps come to it
 

@@ -11,22 +11,15 @@ import pytest
 from jax.scipy.special import i0e
 
 import jaxglmm as jg
-from jaxglmm.families.catalogue import BUILT_IN
 from jaxglmm.marginal.methods import METHODS
 from jaxglmm.tiers import force_tier
+from tests.families_data import each_family
 from tests.tiers.both_tiers import compare_fits, compared_calls, simulate
 
 slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize(
-    ("name", "link"),
-    [
-        pytest.param(name, link, marks=() if name == "poisson" else slow)
-        for name, links in BUILT_IN.items()
-        for link in links
-    ],
-)
+@each_family("poisson")
 def test_every_call_of_every_method(name, link):
     compare_fits(name, link, [method for method, entry in METHODS.items() if not entry.kind.is_sampled])
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from jaxglmm.marginal.method import Method
-from jaxglmm.marginal.methods.ep import Propagation
+from jaxglmm.marginal.methods.ep import Propagation, why_not_ep
 from jaxglmm.marginal.methods.expansions import CorrectedMean, FirstOrder, LaplaceLikelihood
 from jaxglmm.marginal.methods.fully_exponential import FullyExponential, Tiled
 from jaxglmm.marginal.methods.monte_carlo import MonteCarlo
@@ -67,7 +67,7 @@ METHODS = {
         Entry(CorrectedMean, _corrected_mean),
         Entry(FullyExponential, _fully_exponential),
         Entry(LaplaceLikelihood, lambda *_: [LaplaceLikelihood()]),
-        Entry(Propagation, lambda *_: [LaplaceLikelihood(), Propagation()]),
+        Entry(Propagation, lambda problem, _: [LaplaceLikelihood(), Propagation.of(problem)], why_not_ep),
         Entry(
             Quadrature,
             lambda problem, _: [LaplaceLikelihood(), Quadrature.of(problem)],

@@ -10,18 +10,29 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglmm import tolerances
+from jaxglmm.exceptions import InputError
 from jaxglmm.linalg.implicit import implicit_fixed_point
 from jaxglmm.linalg.system import Factor, SelectedInverse, System, factorise
 from jaxglmm.linalg.tools import pytree, static
 from jaxglmm.linalg.tracing import cond, constant, is_traced, namespace, read, while_loop
 from jaxglmm.marginal.method import Method, Trial
 from jaxglmm.marginal.model import Marginal, Posterior
-from jaxglmm.posterior.conditional import Conditional
+from jaxglmm.marginal.problem import Problem
+from jaxglmm.posterior.conditional import Conditional, Likelihood
 from jaxglmm.posterior.hermite import gauss_hermite
-from jaxglmm.posterior.propagation import Rule, Sites, Sweep, damp, laplace_sites, sweep
+from jaxglmm.posterior.joint_sites import Rule
+from jaxglmm.posterior.propagation import Sites, Sweep, damp, laplace_sites, sweep
 
 _FEWEST_NODES, _MOST_NODES = 8, 256
 _FIRST_NODES = ((1.0, _FEWEST_NODES), (2.5, 32), (np.inf, 128))  # by the widest variance of eta
+# By the number of predictors, the nodes of each that stand for 8, 16, ..., 256 nodes of one.
+_JOINT_NODES = {
+    2: (6, 9, 14, 21, 32, 48),
+    3: (5, 7, 9, 12, 16, 21),
+    4: (4, 5, 6, 7, 9, 11),
+    5: (3, 4, 5, 6, 7, 8),
+    6: (2, 3, 4, 5, 6, 7),
+}
 _AFTER_GROWTH, _AFTER_FAILURE = 0.7, 0.3  # the share of a step that is kept when a sweep goes wrong
 
 
@@ -54,6 +65,14 @@ class Propagation(Method):
     name = loglik_method = "ep"
     score_is_gradient = is_refinable = True
     error_per_term = tolerances.ERROR_PER_KEPT_TERM
+
+    @staticmethod
+    def of(problem: Problem) -> "Propagation":
+        if reason := why_not_ep(problem):
+            raise InputError(
+                f"method='ep' does not apply: {reason}. Use 'fully_exponential' or 'monte_carlo'."
+            )
+        return Propagation()
 
     def expect(
         self, marginal: Marginal, conditional: Conditional, near: Posterior | None, accuracy: float
@@ -105,6 +124,12 @@ class Propagation(Method):
     def with_details(self, details: Mapping[str, Any]) -> Method:
         return replace(self, nodes=details["nodes"])
 
+    def _nodes_for(self, likelihood: Likelihood) -> int:
+        """For each of its predictors."""
+        if likelihood.lines is None:
+            return self.nodes
+        return _JOINT_NODES[likelihood.lines.size][(self.nodes // _FEWEST_NODES).bit_length() - 1]
+
     def _settle(
         self, system: System, conditional: Conditional, first: _Approximation, accuracy: float
     ) -> _Settling:
@@ -155,18 +180,29 @@ class Propagation(Method):
         self, system: System, conditional: Conditional, sites: Sites, mean: Any, factored: Any = None
     ) -> _Approximation:
         factor, selected = factored or factorise(system, conditional.A, sites.precision)
-        exact: Any = (*gauss_hermite(self.nodes), None)
-        rule = Rule(*exact) if is_traced(conditional.offset) else padded_rule(self.nodes)
+        make = _exact_rule if is_traced(conditional.offset) else padded_rule
+        rules = [make(self._nodes_for(likelihood)) for likelihood in conditional.likelihoods]
         return _Approximation(
-            factor, selected, sweep(conditional, system, factor, selected, sites, mean, rule)
+            factor, selected, sweep(conditional, system, factor, selected, sites, mean, rules)
         )
+
+
+def why_not_ep(problem: Problem) -> str | None:
+    widest = max(problem.design.responses, key=lambda response: response.n_predictors)
+    if widest.n_predictors <= max(_JOINT_NODES):
+        return None
+    return f"{widest.name!r} has {widest.n_predictors} predictors, and ep takes at most {max(_JOINT_NODES)}"
+
+
+def _exact_rule(count: int) -> Rule:
+    return Rule(*gauss_hermite(count), None)  # type: ignore[arg-type]
 
 
 def _first_nodes(trial: Trial) -> int:
     """With too few nodes for a wide marginal, the sweeps have no fixed point to refine from."""
     leverage = np.asarray(trial.evaluation.posterior.laplace.selected.leverage)
     pairs = zip(trial.evaluation.conditional.by_response(leverage), trial.eta_scales, strict=True)
-    widest = max(h.max() / scale**2 for (rows, h), scale in pairs if not rows.family.gaussian)
+    widest = max(h[: len(rows.y)].max() / scale**2 for (rows, h), scale in pairs if not rows.family.gaussian)
     return next(nodes for largest, nodes in _FIRST_NODES if widest <= largest)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxglmm.linalg.direct.solver import DirectSolver
 from jaxglmm.linalg.tools import bucket
-from jaxglmm.marginal.packing import row_places
+from jaxglmm.marginal.packing import packed_length, row_places
 from jaxglmm.marginal.problem import Problem
 from jaxglmm.posterior.variance_correction import Tiles
 from jaxglmm.runtime.devices import find_device
@@ -30,7 +30,8 @@ def affordable_classes(problem: Problem) -> float:
 def merge_rows(problem: Problem, most_classes: float) -> Tiles | None:
     """Class the non-normal rows by their row of Z. None if there are too many classes."""
     curved = [
-        np.arange(row_places(response)[1]) < (0 if response.family.gaussian else len(response.y))
+        np.arange(packed_length(response)) % row_places(response)[1]
+        < (0 if response.family.gaussian else len(response.y))
         for response in problem.design.responses
     ]
     rows, effects = (

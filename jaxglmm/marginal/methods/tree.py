@@ -8,7 +8,7 @@ from scipy import sparse
 from jaxglmm.design.arrays import ResponseArrays
 from jaxglmm.linalg.levels import GroupLevels
 from jaxglmm.linalg.tools import bucket
-from jaxglmm.marginal.packing import row_places
+from jaxglmm.marginal.packing import packed_length
 from jaxglmm.marginal.problem import Problem
 from jaxglmm.posterior.quadrature import Placement, Tree
 
@@ -110,7 +110,7 @@ def _rank_in_block(block: np.ndarray) -> np.ndarray:
 
 def _rows_to_visit(response: ResponseArrays, dimensions: int) -> int:
     """With thousands of nodes, a small model's padding costs more than tracing without it."""
-    padded = row_places(response)[1]
-    if response.errors or dimensions < 3:
+    padded = packed_length(response)
+    if response.errors or response.n_predictors > 1 or dimensions < 3:
         return padded
     return min(padded, max(1 << (len(response.y) - 1).bit_length(), 64))

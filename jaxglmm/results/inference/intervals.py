@@ -9,8 +9,7 @@ import pandas as pd
 from jaxglmm.exceptions import ConvergenceWarning, InputError, warn
 from jaxglmm.marginal.quantities import Quantity
 from jaxglmm.progress import progress_bar
-from jaxglmm.results.determined import is_open, limit_side, standard_error
-from jaxglmm.results.inference.parameters import Names, choose
+from jaxglmm.results.determined import is_held, is_open, limit_side, standard_error
 from jaxglmm.results.inference.profiling import Profiler, Side
 from jaxglmm.results.inference.ranges import symmetric_limits, upper_tail
 from jaxglmm.results.inference.refitting import (
@@ -19,6 +18,7 @@ from jaxglmm.results.inference.refitting import (
     require_converged,
     require_standard_errors,
 )
+from jaxglmm.results.names import Names, choose
 from jaxglmm.results.record import Record
 from jaxglmm.runtime.threads import blas_threads_for
 
@@ -103,7 +103,7 @@ def _wald_row(fit: Record, quantity: Quantity, critical: float) -> tuple[float, 
     se = standard_error(quantity, fit.solution)
     if np.isfinite(se):
         return quantity.value, *symmetric_limits(quantity.value, critical * se, quantity.range), ""
-    if not quantity.gradient.any() and (quantity.value != 0 or not fit.solution.boundaries):
+    if is_held(quantity, fit.solution):
         return quantity.value, np.nan, np.nan, _HELD
     is_flat = is_open(quantity, fit.solution.flat) and not limit_side(quantity, fit.solution.limits)
     cause = (

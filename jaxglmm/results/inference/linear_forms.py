@@ -15,12 +15,14 @@ from jaxglmm.messages import show_some, suggestion
 _LONGEST_TEXT = 10_000
 
 
-def read_contrasts(given: Any, names: Sequence[str]) -> tuple[list[Any], np.ndarray, np.ndarray]:
-    """The labels, L and c of the hypotheses L beta = c."""
+def read_contrasts(
+    given: Any, names: Sequence[str], n_fixed: int
+) -> tuple[list[Any], np.ndarray, np.ndarray]:
+    """The labels, L and c of the hypotheses L beta = c. A vector may stop after the fixed effects."""
     labelled = _labelled(given)
     if not labelled:
         raise InputError("There are no contrasts. Give one, such as 'a - b' or {'a': 1, 'b': -1}.")
-    rows = np.array([_row(item, names) for _, item in labelled])
+    rows = np.array([_row(item, names, n_fixed) for _, item in labelled])
     for (label, _), row in zip(labelled, rows, strict=True):
         if not (np.isfinite(row).all() and row[:-1].any()):
             raise InputError(f"The contrast {label!r} needs finite weights, not all of them zero.")
@@ -40,7 +42,7 @@ def _labelled(given: Any) -> list[tuple[Any, Any]]:
     return [(item if isinstance(item, str) else index, item) for index, item in enumerate(several)]
 
 
-def _row(given: Any, names: Sequence[str]) -> np.ndarray:
+def _row(given: Any, names: Sequence[str], n_fixed: int) -> np.ndarray:
     """A weight for each coefficient, then the constant."""
     if isinstance(given, str):
         return _parse(given, names)
@@ -53,12 +55,12 @@ def _row(given: Any, names: Sequence[str]) -> np.ndarray:
             weights[names.index(name)] = weight
         given = weights
     row = list(given) if np.iterable(given) else []
-    if len(row) != len(names) or not all(isinstance(weight, Real) for weight in row):
+    if len(row) not in (n_fixed, len(names)) or not all(isinstance(weight, Real) for weight in row):
         raise InputError(
-            f"A contrast needs a number for each of the {len(names)} coefficients ({show_some(names)}), "
-            f"not {given!r}."
+            f"A contrast needs a number for each of the {n_fixed} coefficients "
+            f"({show_some(names[:n_fixed])}), not {given!r}."
         )
-    return np.array([*row, 0.0], dtype=float)
+    return np.pad(np.array(row, dtype=float), (0, len(names) + 1 - len(row)))
 
 
 def _parse(text: str, names: Sequence[str]) -> np.ndarray:

@@ -19,16 +19,16 @@ from jaxglmm.results.record import Record
 _SPECIAL_CASES = {
     ("poisson", "negative_binomial"): True,
     ("poisson", "negative_binomial_1"): True,
-    ("poisson", "zero_inflated_poisson"): True,
-    ("poisson", "zero_inflated_negative_binomial"): True,
-    ("negative_binomial", "zero_inflated_negative_binomial"): True,
-    ("zero_inflated_poisson", "zero_inflated_negative_binomial"): True,
+    ("poisson", "generalized_poisson"): False,
+    ("poisson", "conway_maxwell_poisson"): False,
     ("binomial", "beta_binomial"): True,
     ("normal", "student_t"): True,
-    ("truncated_poisson", "truncated_negative_binomial"): True,
-    ("hurdle_poisson", "hurdle_negative_binomial"): True,
+    ("normal", "skew_normal"): False,
     ("exponential", "gamma"): False,
     ("exponential", "weibull"): False,
+    ("ordinal_equidistant", "ordinal_symmetric"): False,
+    ("ordinal_equidistant", "ordinal"): False,
+    ("ordinal_symmetric", "ordinal"): False,
 }
 _PART_OF_THE_OUTCOME = {"trials": 1.0, "censored": 0.0}  # columns, and their values when absent
 
@@ -38,6 +38,14 @@ class Aligned(NamedTuple):
 
     response: ResponseArrays
     order: np.ndarray
+
+
+class _Slot(NamedTuple):
+    """A linear predictor that either of two models has."""
+
+    response: int
+    name: str
+    has_residual: bool  # whose variance no effect for each row could be told from
 
 
 def align(fit: Record, first: Record, subject: str) -> list[Aligned]:
@@ -85,7 +93,15 @@ def is_nested(small: Record, small_rows: list[Aligned], large: Record, large_row
     pairs = list(zip(small_rows, large_rows, strict=True))
     if not all(_family_within(*pair) and _mean_within(*pair) for pair in pairs):
         return False
-    return _in_span(_covariance_probes(small, small_rows), _covariance_probes(large, large_rows))
+    families = [(inner.response.family, outer.response.family) for inner, outer in pairs]
+    slots = [
+        _Slot(place, name, name == "eta" and any(one.gaussian or one.name == "student_t" for one in both))
+        for place, both in enumerate(families)
+        for name in dict.fromkeys(("eta", *both[0].predictors, *both[1].predictors))
+    ]
+    return _in_span(
+        _covariance_probes(small, small_rows, slots), _covariance_probes(large, large_rows, slots)
+    )
 
 
 def tests_a_boundary(
@@ -97,24 +113,36 @@ def tests_a_boundary(
         for fit in (small, large)
     )
     return small_rank < large_rank or any(
-        _SPECIAL_CASES.get((inner.response.family.name, outer.response.family.name))
+        _special_case(inner.response.family.name, outer.response.family.name)
         for inner, outer in zip(small_rows, large_rows, strict=True)
     )
+
+
+def _special_case(inner: str, outer: str) -> bool | None:
+    """As in the table, through any wrappers; None if the one family is no case of the other."""
+    for prefix in ("zero_inflated_", "hurdle_", "truncated_", "censored_"):
+        if inner.startswith(prefix) and outer.startswith(prefix):
+            return _special_case(inner.removeprefix(prefix), outer.removeprefix(prefix))
+    if (base := outer.removeprefix("zero_inflated_")) != outer:
+        return base == inner or _special_case(inner, base) is not None or None
+    return _SPECIAL_CASES.get((inner, outer))
 
 
 def _family_within(small: Aligned, large: Aligned) -> bool:
     inner, outer = small.response.family, large.response.family
     if inner.link != outer.link:
         return False
-    is_special_case = inner.is_builtin and outer.is_builtin and (inner.name, outer.name) in _SPECIAL_CASES
+    is_wrapped = outer.name == f"zero_inflated_{inner.name}"
+    is_special_case = is_wrapped or (
+        inner.is_builtin and outer.is_builtin and _special_case(inner.name, outer.name) is not None
+    )
     if not (inner.name == outer.name or is_special_case) or not _columns_within(small, large):
         return False
     if large.response.errors:
         return not small.response.predictors.parameter_designs
     free = [parameter.name for parameter in outer.parameters]
     return all(
-        parameter.name in free
-        and _in_span(_parameter_design(small, parameter.name), _parameter_design(large, parameter.name))
+        parameter.name in free and _formula_within(small, large, parameter.name)
         for parameter in inner.parameters
     )
 
@@ -137,9 +165,14 @@ def _columns_within(small: Aligned, large: Aligned) -> bool:
     return True
 
 
-def _parameter_design(rows: Aligned, name: str) -> np.ndarray:
-    design = rows.response.predictors.parameter_designs.get(name)
-    return np.ones((len(rows.order), 1)) if design is None else design.values[rows.order]
+def _formula_within(small: Aligned, large: Aligned, name: str) -> bool:
+    def parts(response: ResponseArrays, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        design = response.predictors.parameter_designs.get(name)
+        offset = response.predictors.parameter_offsets.get(name, np.zeros(len(order)))
+        return np.ones((len(order), 1)) if design is None else design.values[order], offset[order]
+
+    (inner, inner_offset), (outer, outer_offset) = parts(*small), parts(*large)
+    return _in_span(np.column_stack([inner, inner_offset - outer_offset]), outer)
 
 
 def _mean_within(small: Aligned, large: Aligned) -> bool:
@@ -159,17 +192,20 @@ def _in_span(vectors: np.ndarray, span: np.ndarray) -> bool:
     return bool((np.linalg.norm(residuals, axis=0) < 1e-6).all())
 
 
-def _covariance_probes(fit: Record, rows: list[Aligned]) -> np.ndarray:
+def _covariance_probes(fit: Record, rows: list[Aligned], slots: list[_Slot]) -> np.ndarray:
     """Columns Z G Z' r, for one fixed r and enough matrices G to span each structure. R counts as a G."""
     rng = np.random.default_rng(0)
-    sizes = [len(aligned.order) for aligned in rows]
+    sizes = [len(rows[slot.response].order) for slot in slots]
     parts = np.split(rng.standard_normal(sum(sizes)), np.cumsum(sizes)[:-1])
     probes = [
         np.concatenate([part * (place == index) for place, part in enumerate(parts)])
-        for index, (response, _) in enumerate(rows)
-        if response.family.gaussian or response.family.name == "student_t"
+        for index, slot in enumerate(slots)
+        if slot.has_residual
     ]
-    for matrix, memberships, among_levels in _random_parts(fit, rows):
+    for matrix, by_response, among_levels in _random_parts(fit, rows):
+        memberships = [
+            _in_slot(by_response[slot.response], rows[slot.response].response, slot) for slot in slots
+        ]
         k, n_levels = (
             len(matrix.value),
             1 + max(membership.levels.max() for membership in memberships if membership),
@@ -192,6 +228,11 @@ def _covariance_probes(fit: Record, rows: list[Aligned]) -> np.ndarray:
     return np.reshape(probes, (-1, sum(sizes))).T
 
 
+def _in_slot(membership: Membership | None, response: ResponseArrays, slot: _Slot) -> Membership | None:
+    names = ("eta", *response.family.predictors)
+    return membership and membership.along(np.array([name == slot.name for name in names], dtype=float))
+
+
 def _random_parts(
     fit: Record, rows: list[Aligned]
 ) -> Iterator[tuple[Matrix, list[Membership | None], LevelCovariance | None]]:
@@ -199,7 +240,7 @@ def _random_parts(
     matrices = (covariance.matrix for covariance in fit.covariances)
     for group in fit.design.groups:
         found = [(aligned.predictors.memberships.get(group.name), order) for aligned, order in rows]
-        memberships = [part and Membership(part.levels[order], part.values[order]) for part, order in found]
+        memberships = [part and part.take(order) for part, order in found]
         yield next(matrices), memberships, group.level_covariance
     for response in fit.design.responses:
         if errors := response.errors:

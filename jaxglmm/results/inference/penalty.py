@@ -12,7 +12,7 @@ import numpy as np
 from jaxglmm.linalg.curvature import Curvature
 from jaxglmm.marginal.problem import Problem
 from jaxglmm.marginal.quantities import Quantity, quantities
-from jaxglmm.results.inference.ranges import SCALES
+from jaxglmm.results.inference.ranges import scale_of
 
 _DIFFERENCE = 1e-3  # long enough to leave a boundary, where quantities have no gradient
 
@@ -22,7 +22,7 @@ class Gauge:
 
     def __init__(self, problem: Problem, index: int, quantity: Quantity) -> None:
         self.problem, self.index, self.quantity = problem, index, quantity
-        self.scale = SCALES[quantity.range if quantity.kind == "family" else "free"]
+        self.scale = scale_of(quantity.range if quantity.kind == "family" else "free")
         self._to_natural = problem.coordinates.to_natural[quantity.part]
         self._inputs = np.flatnonzero(self._to_natural.any(axis=0))
         self._is_linear = quantity.kind != "variance" and len(quantity.gradient) == 1

@@ -7,13 +7,13 @@ import numpy as np
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.methods import stages
-from jaxglmm.marginal.quantities import ENDS, Quantity
+from jaxglmm.marginal.quantities import Quantity, ends
 from jaxglmm.marginal.warm_start import off_boundary
 from jaxglmm.optimise.observed import natural_directions
 from jaxglmm.optimise.run import run
 from jaxglmm.results.determined import limit_side
 from jaxglmm.results.inference.penalty import Gauge, QuadraticPenalty
-from jaxglmm.results.inference.ranges import SCALES
+from jaxglmm.results.inference.ranges import scale_of
 from jaxglmm.results.record import Record
 
 _STIFFNESS = 4.0  # in log-likelihood per squared step: well above the profile's own curvature
@@ -85,7 +85,7 @@ class Profiler:
             # The variance is smooth at zero, where its root is not.
             side = self.side(self._variances(quantity)[0], direction)
             return side and replace(side, values=np.sqrt(side.values), limit=float(np.sqrt(side.limit)))
-        floor, end = self._floor(quantity), ENDS[quantity.range][direction > 0]
+        floor, end = self._floor(quantity), ends(quantity.range)[direction > 0]
         if floor > self.peak - _NEGLIGIBLE - self.noise:
             return Side(np.array([end]), np.array([floor]), end, at_end=True)
         if limit_side(quantity, self.limits) == direction:
@@ -118,8 +118,8 @@ class Profiler:
 
     def _walk(self, gauge: Gauge, direction: int, step: float, floor: float) -> Side:
         nodes = [Node(gauge.read(self.theta)[0], self.peak, 0.0, self.theta)]
-        end, failures = ENDS[gauge.quantity.range][direction > 0], 0
-        is_log = gauge.scale is not SCALES["free"]
+        end, failures = ends(gauge.quantity.range)[direction > 0], 0
+        is_log = gauge.scale is not scale_of("free")
         # From the end of a range the profile starts level, which says nothing of where it ends.
         may_level = limit_side(gauge.quantity, self.limits) == 0
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxglmm.exceptions import InputError
-from jaxglmm.marginal.quantities import ENDS, Range
+from jaxglmm.families.parameter import Parameter
+from jaxglmm.marginal.quantities import Range, ends
 
 
 class Scale(NamedTuple):
@@ -16,7 +17,7 @@ class Scale(NamedTuple):
     slope: Callable[[Any], Any]  # of `forward`
 
 
-SCALES: dict[Range, Scale] = {
+_SCALES: dict[Range, Scale] = {
     "free": Scale(lambda x: x, lambda z: z, lambda x: 1.0),
     "positive": Scale(np.log, np.exp, lambda x: 1 / x),
     "unit": Scale(lambda x: np.log(x / (1 - x)), lambda z: 1 / (1 + np.exp(-z)), lambda x: 1 / (x * (1 - x))),
@@ -24,10 +25,21 @@ SCALES: dict[Range, Scale] = {
 }
 
 
+def scale_of(kind: Range) -> Scale:
+    if not isinstance(kind, tuple):
+        return _SCALES[kind]
+    bounded = Parameter("", kind)
+    return Scale(
+        bounded.unconstrain,
+        lambda z: bounded.constrain(z, np),
+        lambda x: 1 / bounded.jacobian(bounded.unconstrain([x]))[0, 0],
+    )
+
+
 def symmetric_limits(value: float, half_width: float, kind: Range) -> tuple[float, float]:
     """An interval that is symmetric on the range's own scale; NaN at an end of the range."""
-    scale = SCALES[kind]
-    if not ENDS[kind][0] < value < ENDS[kind][1]:
+    scale = scale_of(kind)
+    if not ends(kind)[0] < value < ends(kind)[1]:
         return np.nan, np.nan
     centre, reach = scale.forward(value), half_width * scale.slope(value)
     with np.errstate(over="ignore"):

@@ -15,14 +15,20 @@ class Satterthwaite:
     """Matches a chi-square to the estimated variance of a contrast: df = 2 variance^2 / var(variance)."""
 
     def __init__(self, fit: Record) -> None:
-        self.vcov, self._changes = estimates.coefficient_covariance(fit), _vcov_changes(fit)
+        coefficients = estimates.coefficients(fit)
+        self.size, self.vcov = coefficients.n_fixed, coefficients.covariance
+        extra = len(self.vcov) - self.size
+        self._changes = np.pad(_vcov_changes(fit), ((0, 0), (0, extra), (0, extra)))
 
     def t_df(self, weights: np.ndarray) -> float:
+        """Infinite for the coefficients of a variance's formula."""
         noise = np.sum((self._changes @ weights @ weights) ** 2)
         return float(2 * (weights @ self.vcov @ weights) ** 2 / noise) if noise > 0 else np.inf
 
     def f_df(self, matrix: np.ndarray) -> float:
         """Fai and Cornelius's: the F whose mean is that of the squared t's of independent contrasts."""
+        if not matrix[:, : self.size].any():
+            return np.inf
         axes = np.linalg.eigh(matrix @ self.vcov @ matrix.T)[1]
         dfs = np.array([self.t_df(weights) for weights in axes.T @ matrix])
         if np.allclose(dfs, dfs[0], rtol=1e-6):

@@ -15,7 +15,7 @@ from jaxglmm.marginal.quantities import quantities
 from jaxglmm.optimise.driver import estimate
 from jaxglmm.optimise.options import PAPERS, Options
 from jaxglmm.progress import progress_bar
-from jaxglmm.results.inference.parameters import choose
+from jaxglmm.results.names import choose
 
 
 def compare_methods(design: Design, base: Options, methods: str | Iterable[str] | None) -> pd.DataFrame:
@@ -49,7 +49,11 @@ def _attempt(
 ) -> tuple[dict[str, float], dict[str, Any]]:
     """One method's estimates and how it ended."""
     try:
-        if not (problem.has_factor or problem.is_exact) and options.needs_factor:
+        if (
+            options.needs_factor
+            and not problem.is_exact
+            and (not problem.has_factor or any(problem.are_thin))
+        ):
             problem = options.problem(problem.design)
         solution = estimate(problem, options)
     except InputError as error:

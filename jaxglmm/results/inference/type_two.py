@@ -6,36 +6,51 @@ import numpy as np
 
 from jaxglmm.design.arrays import Design, ResponseArrays
 from jaxglmm.design.model_matrices import INTERCEPT, term_name
-from jaxglmm.marginal.layout import Layout
-from jaxglmm.results.estimates import coefficient_covariance
+from jaxglmm.design.specification import Specification
+from jaxglmm.formula.terms import Terms
+from jaxglmm.marginal.layout import Layout, ResponseLayout
+from jaxglmm.results.estimates import coefficients
 from jaxglmm.results.record import Record
 
 
 def type_two_hypotheses(fit: Record) -> Iterator[tuple[str, str, np.ndarray]]:
-    """Each response's name, each of its terms, and the L of L beta = 0 over all responses' coefficients."""
-    vcov, flat, start = coefficient_covariance(fit), flat_coefficients(fit), 0
-    for response in fit.design.responses:
-        recipe, terms = fit.encoder.recipes[response.name], response.predictors.X.terms
-        part = slice(start, start := start + len(terms))
-        variables = {INTERCEPT: set[str]()} | {
-            term_name(product): {variable.text for variable in product}
-            for product in recipe.specification.fixed.products
-        }
-        for term in (term for term in dict.fromkeys(terms) if term != INTERCEPT):
-            tested = np.array([other == term for other in terms])
-            containing = np.array([variables[term] < variables[other] for other in terms])
-            added = set().union(*(variables[terms[j]] for j in np.flatnonzero(containing))) - variables[term]
-            matrix = np.eye(len(terms))[tested]
-            if added and _is_plain_linear(fit.design) and added <= recipe.memory.levels.keys():
-                matrix[:, containing] = _least_squares_weights(response, tested, containing)
-            elif added:
-                matrix = _uncorrelated(tested, containing, vcov[part, part], flat[part])
-            yield response.name, term, np.pad(matrix, ((0, 0), (part.start, len(vcov) - part.stop)))
+    """Each response's name, each of its terms, and the L of L beta = 0 over the fit's `Coefficients`."""
+    found = coefficients(fit)
+    for response, parts in zip(fit.design.responses, Layout(fit.design).responses, strict=True):
+        recipe = fit.encoder.recipes[response.name]
+        for label, formula, terms, places in _formulas(response, parts, recipe.specification):
+            part = np.flatnonzero(np.isin(found.places, places))
+            variables = {INTERCEPT: set[str]()} | {
+                term_name(product): {variable.text for variable in product} for product in formula.products
+            }
+            for term in (term for term in dict.fromkeys(terms) if term != INTERCEPT):
+                tested = np.array([other == term for other in terms])
+                containing = np.array([variables[term] < variables[other] for other in terms])
+                added = (
+                    set().union(*(variables[terms[j]] for j in np.flatnonzero(containing))) - variables[term]
+                )
+                matrix = np.eye(len(terms))[tested]
+                if added and _is_plain_linear(fit.design) and added <= recipe.memory.levels.keys():
+                    matrix[:, containing] = _least_squares_weights(response, tested, containing)
+                elif added:
+                    matrix = _uncorrelated(
+                        tested, containing, found.covariance[np.ix_(part, part)], found.flat[part]
+                    )
+                yield response.name, label + term, matrix @ np.eye(len(found.places))[part]
 
 
-def flat_coefficients(fit: Record) -> np.ndarray:
-    """The coefficients' part of each direction that the data do not determine."""
-    return fit.solution.flat[Layout(fit.design).is_beta]
+def _formulas(
+    response: ResponseArrays, parts: ResponseLayout, specification: Specification
+) -> Iterator[tuple[str, Terms, tuple[str, ...], np.ndarray]]:
+    """Each formula's prefix and terms, the term of each coefficient, and their places in theta."""
+    predictors = response.predictors
+    if response.family.outcome == "nominal":
+        yield "", specification.fixed, predictors.X.terms * response.n_predictors, np.r_[parts.whole]
+        return
+    yield "", specification.fixed, predictors.X.terms, np.r_[parts.beta]
+    for name, design in predictors.parameter_designs.items():
+        label = f"{response.predictor_label(name)}:"
+        yield label, specification.parameter_terms[name], design.terms, np.r_[parts.family[name]]
 
 
 def _is_plain_linear(design: Design) -> bool:

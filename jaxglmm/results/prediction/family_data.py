@@ -1,7 +1,5 @@
 """What a family is given on the fitted rows, beside y and eta."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from jaxglmm.results.prediction.predictor import Rows
@@ -10,12 +8,7 @@ from jaxglmm.results.prediction.predictor import Rows
 def censoring_of(rows: Rows) -> np.ndarray:
     """-1 where the outcome is at most y, 1 where it is at least y, and 0 where it was observed."""
     observed = np.zeros(len(rows))
-    return rows.predictors.columns.get("censored", observed) if knows_censoring(rows) else observed
-
-
-def knows_censoring(rows: Rows) -> bool:
-    """A user's column of that name may be coded in any way."""
-    return replace(rows.response.family, hand_coded=()).is_builtin
+    return rows.predictors.columns.get("censored", observed) if rows.response.family.is_censored else observed
 
 
 def family_values(rows: Rows) -> dict[str, np.ndarray]:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxglmm.design.arrays import ResponseArrays
 from jaxglmm.exceptions import InputError
+from jaxglmm.messages import suggestion
 from jaxglmm.results.prediction.arguments import chosen_responses, one_or_all, require_choice, require_part
 from jaxglmm.results.prediction.moments import Moment, State
 from jaxglmm.results.prediction.new_data import locate, tables_by_response, with_any_levels
@@ -29,17 +30,20 @@ def predict(
     scale: str = "response",
     effects: str = "fitted",
     interval: float | None = None,
+    parameter: str | None = None,
 ) -> Any:
     """Predictions for a table's rows, on its index, or for the fitted rows. An incomplete row gets NaN.
 
     response: one response of a joint model. Without it the result is a dict by response, and `data`
         may be one too.
     scale: "response" for the mean, or "link" for the linear predictor. A binomial's mean is its
-        probability, and an ordinal response gets a column for each category's probability.
+        probability, and an ordinal or multinomial response gets a column for each category.
     effects: "fitted" uses the EBLUPs, and 0 for a new level. "none" sets all to 0. "average" takes
         the mean over their distribution.
     interval: a level such as 0.95, for a DataFrame of estimate, se, lower and upper. They describe
         the mean, not a new outcome.
+    parameter: one of the family's, such as "zero" or "sigma", to predict in place of the mean. Its
+        link scale is that of its formula.
     """
     require_choice("scale", scale, "response", "link")
     require_choice("effects", effects, "fitted", "none", "average")
@@ -53,7 +57,7 @@ def predict(
         effects = "none"  # the effects' mean is zero
     z = None if interval is None else NormalDist().inv_cdf((1 + float(interval)) / 2)
     results = {
-        name: _predict_one(Rows.fitted(fit, name), tables[name], scale, effects, z)
+        name: _predict_one(Rows.fitted(fit, name), tables[name], scale, effects, z, parameter)
         for name in names
         if name in tables
     }
@@ -70,9 +74,13 @@ def counts_successes(response: ResponseArrays) -> bool:
     return response.family.outcome == "binary" and "trials" in response.predictors.columns
 
 
-def _predict_one(rows: Rows, data: Any, scale: str, effects: str, z: float | None) -> Any:
-    response = rows.response
-    columns = _needed_columns(response) if scale == "response" else set()
+def _predict_one(
+    rows: Rows, data: Any, scale: str, effects: str, z: float | None, parameter: str | None
+) -> Any:
+    response, family = rows.response, rows.response.family
+    if parameter is not None:
+        _require_parameter(response, parameter)
+    columns = _needed_columns(response) if scale == "response" and parameter is None else set()
     index, positions = rows.predictors.index, np.arange(len(rows))
     if data is not None:
         data = with_any_levels(rows, data) if effects == "average" else data
@@ -83,24 +91,35 @@ def _predict_one(rows: Rows, data: Any, scale: str, effects: str, z: float | Non
         whole[positions] = values
         return whole
 
-    eta = rows.eta() if effects == "fitted" else rows.fixed_part()
-    state = State.of(rows, eta, np.sqrt(rows.prior_variance()) if effects == "average" else 0.0)
+    state, averaged = State.of(rows, effects), effects == "average"
     error = None if z is None else StateError(rows, state, effects)
     given = {name: rows.predictors.columns[name] for name in columns}
+
+    def by_category(labels: tuple[Any, ...], found: list[list[np.ndarray]]) -> pd.DataFrame:
+        values = np.column_stack([part for parts in zip(*found, strict=True) for part in parts])
+        heads = pd.Index(labels, name=response.name)
+        return pd.DataFrame(
+            spread(values), index, heads if z is None else pd.MultiIndex.from_product([_COLUMNS, heads])
+        )
+
+    if scale == "link" and family.outcome == "nominal":
+        return by_category(
+            response.outcome_labels[1:], [_link(name, state, error, z) for name in rows.predictor_names]
+        )
     if scale == "link":
-        parts = [eta] if error is None or z is None else _symmetric(eta, error.eta_se(), z)
-    elif response.family.outcome == "ordinal":
-        moment = Moment(response.family, "probability", given, effects == "average")
-        labels = pd.Index(response.outcome_labels, name=response.name)
-        by_category = [_probability(moment.of_category(k), state, error, z) for k in range(len(labels))]
-        values = np.column_stack([part for parts in zip(*by_category, strict=True) for part in parts])
-        heads = labels if z is None else pd.MultiIndex.from_product([_COLUMNS, labels])
-        return pd.DataFrame(spread(values), index, heads)
+        parts = _link(parameter or "eta", state, error, z)
+    elif parameter is not None:
+        parts = _mean(Moment(family, "parameter", {}, averaged, parameter=parameter), state, error, z)
+    elif family.has_categories:
+        moment, labels = Moment(family, "probability", given, averaged), response.outcome_labels
+        return by_category(
+            labels, [_probability(moment.of_category(k), state, error, z) for k in range(len(labels))]
+        )
     else:
         given |= {"trials": np.ones(len(rows))} if counts_successes(response) else {}
-        parts = _mean(Moment(response.family, "mean", given, effects == "average"), state, error, z)
+        parts = _mean(Moment(family, "mean", given, averaged), state, error, z)
     if z is None:
-        return pd.Series(spread(parts[0]), index, name=response.name)
+        return pd.Series(spread(parts[0]), index, name=parameter or response.name)
     table = pd.DataFrame(spread(np.column_stack(parts)), index, list(_COLUMNS))
     table.attrs["notes"] = [
         f"{note} The intervals take that as known." for note in rows.fit.solution.boundaries
@@ -108,10 +127,18 @@ def _predict_one(rows: Rows, data: Any, scale: str, effects: str, z: float | Non
     return table
 
 
+def _require_parameter(response: ResponseArrays, name: str) -> None:
+    family = response.family
+    known = [own.name for own in family.parameters if not own.shape and family.outcome != "nominal"]
+    if name not in known:
+        advice = suggestion(str(name), known) if known else "It has none that is one number for a row."
+        raise InputError(f"The response {response.name!r} has no parameter {name!r} to predict. {advice}")
+
+
 def _needed_columns(response: ResponseArrays) -> set[str]:
     """Those of the family's data that the response scale depends on."""
     columns = set(response.predictors.columns)
-    if response.family.outcome == "ordinal":
+    if response.family.has_categories:
         return columns
     mean = require_part(response.family, "mean", "The response scale (unlike scale='link')")
     return columns.intersection(mean.names) - ({"trials"} if counts_successes(response) else set())
@@ -119,6 +146,14 @@ def _needed_columns(response: ResponseArrays) -> set[str]:
 
 def _symmetric(estimate: np.ndarray, se: np.ndarray, z: float) -> list[np.ndarray]:
     return [estimate, se, estimate - z * se, estimate + z * se]
+
+
+def _link(name: str, state: State, error: StateError | None, z: float | None) -> list[np.ndarray]:
+    if error is None or z is None:
+        return [state.raw[name]]
+    gradient = jax.tree.map(np.zeros_like, state)
+    gradient.raw[name] += 1.0
+    return _symmetric(state.raw[name], error.propagate(gradient)[0], z)
 
 
 def _mean(moment: Moment, state: State, error: StateError | None, z: float | None) -> list[np.ndarray]:
@@ -131,20 +166,28 @@ def _mean(moment: Moment, state: State, error: StateError | None, z: float | Non
         return [estimate]
     gradient = moment.gradient(state)
     se, step = error.propagate(gradient)
+    is_diagonal = np.eye(state.root.shape[1], dtype=bool)
 
     def at_both_ends(step: State) -> np.ndarray:
         ends = (
             jax.tree.map(lambda here, change, side=side: here + side * change, state, step)
             for side in (-z, z)
         )
-        return np.array([moment.value(end._replace(sd=np.maximum(end.sd, 0.0))) for end in ends])
+        return np.array(
+            [
+                moment.value(end._replace(root=np.where(is_diagonal & (end.root < 0), 0.0, end.root)))
+                for end in ends
+            ]
+        )
 
     ends = at_both_ends(step)
     # Near the end of a parameter's range its error is vast, and the mean along that line turns back or
     # explodes. Then the same standard error is carried by eta alone.
-    rise = se / np.where(gradient.eta != 0, gradient.eta, np.inf)
-    if step.raw:
-        by_eta = at_both_ends(jax.tree.map(np.zeros_like, step)._replace(eta=np.nan_to_num(rise)))
+    rise = se / np.where(gradient.raw["eta"] != 0, gradient.raw["eta"], np.inf)
+    if len(step.raw) > 1:
+        in_eta = jax.tree.map(np.zeros_like, step)
+        in_eta.raw["eta"] += np.nan_to_num(rise)
+        by_eta = at_both_ends(in_eta)
         with np.errstate(all="ignore"):
             ratios = (ends - estimate) / (by_eta - estimate)
         ends = np.where(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -11,50 +12,71 @@ import numpy as np
 from jaxglmm.families.base import Family
 from jaxglmm.linalg.shapes import PerRow, Scalar
 from jaxglmm.posterior.hermite import gauss_hermite
+from jaxglmm.posterior.lines import lower_roots
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.tiers import kernel, to_host
 
+Kind = Literal["mean", "variance", "probability", "parameter"]
+
 _TILE = 1024  # rows to a call, so that tables of every length share one compilation
-_NODES = 151
+_NODES = {1: 151, 2: 41, 3: 19, 4: 11}  # along each axis, by the number of predictors
+_POINTS = 2**14  # quasi-random ones, for more predictors
 
 
 class State(NamedTuple):
     """What a row's moment depends on and the fit has estimated."""
 
-    eta: Any
-    sd: Any  # of the normal distribution of eta that is averaged over
-    raw: dict[str, Any]  # the family's parameters, unconstrained
+    raw: dict[str, Any]  # eta and the family's parameters, unconstrained
+    root: Any  # the Cholesky factor of the normal distribution of the predictors that is averaged over
 
     @classmethod
-    def of(cls, rows: Rows, eta: np.ndarray, sd: Any = 0.0) -> "State":
-        raw = rows.raw_parameters()
-        by_row = {
-            parameter.name: np.broadcast_to(raw[parameter.name], (len(rows), *parameter.shape))
-            for parameter in rows.response.family.parameters
-        }
-        return cls(eta, np.broadcast_to(sd, eta.shape), by_row)
+    def of(cls, rows: Rows, effects: str = "fitted") -> "State":
+        raw = rows.linear.raw(rows.fit.solution.effects) if effects == "fitted" else rows.linear.fixed
+        shapes = {"eta": ()} | {own.name: own.raw_shape for own in rows.response.family.parameters}
+        root = np.zeros((len(rows), *[rows.response.n_predictors] * 2))
+        if effects == "average":
+            root = lower_roots(rows.among_predictors(Rows.prior_variance))
+        return cls(
+            {name: np.broadcast_to(raw[name], (len(rows), *shape)) for name, shape in shapes.items()}, root
+        )
+
+
+@cache
+def _rule(dimensions: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for a standard normal vector."""
+    if dimensions not in _NODES:
+        from scipy.stats.qmc import MultivariateNormalQMC
+
+        half = MultivariateNormalQMC(np.zeros(dimensions), seed=0).random(_POINTS // 2)
+        return np.vstack([half, -half]), np.full(_POINTS, 1 / _POINTS)
+    nodes, log_weights = gauss_hermite(_NODES[dimensions])
+    places = np.indices([len(nodes)] * dimensions).reshape(dimensions, -1).T
+    return nodes[places], np.exp(log_weights[places].sum(1))
 
 
 class _Function(NamedTuple):
     family: Family
-    kind: Literal["mean", "variance", "probability"]
+    kind: Kind
     averaged: bool
+    parameter: str
 
     def __call__(self, state: State, columns: dict[str, jax.Array], category: jax.Array) -> jax.Array:
-        family = self.family
-        values = columns | {
-            parameter.name: parameter.constrain(state.raw[parameter.name]) for parameter in family.parameters
-        }
+        family, names = self.family, ("eta", *self.family.predictors)
+        values = columns | {own.name: own.constrain(state.raw[own.name]) for own in family.parameters}
 
-        def at(eta: jax.Array) -> jax.Array:
+        def at(predictors: jax.Array) -> jax.Array:
+            eta, given = predictors[0], values | family.predicted(predictors)
+            if self.kind == "parameter":
+                return given[self.parameter]
             if self.kind == "probability":
-                return jnp.exp(family.log_likelihood(category, eta, **values))
-            return jnp.asarray(getattr(family, self.kind)(eta, **values), dtype=float)
+                return jnp.exp(family.log_likelihood(category, eta, **given))
+            return jnp.asarray(getattr(family, self.kind)(eta, **given), dtype=float)
 
+        centre = jnp.stack([state.raw[name] for name in names])
         if not self.averaged:
-            return at(state.eta)
-        nodes, log_weights = gauss_hermite(_NODES)
-        return np.exp(log_weights) @ jax.vmap(at)(state.eta + state.sd * nodes)
+            return at(centre)
+        nodes, weights = _rule(len(names))
+        return weights @ jax.vmap(at)(centre + nodes @ state.root.T)
 
 
 @dataclass(frozen=True)
@@ -62,10 +84,11 @@ class Moment:
     """A number for each row, as a function of the rows' state."""
 
     family: Family
-    kind: Literal["mean", "variance", "probability"]
+    kind: Kind
     columns: dict[str, np.ndarray]
     averaged: bool = False
     category: int = 0  # the one whose probability this is
+    parameter: str = ""  # the one whose value this is
 
     def of_category(self, category: int) -> "Moment":
         return replace(self, category=category)
@@ -77,12 +100,17 @@ class Moment:
         return self._in_tiles(_gradients, state)
 
     def _in_tiles(self, on_tile: Callable[..., Any], state: State) -> Any:
-        function, size, tiles = _Function(self.family, self.kind, self.averaged), len(state.eta), []
+        function, size, tiles = (
+            _Function(self.family, self.kind, self.averaged, self.parameter),
+            len(state.root),
+            [],
+        )
         if not size:
-            return state.eta if on_tile is _values else state
+            return state.raw["eta"] if on_tile is _values else state
+        length = _TILE * _NODES[1] // len(_rule(state.root.shape[1])[1]) if self.averaged else _TILE
         with jax.enable_x64(True):
-            for start in range(0, size, _TILE):
-                rows = np.minimum(np.arange(start, start + _TILE), size - 1)
+            for start in range(0, size, length):
+                rows = np.minimum(np.arange(start, start + length), size - 1)
                 arguments = jax.tree.map(lambda leaf, rows=rows: leaf[rows], (state, self.columns))
                 tiles.append(to_host(on_tile(function, *arguments, np.float64(self.category))))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *tiles)

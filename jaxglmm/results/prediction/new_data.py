@@ -43,7 +43,7 @@ def with_any_levels(fitted: Rows, data: Any) -> Any:
     if recipe.specification.formula is None:
         return data
     members: dict[str, set[tuple]] = defaultdict(set)
-    for term, placement in zip(recipe.specification.parsed.random, recipe.placements, strict=True):
+    for (_, term), placement in zip(recipe.specification.random, recipe.placements, strict=True):
         members[placement.group] |= {(member.columns, member.optional) for member in term.members}
     table, filled = Table(data), {}
     for name, ((columns, optional), *others) in members.items():

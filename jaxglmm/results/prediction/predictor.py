@@ -1,12 +1,15 @@
 """Some rows of one response, fitted or new, under a fit's estimates."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxglmm.design.arrays import ABSENT, Group, Membership, Predictors, ResponseArrays
+from jaxglmm.families.base import Family
 from jaxglmm.marginal.layout import Layout, ResponseLayout
 from jaxglmm.marginal.matrices import Matrix
 from jaxglmm.marginal.quantities import errors_name
@@ -49,34 +52,47 @@ class Rows:
         by_name, groups = self.predictors.memberships, enumerate(self.fit.design.groups)
         return [(index, group, by_name[group.name]) for index, group in groups if group.name in by_name]
 
-    def fixed_part(self) -> np.ndarray:
-        return self.predictors.offset + self.predictors.X.values @ self.theta[self.layout.beta]
+    @property
+    def predictor_names(self) -> tuple[str, ...]:
+        return "eta", *self.response.family.predictors
+
+    @cached_property
+    def linear(self) -> "Linear":
+        predictors = self.predictors
+        fixed = {"eta": predictors.offset + predictors.X.values @ self.theta[self.layout.beta]}
+        for parameter in self.response.family.parameters:
+            name, design = parameter.name, predictors.parameter_designs.get(parameter.name)
+            coefficients = self.theta[self.layout.family[name]]
+            fixed[name] = (
+                coefficients.reshape(parameter.raw_shape) if design is None else design.values @ coefficients
+            )
+            fixed[name] = fixed[name] + predictors.parameter_offsets.get(name, 0.0)
+        return Linear(self.response.family, fixed, {index: part for index, _, part in self.memberships})
 
     def eta(self) -> np.ndarray:
         """The linear predictor with the fitted effects."""
-        effects = self.fit.solution.effects
-        return sum(
-            (random_part(membership, effects[index]) for index, _, membership in self.memberships),
-            self.fixed_part(),
-        )
-
-    def raw_parameters(self) -> dict[str, np.ndarray]:
-        """The family's parameters, unconstrained. Those with a formula have a value for each row."""
-        raw = {}
-        for parameter in self.response.family.parameters:
-            coefficients = self.theta[self.layout.family[parameter.name]]
-            design = self.predictors.parameter_designs.get(parameter.name)
-            raw[parameter.name] = (
-                coefficients.reshape(parameter.shape) if design is None else design.values @ coefficients
-            )
-        return raw
+        return self.linear.raw(self.fit.solution.effects)["eta"]
 
     def parameters(self) -> dict[str, np.ndarray]:
-        raw = self.raw_parameters()
-        return {
-            parameter.name: parameter.constrain(raw[parameter.name], np)
-            for parameter in self.response.family.parameters
-        }
+        """The family's parameters with the fitted effects."""
+        return self.linear.given(self.fit.solution.effects)[1]
+
+    def along(self, direction: np.ndarray) -> "Rows":
+        """Rows whose random part is that of this combination of the predictors."""
+        if len(direction) == 1:
+            return self
+        memberships = {name: part.along(direction) for name, part in self.predictors.memberships.items()}
+        return replace(self, predictors=replace(self.predictors, memberships=memberships))
+
+    def among_predictors(self, variance: Callable[["Rows"], np.ndarray]) -> np.ndarray:
+        """The covariances, (rows, predictors, predictors, ...), from the variances of sums of them."""
+        unit = np.eye(self.response.n_predictors)
+        own = [variance(self.along(direction)) for direction in unit]
+        matrices = np.empty((len(self), *unit.shape, *own[0].shape[1:]))
+        for a, b in zip(*np.triu_indices(len(unit)), strict=True):
+            both = own[a] if a == b else (variance(self.along(unit[a] + unit[b])) - own[a] - own[b]) / 2
+            matrices[:, a, b] = matrices[:, b, a] = both
+        return matrices
 
     def error_covariance(self) -> np.ndarray:
         """R by visits, for a response that has `errors`."""
@@ -123,7 +139,30 @@ class Rows:
         return gradient
 
 
-def random_part(membership: Membership, effects: np.ndarray) -> np.ndarray:
+class Linear(NamedTuple):
+    """Eta and the family's parameters as functions of the effects. It keeps no reference to the fit."""
+
+    family: Family
+    fixed: dict[str, np.ndarray]  # unconstrained; a parameter with a formula has a value for each row
+    memberships: dict[int, Membership]  # by the group's place in the design
+
+    def raw(self, effects: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+        raw, names = dict(self.fixed), ("eta", *self.family.predictors)
+        for name, direction in zip(names, np.eye(len(names)), strict=True):
+            parts = (
+                _random_part(part.along(direction), effects[index])
+                for index, part in self.memberships.items()
+            )
+            raw[name] = sum(parts, raw[name])
+        return raw
+
+    def given(self, effects: Sequence[np.ndarray]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Eta, and the parameters on their natural scale."""
+        raw = self.raw(effects)
+        return raw["eta"], {own.name: own.constrain(raw[own.name], np) for own in self.family.parameters}
+
+
+def _random_part(membership: Membership, effects: np.ndarray) -> np.ndarray:
     """Z b for one group. An unseen level has the effect zero, and an empty role has values of zero."""
     padded = np.vstack([effects, np.zeros(effects.shape[1])])
     return np.einsum("isa,isa->i", membership.values, padded[np.minimum(membership.levels, len(effects))])

@@ -8,7 +8,7 @@ from jaxglmm.exceptions import InputError
 from jaxglmm.families.arguments import Selective
 from jaxglmm.families.by_row import FamilyRows, derivatives_by_row
 from jaxglmm.families.tails import TailIntegrator
-from jaxglmm.results.prediction.family_data import censoring_of, family_values, knows_censoring
+from jaxglmm.results.prediction.family_data import censoring_of, family_values
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.prediction.simulation import Sampler
 
@@ -93,7 +93,10 @@ def _from_draws(rows: Rows, draws: int, rng: np.random.Generator) -> Split:
         above += drawn > y
         is_discrete = is_discrete and _is_whole(drawn)
     split = Split(*np.log(np.array([below, draws + 1 - below - above, above]) / (draws + 1)))
-    by_row, integrator = FamilyRows.of(family, y, rows.eta(), sampler.values), _integrator(rows, is_discrete)
+    by_row, integrator = (
+        FamilyRows.of(family, y, rows.eta(), family_values(rows)),
+        _integrator(rows, is_discrete),
+    )
 
     def mass_at(chosen: FamilyRows) -> np.ndarray:
         return derivatives_by_row(family, 0, chosen)[0] if is_discrete else np.full(len(chosen.y), -np.inf)
@@ -124,7 +127,7 @@ def _uncensored_values(rows: Rows) -> dict[str, np.ndarray]:
 
 def _require_used(rows: Rows, function: Selective, role: str) -> None:
     for name, column in rows.predictors.columns.items():
-        is_handled = name in function.names or (name == "censored" and knows_censoring(rows))
+        is_handled = name in function.names or (name == "censored" and rows.response.family.is_censored)
         if not is_handled and (column != column[0]).any():
             raise InputError(
                 f"Quantile residuals need each row's distribution, but the {role} of the family "
@@ -134,7 +137,7 @@ def _require_used(rows: Rows, function: Selective, role: str) -> None:
 
 def _integrator(rows: Rows, is_discrete: bool) -> TailIntegrator:
     response, highest = rows.response, np.inf
-    if response.family.outcome == "ordinal":
+    if response.family.has_categories:
         highest = len(response.outcome_labels) - 1
     elif (
         response.family.outcome == "binary"

@@ -44,7 +44,11 @@ def residuals(
 
 
 def _from_moments(rows: Rows, kind: str) -> np.ndarray:
-    response, columns, state = rows.response, dict(rows.predictors.columns), State.of(rows, rows.eta())
+    response, columns, state = rows.response, dict(rows.predictors.columns), State.of(rows)
+    if response.family.outcome == "nominal":
+        raise InputError(
+            f"The categories of {response.name!r} have no mean, so no {kind} residual. Use kind='quantile'."
+        )
     require_part(response.family, "mean", f"A {kind} residual")
     difference = response.y - Moment(response.family, "mean", columns).value(state)
     difference[censoring_of(rows) != 0] = np.nan  # such an outcome is only a bound

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm import limits
-from jaxglmm.design.arrays import Design, Membership, ResponseArrays
+from jaxglmm.design.arrays import Design, ResponseArrays
 from jaxglmm.exceptions import InputError
 from jaxglmm.linalg.levels import LevelCovariance
 from jaxglmm.linalg.pedigree import Pedigree
@@ -22,7 +22,7 @@ from jaxglmm.results.prediction.arguments import (
     require_count,
     require_part,
 )
-from jaxglmm.results.prediction.predictor import Rows, random_part
+from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.record import Record
 
 
@@ -90,22 +90,20 @@ class Sampler:
     def __init__(self, rows: Rows) -> None:
         self.response = rows.response
         self.sample = require_part(rows.response.family, "sample", "Simulation")
-        self.fixed_part, self.memberships = rows.fixed_part(), rows.memberships
-        self.values = rows.predictors.columns | rows.parameters()
+        self.linear, self.columns = rows.linear, rows.predictors.columns
         self.error_root = None if rows.response.errors is None else _root(rows.error_covariances())
 
     def draw(self, rng: np.random.Generator, effects: Any) -> np.ndarray:
-        eta = sum(
-            (random_part(membership, effects[index]) for index, _, membership in self.memberships),
-            self.fixed_part,
-        )
+        eta, parameters = self.linear.given(effects)
         errors, subject = self.response.errors, f"The sampler of the family {self.response.family.name!r}"
         if errors is not None and self.error_root is not None:
             all_visits = rng.standard_normal((errors.subjects.max() + 1, len(errors.positions)))
             all_visits = (self.error_root @ all_visits[:, :, None])[:, :, 0]
-            return eta + all_visits[errors.subjects, errors.visits] / np.sqrt(self.values.get("precision", 1))
+            return eta + all_visits[errors.subjects, errors.visits] / np.sqrt(
+                self.columns.get("precision", 1)
+            )
         try:
-            y = np.asarray(self.sample(rng, eta, **self.values), dtype=float)
+            y = np.asarray(self.sample(rng, eta, **self.columns, **parameters), dtype=float)
         except ValueError as error:
             raise InputError(
                 f"{subject} failed for linear predictors from {eta.min():.3g} to {eta.max():.3g}: {error}"
@@ -174,14 +172,13 @@ def _take(response: ResponseArrays, rows: np.ndarray) -> ResponseArrays:
         index=whole.index.take(rows),
         X=replace(whole.X, values=whole.X.values[rows]),
         offset=whole.offset[rows],
-        memberships={
-            name: Membership(part.levels[rows], part.values[rows]) for name, part in whole.memberships.items()
-        },
+        memberships={name: part.take(rows) for name, part in whole.memberships.items()},
         columns={name: values[rows] for name, values in whole.columns.items()},
         parameter_designs={
             name: replace(design, values=design.values[rows])
             for name, design in whole.parameter_designs.items()
         },
+        parameter_offsets={name: values[rows] for name, values in whole.parameter_offsets.items()},
     )
     return replace(response, y=response.y[rows], weights=np.ones(len(rows)), predictors=predictors)
 
@@ -191,7 +188,8 @@ def _labelled(response: ResponseArrays, draws: np.ndarray) -> pd.DataFrame:
     if labels.empty:
         return pd.DataFrame(draws, index)
     codes = draws.astype(np.intp)
-    if response.family.outcome == "ordinal" and labels.dtype.kind not in "iuf":
-        columns = (pd.Categorical.from_codes(column, labels, ordered=True) for column in codes.T)
+    if response.family.has_categories and labels.dtype.kind not in "iuf":
+        is_ordered = response.family.outcome == "ordinal"
+        columns = (pd.Categorical.from_codes(column, labels, ordered=is_ordered) for column in codes.T)
         return pd.DataFrame(dict(enumerate(columns)), index)
     return pd.DataFrame(labels.to_numpy()[codes], index)

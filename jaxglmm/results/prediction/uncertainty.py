@@ -9,7 +9,7 @@ which for a normal model is what the inverse of Henderson's equations gives.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from math import prod
 from typing import Any
 
@@ -24,69 +24,85 @@ from jaxglmm.exceptions import ConvergenceWarning, InputError, warn
 from jaxglmm.linalg.iterative.new_rows import leverage_of_new_rows
 from jaxglmm.linalg.shapes import EffectColumns, PerEffect
 from jaxglmm.linalg.system import Factor, System
-from jaxglmm.marginal.packing import row_places
+from jaxglmm.marginal.packing import packed_length
 from jaxglmm.posterior.conditional import Data, Parameters, condition
+from jaxglmm.posterior.lines import lower_roots
 from jaxglmm.results.prediction.moments import State
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.record import Record
 from jaxglmm.tiers import kernel, to_host
 
 _ACCURACY = 1e-6  # of the mode, in posterior standard deviations
+_COMPLEX_STEP = 1e-40
 _TILE_COLUMNS = 64
 _TILE_CELLS = 2**23
 _MOST_SOLVES = 128  # by the iterative solver, which beyond takes all rows at once, with its probes
 
 
 class StateError:
-    """The error of the rows' estimated State: linear in that of theta, plus the effects' part of eta."""
+    """The error of the rows' estimated State: linear in that of theta, plus that of the effects."""
 
     def __init__(self, rows: Rows, state: State, effects: str) -> None:
-        self.rows, self.covariance = rows, _covariance(rows.fit)
-        self.eta_gradient = np.zeros((len(rows), len(rows.theta)))
-        self.eta_gradient[:, rows.layout.beta] = rows.predictors.X.values
-        self.effect_variance = np.zeros(len(rows))
-        self.sd_gradient = np.zeros((1, len(rows.theta)))
+        self.rows, self.covariance, names = rows, _covariance(rows.fit), rows.predictor_names
+        self.parts = {"eta": rows.layout.beta} | rows.layout.family
+        self.designs = {"eta": rows.predictors.X} | rows.predictors.parameter_designs
+        self.mode_gradients = np.zeros(
+            (len(names), 1, len(rows.theta))
+        )  # of each predictor, through the effects
+        self.effect_covariance = np.zeros((len(rows), len(names), len(names)))
+        self.root_gradient = np.zeros((1, len(names), len(names), len(rows.theta)))
         if effects == "fitted" and rows.memberships and len(rows):
             with jax.enable_x64(True):
                 posterior = _Posterior(rows.fit)
-                A = posterior.A(rows)
-                self.eta_gradient += A @ posterior.mode_gradient
-                self.effect_variance += posterior.variance(rows, A)
-            if not (np.isfinite(self.eta_gradient).all() and np.isfinite(self.effect_variance).all()):
+                self.mode_gradients = np.stack(
+                    [
+                        posterior.A(rows.along(direction)) @ posterior.mode_gradient
+                        for direction in np.eye(len(names))
+                    ]
+                )
+                self.effect_covariance += posterior.covariance(rows)
+            if not (np.isfinite(self.mode_gradients).all() and np.isfinite(self.effect_covariance).all()):
                 raise InputError(
                     "The iterative solver did not converge for these intervals. Fit with solver='direct'."
                 )
-            self.effect_variance += rows.prior_variance(only_unseen=True)
+            self.effect_covariance += rows.among_predictors(partial(Rows.prior_variance, only_unseen=True))
         elif effects == "average":
-            self.sd_gradient = rows.prior_variance_gradient()
-            self.sd_gradient /= np.where(state.sd > 0, 2 * state.sd, np.inf)[:, None]
-
-    def eta_se(self) -> np.ndarray:
-        by_theta = np.einsum("ip,ip->i", self.eta_gradient @ self.covariance, self.eta_gradient)
-        return self._if_determined(
-            np.sqrt(np.maximum(by_theta + self.effect_variance, 0.0)), self.eta_gradient
-        )
+            changes = np.moveaxis(rows.among_predictors(Rows.prior_variance_gradient), -1, 0)
+            moved = lower_roots(state.root @ state.root.mT + 1j * _COMPLEX_STEP * changes)
+            self.root_gradient = np.moveaxis(moved.imag / _COMPLEX_STEP, 0, -1)
 
     def propagate(self, gradient: State) -> tuple[np.ndarray, State]:
         """A function's standard error, and the likeliest change of the state that raises it by as much."""
-        parts, designs = self.rows.layout.family, self.rows.predictors.parameter_designs
-        in_theta = gradient.eta[:, None] * self.eta_gradient + gradient.sd[:, None] * self.sd_gradient
+        names = self.rows.predictor_names
+        slopes = np.column_stack([gradient.raw[name] for name in names])
+        in_theta = np.einsum("ia,aip->ip", slopes, self.mode_gradients)
+        in_theta += np.einsum("iab,iabp->ip", gradient.root, self.root_gradient)
         for name, slope in gradient.raw.items():
             slope = slope if slope.ndim == 2 else slope[:, None]
-            in_theta[:, parts[name]] += slope * designs[name].values if name in designs else slope
-        theta_step, effect_step = in_theta @ self.covariance, gradient.eta * self.effect_variance
-        se = np.sqrt(np.maximum((theta_step * in_theta).sum(1) + gradient.eta * effect_step, 0.0))
-
-        divisor = np.where(se > 0, se, np.inf)
-        theta_step, raw_steps = theta_step / divisor[:, None], {}
-        for name, slope in gradient.raw.items():
-            step = theta_step[:, parts[name]]
-            raw_steps[name] = (
-                (step * designs[name].values).sum(1) if name in designs else step.reshape(slope.shape)
+            in_theta[:, self.parts[name]] += (
+                slope * self.designs[name].values if name in self.designs else slope
             )
-        eta_step = (theta_step * self.eta_gradient).sum(1) + effect_step / divisor
+        theta_step, effect_step = (
+            in_theta @ self.covariance,
+            np.einsum("iab,ib->ia", self.effect_covariance, slopes),
+        )
+        se = np.sqrt(np.maximum((theta_step * in_theta).sum(1) + (slopes * effect_step).sum(1), 0.0))
+
+        divisor = np.where(se > 0, se, np.inf)[:, None]
+        theta_step, steps = theta_step / divisor, {}
+        for name, slope in gradient.raw.items():
+            step = theta_step[:, self.parts[name]]
+            steps[name] = (
+                (step * self.designs[name].values).sum(1)
+                if name in self.designs
+                else step.reshape(slope.shape)
+            )
+        for name, by_mode, by_effects in zip(
+            names, self.mode_gradients, (effect_step / divisor).T, strict=True
+        ):
+            steps[name] = steps[name] + (theta_step * by_mode).sum(1) + by_effects
         return self._if_determined(se, in_theta), State(
-            eta_step, (theta_step * self.sd_gradient).sum(1), raw_steps
+            steps, np.einsum("ip,iabp->iab", theta_step, self.root_gradient)
         )
 
     def _if_determined(self, se: np.ndarray, gradient: np.ndarray) -> np.ndarray:
@@ -163,10 +179,15 @@ class _Posterior:
             )
         return gradient
 
-    def variance(self, rows: Rows, A: Any) -> np.ndarray:
-        """c'Vc for each row c of A, from the columns of V that they touch, a tile at a time."""
+    def covariance(self, rows: Rows) -> np.ndarray:
+        """Of each row's predictors, given the parameters."""
         if rows.are_fitted and rows.response.errors is None:
-            return self._leverage(rows)
+            return self._from_leverage(rows)
+        return rows.among_predictors(self._variance)
+
+    def _variance(self, rows: Rows) -> np.ndarray:
+        """c'Vc for each row c of A, from the columns of V that they touch, a tile at a time."""
+        A = self.A(rows)
         operator, by_column = self.system.operator, A.tocsc()
         longest = max(operator.effects.size, operator.n_effects, len(rows))
         width = int(np.clip(_TILE_CELLS // longest, 1, _TILE_COLUMNS))
@@ -200,12 +221,15 @@ class _Posterior:
             problem.ordering.groups, A, weights, new_rows, probes, rows.fit.options.seed
         )
 
-    def _leverage(self, rows: Rows) -> np.ndarray:
+    def _from_leverage(self, rows: Rows) -> np.ndarray:
         """The factorisation already holds c'Vc for the fitted rows, unless they were whitened."""
         responses = self.problem.design.responses
-        earlier = responses[: [response.name for response in responses].index(rows.response.name)]
-        start = sum(row_places(response)[1] for response in earlier)
-        return np.asarray(self.laplace.selected.leverage)[start : start + len(rows)]
+        place = [response.name for response in responses].index(rows.response.name)
+        start = sum(map(packed_length, responses[:place]))
+        leverage = np.asarray(self.laplace.selected.leverage)[start : start + packed_length(rows.response)]
+        if (lines := to_host(self.problem.marginal.data.responses[place].lines)) is None:
+            return leverage[: len(rows), None, None]
+        return lines.covariance(leverage)[: len(rows)] * np.outer(lines.scales, lines.scales)
 
 
 @kernel

@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxglmm.exceptions import ConvergenceWarning, InputError, warn
 from jaxglmm.marginal.quantities import Range
-from jaxglmm.results.inference.parameters import choose
 from jaxglmm.results.inference.refitting import require_converged
+from jaxglmm.results.names import choose
 from jaxglmm.results.prediction.arguments import require_count
 from jaxglmm.results.record import Record
 from jaxglmm.results.resampling.checkpoint import Checkpoint

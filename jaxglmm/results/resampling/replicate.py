@@ -14,7 +14,7 @@ from jaxglmm.marginal.quantities import Quantity, quantities
 from jaxglmm.marginal.warm_start import off_boundary
 from jaxglmm.optimise.driver import estimate
 from jaxglmm.results.determined import at_its_limit
-from jaxglmm.results.inference.parameters import choose
+from jaxglmm.results.names import choose
 from jaxglmm.results.record import Record
 from jaxglmm.results.resampling.schemes import Deletion, Scheme
 from jaxglmm.runtime.devices import chosen_device_name, find_device

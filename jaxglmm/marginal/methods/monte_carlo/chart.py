@@ -52,7 +52,7 @@ class GroupChart(NamedTuple):
         """Anchored just inside any boundary. On it the chains would say nothing of a variance."""
         axes, sds, rotation = np.linalg.svd(np.linalg.solve(span.basis, root))
         # A variance near zero has a standard error of about 1 / precision.
-        precisions = np.sqrt(span.n_levels / 2) * np.diag(axes.T @ information @ axes)
+        precisions = np.sqrt(span.n_levels / 2) * np.abs(np.diag(axes.T @ information @ axes))
         least = tolerances.INSIDE_BOUNDARY / np.maximum(precisions, 1.0)
         lifts = np.maximum(least - sds**2, 0.0) * bool(len(span.changes))
         sds = np.sqrt(sds**2 + lifts)
@@ -157,10 +157,10 @@ def _level_informations(
 ) -> list[np.ndarray]:
     """For each group, B'Z'WZB in an average level."""
     bases: Any = tuple(span.basis for span in spans)
-    A = np.asarray(condition(marginal.data, parameters._replace(roots=bases)).A) * np.sqrt(np.abs(weights))
+    A = np.asarray(condition(marginal.data, parameters._replace(roots=bases)).A)
     ends = np.cumsum([Z.shape[0] * Z.shape[1] for Z in marginal.data.Z])
     parts = [slots.reshape(Z.shape) for slots, Z in zip(np.split(A, ends[:-1]), marginal.data.Z, strict=True)]
     return [
-        np.tensordot(part, part, ((0, 2), (0, 2))) / span.n_levels
+        np.tensordot(part * weights, part, ((0, 2), (0, 2))) / span.n_levels
         for part, span in zip(parts, spans, strict=True)
     ]

@@ -44,7 +44,7 @@ def cost(problem: Problem) -> float:
     """
     if problem.is_exact:
         return 0.0
-    if not problem.has_factor:
+    if not problem.has_factor or any(problem.are_thin):
         return np.inf
     n_slots, n_rows = problem.marginal.system.operator.effects.shape
     n_dense, n_nodes = problem.ordering.n_dense, problem.layout.size + 1

@@ -9,7 +9,7 @@ import numpy as np
 from jaxglmm import tolerances
 from jaxglmm.exceptions import InputError, warn
 from jaxglmm.marginal.method import Method, Trial
-from jaxglmm.marginal.methods.ep import Propagation
+from jaxglmm.marginal.methods.ep import Propagation, why_not_ep
 from jaxglmm.marginal.methods.expansions import LaplaceLikelihood
 from jaxglmm.marginal.methods.monte_carlo import effort
 from jaxglmm.marginal.methods.monte_carlo.chart import Span, find_spans
@@ -58,7 +58,7 @@ class MonteCarlo(Method):
     def of(problem: Problem, seed: int, tolerance: float | None, standard_errors: bool) -> "MonteCarlo":
         layout = find_partition(problem), find_spans(problem), effort.count_chains(problem)
         plan = Plan(*layout, seed, tolerance or tolerances.MONTE_CARLO_ERROR, standard_errors)
-        return MonteCarlo(plan, Propagation())
+        return MonteCarlo(plan, LaplaceLikelihood() if why_not_ep(problem) else Propagation())
 
     def expect(
         self, marginal: Marginal, conditional: Conditional, near: Posterior | None, accuracy: float

@@ -1,0 +1,72 @@
+"""The Tweedie family for powers between 1 and 2: the sum of a Poisson number of gamma amounts."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jaxglmm import special
+from jaxglmm.families import cdfs
+from jaxglmm.families.define import family
+from jaxglmm.families.series import log_sum, series_rule
+
+_REACH = 9.0  # standard deviations of the number of amounts
+
+
+def _compound(eta: Any, dispersion: Any, power: Any) -> tuple[Any, Any, Any]:
+    """The mean number of amounts, and each one's shape and scale."""
+    rate = np.exp(eta * (2 - power)) / (dispersion * (2 - power))
+    return rate, (2 - power) / (power - 1), dispersion * (power - 1) * np.exp(eta * (power - 1))
+
+
+def _sample(rng: np.random.Generator, eta: np.ndarray, dispersion: Any, power: Any) -> np.ndarray:
+    rate, shape, scale = _compound(eta, dispersion, power)
+    return rng.gamma(rng.poisson(rate) * shape, scale)
+
+
+def _cdf(y: np.ndarray, eta: np.ndarray, dispersion: Any, power: Any) -> np.ndarray:
+    (rate, shape, scale), functions = _compound(eta, dispersion, power), cdfs.scipy_special()
+    reach, total = _REACH * np.sqrt(rate) + 12, np.exp(-rate)
+    first = np.maximum(np.floor(rate - reach), 1.0)
+    for step in range(int(2 * np.max(reach))):
+        count = first + step
+        mass = np.exp(count * np.log(rate) - rate - functions.gammaln(count + 1))
+        total = total + mass * functions.gammainc(count * shape, np.maximum(y, 0) / scale)
+    return np.where(y < 0, 0.0, np.minimum(total, 1.0))
+
+
+def _start(y: np.ndarray) -> dict[str, float]:
+    mean = y.mean() or 1.0
+    return {"eta": np.log(mean), "dispersion": (y.var() or mean**2) / mean**1.5, "power": 1.5}
+
+
+def _log_gamma(z: Array) -> Array:
+    """With derivatives in closed form, which JAX's own takes long to trace and to run."""
+    log_z = jnp.log(z)
+    return (z - 0.5) * log_z - z + np.log(2 * np.pi) / 2 + special.stirling_error(log_z)
+
+
+@family(
+    link="log",
+    params={"dispersion": "positive", "power": (1, 2)},
+    mean=lambda eta: jnp.exp(eta),
+    variance=lambda eta, dispersion, power: dispersion * jnp.exp(power * eta),
+    sample=_sample,
+    cdf=_cdf,
+    start=_start,
+    support=lambda y: (y >= 0) & np.isfinite(y),
+    support_text="numbers from 0 up",
+)
+def tweedie(y: Array, eta: Array, dispersion: Array, power: Array) -> Array:
+    """Dunn and Smyth's (2005) series, which does not depend on eta."""
+    log_y, log_dispersion = jnp.log(jnp.where(y > 0, y, 1.0)), jnp.log(dispersion)
+    shape, log_rate = (2 - power) / (power - 1), -log_dispersion - jnp.log(2 - power)
+    likeliest = jnp.maximum(jnp.exp((2 - power) * log_y + log_rate), 1.0)
+    earlier, log_weights = series_rule(likeliest, likeliest * (power - 1))
+    counts = 1 + earlier
+    each = shape * (log_y - log_dispersion - jnp.log(power - 1)) + log_rate
+    series = log_sum(log_weights + counts * each - gammaln(counts + 1) - _log_gamma(counts * shape)) - log_y
+    exponent = y * jnp.exp((1 - power) * eta) / (1 - power) - jnp.exp((2 - power) * eta) / (2 - power)
+    return exponent / dispersion + jnp.where(y > 0, series, 0.0)
