@@ -4,7 +4,7 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jaxglmm import covariance, special
+from jaxglmm import covariance, families, special
 from jaxglmm.cache import enable_compilation_cache
 from jaxglmm.comparison import compare, compare_methods
 from jaxglmm.design import Errors, Response
@@ -12,6 +12,7 @@ from jaxglmm.exceptions import ApproximationWarning, ConvergenceWarning, DataWar
 from jaxglmm.families import check_family, compare_derivatives, family
 from jaxglmm.fitted import Fit, load
 from jaxglmm.model import Model, fit
+from jaxglmm.planning import simulate
 from jaxglmm.version import VERSION
 
 if TYPE_CHECKING:
@@ -35,11 +36,13 @@ __all__ = [
     "compare_methods",
     "covariance",
     "enable_compilation_cache",
+    "families",
     "family",
     "fit",
     "functional",
     "load",
     "plot",
+    "simulate",
     "special",
     "sports",
     "value_added",

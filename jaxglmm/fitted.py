@@ -11,7 +11,7 @@ import pandas as pd
 from jaxglmm.covariance.base import Structure
 from jaxglmm.families.base import Family
 from jaxglmm.optimise.solution import Iteration
-from jaxglmm.results import estimates, inference, influence, prediction, resampling
+from jaxglmm.results import estimates, explained, inference, influence, prediction, publishing, resampling
 from jaxglmm.results.record import Record
 from jaxglmm.results.summary import Summary, summarise
 from jaxglmm.storage import archive
@@ -193,6 +193,11 @@ class Fit:
     profile = _method(inference.profile)
     contrast = _method(inference.contrast)
     anova = _method(inference.anova)
+    marginal_means = _method(inference.marginal_means)
+    pairwise = _method(inference.pairwise)
+    r_squared = _method(explained.r_squared)
+    icc = _method(explained.icc)
+    check = _method(prediction.check)
     bootstrap = _method(resampling.bootstrap)
     jackknife = _method(resampling.jackknife)
     influence = _method(influence.influence)
@@ -201,6 +206,13 @@ class Fit:
         """Write the fit and its data's arrays for `jaxglmm.load`. Only a whole file replaces an old one."""
         fit = self._record
         archive.save(path, fit.design, fit.encoder, fit.options, fit.solution)
+
+    # The plug-in attributes of the package maketables.
+    __maketables_coef_table__ = property(_method(publishing.coefficient_table))
+    __maketables_stat__ = _method(publishing.statistic)
+    __maketables_depvar__ = property(_method(publishing.outcomes))
+    __maketables_default_stat_keys__ = property(_method(publishing.usual_statistics))
+    __maketables_stat_labels__ = publishing.LABELS
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"

@@ -15,3 +15,4 @@ MAX_SAVED_TEXT_BYTES = 500_000_000  # of its JSON, which holds the labels that a
 MAX_SAVED_ARRAYS = 20_000
 MAX_GENERATIONS = 1_000  # of a pedigree
 MAX_PREDICTORS = 12  # of one response; a row costs about the fifth power of their number
+MAX_GRID_ROWS = 200_000  # combinations of levels behind marginal means

@@ -22,9 +22,10 @@ from jaxglmm.optimise.driver import estimate
 from jaxglmm.optimise.options import AUTO, PAPERS, Options, require_method
 from jaxglmm.optimise.solution import Iteration, Solution
 from jaxglmm.progress import progress_bar
+from jaxglmm.results import prediction
 from jaxglmm.results.derivative_check import naming_wrong_derivatives, warn_of_wrong_derivatives
 from jaxglmm.results.record import Record
-from jaxglmm.results.starting import start_from
+from jaxglmm.results.starting import assumed, start_from
 from jaxglmm.runtime.devices import find_device
 
 _FROM_R = {
@@ -130,6 +131,13 @@ class Model:
         warn_of_wrong_derivatives(fitted)
         _warn_of_faults(fitted)
         return Fit(fitted)
+
+    def simulate(self, values: Mapping[str, Any], n: int = 1, *, seed: Any = None) -> Any:
+        """Outcomes as from `Fit.simulate`, at assumed `values` of all parameters, named as for `start`.
+
+        The responses' own outcomes only set which rows there are.
+        """
+        return prediction.simulate(assumed(self._design, self._encoder, values), n, seed=seed)
 
 
 def fit(

@@ -14,7 +14,9 @@ class Axes(NamedTuple):
     # (k, k): basis @ basis.T is a rough guess of the matrix, in the data's units. It is lower
     # triangular, and diagonal unless the structure `is_basis_free`.
     basis: Any
-    positions: Any  # (k,): where the dimensions lie in time; 0, 1, ... unless the structure `needs_positions`
+    # (k,): where the dimensions lie in time; 0, 1, ... unless the structure `needs_positions`. In space,
+    # (k, coordinates).
+    positions: Any
 
 
 class Structure(ABC):
@@ -39,6 +41,10 @@ class Structure(ABC):
     def start(self, axes: Axes) -> np.ndarray:
         """Parameters of an interior matrix near the rough guess. May be empty."""
 
+    def starts(self, axes: Axes) -> list[np.ndarray]:
+        """Several, if the likelihood often has several maxima."""
+        return [self.start(axes)]
+
     @abstractmethod
     def matrix(self, theta: jax.Array, axes: Axes) -> jax.Array:
         """The (k, k) matrix, twice differentiable at every theta."""
@@ -54,3 +60,7 @@ class Structure(ABC):
     def named_parameters(self, theta: jax.Array, axes: Axes) -> dict[str, jax.Array]:
         """Scalars worth reporting that the matrix does not show at a glance, such as `rho`."""
         return {}
+
+    def range_of(self, name: str) -> str:
+        """That of a named parameter: "correlation", "positive", "unit" or "free"."""
+        return "correlation" if self.is_homogeneous else "free"

@@ -44,7 +44,7 @@ class CompoundSymmetry(Structure):
     is_homogeneous = True
 
     def bind(self, dimensions: Sequence[str], positions: np.ndarray) -> Structure:
-        _require_several(self.name, dimensions)
+        require_several(self.name, dimensions)
         if self.rho is not None and self.rho < -1 / (len(dimensions) - 1):
             raise InputError(
                 f"{len(dimensions)} dimensions cannot all have the correlation {self.rho:g}. "
@@ -86,7 +86,7 @@ class CompoundSymmetry(Structure):
         if self.variance is None and self.rho is None:
             between, within = _rough_variance(axes) * theta**2
             return between + within * (1 - 1 / size), between - within / size
-        variance = _variance(self.variance, theta, axes)
+        variance = variance_of(self.variance, theta, axes)
         if self.rho is not None:
             return variance, variance * self.rho
         return variance, variance * (1 - jnp.sin(theta[0]) ** 2 * size / (size - 1))
@@ -111,7 +111,7 @@ class AR1(Structure):
     needs_positions = True
 
     def bind(self, dimensions: Sequence[str], positions: np.ndarray) -> Structure:
-        _require_several(self.name, dimensions)
+        require_several(self.name, dimensions)
         return self.with_gaps(_gaps(positions))
 
     def with_gaps(self, gaps: np.ndarray) -> "AR1":
@@ -136,14 +136,14 @@ class AR1(Structure):
         return np.array(theta)
 
     def matrix(self, theta: jax.Array, axes: Axes) -> jax.Array:
-        lags = _lags(axes)
+        lags = lags_of(axes)
         base, powers = (self._cosine(theta), lags / self._unit) if self.rho is None else (self.rho, lags)
         if self.signed:
             powers = jnp.round(powers)
         # Powers 0 and 1 are kept from `**`, whose derivatives at a base of zero would be 0 * inf.
         higher = base ** jnp.where((powers == 0) | (powers == 1), 2.0, powers)
         correlation = jnp.where(powers == 0, 1.0, jnp.where(powers == 1, base, higher))
-        return _variance(self.variance, theta, axes) * correlation
+        return variance_of(self.variance, theta, axes) * correlation
 
     def rank(self, size: int) -> int:
         return 1 if self.rho in (-1, 1) else size
@@ -173,40 +173,38 @@ class Toeplitz(Structure):
     """
 
     lags: tuple[int, ...] = ()  # those that occur, ascending, without 0
+    variance: float | None = None
 
     name = "toeplitz"
     is_homogeneous = True
     needs_positions = True
 
     def bind(self, dimensions: Sequence[str], positions: np.ndarray) -> Structure:
-        _require_several(self.name, dimensions)
-        if _common_factor(_gaps(positions)) is None:
-            raise InputError(
-                "The structure 'toeplitz' needs visits that are whole numbers apart. "
-                "Renumber them, or use 'ar1', which takes any times."
-            )
+        require_several(self.name, dimensions)
+        whole_step(self.name, positions)
         lags = np.unique(np.round(np.abs(np.subtract.outer(positions, positions))))
-        return Toeplitz(tuple(int(lag) for lag in lags[1:]))
+        return replace(self, lags=tuple(int(lag) for lag in lags[1:]))
 
     def start(self, axes: Axes) -> np.ndarray:
-        return np.concatenate([[1.0], np.zeros(len(self.lags))])
+        return np.concatenate([[1.0] * (self.variance is None), np.zeros(len(self.lags))])
 
     def matrix(self, theta: jax.Array, axes: Axes) -> jax.Array:
-        places = jnp.searchsorted(np.array([0.0, *self.lags]), jnp.round(_lags(axes)))
+        places = jnp.searchsorted(np.array([0.0, *self.lags]), jnp.round(lags_of(axes)))
         return (
-            _variance(None, theta, axes) * jnp.concatenate([jnp.ones(1), self._correlations(theta)])[places]
+            variance_of(self.variance, theta, axes)
+            * jnp.concatenate([jnp.ones(1), self._correlations(theta)])[places]
         )
 
     def named_parameters(self, theta: jax.Array, axes: Axes) -> dict[str, jax.Array]:
         return {f"rho[{lag}]": rho for lag, rho in zip(self.lags, self._correlations(theta), strict=True)}
 
     def _correlations(self, theta: jax.Array) -> jax.Array:
-        sines = jnp.sin(theta[1:])
+        sines = jnp.sin(theta[-len(self.lags) :])
         has_every_lag = all(lag == n * self.lags[0] for n, lag in enumerate(self.lags, 1))
-        return _durbin_levinson(sines) if has_every_lag else sines
+        return durbin_levinson(sines) if has_every_lag else sines
 
 
-def _durbin_levinson(partials: jax.Array) -> jax.Array:
+def durbin_levinson(partials: jax.Array) -> jax.Array:
     """Autocorrelations from partial autocorrelations, both from lag 1."""
 
     def extend(n: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
@@ -223,7 +221,7 @@ def _durbin_levinson(partials: jax.Array) -> jax.Array:
     return jax.lax.fori_loop(0, len(partials), extend, (zeros, zeros, zeros, jnp.ones((), zeros.dtype)))[0]
 
 
-def _variance(held: float | None, theta: jax.Array, axes: Axes) -> jax.Array:
+def variance_of(held: float | None, theta: jax.Array, axes: Axes) -> jax.Array:
     return _rough_variance(axes) * theta[0] ** 2 if held is None else jnp.asarray(held)
 
 
@@ -231,7 +229,7 @@ def _rough_variance(axes: Axes) -> jax.Array:
     return (axes.basis**2).sum(1).mean()
 
 
-def _lags(axes: Axes) -> jax.Array:
+def lags_of(axes: Axes) -> jax.Array:
     return jnp.abs(axes.positions[:, None] - axes.positions)
 
 
@@ -250,7 +248,17 @@ def _common_factor(gaps: np.ndarray) -> int | None:
     return math.gcd(*map(int, whole))
 
 
-def _require_several(name: str, dimensions: Sequence[str]) -> None:
+def whole_step(name: str, positions: np.ndarray) -> int:
+    step = _common_factor(_gaps(positions))
+    if step is None:
+        raise InputError(
+            f"The structure {name!r} needs visits that are whole numbers apart. "
+            "Renumber them, or use 'ar1', which takes any times."
+        )
+    return step
+
+
+def require_several(name: str, dimensions: Sequence[str]) -> None:
     if len(dimensions) < 2:
         raise InputError(
             f"The structure {name!r} correlates several effects or visits, but there is only "

@@ -2,11 +2,15 @@
 
 from jaxglmm.covariance.base import Structure
 from jaxglmm.covariance.general import Diagonal, Unstructured
+from jaxglmm.covariance.heterogeneous import Heterogeneous
 from jaxglmm.covariance.homogeneous import AR1, CompoundSymmetry, Toeplitz
+from jaxglmm.covariance.spatial import KINDS, Spatial
 from jaxglmm.exceptions import InputError
 
-_BY_NAME = {each.name: each for each in (Unstructured(), Diagonal(), CompoundSymmetry(), AR1(), Toeplitz())}
-_NEEDS_ARGUMENT = {"reduced_rank": "rank", "known": "matrix"}
+_SERIAL = (CompoundSymmetry(), AR1(), Toeplitz())
+_PLAIN = (Unstructured(), Diagonal(), *_SERIAL, *map(Heterogeneous.of, _SERIAL), *map(Spatial, KINDS))
+_BY_NAME = {each.name: each for each in _PLAIN}
+_NEEDS_ARGUMENT = {"reduced_rank": "rank", "known": "matrix", "arma": "p, q"}
 
 
 def lookup(name_or_structure: str | Structure) -> Structure:

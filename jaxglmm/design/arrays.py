@@ -44,6 +44,12 @@ class Group:
     structure: Structure  # bound to the dimensions
     positions: np.ndarray  # (dimensions,)
     level_covariance: LevelCovariance | None = None  # known; positive semi-definite up to rounding
+    sites: Any = None  # the labels of levels that are correlated by distance: here, one level's dimensions
+
+    @property
+    def labels(self) -> Any:
+        """The levels as the user knows them."""
+        return self.levels if self.sites is None else self.sites
 
     @property
     def level_variance(self) -> float:
@@ -55,8 +61,8 @@ class Group:
 class ErrorLayout:
     """Correlated errors of a normal response: which subject and visit each row is.
 
-    Under AR(1), subjects may have more distinct times between them than a matrix could hold. `times` then
-    places each row, `visits` is its rank in time within its subject, and `visit_labels` and `positions`
+    Subjects may have more distinct times or places between them than a matrix could hold. `times` then
+    places each row, `visits` is its rank within its subject, and `visit_labels` and `positions`
     are those of the first subject with the most rows.
     """
 
@@ -66,7 +72,18 @@ class ErrorLayout:
     visits: np.ndarray  # (rows,) codes into visit_labels; no subject has a visit twice
     visit_labels: tuple[str, ...]
     positions: np.ndarray  # (visits,) increasing
-    times: np.ndarray | None = None  # (rows,), in the units of `positions`
+    times: np.ndarray | None = None  # (rows,) or (rows, coordinates), in the units of `positions`
+    strata: np.ndarray | None = None  # (subjects,) codes into stratum_labels: each has a matrix of its own
+    stratum_labels: tuple[str, ...] = ()
+    is_correlation: bool = False  # whether the structure's variances are 1, and the family's sigma scales it
+
+    @property
+    def n_strata(self) -> int:
+        return max(len(self.stratum_labels), 1)
+
+    @property
+    def strata_of_subjects(self) -> np.ndarray:
+        return np.zeros(self.subjects.max() + 1, dtype=int) if self.strata is None else self.strata
 
 
 @dataclass(frozen=True)
@@ -102,7 +119,7 @@ class ResponseArrays:
     y: np.ndarray  # (rows,) float64
     weights: np.ndarray  # (rows,) frequencies
     predictors: Predictors
-    errors: ErrorLayout | None = None  # if given, the family has no parameters: R holds the scale
+    errors: ErrorLayout | None = None  # if given, sigma is held at 1 unless that `is_correlation`
     outcome_labels: tuple[Any, ...] = ()  # the labels behind the codes 0, 1, ... of a binary or ordinal y
     n_dropped: int = 0
     aliased: tuple[str, ...] = ()  # columns of X that were dropped

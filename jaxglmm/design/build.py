@@ -97,7 +97,11 @@ def _fixed_part(name: str, response: ResponseInputs) -> tuple[ResponseArrays, Re
         parameter_designs={parameter: matrix for parameter, (matrix, _) in designs.items()},
         parameter_offsets=parameter_offsets(specification, variables),
     )
-    errors = None if response.errors is None else error_layout(response.errors, table, weights)
+    errors = (
+        None
+        if response.errors is None
+        else error_layout(response.errors, table, weights, response.sets_sigma)
+    )
     n_dropped = len(response.table) - len(table)
     arrays = ResponseArrays(name, family, y, weights, predictors, errors, labels, n_dropped, aliased)
     check_variation(specification.outcome, arrays)

@@ -12,6 +12,7 @@ from jaxglmm.design.model_matrices import model_matrix, without
 from jaxglmm.design.pools import pool_levels
 from jaxglmm.design.random_terms import Placement, evaluate_terms, membership, roles_of
 from jaxglmm.design.raw_arrays import SparseGroups, check_levels, read_arrays, sparse_membership
+from jaxglmm.design.sites import as_one_level, places_among
 from jaxglmm.design.specification import Specification
 from jaxglmm.design.variables import Memory, Variables
 from jaxglmm.exceptions import InputError
@@ -39,6 +40,7 @@ class Encoder:
     recipes: dict[str, Recipe]
     groups: dict[str, Group]
     tables: dict[str, Table] = field(default_factory=dict)  # the fitted rows; not saved
+    references: dict[str, Any] = field(default_factory=dict)  # a loaded fit's `Reference` to each table
 
     @property
     def formulas(self) -> dict[str, str | None]:
@@ -120,14 +122,20 @@ class Encoder:
                 terms = [term for term, _ in in_group]
                 roles = roles_of(terms)
                 labels, codes = pool_levels(name, list(roles.values()))
-                places = find(labels, group.levels, f"the group {name!r}")
+                is_spatial = group.sites is not None
+                places = (
+                    places_among(name, labels, group.sites)
+                    if is_spatial
+                    else find(labels, group.levels, f"the group {name!r}")
+                )
                 unseen = places < 0
                 if unseen.any():
                     warn_of_near_misses(labels, group.levels, f"the new data's group {name!r}")
                 places[unseen] = len(group.levels) + np.arange(unseen.sum())
                 members = {role: recode(member, places) for role, member in zip(roles, codes, strict=True)}
                 placements = [placement for _, placement in in_group]
-                memberships[name] = membership(terms, placements, members, len(group.dimensions))
+                found = membership(terms, placements, members, 1 if is_spatial else len(group.dimensions))
+                memberships[name] = as_one_level(found, len(group.sites)) if is_spatial else found
         return memberships
 
     def _sparse_memberships(self, recipe: Recipe, given: SparseGroups, table: Table) -> dict[str, Membership]:

@@ -10,11 +10,13 @@ import pandas as pd
 from jaxglmm import limits
 from jaxglmm.covariance import registry
 from jaxglmm.covariance.base import Structure
+from jaxglmm.covariance.spatial import Spatial
 from jaxglmm.design.arrays import Group, Membership
 from jaxglmm.design.level_covariance import read_level_covariance
 from jaxglmm.design.pools import pool_levels
 from jaxglmm.design.random_terms import Placement, TermRows, dimension_names, membership, roles_of
 from jaxglmm.design.raw_arrays import check_levels, sparse_membership
+from jaxglmm.design.sites import as_one_level, places_among, read_sites
 from jaxglmm.design.visits import positions_in_time
 from jaxglmm.exceptions import InputError
 from jaxglmm.messages import show_some
@@ -52,8 +54,17 @@ def formula_group(name: str, terms: Sequence[TermRows], chosen: Any, known: Any)
     }
     levels, codes = pool_levels(name, [member for members in roles.values() for member in members.values()])
     _check_observed(name, levels)
-    matrix = None
-    if known is not None:
+    matrix = coordinates = None
+    if isinstance(known, Spatial):
+        if len(dimensions) > 1 or chosen is not None:
+            raise InputError(
+                f"The levels of {name!r} are correlated by distance, so each takes one effect, as in (1 | "
+                "site), and covariance= gives it no other structure."
+            )
+        observed, (levels, coordinates) = levels, read_sites(name, known)
+        found = places_among(name, observed, levels)
+        levels, codes = levels.set_names(observed.names), [recode(member, found) for member in codes]
+    elif known is not None:
         observed, (levels, matrix) = levels, read_level_covariance(name, known, None)
         found = find(observed, levels, f"level_covariance[{name!r}]")
         if (found < 0).any():
@@ -70,6 +81,14 @@ def formula_group(name: str, terms: Sequence[TermRows], chosen: Any, known: Any)
         )
         for response, term_numbers in by_response.items()
     }
+    if coordinates is not None:
+        sites = tuple(map(str, levels))
+        group = Group(
+            name, pd.RangeIndex(1), sites, known.bind(sites, coordinates), coordinates, None, levels
+        )
+        return BuiltGroup(
+            group, {key: as_one_level(own, len(sites)) for key, own in memberships.items()}, placements
+        )
     group = Group(name, levels, dimensions, structure.bind(dimensions, positions), positions, matrix)
     return BuiltGroup(group, memberships, placements)
 
@@ -91,6 +110,10 @@ def array_group(
         if len(np.unique(times)) < len(times):
             raise InputError(f"Some dimensions of the group {name!r} name the same time.")
         dimensions, positions = tuple(dimensions[j] for j in np.argsort(times)), np.sort(times)
+    if isinstance(known, Spatial):
+        raise InputError(
+            f"The group {name!r} is from arrays, so its levels cannot be correlated by distance."
+        )
     matrix = None if known is None else read_level_covariance(name, known, len(levels))[1]
     return BuiltGroup(
         Group(name, levels, dimensions, structure.bind(dimensions, positions), positions, matrix),
@@ -104,6 +127,11 @@ def array_group(
 def _structure(name: str, chosen: Any, diagonal: bool) -> Structure:
     default = registry.lookup("diagonal" if diagonal else "unstructured")
     structure = default if chosen is None else registry.lookup(chosen)
+    if isinstance(structure, Spatial):
+        raise InputError(
+            f"The structure {structure.name!r} correlates levels, not effects. Give it with their "
+            f"coordinates: level_covariance={{{name!r}: jaxglmm.covariance.{structure.name}(places)}}."
+        )
     if diagonal and not structure.is_diagonal:
         raise InputError(
             f"The group {name!r} is written with ||, which means diagonal, but is given the structure "

@@ -26,7 +26,8 @@ _ALIAS_TOLERANCE = 1e-7  # as in R: the share of a column's length that earlier 
 Coding = dict[Expression, bool]  # a block's variables, and whether each is a factor coded by contrasts
 
 
-def model_matrix(terms: Terms, variables: Variables) -> NamedMatrix:
+def model_matrix(terms: Terms, variables: Variables, contrasts: str | None = None) -> NamedMatrix:
+    """`contrasts`, such as "Sum", overrules every factor's own."""
     blocks, width = [], int(terms.intercept)
     for product, coding in _codings(terms, variables):
         blocks.append((term_name(product), coding))
@@ -37,7 +38,7 @@ def model_matrix(terms: Terms, variables: Variables) -> NamedMatrix:
     values[: terms.intercept] = 1.0
     names, owners = [INTERCEPT] * terms.intercept, [INTERCEPT] * terms.intercept
     for owner, coding in blocks:
-        parts = [_columns(variable, reduced, variables) for variable, reduced in coding.items()]
+        parts = [_columns(variable, reduced, variables, contrasts) for variable, reduced in coding.items()]
         for combination in itertools.product(*reversed(parts)):  # the first variable varies fastest
             row = values[len(names)]
             row[:] = combination[0][1]
@@ -143,7 +144,9 @@ def _width(variable: Expression, reduced: bool, variables: Variables) -> int:
     return len(value.labels) - reduced
 
 
-def _columns(variable: Expression, reduced: bool, variables: Variables) -> list[tuple[str, np.ndarray]]:
+def _columns(
+    variable: Expression, reduced: bool, variables: Variables, overruling: str | None
+) -> list[tuple[str, np.ndarray]]:
     value = variables.predictor(variable)
     if not isinstance(value, Column):
         return [(variable.text + ending, column) for ending, column in value.items()]
@@ -151,7 +154,7 @@ def _columns(variable: Expression, reduced: bool, variables: Variables) -> list[
 
     levels = value.labels.tolist()
     options = variable.options if isinstance(variable, Call) else {}
-    kind, *reference = options.get("contrasts", ["Treatment"])
+    kind, *reference = [overruling] if overruling else options.get("contrasts", ["Treatment"])
     if reference and reference[0] not in levels:
         raise InputError(f"The reference of {variable.text} is not among its levels, {show_some(levels)}.")
     scheme = getattr(contrasts, f"{kind if reduced else 'Treatment'}Contrasts")(*reference)

@@ -1,6 +1,6 @@
 """A response as the user describes it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 from jaxglmm import families
 from jaxglmm.covariance import registry
 from jaxglmm.covariance.base import Structure
+from jaxglmm.covariance.spatial import Spatial
 from jaxglmm.design.raw_arrays import SparseGroups, read_arrays
 from jaxglmm.design.specification import Specification, is_cbind
 from jaxglmm.exceptions import DataWarning, InputError, warn
@@ -25,22 +26,36 @@ from jaxglmm.tables.table import Table
 class Errors:
     """Errors of a normal response that are correlated within a subject: the R matrix.
 
-    `structure` is a covariance structure or its name. `subject` and `visit` are column names;
-    compound symmetry alone needs no `visit`.
+    `structure` is a covariance structure or its name, and the rest are column names. Without a
+    `subject`, all rows are one. Compound symmetry alone needs no `visit`, and a structure of distances
+    takes a list of the coordinates' columns. Each value of `by`, such as a trial's arm, gets its own matrix.
     """
 
     structure: str | Structure
-    subject: str
-    visit: str | None = None
+    subject: str | None
+    visit: str | Sequence[str] | None = None
+    by: str | None = None
 
     def __post_init__(self) -> None:
-        _check_column_name("subject", self.subject)
-        _check_column_name("visit", self.visit)
         structure = registry.lookup(self.structure)
+        if isinstance(structure, Spatial) and isinstance(self.visit, list | tuple):
+            object.__setattr__(self, "visit", tuple(self.visit) or None)
+        else:
+            _check_column_name("visit", self.visit)
+        for argument, name in [
+            ("subject", self.subject),
+            ("by", self.by),
+            *(("visit", one) for one in self.coordinates),
+        ]:
+            _check_column_name(argument, name)
         if self.visit is None and (structure.needs_positions or not structure.is_homogeneous):
             raise InputError(
                 f"Errors with the structure {structure.name!r} need visit=, the column of visits."
             )
+
+    @property
+    def coordinates(self) -> tuple[str, ...]:
+        return (self.visit,) if isinstance(self.visit, str) else tuple(self.visit or ())
 
 
 @dataclass(frozen=True)
@@ -53,6 +68,7 @@ class ResponseInputs:
     weights: str | None  # the column of frequencies
     errors: Errors | None
     sparse_groups: SparseGroups  # the Z of a response from arrays
+    sets_sigma: bool = False  # whether params= does
 
     def incomplete_rows(self) -> np.ndarray:
         """The rows that lack a value in a column that is used."""
@@ -68,7 +84,10 @@ class ResponseInputs:
         return {*columns_of(*sources), *(name for member in members for name in member.columns)}
 
     def _outcome_and_its_data(self) -> list[Expression]:
-        names = [self.weights, *((self.errors.subject, self.errors.visit) if self.errors else ())]
+        names = [
+            self.weights,
+            *((self.errors.subject, self.errors.by, *self.errors.coordinates) if self.errors else ()),
+        ]
         named = [column(name) for name in names if name is not None]
         return [self.specification.outcome, *self.specification.family_data.values(), *named]
 
@@ -114,7 +133,9 @@ class Response:
         specification = Specification(
             formula, (), offset, bound | held, formulas, chosen.outcome == "ordinal", scope
         )
-        self._keep(ResponseInputs(specification, estimated, table, weights, errors, {}))
+        self._keep(
+            ResponseInputs(specification, estimated, table, weights, errors, {}, "sigma" in (params or {}))
+        )
 
     @classmethod
     def from_arrays(
@@ -279,12 +300,8 @@ def _read_params(
             raise InputError(
                 f"errors= is for the normal family, not {family.name}. Use a random term instead."
             )
-        if held or formulas:
-            raise InputError(
-                "With errors=, the structure holds the variances, so params= cannot set 'sigma'."
-            )
-        held["sigma"] = 1.0
-    formulas = {
-        name: formulas[name] for name in parameters if name in formulas
-    }  # the order of the predictors
+        if any(parse_formula(text, scope).random for text in formulas.values()):
+            raise InputError("With errors=, the formula of 'sigma' takes fixed terms and offsets only.")
+        held = held if held or formulas else {"sigma": 1.0}
+    formulas = {name: formulas[name] for name in parameters if name in formulas}  # the predictors' order
     return family.holding(tuple(held)) if held else family, held, formulas

@@ -1,16 +1,21 @@
 """Where visits lie in time, and the layout of errors that are correlated within subjects."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from jaxglmm import limits
 from jaxglmm.covariance import registry
+from jaxglmm.covariance.base import Structure
+from jaxglmm.covariance.heterogeneous import correlation_of
 from jaxglmm.covariance.homogeneous import AR1
+from jaxglmm.covariance.spatial import Spatial
 from jaxglmm.design.arrays import ErrorLayout
 from jaxglmm.design.response import Errors
 from jaxglmm.exceptions import DataWarning, InputError, warn
 from jaxglmm.messages import show, show_some
-from jaxglmm.tables.columns import Column
+from jaxglmm.tables.columns import Column, from_numbers
 from jaxglmm.tables.labels import as_numbers
 from jaxglmm.tables.look_alikes import warn_of_look_alikes
 from jaxglmm.tables.table import Table
@@ -57,24 +62,44 @@ def _calendar_positions(labels: pd.Index) -> np.ndarray | None:
     return None
 
 
-def error_layout(errors: Errors, table: Table, weights: np.ndarray) -> ErrorLayout:
+def error_layout(errors: Errors, table: Table, weights: np.ndarray, is_correlation: bool) -> ErrorLayout:
     table.require(
         weights == 1,
         weights,
         "With errors=, a frequency weight must be 0 or 1",
         "For known precisions, use columns={'precision': ...}.",
     )
+    everything = from_numbers("the table", np.zeros(len(table)))
+    subjects = (everything if errors.subject is None else table[errors.subject]).coded()
+    warn_of_look_alikes(subjects.labels, repr(subjects.name))
     structure = registry.lookup(errors.structure)
-    subjects = table[errors.subject].coded()
-    warn_of_look_alikes(subjects.labels, repr(errors.subject))
-    if np.bincount(subjects.values).max() == 1 and errors.visit is None:
-        raise InputError(f"Each level of {errors.subject!r} has one row, so no errors can be correlated.")
+    if is_correlation:
+        visits = table[errors.visit].coded().labels if isinstance(errors.visit, str) else ()
+        structure = correlation_of(structure, list(map(str, visits)))
+    layout = replace(_layout(errors, structure, subjects, table), is_correlation=is_correlation)
+    if errors.by is None:
+        return layout
+    arms, strata = table[errors.by].coded(), np.zeros(len(subjects.labels), dtype=np.intp)
+    strata[subjects.values] = arms.values
+    if (moves := strata[subjects.values] != arms.values).any():
+        raise InputError(
+            f"by={errors.by!r} must be the same on all rows of a subject, but varies in {subjects.name} "
+            f"{show(subjects.labels[subjects.values[moves.argmax()]])}. For variances that vary within a "
+            f"subject, use params={{'sigma': '~ {errors.by}'}}."
+        )
+    return replace(layout, strata=strata, stratum_labels=tuple(map(str, arms.labels)))
+
+
+def _layout(errors: Errors, structure: Structure, subjects: Column, table: Table) -> ErrorLayout:
+    if isinstance(structure, Spatial):
+        return _layout_by_places(structure, subjects, errors.coordinates, table)
     if errors.visit is None:
+        _longest(subjects)
         codes = pd.Series(subjects.values).groupby(subjects.values).cumcount().to_numpy()
         labels = pd.RangeIndex(1, codes.max() + 2)
         positions = np.arange(len(labels), dtype=float)
     else:
-        visits = table[errors.visit].coded()
+        visits = table[errors.coordinates[0]].coded()
         _refuse_repeats(subjects, visits, table)
         if isinstance(structure, AR1) and len(visits.labels) > limits.MAX_DIMENSIONS:
             return _layout_by_times(structure, subjects, visits)
@@ -86,27 +111,55 @@ def error_layout(errors: Errors, table: Table, weights: np.ndarray) -> ErrorLayo
             codes, labels, positions = np.argsort(order)[codes], labels[order], positions[order]
     if len(labels) > limits.MAX_DIMENSIONS:
         raise InputError(
-            f"The errors within {errors.subject!r} have {len(labels):,} distinct visits, and the limit is "
+            f"The errors within {subjects.name!r} have {len(labels):,} distinct visits, and the limit is "
             f"{limits.MAX_DIMENSIONS}. Round the times, or use 'ar1' or a random term."
         )
     names = tuple(map(str, labels))
     return ErrorLayout(
-        structure.bind(names, positions), errors.subject, subjects.values, codes, names, positions
+        structure.bind(names, positions), subjects.name, subjects.values, codes, names, positions
     )
+
+
+def _longest(subjects: Column) -> int:
+    """The first subject that has the most rows."""
+    sizes = np.bincount(subjects.values)
+    if sizes.max() == 1:
+        raise InputError(f"Each level of {subjects.name!r} has one row, so no errors can be correlated.")
+    if sizes.max() > limits.MAX_DIMENSIONS:
+        raise InputError(
+            f"{subjects.name} {show(subjects.labels[sizes.argmax()])} has {sizes.max():,} distinct visits, "
+            f"and the limit is {limits.MAX_DIMENSIONS}. Thin the series, or use a random term."
+        )
+    return int(sizes.argmax())
+
+
+def _layout_by_places(
+    structure: Spatial, subjects: Column, names: tuple[str, ...], table: Table
+) -> ErrorLayout:
+    if structure.places is not None:
+        raise InputError(
+            f"For errors, name the coordinates' columns as visit=, and give {structure.name}() none."
+        )
+    places = np.column_stack([table[name].numbers() for name in names])
+    for name, values in zip(names, places.T, strict=True):
+        table.require(np.isfinite(values), values, f"The coordinate {name!r} must be finite")
+    repeated = pd.DataFrame(np.column_stack([subjects.values, places])).duplicated().to_numpy()
+    if repeated.any() and not structure.nugget:
+        raise InputError(
+            f"Row {show(table.index[repeated.argmax()])} lies where an earlier one does, so their errors "
+            f"would be equal. Allow for that with jaxglmm.covariance.{structure.name}(nugget=True)."
+        )
+    shown = np.flatnonzero(subjects.values == _longest(subjects))
+    ranks = pd.Series(subjects.values).groupby(subjects.values).cumcount().to_numpy()
+    labels = tuple(map(str, table.positions[shown]))
+    bound = structure.bind(labels, places[shown])
+    return ErrorLayout(bound, subjects.name, subjects.values, ranks, labels, places[shown], places)
 
 
 def _layout_by_times(structure: AR1, subjects: Column, visits: Column) -> ErrorLayout:
     """AR(1) needs only the gaps within each subject, so subjects need share no times."""
     times = positions_in_time(visits, structure.name)[visits.values]
-    sizes = np.bincount(subjects.values)
-    longest = sizes.argmax()
-    if sizes[longest] == 1:
-        raise InputError(f"Each level of {subjects.name!r} has one row, so no errors can be correlated.")
-    if sizes[longest] > limits.MAX_DIMENSIONS:
-        raise InputError(
-            f"{subjects.name} {show(subjects.labels[longest])} has {sizes[longest]:,} distinct visits, and "
-            f"the limit is {limits.MAX_DIMENSIONS}. Thin the series, or use a random term."
-        )
+    sizes, longest = np.bincount(subjects.values), _longest(subjects)
     order = np.lexsort((times, subjects.values))
     ranks = np.empty(len(order), dtype=np.intp)
     ranks[order] = np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)

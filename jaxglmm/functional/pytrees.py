@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglmm.covariance.base import Axes
+from jaxglmm.design.arrays import ErrorLayout
 from jaxglmm.marginal.problem import Problem
 
 Tree = dict[str, Any]
@@ -38,6 +40,12 @@ def unflatten(theta: Any, places: Tree) -> Tree:
     return jax.tree.map(lambda index: theta[index], places)
 
 
+def _error_matrices(errors: ErrorLayout, theta: jax.Array, axes: Axes) -> jax.Array:
+    """R, or a stack of one for each stratum."""
+    matrices = [errors.structure.matrix(own, axes) for own in jnp.split(theta, errors.n_strata)]
+    return jnp.stack(matrices) if errors.stratum_labels else matrices[0]
+
+
 def constrain(problem: Problem, params: Tree) -> Tree:
     design, coordinates = problem.design, problem.coordinates
     family_params: Tree = {response.name: {} for response in design.responses}
@@ -55,7 +63,7 @@ def constrain(problem: Problem, params: Tree) -> Tree:
             for group, axes in zip(design.groups, coordinates.group_axes, strict=True)
         },
         "error_covariance": {
-            response.name: response.errors.structure.matrix(params["error_covariance"][response.name], axes)
+            response.name: _error_matrices(response.errors, params["error_covariance"][response.name], axes)
             for response, axes in zip(design.responses, coordinates.error_axes, strict=True)
             if response.errors and axes
         },

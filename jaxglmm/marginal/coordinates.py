@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from jaxglmm import tolerances
-from jaxglmm.covariance.base import Axes
+from jaxglmm.covariance.base import Axes, Structure
 from jaxglmm.design.arrays import Design, Group, ResponseArrays
 from jaxglmm.marginal.glm import constant_on, fit_glm, is_plain_normal
 from jaxglmm.marginal.layout import Layout
@@ -43,7 +43,7 @@ class Coordinates:
     def __init__(
         self, design: Design, start: Estimates | None, lines: Sequence[Lines | None] = (), choice: int = 0
     ) -> None:
-        """`choice` is among a nonlinear family's starts, which a guess counts in `n_starts`."""
+        """`choice` is among the `n_starts` guesses that a nonlinear family or a structure offers."""
         self.n_starts = 1
         self.layout = layout = Layout(design)
         self._standardisers = list(map(Standardisers.of, design.responses))
@@ -120,6 +120,12 @@ class Coordinates:
         responses = list(zip(design.responses, self.layout.responses, self._standardisers, strict=True))
         glms = [fit_glm(*response, choice) for response in responses]
         self.n_starts = max(glm.n_starts for glm in glms)
+
+        def chosen(structure: Structure, axes: Axes) -> np.ndarray:
+            starts = structure.starts(axes)
+            self.n_starts = max(self.n_starts, len(starts))
+            return starts[choice % len(starts)]
+
         bases, residual_sds = guess_variances(design, glms)
         theta, scales = np.zeros(self.layout.size), []
         for (response, parts, standardisers), glm, sd in zip(responses, glms, residual_sds, strict=True):
@@ -127,8 +133,10 @@ class Coordinates:
             theta[parts.whole][: len(glm.coefficients)] = glm.coefficients
             scales.append(float(sd / np.sqrt(np.mean(1 / predictors.columns.get("precision", 1.0)))))
             if response.errors and (axes := _error_axes(response, scales[-1])):
-                theta[parts.errors] = response.errors.structure.start(axes)
-            elif is_plain_normal(response) and parts.family:
+                theta[parts.errors] = np.tile(
+                    chosen(response.errors.structure, axes), response.errors.n_strata
+                )
+            if is_plain_normal(response) and parts.family:
                 log_sd, formula = np.log(scales[-1]), predictors.parameter_designs.get("sigma")
                 if formula is not None:
                     columns = formula.values @ standardisers.by_parameter["sigma"]
@@ -136,7 +144,7 @@ class Coordinates:
                 theta[parts.family["sigma"]] = log_sd
         bases = list(map(_with_held_variances, design.groups, bases))
         for group, part, basis in zip(design.groups, self.layout.groups, bases, strict=True):
-            theta[part] = group.structure.start(Axes(basis, group.positions))
+            theta[part] = chosen(group.structure, Axes(basis, group.positions))
         eta_scales = tuple(glm.scale for glm in glms)
         return Estimates(self.to_natural @ theta, tuple(bases), tuple(scales), eta_scales)
 
@@ -144,7 +152,8 @@ class Coordinates:
 def _error_axes(response: ResponseArrays, scale: float) -> Axes | None:
     if response.errors is None:
         return None
-    return Axes(scale * np.eye(len(response.errors.positions)), response.errors.positions)
+    positions = response.errors.positions
+    return Axes((1.0 if response.errors.is_correlation else scale) * np.eye(len(positions)), positions)
 
 
 def _with_held_variances(group: Group, basis: np.ndarray) -> np.ndarray:

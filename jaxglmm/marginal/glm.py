@@ -51,6 +51,7 @@ def fit_glm(
     rows = Packing.of(response, standardisers, None, None).pack(arrays_of(response))
     given = response.family.starting_values(response.y, response.predictors.columns)
     starts = searched_starts(response, given) if is_nonlinear(response) else [given]
+    starts = starts if response.predictors.memberships else starts[:1]
     start, rows = (
         _family_start(response, starts[choice % len(starts)], rows, standardisers.intercept),
         to_device(rows),

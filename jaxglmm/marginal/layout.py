@@ -20,6 +20,11 @@ class ResponseLayout:
     def whole(self) -> slice:
         return slice(self.beta.start, self.errors.stop)
 
+    def strata(self, count: int) -> list[slice]:
+        """The parts of `errors`."""
+        start, size = self.errors.start, (self.errors.stop - self.errors.start) // count
+        return [slice(start + index * size, start + (index + 1) * size) for index in range(count)]
+
 
 class Layout:
     """Each response's beta, family parameters and error parameters; then each group's parameters."""
@@ -38,7 +43,11 @@ class Layout:
                 )
                 for parameter in response.family.parameters
             }
-            n_errors = 0 if errors is None else _count_parameters(errors.structure, errors.positions)
+            n_errors = (
+                0
+                if errors is None
+                else errors.n_strata * _count_parameters(errors.structure, errors.positions)
+            )
             error_part, is_bounded = self._next(n_errors), np.zeros(self.size, dtype=bool)
             for parameter in response.family.parameters:
                 part = family[parameter.name]  # of ordered values, the first is free and the gaps are logs

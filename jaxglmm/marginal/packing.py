@@ -89,13 +89,15 @@ class Packing:
             name: (design.values @ standardisers.by_parameter[name])[source]
             for name, design in predictors.parameter_designs.items()
         }
-        errors = None
-        if response.errors and error_axes:
-            precision = is_real * response.weights[source] * columns.pop("precision", 1.0)
-            errors = _error_blocks(response.errors, error_axes, source, precision)
         centre = standardisers.centre if standardisers.intercept else None
         offsets: Any = {name: values[source] for name, values in predictors.parameter_offsets.items()}
         family = response.family if lines else replace(response.family, predictors=())
+        errors = None
+        if response.errors and error_axes:  # the whitening takes over all of sigma
+            sigma = columns.get("sigma", 1.0) * np.exp(offsets.pop("sigma", 0.0))
+            precision = is_real * response.weights[source] * columns.pop("precision", 1.0) / sigma**2
+            errors = _error_blocks(response.errors, error_axes, source, precision, designs.pop("sigma", None))
+            family, columns["sigma"] = family.holding(own.name for own in family.parameters), np.ones(size)
         return Packing(
             family, source, is_real, standardisers.X, centre, columns, designs, errors, offsets, lines
         )
@@ -130,18 +132,39 @@ class Packing:
         return rows
 
 
-def _error_blocks(errors: ErrorLayout, axes: Axes, source: np.ndarray, precision: np.ndarray) -> ErrorBlocks:
-    """Subjects that are seen at the same visits share a pattern, and so one factorisation."""
-    length = _rows_of_a_subject(errors)
-    visits = np.where(precision > 0, errors.visits[source], ABSENT).astype(np.int32).reshape(-1, length)
-    times: Any = None
+def _error_blocks(
+    errors: ErrorLayout,
+    axes: Axes,
+    source: np.ndarray,
+    precision: np.ndarray,
+    sigma_design: np.ndarray | None,
+) -> ErrorBlocks:
+    """Subjects of one stratum that are seen at the same visits share a pattern, and so one factorisation."""
+    shape = len(source) // _rows_of_a_subject(errors), _rows_of_a_subject(errors)
+    visits = np.where(precision > 0, errors.visits[source], ABSENT).reshape(shape)
+    patterns = np.column_stack([errors.strata_of_subjects[errors.subjects[source[:: shape[1]]]], visits])
+    times = None
     if errors.times is None:
-        visits, pattern_of = np.unique(visits, axis=0, return_inverse=True)
-        visits = np.pad(visits, ((0, bucket(len(visits), 8) - len(visits)), (0, 0)), constant_values=ABSENT)
+        patterns, pattern_of = np.unique(patterns, axis=0, return_inverse=True)
+        spare = min(bucket(len(patterns), 8), shape[0]) - len(patterns)
+        patterns = np.pad(patterns, ((0, spare), (0, 0)), constant_values=ABSENT)
     else:
-        pattern_of, times = np.arange(len(visits)), errors.times[source].reshape(-1, length)
-    arrays: tuple[Any, ...] = (visits, pattern_of.ravel(), np.sqrt(precision).reshape(-1, length), times)
-    return ErrorBlocks(errors.structure, axes, *arrays)
+        pattern_of, times = (
+            np.arange(len(visits)),
+            errors.times[source].reshape(*shape, *errors.times.shape[1:]),
+        )
+    if sigma_design is not None:
+        sigma_design = (sigma_design * (precision > 0)[:, None]).reshape(*shape, sigma_design.shape[1])
+    patterns = patterns.astype(np.int32)
+    arrays: tuple[Any, ...] = (
+        patterns[:, 1:],
+        patterns[:, 0],
+        pattern_of.ravel(),
+        np.sqrt(precision).reshape(shape),
+        times,
+        sigma_design,
+    )
+    return ErrorBlocks(errors.structure, errors.n_strata, axes, *arrays)
 
 
 def row_places(response: ResponseArrays) -> tuple[slice | np.ndarray, int]:
@@ -152,7 +175,9 @@ def row_places(response: ResponseArrays) -> tuple[slice | np.ndarray, int]:
     order = np.lexsort((response.errors.visits, subjects))
     places = np.empty_like(order)
     places[order] = subjects[order].astype(np.int64) * length + _rank_within(subjects[order])
-    return places, bucket(int(subjects.max()) + 1, _FEWEST_SUBJECTS) * length
+    return places, bucket(
+        int(subjects.max()) + 1, min(_FEWEST_SUBJECTS, max(_FEWEST_ROWS // length, 1))
+    ) * length
 
 
 def packed_length(response: ResponseArrays) -> int:

@@ -1,7 +1,7 @@
 """The estimates as people read them, with their gradients in theta for the delta method."""
 
 from collections.abc import Iterator
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -34,7 +34,7 @@ def ends(kind: Range) -> Bounds:
 
 class Quantity(NamedTuple):
     kind: Kind
-    owner: str  # the response; for a variance component its group, or `errors_name`
+    owner: str  # the response; for a variance component its group, or one of `error_names`
     name: str
     value: float
     range: Range
@@ -53,8 +53,12 @@ class Covariance(NamedTuple):
     matrix: Matrix
 
 
-def errors_name(design: Design, response: ResponseArrays) -> str:
-    return "Residual" if len(design.responses) == 1 else f"Residual ({response.name})"
+def error_names(design: Design, response: ResponseArrays) -> list[str]:
+    """The owner of each stratum's R."""
+    name = "Residual" if len(design.responses) == 1 else f"Residual ({response.name})"
+    return (
+        [f"{name}[{label}]" for label in response.errors.stratum_labels] or [name] if response.errors else []
+    )
 
 
 def covariances(design: Design, estimates: Estimates) -> list[Covariance]:
@@ -71,7 +75,8 @@ def covariances(design: Design, estimates: Estimates) -> list[Covariance]:
         design.responses, layout.responses, estimates.error_axes(design), strict=True
     ):
         if (errors := response.errors) and visits:
-            add(errors_name(design, response), errors.visit_labels, parts.errors, errors.structure, visits)
+            for name, part in zip(error_names(design, response), parts.strata(errors.n_strata), strict=True):
+                add(name, errors.visit_labels, part, errors.structure, visits)
     return found
 
 
@@ -125,8 +130,10 @@ def _variance_components(covariance: Covariance) -> Iterator[Quantity]:
     G, dG, structure = matrix.value, matrix.jacobian, matrix.structure
 
     def quantity(name: str, value: float, kind: Range, gradient: np.ndarray, *entry: Any) -> Quantity:
-        on_edge = (kind == "positive" and value == 0) or (
-            kind == "correlation" and not abs(value) < 1 - tolerances.SINGULAR
+        on_edge = (
+            (kind == "positive" and value == 0)
+            or (kind == "unit" and not 0 < value < 1)
+            or (kind == "correlation" and not abs(value) < 1 - tolerances.SINGULAR)
         )
         return Quantity(
             "variance", owner, name, float(value), kind, part, gradient + (np.nan if on_edge else 0.0), *entry
@@ -162,9 +169,7 @@ def _variance_components(covariance: Covariance) -> Iterator[Quantity]:
         with jax.enable_x64(True):
             values, slopes = to_host(_named(structure, matrix.theta, matrix.axes))
         for name in sorted(values, key=lambda name: (len(name), name)):
-            yield quantity(
-                name, values[name], "correlation" if structure.is_homogeneous else "free", slopes[name]
-            )
+            yield quantity(name, values[name], cast(Range, structure.range_of(name)), slopes[name])
 
 
 @kernel(static_argnums=0)

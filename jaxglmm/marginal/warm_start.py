@@ -66,5 +66,6 @@ def _response_blocks(response: ResponseArrays, layout: ResponseLayout) -> dict[t
             parameter.name
         ]
     if response.errors:
-        blocks["errors", name, response.errors.structure, response.errors.visit_labels] = layout.errors
+        errors = response.errors
+        blocks["errors", name, errors.structure, errors.visit_labels, errors.stratum_labels] = layout.errors
     return blocks

@@ -180,17 +180,21 @@ def _vanished_errors(ending: Ending) -> str:
 
 
 def _responses(ending: Ending) -> Iterator[tuple[ResponseArrays, ResponseLayout, Matrix | None]]:
-    """Each with its place in theta and its R."""
+    """Each with its place in theta and its R; of several, that nearest to singular."""
     problem = ending.problem
     for response, parts, axes in zip(
         problem.design.responses, problem.layout.responses, problem.coordinates.error_axes, strict=True
     ):
         errors = response.errors
-        yield (
-            response,
-            parts,
-            matrix_at(errors.structure, ending.point.theta[parts.errors], axes) if errors and axes else None,
+        strata = (
+            [
+                matrix_at(errors.structure, ending.point.theta[part], axes)
+                for part in parts.strata(errors.n_strata)
+            ]
+            if errors and axes
+            else []
         )
+        yield response, parts, min(strata, key=lambda R: R.eigenvalues[0], default=None)
 
 
 def _involved(ending: Ending, directions: np.ndarray) -> np.ndarray:

@@ -44,22 +44,19 @@ def best_ending(
         return given
     cold = problem.cold
     ending = run_from(cold, theta=cold.coordinates.start, is_close=False)
-    for other in map(cold.guessed, range(1, cold.coordinates.n_starts if problem.design.groups else 1)):
-        mirrored = run_from(other, theta=other.coordinates.start, is_close=False)
-        if (
-            mirrored
-            and mirrored.converged
-            and (not ending or not ending.converged or _is_far_higher(mirrored, ending))
-        ):
-            cold, ending = other, mirrored
+    for other in map(cold.guessed, range(1, cold.coordinates.n_starts)):
+        found = run_from(other, theta=other.coordinates.start, is_close=False)
+        if found and found.converged and (not ending or not ending.converged or _is_higher(found, ending)):
+            cold, ending = other, found
     if ending and ending.method.has_likelihood() and _may_be_local(ending, options):
         ending = _better(ending, run_from(cold, theta=_wider_start(cold, ending), is_close=False))
     return (_better(ending, given) if ending else given) or diagnosis.refuse_start(cold, methods[0])
 
 
-def _is_far_higher(first: Ending, second: Ending) -> bool:
-    """By more than methods differ, so that even one that maximises no likelihood can go by it."""
-    return first.point.loglik > second.point.loglik + 1
+def _is_higher(first: Ending, second: Ending) -> bool:
+    """A method that maximises no likelihood goes by a difference that is larger than methods make."""
+    margin = tolerances.HIGHER if first.method.has_likelihood() else 1.0
+    return first.point.loglik > second.point.loglik + margin
 
 
 def _wider_start(problem: Problem, ending: Ending) -> np.ndarray:

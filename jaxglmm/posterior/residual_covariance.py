@@ -19,37 +19,59 @@ from jaxglmm.tiers import kernel
 
 @kernel(static_argnums=0)
 def at_times(
-    structure: Structure, theta: jax.Array, axes: Axes, times: Float[jax.Array, "subjects visits"]
+    structure: Structure, thetas: Float[jax.Array, "subjects _"], axes: Axes, times: jax.Array
 ) -> Float[jax.Array, "subjects visits visits"]:
-    """R for each subject's times."""
-    return jax.vmap(lambda positions: structure.matrix(theta, axes._replace(positions=positions)))(times)
+    """R for each subject's parameters, and its times or places."""
+    return jax.vmap(lambda theta, own: structure.matrix(theta, axes._replace(positions=own)))(thetas, times)
 
 
 @pytree
 class ErrorBlocks:
-    """The response's rows lie subject by subject, each padded to the same number."""
+    """The response's rows lie subject by subject, each padded to the same number.
+
+    Its theta holds the coefficients of any formula for log sigma, and then each stratum's parameters.
+    """
 
     structure: Structure = static()
+    n_strata: int = static()
     axes: Axes
     visits: jax.Array  # (patterns, rows of a subject): the distinct patterns of visits, -1 for none
+    strata: jax.Array  # (patterns,)
     pattern_of: jax.Array  # (subjects,)
     root_precision: jax.Array  # (subjects, rows of a subject): known weights, and 0 for no visit
-    times: jax.Array | None  # in the shape of `visits`, if subjects are seen at times of their own
+    times: jax.Array | None  # of each entry of `visits`, if subjects are seen at times of their own
+    sigma_design: jax.Array | None  # (subjects, rows of a subject, columns), zero for no visit
 
     def covariances(self, theta: jax.Array) -> jax.Array:
-        """R for each pattern, with the identity in the place of missing visits."""
-        seen = self.visits >= 0
-        if self.times is None:
-            matrix = self.structure.matrix(theta, self.axes)[self.visits[:, :, None], self.visits[:, None, :]]
-        else:
-            matrix = at_times(self.structure, theta, self.axes, self.times)
-        return jnp.where(seen[:, :, None] & seen[:, None, :], matrix, jnp.eye(seen.shape[1]))
+        """R for each subject, before the known weights."""
+        by_subject, sigmas = self._by_pattern(theta)[self.pattern_of], self._sigmas(theta)
+        return by_subject if sigmas is None else by_subject * sigmas[:, :, None] * sigmas[:, None]
 
     def whiteners(self, theta: jax.Array) -> jax.Array:
         """C^-1 for each subject, before the known weights."""
-        lower = lax.linalg.cholesky(self.covariances(theta), symmetrize_input=False)
-        identity = jnp.broadcast_to(jnp.eye(lower.shape[1]), lower.shape)
-        return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)[self.pattern_of]
+        lower = lax.linalg.cholesky(self._by_pattern(theta), symmetrize_input=False)
+        identity, sigmas = jnp.broadcast_to(jnp.eye(lower.shape[1]), lower.shape), self._sigmas(theta)
+        inverse = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)[self.pattern_of]
+        return inverse if sigmas is None else inverse / sigmas[:, None]
+
+    def _sigmas(self, theta: jax.Array) -> jax.Array | None:
+        design = self.sigma_design
+        return None if design is None else jnp.exp(design @ theta[: design.shape[2]])
+
+    def _by_pattern(self, theta: jax.Array) -> jax.Array:
+        """The structure's matrix, with the identity in the place of missing visits."""
+        own = theta if self.sigma_design is None else theta[self.sigma_design.shape[2] :]
+        thetas, seen = own.reshape(self.n_strata, len(own) // self.n_strata), self.visits >= 0
+        pairs = self.visits[:, :, None], self.visits[:, None, :]
+        if self.times is not None:
+            matrix = at_times(self.structure, thetas[self.strata], self.axes, self.times)
+        elif self.n_strata == 1:
+            matrix = self.structure.matrix(own, self.axes)[pairs]
+        else:
+            matrix = jax.vmap(self.structure.matrix, (0, None))(thetas, self.axes)[
+                self.strata[:, None, None], *pairs
+            ]
+        return jnp.where(seen[:, :, None] & seen[:, None, :], matrix, jnp.eye(seen.shape[1]))
 
     def whiten(self, whiteners: jax.Array, rows: jax.Array) -> jax.Array:
         """Whiten along the last axis."""
@@ -66,7 +88,7 @@ class ErrorBlocks:
         weighted = jnp.einsum("sba,sb->sa", whiteners, residuals.reshape(self.root_precision.shape))
 
         def variate(theta: jax.Array) -> jax.Array:
-            product = jnp.einsum("sab,sb->sa", self.covariances(theta)[self.pattern_of], weighted)
+            product = jnp.einsum("sab,sb->sa", self.covariances(theta), weighted)
             return jnp.einsum("sab,sb->sa", whiteners, product).ravel()
 
         return jax.jacfwd(variate)(theta)
@@ -91,7 +113,7 @@ class WeightedErrors(ErrorBlocks):
         """The whitening matrices, and with them their log-Jacobian."""
         plain, identity = ErrorBlocks.whiteners(self, theta), jnp.eye(self.weights.shape[1])
         variances, roots = 1 / (plain**2).sum(1), jnp.sqrt(self.weights)
-        scaled = roots[:, :, None] * self.covariances(theta)[self.pattern_of] * roots[:, None, :]
+        scaled = roots[:, :, None] * self.covariances(theta) * roots[:, None, :]
         lower = jnp.linalg.cholesky(scaled + ((1 - self.weights) * variances)[:, :, None] * identity)
         inverse = solve_triangular(lower, jnp.broadcast_to(identity, lower.shape), lower=True)
         precisions = jnp.where(self.root_precision > 0, self.root_precision, 1.0) ** 2

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm import tolerances
-from jaxglmm.marginal.quantities import FORMULA, Covariance, Kind, Quantity, errors_name
+from jaxglmm.marginal.quantities import FORMULA, Covariance, Kind, Quantity, error_names
 from jaxglmm.results.determined import standard_error
 from jaxglmm.results.names import labels
 from jaxglmm.results.record import Record
@@ -30,25 +30,22 @@ class Coefficients(NamedTuple):
     labels: list[str]
     n_fixed: int
     places: np.ndarray  # in theta
-    values: np.ndarray
-    covariance: np.ndarray  # with the directions that the data do not determine held fixed
-    flat: np.ndarray  # their part of each such direction
 
 
 def coefficients(fit: Record) -> Coefficients:
     named = zip(labels(fit.design, fit.quantities), fit.quantities, strict=True)
-    chosen = {label: q for label, q in named if q.kind == "coefficient" or q.entry == FORMULA}
-    places, solution = np.array([q.part.start for q in chosen.values()], dtype=int), fit.solution
-    values = np.array([quantity.value for quantity in chosen.values()], dtype=float)
-    covariance, n_fixed = solution.covariance[np.ix_(places, places)], len(_of_kind(fit, "coefficient"))
-    return Coefficients(list(chosen), n_fixed, places, values, covariance, solution.flat[places])
+    chosen = {label: q.part.start for label, q in named if q.kind == "coefficient" or q.entry == FORMULA}
+    return Coefficients(
+        list(chosen), len(_of_kind(fit, "coefficient")), np.array([*chosen.values()], dtype=int)
+    )
 
 
 def vcov(fit: Record) -> pd.DataFrame:
     """NaN for a coefficient that has no standard error."""
     errors = standard_errors(fit, "coefficient")
     is_known = errors.notna().to_numpy()
-    matrix = coefficients(fit).covariance[: len(errors), : len(errors)]
+    places = coefficients(fit).places[: len(errors)]
+    matrix = fit.solution.covariance[np.ix_(places, places)]
     return pd.DataFrame(np.where(np.outer(is_known, is_known), matrix, np.nan), errors.index, errors.index)
 
 
@@ -64,8 +61,13 @@ def group_covariances(fit: Record) -> dict[str, pd.DataFrame]:
 
 def error_covariances(fit: Record) -> dict[str, pd.DataFrame]:
     by_owner = {covariance.owner: covariance for covariance in fit.covariances[len(fit.design.groups) :]}
-    responses = [response for response in fit.design.responses if response.errors]
-    return {response.name: _frame(by_owner[errors_name(fit.design, response)]) for response in responses}
+    found = {}
+    for response in fit.design.responses:
+        if response.errors:
+            frames = [_frame(by_owner[name]) for name in error_names(fit.design, response)]
+            strata = response.errors.stratum_labels
+            found[response.name] = pd.concat(frames, keys=strata) if strata else frames[0]
+    return found
 
 
 def effects(fit: Record) -> dict[str, pd.DataFrame]:
@@ -142,6 +144,8 @@ def _by_owner(chosen: list[Quantity], names: list[str]) -> pd.MultiIndex:
 def _by_level(fit: Record, arrays: Sequence[np.ndarray]) -> dict[str, pd.DataFrame]:
     return {
         group.name: pd.DataFrame(array, group.levels, list(group.dimensions), copy=True)
+        if group.sites is None
+        else pd.DataFrame(array.T, group.sites, ["effect"], copy=True)
         for group, array in zip(fit.design.groups, arrays, strict=True)
     }
 

@@ -1,33 +1,83 @@
 """A start from a dict of values, by the names that a fit's tables use."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
+import pandas as pd
 
+from jaxglmm.design import Encoder
+from jaxglmm.design.arrays import Design
 from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.problem import Problem
 from jaxglmm.marginal.quantities import Quantity, ends, quantities
+from jaxglmm.optimise.options import Options
+from jaxglmm.optimise.solution import Solution
 from jaxglmm.results.inference.penalty import Gauge
 from jaxglmm.results.names import choose, labels
+from jaxglmm.results.record import Record
 
 _STEPS = 200  # of Gauss-Newton; a variance that is far off moves by a bounded factor in each
 _MATCHED = 1e-6  # in units of theta
 
 
-def start_from(problem: Problem, values: Mapping[Any, Any]) -> np.ndarray:
+def assumed(design: Design, encoder: Encoder, values: Mapping[Any, Any]) -> Record:
+    """A record of nothing but these values of all the parameters, which is enough to simulate from."""
+    if not isinstance(values, Mapping | pd.Series):
+        raise InputError(f"values takes a dict by the parameters' names, not a {type(values).__name__}.")
+    with jax.enable_x64(True):
+        problem = Options().problem(design)
+        estimates = problem.coordinates.estimates_of(start_from(problem, values, "values"))
+    known, theta = quantities(design, estimates), estimates.theta
+    names = labels(design, known)
+    given = [known[names.index(name)] for name, _ in _by_label(values, known, names, "values")]
+
+    def rank(chosen: list[Quantity], part: slice) -> int:
+        rows = np.nan_to_num([own.gradient for own in chosen if own.part == part])
+        return (
+            np.linalg.matrix_rank(
+                rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300), 1e-7
+            )
+            if rows.size
+            else 0
+        )
+
+    usual = {name: known[index] for name, index in choose(design, known).items()}
+    if missing := [
+        name for name, own in usual.items() if rank([*given, own], own.part) > rank(given, own.part)
+    ]:
+        raise InputError(f"values must set every parameter, but lacks {', '.join(map(repr, missing))}.")
+    nothing, unknown = np.zeros((len(theta), 0)), np.full((len(theta), len(theta)), np.nan)
+    solution = Solution(
+        estimates, unknown, nothing, nothing, np.nan, "", (), (), "", (), (), "", np.nan, {}, ()
+    )
+    effects = tuple(np.zeros((len(group.levels), len(group.dimensions))) for group in design.groups)
+    return Record(design, encoder, Options(), replace(solution, effects=effects))
+
+
+def start_from(problem: Problem, values: Mapping[Any, Any], argument: str = "start") -> np.ndarray:
     """The theta nearest to the usual start that has these values."""
     design, coordinates = problem.design, problem.coordinates
     known = quantities(design, coordinates.origin)
-    wanted = dict(_by_label(values, known, labels(design, known)))
+    wanted = dict(_by_label(values, known, labels(design, known), argument))
     places = choose(design, known, list(wanted))
     gauges = [Gauge(problem, index, known[index]) for index in places.values()]
     targets = np.array(
-        [_checked(name, wanted[name], gauge) for name, gauge in zip(places, gauges, strict=True)]
+        [
+            _checked(f"{argument}[{name!r}]", wanted[name], gauge)
+            for name, gauge in zip(places, gauges, strict=True)
+        ]
     )
     theta, units = coordinates.start, problem.scales.units
     if not gauges:
         return theta
+    natural = coordinates.origin.theta.copy()
+    for gauge, target in zip(gauges, targets, strict=True):
+        if gauge.is_linear:  # set at once, however far
+            natural[gauge.quantity.part] = target
+    theta = coordinates.from_natural @ natural
     for _ in range(_STEPS):
         readings, gradients = map(np.array, zip(*(gauge.read(theta) for gauge in gauges), strict=True))
         lengths = np.linalg.norm(gradients * units, axis=1)
@@ -41,13 +91,13 @@ def start_from(problem: Problem, values: Mapping[Any, Any]) -> np.ndarray:
         theta = problem.scales.move(theta, problem.scales.shorten(theta, step))
     worst = list(places)[np.argmax(np.abs(misses))]
     raise InputError(
-        f"The model cannot have all the values of start=, such as that of {worst!r}. "
+        f"The model cannot have all the values of {argument}=, such as that of {worst!r}. "
         "Check that none is held fixed or contradicts another, and that thresholds increase."
     )
 
 
 def _by_label(
-    values: Mapping[Any, Any], known: list[Quantity], names: list[str]
+    values: Mapping[Any, Any], known: list[Quantity], names: list[str], argument: str
 ) -> Iterator[tuple[str, Any]]:
     """A group's name takes its whole matrix, and a vector parameter's name takes the vector."""
     for key, value in values.items():
@@ -70,12 +120,12 @@ def _by_label(
         try:
             array = np.asarray(value, dtype=float).reshape(shape)
         except (TypeError, ValueError):
-            raise InputError(f"start[{name!r}] must be numbers in the shape {shape}.") from None
+            raise InputError(f"{argument}[{name!r}] must be numbers in the shape {shape}.") from None
         yield from ((label, array[place]) for label, place in entries)
 
 
-def _checked(name: str, value: Any, gauge: Gauge) -> float:
+def _checked(subject: str, value: Any, gauge: Gauge) -> float:
     low, high = ends(gauge.quantity.range)
     if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not low < float(value) < high:
-        raise InputError(f"start[{name!r}] must be a number above {low:g} and below {high:g}, not {value!r}.")
+        raise InputError(f"{subject} must be a number above {low:g} and below {high:g}, not {value!r}.")
     return float(gauge.scale.forward(float(value)))

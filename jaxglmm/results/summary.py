@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Iterator
+from contextlib import suppress
 from html import escape
 from math import erfc, sqrt
 from typing import NamedTuple
@@ -9,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxglmm.design.arrays import ResponseArrays
-from jaxglmm.marginal.quantities import FORMULA, Covariance, Quantity
+from jaxglmm.exceptions import InputError
+from jaxglmm.marginal.quantities import FORMULA, Covariance, Quantity, error_names
 from jaxglmm.results import estimates
 from jaxglmm.results.determined import is_held, standard_error
+from jaxglmm.results.inference import contrast
 from jaxglmm.results.record import Record
 
 _WIDTH = 100
@@ -39,13 +42,8 @@ class Summary(str):
 def summarise(fit: Record) -> Summary:
     alarm = [] if fit.solution.converged else [f"WARNING: {fit.solution.notes[0]}"]
     notes = list(fit.solution.notes[len(alarm) :])
-    if (
-        fit.solution.loglik_method == "exact"
-        and fit.design.groups
-        and estimates.standard_errors(fit, "coefficient").notna().any()
-    ):
-        notes.append("With few levels, z tests are optimistic: contrast() gives Satterthwaite's t tests.")
-    tables = [table for table in (_random_effects(fit), *_loadings(fit), *_estimates(fit)) if table.rows]
+    tables = [_random_effects(fit), *_loadings(fit), *_errors(fit), *_estimates(fit)]
+    tables = [table for table in tables if table.rows]
     blocks: list[_Table | list[str]] = [alarm, _heading(fit), _criteria(fit), *tables, notes]
     summary = Summary("\n\n".join(_as_text(block) for block in blocks if block))
     summary._html = "\n".join(_as_html(block, block is alarm) for block in blocks if block)
@@ -79,7 +77,7 @@ def _heading(fit: Record) -> list[str]:
         lines.append("  " + _describe(response))
     if design.groups:
         lines.append(
-            "Groups: " + "; ".join(f"{group.name}, {len(group.levels):,}" for group in design.groups)
+            "Groups: " + "; ".join(f"{group.name}, {len(group.labels):,}" for group in design.groups)
         )
     if "monte_carlo_error" in details:
         lines.append(
@@ -106,8 +104,6 @@ def _describe(response: ResponseArrays) -> str:
     )
     if np.any(response.weights != 1):
         parts.append(f"total weight {response.weights.sum():,g}")
-    if response.errors:
-        parts.append(f"{response.errors.structure.name} errors within {response.errors.subject_name}")
     if response.aliased:
         parts.append("aliased and dropped: " + ", ".join(response.aliased))
     return "; ".join(parts)
@@ -126,21 +122,38 @@ def _criteria(fit: Record) -> _Table:
 
 
 def _random_effects(fit: Record) -> _Table:
-    rows = [
-        row
-        for covariance in fit.covariances
-        if covariance.matrix.loadings is None
-        for row in _covariance_rows(fit, covariance)
-    ]
+    of_groups = (
+        found for found in fit.covariances[: len(fit.design.groups)] if found.matrix.loadings is None
+    )
+    rows = [row for covariance in of_groups for row in _covariance_rows(fit, covariance)]
     normal = {response.name for response in fit.design.responses if response.family.gaussian}
     for sigma in fit.quantities:
         if (sigma.kind, sigma.name) == ("family", "sigma") and sigma.owner in normal:
             label = sigma.owner if len(fit.design.responses) > 1 else ""
             numbers = sigma.value**2, 2 * sigma.value * standard_error(sigma, fit.solution), sigma.value
             rows.append(["Residual", label, *map(_number, numbers), ""])
-    header = ["Groups", "Name", "Variance", "Std. Error", "Std.Dev.", "Corr (Std. Error)"]
+    return _variance_table("Random effects", "Groups", rows)
+
+
+def _errors(fit: Record) -> Iterator[_Table]:
+    by_owner = {found.owner: found for found in fit.covariances[len(fit.design.groups) :]}
+    for response in fit.design.responses:
+        if errors := response.errors:
+            count, names = errors.subjects.max() + 1, error_names(fit.design, response)
+            title = (
+                f"Errors{f' of {response.name}' * (len(fit.design.responses) > 1)}, {errors.structure.name}"
+            )
+            title += f" within {errors.subject_name} ({count:,} subjects)" * int(count > 1)
+            title += ", to be scaled by sigma" * errors.is_correlation
+            yield _variance_table(
+                title, "", [row for name in names for row in _covariance_rows(fit, by_owner[name])]
+            )
+
+
+def _variance_table(title: str, owner: str, rows: list[list[str]]) -> _Table:
+    header = [owner, "Name", "Variance", "Std. Error", "Std.Dev.", "Corr (Std. Error)"]
     width = 6 if any(row[5] for row in rows) else 5
-    return _Table("Random effects", header[:width], [row[:width] for row in rows], 2)
+    return _Table(title, header[:width], [row[:width] for row in rows], 2)
 
 
 def _covariance_rows(fit: Record, covariance: Covariance) -> list[list[str]]:
@@ -191,25 +204,41 @@ def _loadings(fit: Record) -> Iterator[_Table]:
 
 
 def _estimates(fit: Record) -> Iterator[_Table]:
-    fixed, formulas, others = [], [], []
-    for quantity in fit.quantities:
+    fixed, formulas, others, t_tests = [], [], [], None
+    if all(response.family.gaussian for response in fit.design.responses):
+        with suppress(InputError):  # a fit that has no t tests still has a summary
+            t_tests = contrast(fit)
+    for index, quantity in enumerate(fit.quantities):
         if quantity.kind == "variance":
             continue
         label = f"{quantity.owner}: {quantity.name}" if len(fit.design.responses) > 1 else quantity.name
         se = standard_error(quantity, fit.solution)
         row, z = [label, _number(quantity.value), _number(se)], quantity.value / se
-        p = erfc(abs(z) / sqrt(2))
-        test = ["-", "-"] if np.isnan(z) else [f"{z:.3f}", "<2e-16" if p < 2e-16 else f"{p:.3g}"]
-        if quantity.kind == "coefficient":
+        test = _test(z, erfc(abs(z) / sqrt(2)))
+        if quantity.kind == "coefficient" and t_tests is not None:
+            own = t_tests.iloc[index]
+            fixed.append(
+                [*row, "-" if np.isnan(own.df) else f"{own.df:.1f}", *_test(own.statistic, own.p_value)]
+            )
+        elif quantity.kind == "coefficient":
             fixed.append(row + test)
         elif quantity.entry == FORMULA:
             formulas.append(row + test)
         else:
             others.append(row)
     header = ["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"]
-    yield _Table("Fixed effects", header, fixed, 1)
+    if t_tests is None:
+        yield _Table("Fixed effects", header, fixed, 1)
+    else:
+        yield _Table(
+            "Fixed effects, with Satterthwaite's df", [*header[:3], "df", "t value", "Pr(>|t|)"], fixed, 1
+        )
     yield _Table("Fixed effects in the family's parameters", header, formulas, 1)
     yield _Table("Family parameters", header[:3], others, 1)
+
+
+def _test(statistic: float, p: float) -> list[str]:
+    return ["-", "-"] if np.isnan(statistic) else [f"{statistic:.3f}", "<2e-16" if p < 2e-16 else f"{p:.3g}"]
 
 
 def _number(value: float) -> str:
@@ -265,7 +294,9 @@ def _as_html(block: _Table | list[str], is_alarm: bool) -> str:
         )
 
     caption = (
-        f'<caption style="text-align:left;font-weight:bold">{block.title}</caption>' if block.title else ""
+        f'<caption style="text-align:left;font-weight:bold">{escape(block.title)}</caption>'
+        if block.title
+        else ""
     )
     body = "".join(row(cells, "td") for cells in block.rows)
     return f"<table>{caption}{row(block.header, 'th')}{body}</table>"

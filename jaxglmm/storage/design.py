@@ -22,6 +22,7 @@ from jaxglmm.design.arrays import (
 )
 from jaxglmm.design.encoder import Encoder, Recipe
 from jaxglmm.design.random_terms import Placement
+from jaxglmm.design.reference import Reference, has_reference, reference_of
 from jaxglmm.design.specification import Specification
 from jaxglmm.design.variables import Memory
 from jaxglmm.exceptions import InputError
@@ -43,6 +44,11 @@ def to_plain(design: Design, encoder: Encoder) -> tuple[Plain, dict[str, np.ndar
         "groups": [writer.group(group) for group in design.groups],
         "responses": [writer.response(response) for response in design.responses],
         "recipes": [writer.recipe(encoder.recipes[response.name]) for response in design.responses],
+        "references": {
+            response.name: writer.reference(reference_of(encoder, response, "Saved fits"))
+            for response in design.responses
+            if has_reference(encoder, response.name)
+        },
     }
     return plain, writer.arrays
 
@@ -65,11 +71,12 @@ def from_plain(
             response.name: reader.recipe(recipe)
             for response, recipe in zip(responses, plain["recipes"], strict=True)
         }
+        references = {name: reader.reference(own) for name, own in plain.get("references", {}).items()}
     except InputError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
         raise InputError(f"The saved model is damaged ({type(error).__name__}: {error}).") from error
-    return Design(responses, tuple(groups.values())), Encoder(recipes, groups)
+    return Design(responses, tuple(groups.values())), Encoder(recipes, groups, {}, references)
 
 
 class _Writer:
@@ -93,6 +100,7 @@ class _Writer:
             **(
                 {"parents": self.array(known.parents)} if isinstance(known, Pedigree) else {}
             ),  # not in format 1
+            **({} if group.sites is None else {"sites": index_to_plain(group.sites, self.array)}),
         }
 
     def response(self, response: ResponseArrays) -> Plain:
@@ -141,6 +149,19 @@ class _Writer:
             "visit_labels": list(errors.visit_labels),
             "positions": self.array(errors.positions),
             **({} if errors.times is None else {"times": self.array(errors.times)}),  # not in format 1
+            **(
+                {}
+                if errors.strata is None
+                else {"strata": self.array(errors.strata), "stratum_labels": list(errors.stratum_labels)}
+            ),
+            **({"is_correlation": True} if errors.is_correlation else {}),
+        }
+
+    def reference(self, reference: Reference) -> Plain:
+        return {
+            "values": {name: index_to_plain(values, self.array) for name, values in reference.values.items()},
+            "ranges": reference.ranges,
+            "aliases": {name: self.array(matrix) for name, matrix in reference.aliases.items()},
         }
 
     def recipe(self, recipe: Recipe) -> Plain:
@@ -183,6 +204,10 @@ class _Reader:
             raise ValueError(f"the array {key} has the wrong type or shape")
         return values
 
+    def positions(self, key: str, count: int) -> np.ndarray:
+        """In time, or with a column for each coordinate."""
+        return self.array(key, count, *self.array(key).shape[1:2])
+
     def codes(self, key: str, allowed: range, *shape: int) -> np.ndarray:
         """Kernels would clamp a code that is out of range, and give a wrong number in silence."""
         codes = self.array(key, *shape)
@@ -192,13 +217,14 @@ class _Reader:
 
     def group(self, plain: Plain) -> Group:
         levels, dimensions = index_from_plain(plain["levels"], self.array), tuple(plain["dimensions"])
-        positions, known = self.array(plain["positions"], len(dimensions)), plain["level_covariance"]
+        positions, known = self.positions(plain["positions"], len(dimensions)), plain["level_covariance"]
         structure = structure_from_plain(plain["structure"], self.structures)
         matrix: Any = None if known is None else self.array(known, len(levels), len(levels))
         if "parents" in plain:
             parents = self.codes(plain["parents"], range(UNKNOWN, len(levels)), len(levels), 2)
             matrix = checked_pedigree(parents, levels)
-        return Group(plain["name"], levels, dimensions, structure, positions, matrix)
+        sites = index_from_plain(plain["sites"], self.array) if "sites" in plain else None
+        return Group(plain["name"], levels, dimensions, structure, positions, matrix, sites)
 
     def response(self, plain: Plain, groups: Mapping[str, Group]) -> ResponseArrays:
         index = index_from_plain(plain["index"], self.array)
@@ -274,15 +300,29 @@ class _Reader:
 
     def errors(self, plain: Plain, rows: int) -> ErrorLayout:
         labels = tuple(plain["visit_labels"])
-        positions = self.array(plain["positions"], len(labels))
+        positions = self.positions(plain["positions"], len(labels))
+        subjects, arms = (
+            self.codes(plain["subjects"], range(rows), rows),
+            tuple(plain.get("stratum_labels", ())),
+        )
         return ErrorLayout(
             structure=structure_from_plain(plain["structure"], self.structures),
             subject_name=plain["subject_name"],
-            subjects=self.codes(plain["subjects"], range(rows), rows),
+            subjects=subjects,
             visits=self.codes(plain["visits"], range(len(labels)), rows),
             visit_labels=labels,
             positions=positions,
-            times=self.array(plain["times"], rows) if "times" in plain else None,
+            times=self.array(plain["times"], rows, *positions.shape[1:]) if "times" in plain else None,
+            strata=self.codes(plain["strata"], range(len(arms)), subjects.max() + 1) if arms else None,
+            stratum_labels=arms,
+            is_correlation=bool(plain.get("is_correlation")),
+        )
+
+    def reference(self, plain: Plain) -> Reference:
+        return Reference(
+            {name: index_from_plain(values, self.array) for name, values in plain["values"].items()},
+            {name: float(size) for name, size in plain["ranges"].items()},
+            {name: self.array(key) for name, key in plain["aliases"].items()},
         )
 
     def recipe(self, plain: Plain) -> Recipe:

@@ -8,7 +8,10 @@ from jaxglmm.covariance.base import Structure
 from jaxglmm.covariance.constrained import Constrained
 from jaxglmm.covariance.custom import Custom
 from jaxglmm.covariance.general import Diagonal, Known, ReducedRank, Unstructured
+from jaxglmm.covariance.heterogeneous import Heterogeneous
 from jaxglmm.covariance.homogeneous import AR1, CompoundSymmetry, Toeplitz
+from jaxglmm.covariance.moving_average import ARMA
+from jaxglmm.covariance.spatial import KINDS, Spatial
 from jaxglmm.exceptions import InputError
 
 
@@ -34,7 +37,19 @@ _KINDS: dict[str, tuple[type[Structure], dict[str, Any]]] = {
     "known": (Known, {"values": lambda rows: tuple(map(_numbers, rows))}),
     "compound_symmetry": (CompoundSymmetry, {"variance": _optional, "rho": _optional}),
     "ar1": (AR1, {"variance": _optional, "rho": _optional, "step": float, "gap": float, "signed": bool}),
-    "toeplitz": (Toeplitz, {"lags": lambda lags: tuple(map(int, lags))}),
+    "toeplitz": (Toeplitz, {"lags": lambda lags: tuple(map(int, lags)), "variance": _optional}),
+    "arma": (ARMA, {"p": int, "q": int, "step": int, "longest": int, "variance": _optional}),
+    "heterogeneous": (Heterogeneous, {"correlation": lambda plain: structure_from_plain(plain)}),
+    "spatial": (
+        Spatial,
+        {
+            "name": lambda name: KINDS[KINDS.index(name)],
+            "nugget": bool,
+            "smoothness": _optional,
+            "variance": _optional,
+            "typical": float,
+        },
+    ),
     "custom": (Custom, {"name": str, "initial": _numbers, "generic_rank": int}),
 }
 
@@ -51,6 +66,7 @@ def structure_from_plain(data: Mapping[str, Any], custom: Mapping[str, Structure
     """The inverse of `structure_to_plain`. `custom` holds users' structures by name."""
     try:
         cls, readers = _KINDS[data["kind"]]
+        data = {"variance": None, **data} if cls is Toeplitz else data  # format 1 cannot hold it
         fields = {field: read(data[field]) for field, read in readers.items()}
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         raise InputError(
@@ -74,4 +90,6 @@ def structure_from_plain(data: Mapping[str, Any], custom: Mapping[str, Structure
 
 
 def _as_lists(value: Any) -> Any:
+    if isinstance(value, Structure):
+        return structure_to_plain(value)
     return [_as_lists(item) for item in value] if isinstance(value, tuple) else value

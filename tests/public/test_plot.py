@@ -80,3 +80,28 @@ def test_matplotlib_is_imported_late_and_its_absence_explained(fit, monkeypatch)
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"jaxglmm\[plot\]"):
         plot.convergence(fit)
+
+
+def texts_collide(texts):
+    boxes = [text.get_window_extent() for text in texts if text.get_visible() and text.get_text()]
+    return any(box.count_overlaps(boxes[:index]) for index, box in enumerate(boxes))
+
+
+def test_plots_go_on_given_axes_and_no_labels_collide(r_data):
+    from matplotlib import pyplot
+
+    fit = jg.fit("Reaction ~ Days + (Days | Subject)", r_data("lme4", "sleepstudy"))
+    figure, panels = pyplot.subplots(2, 4, figsize=(13, 7), layout="constrained")
+    means = fit.marginal_means("Days", at={"Days": [0, 5]})
+    assert jg.plot.marginal_means(means, ax=panels[0, 0]) is figure
+    assert panels[0, 0].lines[0].get_ydata().tolist() == means.estimate.tolist()
+    jg.plot.residuals(fit, ax=panels[0, 2:])
+    jg.plot.profile(fit.profile(["Intercept", "Subject: cor(Intercept, Days)"]), ax=panels[1, :2])
+    jg.plot.effects(fit, ax=panels[1, 2:])
+    jg.plot.effect_pairs(fit, labels=18, ax=panels[0, 1])
+    figure.canvas.draw()
+    assert len(panels[0, 1].texts) >= 18 and not texts_collide(panels[0, 1].texts)
+    assert not any(texts_collide(axes.get_xticklabels()) for axes in panels.flat)
+    with pytest.raises(jg.InputError, match="2 panels"):
+        jg.plot.convergence(fit, ax=panels[0, 0])
+    pyplot.close(figure)

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm import tolerances
-from jaxglmm.exceptions import warn
+from jaxglmm.exceptions import InputError, warn
+from jaxglmm.families.base import Family
 from jaxglmm.marginal.methods.ep import Propagation
 from jaxglmm.marginal.methods.expansions import LaplaceLikelihood
 from jaxglmm.marginal.methods.quadrature import Quadrature, evaluations
@@ -22,14 +23,16 @@ _CHANCE = 3.0  # Monte Carlo errors
 _COLUMNS = ["n_params", "loglik", "aic", "bic", "statistic", "df", "p_value", "loglik_method", "note"]
 
 
-def compare(*fits: Record) -> pd.DataFrame:
-    given, rows = dict(enumerate(fits, 1)), {}
-    for number, fit in given.items():
-        rows[number] = align(fit, fits[0], f"Model {number}")
-        require_converged(fit, "a likelihood to compare", f"Model {number}")
+def compare(given: dict[Any, Record], reml: bool) -> pd.DataFrame:
+    fits, rows = tuple(given.values()), {}
+    for name, fit in given.items():
+        rows[name] = align(fit, fits[0], f"Model {name!r}")
+        require_converged(fit, "a likelihood to compare", f"Model {name!r}")
     method, models, notes = _common_method(fits), {}, []
-    for number, fit in given.items():
-        models[number], refits = maximised(fit, method, f"Model {number}")
+    for name, fit in given.items():
+        if reml:
+            _require_same_restriction(fit, rows[name], next(iter(rows.values())), f"Model {name!r}")
+        models[name], refits = (fit, []) if reml else maximised(fit, method, f"Model {name!r}")
         notes += refits
     if notes:
         warn(f"{' '.join(notes)} A comparison needs one maximised likelihood.", UserWarning)
@@ -44,12 +47,38 @@ def compare(*fits: Record) -> pd.DataFrame:
             "bic": estimates.bic(fit),
             "note": "",
         }
-        | {"loglik_method": fit.solution.loglik_method, **tests.get(number, {})}
+        | {"loglik_method": "reml" if reml else fit.solution.loglik_method, **tests.get(number, {})}
+        | {"family": ", ".join(_family_name(aligned.response.family) for aligned in rows[number])}
         for number, fit in models.items()
     ]
-    table = pd.DataFrame(records, pd.Index(models, name="model"), _COLUMNS).loc[order]
+    table = pd.DataFrame(records, pd.Index(models, name="model"), [*_COLUMNS, "delta_aic", "family"]).loc[
+        order
+    ]
+    table["delta_aic"] = table.aic - table.aic.min()
     table.attrs["notes"] = notes
     return table
+
+
+def _family_name(family: Family) -> str:
+    return f"{family.name} ({family.link})" if family.link else family.name
+
+
+def _require_same_restriction(fit: Record, rows: list[Aligned], first: list[Aligned], subject: str) -> None:
+    """The restricted likelihood changes even with the coding of X."""
+    if not fit.options.reml:
+        raise InputError(f"{subject} was not fitted by REML. Fit it with reml=True, or compare without.")
+    for ours, theirs in zip(rows, first, strict=True):
+        X, other = ours.response.predictors.X, theirs.response.predictors.X
+        if sorted(X.names) != sorted(other.names) or not np.allclose(
+            X.values[ours.order][:, np.argsort(X.names)],
+            other.values[theirs.order][:, np.argsort(other.names)],
+            atol=0,
+        ):
+            raise InputError(
+                f"{subject} has other fixed effects than the first, or codes them otherwise, so their "
+                "restricted likelihoods do not compare. Leave out reml=True, to compare by maximum "
+                "likelihood."
+            )
 
 
 def _common_method(fits: tuple[Record, ...]) -> str:
@@ -65,20 +94,20 @@ def _common_method(fits: tuple[Record, ...]) -> str:
 
 
 def _test(
-    small: Record, small_rows: list[Aligned], large: Record, large_rows: list[Aligned], number: int
+    small: Record, small_rows: list[Aligned], large: Record, large_rows: list[Aligned], number: Any
 ) -> dict[str, Any]:
     df, gain = (
         estimates.n_params(large) - estimates.n_params(small),
         large.solution.loglik - small.solution.loglik,
     )
     if df == 0:
-        return {"note": f"no test: as many parameters as model {number}"}
+        return {"note": f"no test: as many parameters as model {number!r}"}
     if not is_nested(small, small_rows, large, large_rows):
-        return {"note": f"no test: model {number} is not nested in it"}
+        return {"note": f"no test: model {number!r} is not nested in it"}
     error = np.hypot(small.solution.loglik_error, large.solution.loglik_error)
     if gain < -_ROUNDING - _CHANCE * error:
         return {
-            "note": f"no test: it fits worse than model {number}, so it is not nested or not at its maximum"
+            "note": f"no test: it fits worse than model {number!r}, so it is not nested or not at its maximum"
         }
     notes = [f"the statistic has a Monte Carlo error of {2 * error:.2g}"] if error else []
     if tests_a_boundary(small, small_rows, large, large_rows):

@@ -1,92 +1,109 @@
-"""Wald tests of linear hypotheses about the fixed effects."""
+"""Wald tests of linear hypotheses about the coefficients."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxglmm.design.arrays import ResponseArrays
+from jaxglmm.design.model_matrices import INTERCEPT
+from jaxglmm.design.reference import reference_of
 from jaxglmm.exceptions import InputError
+from jaxglmm.marginal.layout import Layout, ResponseLayout
 from jaxglmm.results import estimates
-from jaxglmm.results.determined import is_undetermined
-from jaxglmm.results.inference.distributions import chi_square_p_value, t_p_value, t_quantile
 from jaxglmm.results.inference.linear_forms import read_contrasts
-from jaxglmm.results.inference.ranges import upper_tail
-from jaxglmm.results.inference.refitting import require_standard_errors
-from jaxglmm.results.inference.satterthwaite import Satterthwaite
-from jaxglmm.results.inference.type_two import type_two_hypotheses
+from jaxglmm.results.inference.type_three import type_three_rows
+from jaxglmm.results.inference.type_two import type_two_rows
+from jaxglmm.results.inference.wald import JOINT_COLUMNS, Forms, joint_test, wald_table, yardstick_for
 from jaxglmm.results.record import Record
 
-_JOINT_COLUMNS = ["statistic", "df", "den_df", "p_value"]
 
-
-def contrast(fit: Record, contrasts: Any = None, *, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
-    """Estimate and test linear combinations of the coefficients; with none given, each coefficient.
+def contrast(
+    fit: Record,
+    contrasts: Any = None,
+    *,
+    joint: bool = False,
+    level: float = 0.95,
+    df: str = "auto",
+    cluster: str | None = None,
+) -> pd.DataFrame:
+    """Estimate and test linear combinations of the coefficients; with none given, each fixed effect.
 
     contrasts: text such as "a - b" or "(a + b) / 2 = 1", a dict of weights by coefficient, or a vector;
         a list or a labelled dict of those; or a matrix or DataFrame with a contrast in each row. Names
         may be those of a parameter's formula, such as "logit(zero):x".
     joint: test that all of them hold at once, as `anova` tests a term.
+    df: "auto" is "satterthwaite" if every response is normal, and otherwise "asymptotic", for z tests.
+        "kenward_roger" also widens the standard errors, and needs REML.
+    cluster: a group or a column, for sandwich errors that hold whatever the dependence within its levels.
 
-    The columns are `estimate`, `se`, `df`, `statistic`, `p_value`, `lower` and `upper`. The statistic
-    is t, with Satterthwaite's `df`, if every response is normal; otherwise it is z, and `df` is infinite.
+    The columns are `estimate`, `se`, `df`, `statistic`, `p_value`, `lower` and `upper`.
     A contrast that the data do not determine has only its `estimate`; the rest is NaN.
     """
-    require_standard_errors(fit, "Wald tests")
-    tail, found = upper_tail(level), estimates.coefficients(fit)
-    beta, vcov = found.values, found.covariance
+    yardstick, found, theta = (
+        yardstick_for(fit, df, cluster),
+        estimates.coefficients(fit),
+        fit.solution.estimates.theta,
+    )
     if contrasts is None:
         index = estimates.values(fit, "coefficient").index
-        matrix, null = np.eye(found.n_fixed, len(beta)), np.zeros(found.n_fixed)
+        matrix, null = np.eye(found.n_fixed, len(found.places)), np.zeros(found.n_fixed)
     else:
         names, matrix, null = read_contrasts(contrasts, found.labels, found.n_fixed)
         index = pd.Index(names, name="contrast", tupleize_cols=False)
-    small_sample = _small_sample(fit)
-    if joint:
-        test = _joint_test(found, *_independent(matrix, null, vcov), small_sample)
-        return pd.DataFrame([test], pd.Index(["joint"], name="contrast"), _JOINT_COLUMNS)
-    is_known = ~is_undetermined(matrix, found.flat)
-    estimate, se = matrix @ beta, np.sqrt(np.where(is_known, ((matrix @ vcov) * matrix).sum(1), np.nan))
-    df = np.full(len(matrix), np.nan)
-    df[is_known] = [small_sample.t_df(row) if small_sample else np.inf for row in matrix[is_known]]
-    statistic, reach = (estimate - null) / se, t_quantile(tail, df) * se
-    columns = {"estimate": estimate, "se": se, "df": df, "statistic": statistic}
-    p_value = t_p_value(statistic, df)
-    return pd.DataFrame(columns, index).assign(
-        p_value=p_value, lower=estimate - reach, upper=estimate + reach
-    )
+    matrix = matrix @ np.eye(len(theta))[found.places]
+    if not joint:
+        return wald_table(Forms(matrix @ theta, matrix), yardstick, level, null).set_axis(index)
+    matrix, null = _independent(matrix, null, fit.solution.covariance)
+    test = joint_test(Forms(matrix @ theta - null, matrix), yardstick)
+    return pd.DataFrame([test], pd.Index(["joint"], name="contrast"), JOINT_COLUMNS)
 
 
-def anova(fit: Record) -> pd.DataFrame:
-    """A type II Wald test of each fixed term: after all others, but for the interactions that contain it.
+def anova(fit: Record, type: int = 2, *, df: str = "auto", cluster: str | None = None) -> pd.DataFrame:
+    """A Wald test of each fixed term. `df` and `cluster` are as in `contrast`.
 
-    `statistic` is F, on `df` and `den_df` degrees of freedom. `den_df` is Satterthwaite's if every
-    response is normal; otherwise it is infinite, and `df * statistic` is the Wald chi-square.
-    A multinomial term is tested in all categories at once, and the terms of parameters' formulas come last.
-    A term that the data do not determine has only its `df`; the rest is NaN.
+    type: 2 tests a term after all others but the interactions that contain it. 3 tests it after all others,
+        with equal weight on each level of the other factors, and with covariates at zero.
+
+    `statistic` is F, on `df` and `den_df` degrees of freedom. Where `den_df` is infinite, the test is
+    that of `chi_square`. A multinomial term is tested in all categories at once, and the terms of
+    parameters' formulas come last. A term that the data do not determine has only its `df`.
     """
-    require_standard_errors(fit, "Wald tests")
-    small_sample, responses, terms, tests = _small_sample(fit), [], [], []
-    for response, term, matrix in type_two_hypotheses(fit):
-        responses.append(response)
-        terms.append(term)
-        tests.append(_joint_test(estimates.coefficients(fit), matrix, np.zeros(len(matrix)), small_sample))
-    index = pd.MultiIndex.from_arrays([responses, terms], names=["response", "term"])
-    return pd.DataFrame(tests, index if len(fit.design.responses) > 1 else index.droplevel(0), _JOINT_COLUMNS)
+    if type not in (2, 3):
+        raise InputError(f"type must be 2 or 3, not {type!r}.")
+    yardstick, theta, labels, tests = yardstick_for(fit, df, cluster), fit.solution.estimates.theta, [], []
+    for response, parts in zip(fit.design.responses, Layout(fit.design).responses, strict=True):
+        for term, matrix in _hypotheses(fit, response, parts, type, yardstick.covariance):
+            labels.append((response.name, term))
+            tests.append(joint_test(Forms(matrix @ theta, matrix), yardstick))
+    index = pd.MultiIndex.from_tuples(labels, names=["response", "term"])
+    return pd.DataFrame(tests, index if len(fit.design.responses) > 1 else index.droplevel(0), JOINT_COLUMNS)
 
 
-def _small_sample(fit: Record) -> Satterthwaite | None:
-    return Satterthwaite(fit) if all(response.family.gaussian for response in fit.design.responses) else None
-
-
-def _joint_test(
-    found: estimates.Coefficients, matrix: np.ndarray, null: np.ndarray, small_sample: Satterthwaite | None
-) -> tuple[float, int, float, float]:
-    if is_undetermined(matrix, found.flat).any():
-        return np.nan, len(matrix), np.nan, np.nan
-    miss, df = matrix @ found.values - null, len(matrix)
-    chi_square = float(miss @ np.linalg.solve(matrix @ found.covariance @ matrix.T, miss))
-    den_df = small_sample.f_df(matrix) if small_sample else np.inf
-    return chi_square / df, df, den_df, chi_square_p_value(chi_square, df, den_df)
+def _hypotheses(
+    fit: Record, response: ResponseArrays, parts: ResponseLayout, type: int, covariance: np.ndarray
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Each term of each of the response's formulas, and the L of L theta = 0."""
+    recipe, predictors = fit.encoder.recipes[response.name], response.predictors
+    is_nominal = response.family.outcome == "nominal"
+    formulas = {"eta": (recipe.specification.fixed, predictors.X, parts.whole if is_nominal else parts.beta)}
+    for name, design in () if is_nominal else predictors.parameter_designs.items():
+        formulas[name] = recipe.specification.parameter_terms[name], design, parts.family[name]
+    for key, (terms, design, part) in formulas.items():
+        copies = response.n_predictors if is_nominal else 1
+        if type == 3 and recipe.specification.formula is not None:
+            reference = reference_of(fit.encoder, response, "Type III tests")
+            found = type_three_rows(terms, design, recipe.memory, reference, key)
+            found = {term: np.kron(np.eye(copies), rows) for term, rows in found.items()}
+        else:
+            found = type_two_rows(
+                fit, response, terms, design.terms * copies, covariance[part, part], fit.solution.flat[part]
+            )
+        prefix = "" if key == "eta" else f"{response.predictor_label(key)}:"
+        for term, rows in found.items():
+            if term != INTERCEPT:
+                yield prefix + term, rows @ np.eye(len(covariance))[part]
 
 
 def _independent(matrix: np.ndarray, null: np.ndarray, vcov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -30,6 +30,7 @@ _SPECIAL_CASES = {
     ("ordinal_equidistant", "ordinal"): False,
     ("ordinal_symmetric", "ordinal"): False,
 }
+_FEWEST_PROBES = 60
 _PART_OF_THE_OUTCOME = {"trials": 1.0, "censored": 0.0}  # columns, and their values when absent
 
 
@@ -138,7 +139,7 @@ def _family_within(small: Aligned, large: Aligned) -> bool:
     )
     if not (inner.name == outer.name or is_special_case) or not _columns_within(small, large):
         return False
-    if large.response.errors:
+    if large.response.errors and not large.response.predictors.parameter_designs:
         return not small.response.predictors.parameter_designs
     free = [parameter.name for parameter in outer.parameters]
     return all(
@@ -215,9 +216,11 @@ def _covariance_probes(fit: Record, rows: list[Aligned], slots: list[_Slot]) -> 
             if membership:
                 np.add.at(totals, membership.levels, membership.values * part[:, None, None])
         totals = totals if among_levels is None else among_levels @ totals
-        for _ in range(k * (k + 1) // 2):
+        for seed in range(min(k * (k + 1) // 2, max(_FEWEST_PROBES, len(matrix.theta) ** 2))):
+            # Two structures get the same first parameters, which shows one to lie in another of its kind.
+            theta = np.random.default_rng([1, seed]).uniform(-1.5, 1.5, len(matrix.theta))
             with jax.enable_x64(True):
-                G = matrix_at(matrix.structure, rng.uniform(-1.5, 1.5, len(matrix.theta)), matrix.axes).value
+                G = matrix_at(matrix.structure, theta, matrix.axes).value
             products = [
                 np.einsum("isk,isk->i", membership.values, (totals @ G)[membership.levels])
                 if membership
@@ -243,8 +246,12 @@ def _random_parts(
         memberships = [part and part.take(order) for part, order in found]
         yield next(matrices), memberships, group.level_covariance
     for response in fit.design.responses:
-        if errors := response.errors:
-            visits = np.eye(len(errors.positions))[errors.visits]
+        errors = response.errors
+        if errors is None:
+            continue
+        for stratum in range(errors.n_strata):
+            is_in = errors.strata_of_subjects[errors.subjects] == stratum
+            visits = np.eye(len(errors.positions))[errors.visits] * is_in[:, None]
             memberships = [
                 Membership(errors.subjects[order, None], visits[order, None]) if aligned is response else None
                 for aligned, order in rows

@@ -25,11 +25,11 @@ class Gauge:
         self.scale = scale_of(quantity.range if quantity.kind == "family" else "free")
         self._to_natural = problem.coordinates.to_natural[quantity.part]
         self._inputs = np.flatnonzero(self._to_natural.any(axis=0))
-        self._is_linear = quantity.kind != "variance" and len(quantity.gradient) == 1
+        self.is_linear = quantity.kind != "variance" and len(quantity.gradient) == 1
 
     def read(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """h and its gradient. Structures are stationary on a boundary, so the gradient is zero there."""
-        if self._is_linear:
+        if self.is_linear:
             return float(self._to_natural[0] @ theta), self._to_natural[0]
         quantity = quantities(self.problem.design, self.problem.coordinates.estimates_of(theta))[self.index]
         gradient = self.scale.slope(quantity.value) * np.nan_to_num(quantity.gradient) @ self._to_natural
@@ -37,7 +37,7 @@ class Gauge:
 
     def hessian(self, theta: np.ndarray) -> np.ndarray:
         hessian, gradient = np.zeros((len(theta), len(theta))), self.read(theta)[1]
-        for index in () if self._is_linear else self._inputs:
+        for index in () if self.is_linear else self._inputs:
             moved = theta.copy()
             moved[index] += _DIFFERENCE
             hessian[index] = (self.read(moved)[1] - gradient) / _DIFFERENCE

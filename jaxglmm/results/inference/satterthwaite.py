@@ -5,35 +5,30 @@ import numpy as np
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.methods.expansions import LaplaceLikelihood
-from jaxglmm.results import estimates
+from jaxglmm.results.inference.yardstick import Yardstick
 from jaxglmm.results.record import Record
 
 _STEP = 1e-3  # in standard errors
 
 
-class Satterthwaite:
+class Satterthwaite(Yardstick):
     """Matches a chi-square to the estimated variance of a contrast: df = 2 variance^2 / var(variance)."""
 
     def __init__(self, fit: Record) -> None:
-        coefficients = estimates.coefficients(fit)
-        self.size, self.vcov = coefficients.n_fixed, coefficients.covariance
-        extra = len(self.vcov) - self.size
-        self._changes = np.pad(_vcov_changes(fit), ((0, 0), (0, extra), (0, extra)))
+        super().__init__(fit)
+        self._vcov, self._changes = self.covariance[self._beta_block], _vcov_changes(fit)
 
-    def t_df(self, weights: np.ndarray) -> float:
-        """Infinite for the coefficients of a variance's formula."""
-        noise = np.sum((self._changes @ weights @ weights) ** 2)
-        return float(2 * (weights @ self.vcov @ weights) ** 2 / noise) if noise > 0 else np.inf
-
-    def f_df(self, matrix: np.ndarray) -> float:
+    def _of_beta(self, matrix: np.ndarray) -> tuple[float, float]:
         """Fai and Cornelius's: the F whose mean is that of the squared t's of independent contrasts."""
-        if not matrix[:, : self.size].any():
-            return np.inf
-        axes = np.linalg.eigh(matrix @ self.vcov @ matrix.T)[1]
-        dfs = np.array([self.t_df(weights) for weights in axes.T @ matrix])
+        axes = np.linalg.eigh(matrix @ self._vcov @ matrix.T)[1]
+        dfs = np.array([self._of_one(weights) for weights in axes.T @ matrix])
         if np.allclose(dfs, dfs[0], rtol=1e-6):
-            return float(dfs.mean())
-        return 2.0 if dfs.min() <= 2 else float(2 + 1 / np.mean(1 / (dfs - 2)))
+            return 1.0, float(dfs.mean())
+        return 1.0, 2.0 if dfs.min() <= 2 else float(2 + 1 / np.mean(1 / (dfs - 2)))
+
+    def _of_one(self, weights: np.ndarray) -> float:
+        noise = np.sum((self._changes @ weights @ weights) ** 2)
+        return float(2 * (weights @ self._vcov @ weights) ** 2 / noise) if noise > 0 else np.inf
 
 
 def _vcov_changes(fit: Record) -> np.ndarray:

@@ -1,56 +1,36 @@
 """The type II hypothesis of each fixed term: that it adds nothing to the terms that do not contain it."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from jaxglmm.design.arrays import Design, ResponseArrays
 from jaxglmm.design.model_matrices import INTERCEPT, term_name
-from jaxglmm.design.specification import Specification
 from jaxglmm.formula.terms import Terms
-from jaxglmm.marginal.layout import Layout, ResponseLayout
-from jaxglmm.results.estimates import coefficients
 from jaxglmm.results.record import Record
 
 
-def type_two_hypotheses(fit: Record) -> Iterator[tuple[str, str, np.ndarray]]:
-    """Each response's name, each of its terms, and the L of L beta = 0 over the fit's `Coefficients`."""
-    found = coefficients(fit)
-    for response, parts in zip(fit.design.responses, Layout(fit.design).responses, strict=True):
-        recipe = fit.encoder.recipes[response.name]
-        for label, formula, terms, places in _formulas(response, parts, recipe.specification):
-            part = np.flatnonzero(np.isin(found.places, places))
-            variables = {INTERCEPT: set[str]()} | {
-                term_name(product): {variable.text for variable in product} for product in formula.products
-            }
-            for term in (term for term in dict.fromkeys(terms) if term != INTERCEPT):
-                tested = np.array([other == term for other in terms])
-                containing = np.array([variables[term] < variables[other] for other in terms])
-                added = (
-                    set().union(*(variables[terms[j]] for j in np.flatnonzero(containing))) - variables[term]
-                )
-                matrix = np.eye(len(terms))[tested]
-                if added and _is_plain_linear(fit.design) and added <= recipe.memory.levels.keys():
-                    matrix[:, containing] = _least_squares_weights(response, tested, containing)
-                elif added:
-                    matrix = _uncorrelated(
-                        tested, containing, found.covariance[np.ix_(part, part)], found.flat[part]
-                    )
-                yield response.name, label + term, matrix @ np.eye(len(found.places))[part]
-
-
-def _formulas(
-    response: ResponseArrays, parts: ResponseLayout, specification: Specification
-) -> Iterator[tuple[str, Terms, tuple[str, ...], np.ndarray]]:
-    """Each formula's prefix and terms, the term of each coefficient, and their places in theta."""
-    predictors = response.predictors
-    if response.family.outcome == "nominal":
-        yield "", specification.fixed, predictors.X.terms * response.n_predictors, np.r_[parts.whole]
-        return
-    yield "", specification.fixed, predictors.X.terms, np.r_[parts.beta]
-    for name, design in predictors.parameter_designs.items():
-        label = f"{response.predictor_label(name)}:"
-        yield label, specification.parameter_terms[name], design.terms, np.r_[parts.family[name]]
+def type_two_rows(
+    fit: Record,
+    response: ResponseArrays,
+    formula: Terms,
+    terms: tuple[str, ...],
+    vcov: np.ndarray,
+    flat: np.ndarray,
+) -> dict[str, np.ndarray]:
+    """Each term's L, on one formula's coefficients. `terms` has the term of each of those."""
+    factors, found = fit.encoder.recipes[response.name].memory.levels.keys(), {}
+    variables = {INTERCEPT: set[str]()} | {
+        term_name(product): {variable.text for variable in product} for product in formula.products
+    }
+    for term in (term for term in dict.fromkeys(terms) if term != INTERCEPT):
+        tested = np.array([other == term for other in terms])
+        containing = np.array([variables[term] < variables[other] for other in terms])
+        added = set().union(*(variables[terms[j]] for j in np.flatnonzero(containing))) - variables[term]
+        found[term] = np.eye(len(terms))[tested]
+        if added and _is_plain_linear(fit.design) and added <= factors:
+            found[term][:, containing] = _least_squares_weights(response, tested, containing)
+        elif added:
+            found[term] = _uncorrelated(tested, containing, vcov, flat)
+    return found
 
 
 def _is_plain_linear(design: Design) -> bool:

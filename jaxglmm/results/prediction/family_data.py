@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxglmm.results.prediction.error_covariance import ErrorCovariance
 from jaxglmm.results.prediction.predictor import Rows
 
 
@@ -13,7 +14,7 @@ def censoring_of(rows: Rows) -> np.ndarray:
 
 def family_values(rows: Rows) -> dict[str, np.ndarray]:
     """The family's columns and parameters. With correlated errors, `sigma` is that of each row's visit."""
-    values, errors = rows.predictors.columns | rows.parameters(), rows.response.errors
-    if errors is not None:
-        values["sigma"] = np.sqrt(np.diag(rows.error_covariance()))[errors.visits]
+    values = rows.predictors.columns | rows.parameters()
+    if rows.response.errors is not None:
+        values["sigma"] = np.sqrt(ErrorCovariance.of(rows).variances * values.get("precision", 1.0))
     return values

@@ -79,8 +79,8 @@ def _predict_one(
 ) -> Any:
     response, family = rows.response, rows.response.family
     if parameter is not None:
-        _require_parameter(response, parameter)
-    columns = _needed_columns(response) if scale == "response" and parameter is None else set()
+        require_parameter(response, parameter)
+    columns = needed_columns(response) if scale == "response" and parameter is None else set()
     index, positions = rows.predictors.index, np.arange(len(rows))
     if data is not None:
         data = with_any_levels(rows, data) if effects == "average" else data
@@ -127,7 +127,7 @@ def _predict_one(
     return table
 
 
-def _require_parameter(response: ResponseArrays, name: str) -> None:
+def require_parameter(response: ResponseArrays, name: str) -> None:
     family = response.family
     known = [own.name for own in family.parameters if not own.shape and family.outcome != "nominal"]
     if name not in known:
@@ -135,7 +135,7 @@ def _require_parameter(response: ResponseArrays, name: str) -> None:
         raise InputError(f"The response {response.name!r} has no parameter {name!r} to predict. {advice}")
 
 
-def _needed_columns(response: ResponseArrays) -> set[str]:
+def needed_columns(response: ResponseArrays) -> set[str]:
     """Those of the family's data that the response scale depends on."""
     columns = set(response.predictors.columns)
     if response.family.has_categories:

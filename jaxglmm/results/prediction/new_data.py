@@ -50,7 +50,7 @@ def with_any_levels(fitted: Rows, data: Any) -> Any:
         group = encoder.groups[name]
         if not others and optional is None and group.level_covariance is None:
             for position, column in enumerate(columns):
-                filled[column] = group.levels.get_level_values(position)[:1].repeat(len(table))
+                filled[column] = group.labels.get_level_values(position)[:1].repeat(len(table))
     # A column that the model also uses as a covariate must come from the user.
     filled = {
         column: pd.Series(labels, table.index)

@@ -5,15 +5,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxglmm.design.arrays import ABSENT, Group, Membership, Predictors, ResponseArrays
 from jaxglmm.families.base import Family
 from jaxglmm.marginal.layout import Layout, ResponseLayout
-from jaxglmm.marginal.matrices import Matrix
-from jaxglmm.marginal.quantities import errors_name
-from jaxglmm.posterior.residual_covariance import at_times
 from jaxglmm.results.record import Record
 
 
@@ -93,25 +89,6 @@ class Rows:
             both = own[a] if a == b else (variance(self.along(unit[a] + unit[b])) - own[a] - own[b]) / 2
             matrices[:, a, b] = matrices[:, b, a] = both
         return matrices
-
-    def error_covariance(self) -> np.ndarray:
-        """R by visits, for a response that has `errors`."""
-        return self._error_matrix.value
-
-    def error_covariances(self) -> np.ndarray:
-        """The same, or a stack of one for each subject if they are seen at times of their own."""
-        errors, R = self.response.errors, self._error_matrix
-        if errors is None or errors.times is None:
-            return R.value
-        times = np.zeros((errors.subjects.max() + 1, len(errors.positions)))
-        times[errors.subjects, errors.visits] = errors.times
-        with jax.enable_x64(True):
-            return np.asarray(at_times(R.structure, R.theta, R.axes, times))
-
-    @property
-    def _error_matrix(self) -> Matrix:
-        owner, n_groups = errors_name(self.fit.design, self.response), len(self.fit.design.groups)
-        return next(found.matrix for found in self.fit.covariances[n_groups:] if found.owner == owner)
 
     def prior_variance(self, *, only_unseen: bool = False) -> np.ndarray:
         """var[z'b] before the data are seen."""

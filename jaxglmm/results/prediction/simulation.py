@@ -22,6 +22,7 @@ from jaxglmm.results.prediction.arguments import (
     require_count,
     require_part,
 )
+from jaxglmm.results.prediction.error_covariance import ErrorCovariance
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.record import Record
 
@@ -37,7 +38,7 @@ def simulate(
     """
     require_count("n", n)
     require_choice("effects", effects, "new", "fitted")
-    rng, prior = generator(seed), _Prior(fit)
+    rng, prior = generator(seed), Prior(fit)
     samplers = [Sampler(Rows.fitted(fit, name)) for name in chosen_responses(fit.design, response)]
     if (cells := n * sum(len(sampler.response.y) for sampler in samplers)) > limits.MAX_MATRIX_CELLS:
         raise InputError(
@@ -59,8 +60,8 @@ def simulate_design(fit: Record, rng: np.random.Generator) -> Design:
     """The fit's design with new effects and outcomes. A row of weight 3 becomes three independent rows."""
     if fit not in _REPLICATORS:
         _REPLICATORS[fit] = (
-            _Prior(fit),
-            [_independent_rows(fit, response) for response in fit.design.responses],
+            Prior(fit),
+            [independent_rows(fit, response) for response in fit.design.responses],
         )
     prior, samplers = _REPLICATORS[fit]
     effects = prior.draw(rng)
@@ -68,7 +69,7 @@ def simulate_design(fit: Record, rng: np.random.Generator) -> Design:
     return replace(fit.design, responses=responses)
 
 
-class _Prior:
+class Prior:
     """The effects' fitted distribution."""
 
     def __init__(self, fit: Record) -> None:
@@ -91,17 +92,15 @@ class Sampler:
         self.response = rows.response
         self.sample = require_part(rows.response.family, "sample", "Simulation")
         self.linear, self.columns = rows.linear, rows.predictors.columns
-        self.error_root = None if rows.response.errors is None else _root(rows.error_covariances())
+        self.errors = None if rows.response.errors is None else ErrorCovariance.of(rows)
+        self.error_roots = None if self.errors is None else _root(self.errors.matrices)[self.errors.matrix_of]
 
     def draw(self, rng: np.random.Generator, effects: Any) -> np.ndarray:
         eta, parameters = self.linear.given(effects)
-        errors, subject = self.response.errors, f"The sampler of the family {self.response.family.name!r}"
-        if errors is not None and self.error_root is not None:
-            all_visits = rng.standard_normal((errors.subjects.max() + 1, len(errors.positions)))
-            all_visits = (self.error_root @ all_visits[:, :, None])[:, :, 0]
-            return eta + all_visits[errors.subjects, errors.visits] / np.sqrt(
-                self.columns.get("precision", 1)
-            )
+        if self.errors is not None and self.error_roots is not None:
+            all_visits = (self.error_roots @ rng.standard_normal((*self.error_roots.shape[:2], 1)))[:, :, 0]
+            return eta + self.errors.scales * all_visits[self.errors.subjects, self.errors.visits]
+        subject = f"The sampler of the family {self.response.family.name!r}"
         try:
             y = np.asarray(self.sample(rng, eta, **self.columns, **parameters), dtype=float)
         except ValueError as error:
@@ -118,7 +117,7 @@ class Sampler:
         return [name for name, values in columns if name not in self.sample.names and np.ptp(values) != 0]
 
 
-_REPLICATORS: WeakKeyDictionary[Any, tuple[_Prior, list[Sampler]]] = WeakKeyDictionary()
+_REPLICATORS: WeakKeyDictionary[Any, tuple[Prior, list[Sampler]]] = WeakKeyDictionary()
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:
@@ -141,7 +140,7 @@ def _level_root(covariance: LevelCovariance | None) -> Callable[[np.ndarray], np
         return partial(np.matmul, _root(covariance))
 
 
-def _independent_rows(fit: Record, response: ResponseArrays) -> Sampler:
+def independent_rows(fit: Record, response: ResponseArrays) -> Sampler:
     weights = response.weights
     if np.any(weights != np.rint(weights)):
         raise InputError(
@@ -159,7 +158,8 @@ def _independent_rows(fit: Record, response: ResponseArrays) -> Sampler:
     if ignored := sampler.ignored_columns():
         raise InputError(
             f"The sampler of the family {response.family.name!r} does not use the data {ignored[0]!r}, so "
-            "its draws are not like the fitted outcomes and cannot be refitted with them. Use the jackknife."
+            "its draws are not like the fitted outcomes and cannot stand in for them. Use the jackknife, "
+            "or quantile residuals."
         )
     return sampler
 

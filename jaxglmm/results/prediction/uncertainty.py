@@ -46,9 +46,7 @@ class StateError:
         self.rows, self.covariance, names = rows, _covariance(rows.fit), rows.predictor_names
         self.parts = {"eta": rows.layout.beta} | rows.layout.family
         self.designs = {"eta": rows.predictors.X} | rows.predictors.parameter_designs
-        self.mode_gradients = np.zeros(
-            (len(names), 1, len(rows.theta))
-        )  # of each predictor, through the effects
+        self.mode_gradients = np.zeros((len(names), 1, len(rows.theta)))  # through the effects
         self.effect_covariance = np.zeros((len(rows), len(names), len(names)))
         self.root_gradient = np.zeros((1, len(names), len(names), len(rows.theta)))
         if effects == "fitted" and rows.memberships and len(rows):
@@ -71,21 +69,24 @@ class StateError:
             moved = lower_roots(state.root @ state.root.mT + 1j * _COMPLEX_STEP * changes)
             self.root_gradient = np.moveaxis(moved.imag / _COMPLEX_STEP, 0, -1)
 
-    def propagate(self, gradient: State) -> tuple[np.ndarray, State]:
-        """A function's standard error, and the likeliest change of the state that raises it by as much."""
-        names = self.rows.predictor_names
-        slopes = np.column_stack([gradient.raw[name] for name in names])
-        in_theta = np.einsum("ia,aip->ip", slopes, self.mode_gradients)
-        in_theta += np.einsum("iab,iabp->ip", gradient.root, self.root_gradient)
+    def in_theta(self, gradient: State) -> np.ndarray:
+        """A function's gradient, (rows, parameters), from that in the state."""
+        slopes = np.column_stack([gradient.raw[name] for name in self.rows.predictor_names])
+        found = np.einsum("ia,aip->ip", slopes, self.mode_gradients)
+        found += np.einsum("iab,iabp->ip", gradient.root, self.root_gradient)
         for name, slope in gradient.raw.items():
             slope = slope if slope.ndim == 2 else slope[:, None]
-            in_theta[:, self.parts[name]] += (
-                slope * self.designs[name].values if name in self.designs else slope
-            )
-        theta_step, effect_step = (
+            found[:, self.parts[name]] += slope * self.designs[name].values if name in self.designs else slope
+        return found
+
+    def propagate(self, gradient: State) -> tuple[np.ndarray, State]:
+        """A function's standard error, and the likeliest change of the state that raises it by as much."""
+        names, in_theta = self.rows.predictor_names, self.in_theta(gradient)
+        slopes, theta_step = (
+            np.column_stack([gradient.raw[name] for name in names]),
             in_theta @ self.covariance,
-            np.einsum("iab,ib->ia", self.effect_covariance, slopes),
         )
+        effect_step = np.einsum("iab,ib->ia", self.effect_covariance, slopes)
         se = np.sqrt(np.maximum((theta_step * in_theta).sum(1) + (slopes * effect_step).sum(1), 0.0))
 
         divisor = np.where(se > 0, se, np.inf)[:, None]

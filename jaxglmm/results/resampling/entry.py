@@ -16,7 +16,8 @@ from jaxglmm.results.resampling.checkpoint import Checkpoint
 from jaxglmm.results.resampling.replicate import Job, Statistic, measure
 from jaxglmm.results.resampling.resamples import Bootstrap, Jackknife, Resamples
 from jaxglmm.results.resampling.running import run
-from jaxglmm.results.resampling.schemes import Deletion, Scheme, Simulation, deletion
+from jaxglmm.results.resampling.schemes import Deletion, Scheme, Simulation
+from jaxglmm.results.row_levels import levels_of_rows
 
 _OVERLAP = "Rows belong to several levels and are deleted with each, so standard errors and biases err high."
 
@@ -60,7 +61,7 @@ def jackknife(
     """
     if not isinstance(by, str):
         raise InputError(f"by must be the name of a group or a column, not a {type(by).__name__}.")
-    scheme = deletion(fit, by)
+    scheme = Deletion(*levels_of_rows(fit, by, "A jackknife"))
     return _resample(fit, scheme, scheme.levels, statistic, executor, checkpoint)
 
 

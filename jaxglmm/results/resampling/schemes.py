@@ -67,51 +67,6 @@ class Deletion:
 Scheme = Simulation | Deletion
 
 
-def deletion(fit: Record, by: str) -> Deletion:
-    """By a group of the model, or else by a column. A response that has neither keeps all its rows."""
-    responses, group = fit.design.responses, {group.name: group for group in fit.design.groups}.get(by)
-    members = [np.full((len(response.y), 1), ABSENT) for response in responses]
-    if group is not None:
-        levels = group.levels
-        for index, response in enumerate(responses):
-            if membership := response.predictors.memberships.get(by):
-                members[index] = membership.levels
-    else:
-        columns = _columns(fit, by)
-        codes, levels = pd.factorize(pd.concat(columns.values()))
-        parts = np.split(codes, np.cumsum([len(column) for column in columns.values()])[:-1])
-        for index, part in zip(columns, parts, strict=True):
-            members[index] = part[:, None]
-    used = np.setdiff1d(
-        np.concatenate([codes.ravel() for codes in members]), [ABSENT]
-    )  # a pedigree has others
-    if len(used) < 2:
-        raise InputError(f"A jackknife needs two or more levels of {by!r}, but the data have {len(used)}.")
-    places = tuple(np.where(codes == ABSENT, ABSENT, np.searchsorted(used, codes)) for codes in members)
-    levels = levels[used]
-    return Deletion(levels if isinstance(levels, pd.MultiIndex) else levels.rename(by), places)
-
-
-def _columns(fit: Record, name: str) -> dict[int, pd.Series]:
-    """The column in each response that has it, by the response's place."""
-    columns, reason = {}, ""
-    for index, response in enumerate(fit.design.responses):
-        try:
-            columns[index] = fit.encoder.column(response.name, name)
-        except InputError as error:
-            reason = str(error)
-    if not columns:
-        groups = [group.name for group in fit.design.groups]
-        raise InputError(f"{name!r} is none of the model's groups, {groups}. {reason}")
-    for column in columns.values():
-        if column.isna().any():
-            raise InputError(
-                f"The column {name!r} is missing in row {column.index[column.isna()][0]!r}, so it cannot "
-                "be deleted. Fill it in, or drop the row and fit again."
-            )
-    return columns
-
-
 def _require_estimable(whole: ResponseArrays, rest: ResponseArrays) -> None:
     """A coefficient with no rows behind it would stay at its start, and pass for a precise estimate."""
     kept = rest.weights > 0

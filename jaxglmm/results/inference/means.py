@@ -1,0 +1,149 @@
+"""A response's mean or linear predictor in each cell of a grid, as a function of theta."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxglmm.marginal.thresholds import threshold_intercept
+from jaxglmm.results.inference.grid import Cells, Grid, Names
+from jaxglmm.results.inference.wald import Forms
+from jaxglmm.results.prediction.arguments import require_choice
+from jaxglmm.results.prediction.forecast import counts_successes, needed_columns, require_parameter
+from jaxglmm.results.prediction.moments import Moment, State
+from jaxglmm.results.prediction.predictor import Rows
+from jaxglmm.results.prediction.uncertainty import StateError
+
+Limits = Callable[[np.ndarray], np.ndarray]
+
+
+class Means(NamedTuple):
+    labels: pd.DataFrame  # a row for each mean: any category, then `by`, then the factors
+    factors: list[str]
+    forms: Forms
+    misses: np.ndarray  # as in `Cells`
+    limit: Limits  # from a signed multiple of each standard error, to a limit that keeps within the range
+    link: str  # of what they are means of; empty where that gives no ratio a meaning
+    averaged_over: list[str]
+
+
+def means_of(
+    fitted: Rows,
+    factors: Names,
+    by: Names,
+    at: Any,
+    scale: str,
+    effects: str,
+    slope: str | None,
+    parameter: str | None,
+) -> Means:
+    require_choice("scale", scale, "link", "response")
+    require_choice("effects", effects, "none", "average")
+    response, family = fitted.response, fitted.response.family
+    if parameter is not None:
+        require_parameter(response, parameter)
+    is_mean, averaged = (
+        scale == "response" and parameter is None,
+        scale == "response" and effects == "average",
+    )
+    formulas = ["eta", *response.predictors.parameter_designs] if is_mean else [parameter or "eta"]
+    grid = Grid(fitted, factors, by, at, averaged, needed_columns(response) if is_mean else set(), formulas)
+    categories: tuple[Any, ...] = ()
+    if is_mean and family.has_categories:
+        categories = response.outcome_labels
+    elif family.outcome == "nominal":
+        categories = response.outcome_labels[1:]
+
+    def evaluate(cells: Cells) -> tuple[Forms, np.ndarray, Limits]:
+        cells = cells if averaged else cells.merged()
+        if scale == "link":
+            names = fitted.predictor_names if categories else [parameter or "eta"]
+            parts = [_on_the_link(cells.rows, name) for name in names]
+        else:
+            parts = [
+                _on_the_response(cells, parameter, averaged, code) for code in range(len(categories) or 1)
+            ]
+        values, gradients, limits = zip(*parts, strict=True)
+        forms = Forms(np.concatenate(values), np.vstack(gradients), scale == "link")
+
+        def limit(reach: np.ndarray) -> np.ndarray:
+            return np.concatenate(
+                [own(part) for own, part in zip(limits, np.split(reach, len(limits)), strict=True)]
+            )
+
+        return forms, np.kron(np.eye(len(parts)), cells.misses), limit
+
+    forms, misses, limit = evaluate(grid.cells())
+    link = (
+        family.link
+        if parameter is None
+        else family.parameter(parameter).scale_name.removesuffix(f"({parameter})")
+    )
+    if slope is not None:
+        step = grid.step_in(slope)
+        (above, over, _), (below, under, _) = (evaluate(grid.cells(slope, side * step)) for side in (1, -1))
+        values, gradients = (
+            (own - other) / (2 * step) for own, other in zip(above[:2], below[:2], strict=True)
+        )
+        forms, link, limit = Forms(values, gradients, False), "", values.__add__
+        misses = (
+            (over - under) * grid.reference.ranges[slope] / step
+            if forms.are_linear or scale == "link"
+            else misses
+        )
+    if scale == "response":  # only on the link scale can what is unknown cancel between two means
+        misses = np.diag(1.0 * (np.abs(misses) > 1e-6).any(1))
+    labels = grid.labels
+    if categories:
+        labels = pd.concat([labels] * len(categories), ignore_index=True)
+        labels.insert(0, response.name, pd.Index(categories).repeat(len(grid.labels)), allow_duplicates=True)
+    return Means(
+        labels, grid.factors, forms, misses, limit, "" if is_mean and categories else link, grid.averaged_over
+    )
+
+
+def _on_the_link(rows: Rows, name: str) -> tuple[np.ndarray, np.ndarray, Limits]:
+    state = State.of(rows, "none")
+    values, gradient = np.array(state.raw[name]), jax.tree.map(np.zeros_like, state)
+    gradient.raw[name] += 1.0
+    if name == "eta" and (intercept := threshold_intercept(rows.response)):
+        # Thresholds hold the intercept, so the latent mean is measured from their centre.
+        thresholds, raw = (
+            rows.response.family.parameter(intercept.parameter),
+            state.raw[intercept.parameter][0],
+        )
+        values -= intercept.sign * thresholds.constrain(raw, np).mean()
+        gradient.raw[intercept.parameter] -= intercept.sign * thresholds.jacobian(raw).mean(0)
+    return values, StateError(rows, state, "none").in_theta(gradient), values.__add__
+
+
+def _on_the_response(
+    cells: Cells, parameter: str | None, averaged: bool, category: int
+) -> tuple[np.ndarray, np.ndarray, Limits]:
+    from scipy.special import expit, logit
+
+    rows, effects, carrier = cells.rows, "average" if averaged else "none", parameter or "eta"
+    family, state = rows.response.family, State.of(rows, effects)
+    given = {
+        name: rows.predictors.columns[name] for name in (() if parameter else needed_columns(rows.response))
+    }
+    given |= {"trials": np.ones(len(rows))} if counts_successes(rows.response) else {}
+    kind: Any = "parameter" if parameter else "probability" if family.has_categories else "mean"
+    moment = Moment(family, kind, given, averaged, category, parameter or "")
+    values, gradient = cells.mean(moment.value(state)), moment.gradient(state)
+    slopes = cells.mean(gradient.raw[carrier])
+
+    def limit(reach: np.ndarray) -> np.ndarray:
+        """The error is put in the linear predictor, whose limit is then transformed."""
+        with np.errstate(all="ignore"):
+            if kind == "probability":
+                return expit(logit(values) + reach / (values * (1 - values)))
+            shifts = np.repeat(np.nan_to_num(reach / slopes, posinf=0, neginf=0), len(rows) // cells.n_cells)
+        moved = cells.mean(
+            moment.value(state._replace(raw=state.raw | {carrier: state.raw[carrier] + shifts}))
+        )
+        return np.where((slopes != 0) & np.isfinite(reach), moved, values + reach)
+
+    return values, cells.mean(StateError(rows, state, effects).in_theta(gradient)), limit

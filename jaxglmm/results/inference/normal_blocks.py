@@ -1,0 +1,141 @@
+"""An all-normal model as dense, independent blocks of rows: y = X beta + e, with var[e] = V."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from jaxglmm import limits
+from jaxglmm.design.arrays import ABSENT, Design, Group
+from jaxglmm.exceptions import InputError
+from jaxglmm.families.by_row import FamilyRows, derivatives_by_row
+from jaxglmm.results.prediction.error_covariance import ErrorCovariance
+from jaxglmm.results.prediction.predictor import Rows
+from jaxglmm.results.record import Record
+
+
+class NormalModel:
+    """All responses' rows, one after another."""
+
+    def __init__(self, fit: Record, purpose: str) -> None:
+        from scipy.linalg import block_diag
+
+        self.fit, self.purpose, responses = fit, purpose, fit.design.responses
+        self.weights = np.concatenate([response.weights for response in responses])
+        if np.any(self.weights != np.rint(self.weights)):
+            raise InputError(f"{purpose} need whole numbers as weights, since those are frequencies.")
+        self.starts = np.cumsum([0, *(len(response.y) for response in responses)])
+        self.X = block_diag(*(response.predictors.X.values for response in responses))
+        residuals, self.errors = zip(*_residuals_and_errors(fit), strict=True)
+        self.residuals = np.concatenate(residuals)
+        self.members = [_stacked(fit.design, group) for group in fit.design.groups]
+
+    def blocks(self, codes: np.ndarray, matrices: int) -> list[np.ndarray]:
+        """The rows of each code, repeated by their weights. Each needs room for so many matrices."""
+        sizes = np.bincount(codes, self.weights)
+        if (matrices + 4) * sizes.max() ** 2 > limits.MAX_MATRIX_CELLS / 2:
+            raise InputError(
+                f"{self.purpose} need dense matrices of rows that depend on each other, and here "
+                f"{sizes.max():,.0f} do. That is too many; with so much data the default tests should serve."
+            )
+        order = np.argsort(codes, kind="stable")
+        return np.split(np.repeat(order, self.weights[order].astype(int)), np.cumsum(sizes[:-1]).astype(int))
+
+    def covariance(self, rows: np.ndarray) -> np.ndarray:
+        Gs = (found.matrix.value[None] for found in self.fit.covariances[: len(self.members)])
+        return self.of_errors(rows, self.errors) + sum(
+            self.of_effects(rows, *each)[0] for each in enumerate(Gs)
+        )
+
+    def of_effects(self, rows: np.ndarray, index: int, Gs: np.ndarray) -> np.ndarray:
+        """Z G Z' of one group, for a stack of G."""
+        (levels, values), known = self.members[index], self.fit.design.groups[index].level_covariance
+        total = np.zeros((len(Gs), len(rows), len(rows)))
+        for a, b in np.ndindex(levels.shape[1], levels.shape[1]):
+            first, second = np.maximum(levels[rows, a, None], 0), np.maximum(levels[rows, b], 0)
+            related = (
+                first == second
+                if known is None
+                else known[np.broadcast_to(first, total.shape[1:]), np.broadcast_to(second, total.shape[1:])]
+            )
+            total += related * (values[rows, a] @ Gs @ values[rows, b].T)
+        return total
+
+    def of_errors(self, rows: np.ndarray, errors: Sequence[ErrorCovariance]) -> np.ndarray:
+        R = np.zeros((len(rows), len(rows)))
+        for response, own, start in zip(self.fit.design.responses, errors, self.starts, strict=False):
+            places = np.flatnonzero((start <= rows) & (rows < start + len(response.y)))
+            if response.errors:
+                R[np.ix_(places, places)] = own.among(rows[places] - start)
+            else:  # the copies of a weighted row are independent
+                R[places, places] = own.scales[rows[places] - start] ** 2
+        return R
+
+    def errors_at(self, theta: np.ndarray) -> list[ErrorCovariance]:
+        solution = self.fit.solution
+        moved = replace(
+            self.fit, solution=replace(solution, estimates=replace(solution.estimates, theta=theta))
+        )
+        return [errors for _, errors in _residuals_and_errors(moved)]
+
+
+class Link(NamedTuple):
+    """What makes rows depend on each other."""
+
+    name: str
+    codes: np.ndarray  # (all rows, roles), or ABSENT
+
+
+def links(design: Design) -> Iterator[Link]:
+    for group in design.groups:
+        levels = _stacked(design, group)[0]
+        yield Link(group.name, levels if group.level_covariance is None else np.minimum(levels, 0))
+    for response in design.responses:
+        if errors := response.errors:
+            parts = [
+                errors.subjects if other is response else np.full(len(other.y), ABSENT)
+                for other in design.responses
+            ]
+            yield Link(errors.subject_name, np.concatenate(parts)[:, None])
+
+
+def independent_sets(design: Design) -> np.ndarray:
+    """A code for each row, such that rows with different codes are independent."""
+    n_rows = sum(len(response.y) for response in design.responses)
+    edges, size = [np.zeros((2, 0), dtype=int)], n_rows
+    for _, codes in links(design):
+        rows, roles = np.nonzero(codes != ABSENT)
+        edges.append(np.array([rows, size + codes[rows, roles]]))
+        size += codes.max() + 1
+    ends = np.hstack(edges)
+    labels = connected_components(sparse.coo_array((np.ones(ends.shape[1]), ends), (size, size)), False)[1]
+    return np.unique(labels[:n_rows], return_inverse=True)[1]
+
+
+def _residuals_and_errors(fit: Record) -> Iterator[tuple[np.ndarray, ErrorCovariance]]:
+    """A family that is quadratic in eta shows both in its derivatives, even if it is one of log y."""
+    for response in fit.design.responses:
+        rows = Rows.fitted(fit, response.name)
+        values = rows.predictors.columns | rows.parameters()
+        _, d1, d2 = derivatives_by_row(
+            response.family, 2, FamilyRows.of(response.family, response.y, rows.linear.fixed["eta"], values)
+        )
+        yield (
+            -d1 / d2,
+            ErrorCovariance.of(rows) if response.errors else ErrorCovariance.independent((-d2) ** -0.5),
+        )
+
+
+def _stacked(design: Design, group: Group) -> tuple[np.ndarray, np.ndarray]:
+    parts = [response.predictors.memberships.get(group.name) for response in design.responses]
+    starts = np.cumsum([0, *(len(response.y) for response in design.responses)])
+    levels = np.full((starts[-1], max(part.levels.shape[1] for part in parts if part)), ABSENT)
+    values = np.zeros((*levels.shape, len(group.dimensions)))
+    for part, start in zip(parts, starts, strict=False):
+        if part:
+            place = slice(start, start + len(part.levels)), slice(part.levels.shape[1])
+            levels[place], values[place] = part.levels, part.values
+    return levels, values
