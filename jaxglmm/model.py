@@ -1,20 +1,24 @@
 """Model and fit: from responses to a design, through estimation, to a Fit."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
-import numpy as np
 import pandas as pd
 
 from jaxglmm.covariance.base import Structure
-from jaxglmm.design import Errors, Response, build_design, inputs_of
+from jaxglmm.design import Encoder, Errors, Response, build_design, inputs_of
+from jaxglmm.design.across_processes import build_across_processes
 from jaxglmm.design.arrays import Design
 from jaxglmm.exceptions import ApproximationWarning, ConvergenceWarning, InputError, warn
 from jaxglmm.families.base import Family
 from jaxglmm.fitted import Fit, record_of
-from jaxglmm.marginal.problem import Problem
+from jaxglmm.marginal.coordinates import Estimates
+from jaxglmm.marginal.problem import Start
+from jaxglmm.marginal.splitting import split_problem
 from jaxglmm.marginal.warm_start import borrow
 from jaxglmm.messages import suggestion
 from jaxglmm.optimise.automatic import estimate_automatically
@@ -26,7 +30,9 @@ from jaxglmm.results import prediction
 from jaxglmm.results.derivative_check import naming_wrong_derivatives, warn_of_wrong_derivatives
 from jaxglmm.results.record import Record
 from jaxglmm.results.starting import assumed, start_from
-from jaxglmm.runtime.devices import find_device
+from jaxglmm.runtime.devices import find_mesh, spans_processes
+from jaxglmm.runtime.processes import gather, naming_lost_processes, together
+from jaxglmm.storage.checkpoint import Checkpoint
 
 _FROM_R = {
     "nAGQ": "method='quadrature', which chooses its own nodes, or method='laplace' for nAGQ=1",
@@ -50,7 +56,21 @@ class Model:
         covariance: Mapping[str, str | Structure] | None = None,
         level_covariance: Mapping[str, Any] | None = None,
     ) -> None:
-        self._design, self._encoder = build_design(responses, covariance, level_covariance)
+        self._given = (
+            dict(responses) if isinstance(responses, Mapping) else responses,
+            covariance,
+            level_covariance,
+        )
+        # A process may hold only a part of the table, which `fit` will tell.
+        self._built = None if jax.distributed.is_initialized() else build_design(*self._given)
+
+    @property
+    def _design(self) -> Design:
+        return self._whole()[0]
+
+    def _whole(self) -> tuple[Design, Encoder]:
+        self._built = self._built or build_design(*self._given)
+        return self._built
 
     def fit(
         self,
@@ -68,6 +88,7 @@ class Model:
         device: Any = None,
         memory_limit: float | None = None,
         progress: bool = True,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> Fit:
         """Estimate the parameters.
 
@@ -87,47 +108,69 @@ class Model:
         solver: "direct" factorises, at a cost that is cubic in the levels of crossed groups but the largest.
             "iterative" takes linear time and memory, and adds noise (from `seed`) of under 0.03 standard
             errors. "auto" picks by predicted cost, and ends with "direct" wherever that is affordable.
-        device: a JAX device, or a name such as "gpu" or "gpu:1".
+        device: a JAX device, or a name such as "gpu" or "gpu:1". A list of them, or a Mesh, splits the rows
+            among them. If they are of several processes, each gives only its own part of the table.
         memory_limit: in GB. A model that would need more is refused. The default is three quarters
             of the device's memory.
         progress: false hides the bar that a long fit shows in a terminal or a notebook.
+        checkpoint: a file for the latest estimates. If it exists, the fit goes on from those.
         """
-        require_method(method)
-        options = Options(
-            PAPERS if method == AUTO else method,
-            reml,
-            standard_errors,
-            accelerate,
-            max_iterations,
-            tolerance,
-            variance_correction,
-            seed,
-            memory_limit,
-            solver,
-        )
-        design, place = self._design, find_device(device)
-        if not isinstance(start, Fit | Mapping | pd.Series | None):
-            raise InputError(
-                f"start= takes an earlier fit or a dict of values, not a {type(start).__name__}."
-            )
-        with (
-            jax.enable_x64(True),
-            jax.default_device(place),
-            progress_bar("Fitting", progress) as bar,
-            naming_wrong_derivatives(design),
-        ):
+        place, mesh = find_mesh(device)
+        is_shared = spans_processes(mesh)
+        with jax.enable_x64(True), jax.default_device(place), naming_lost_processes(is_shared):
+            with together(is_shared):
+                require_method(method)
+                options = Options(
+                    PAPERS if method == AUTO else method, reml, standard_errors, accelerate, max_iterations,
+                    tolerance, variance_correction, seed, memory_limit, solver,
+                )  # fmt: skip
+                if is_shared:
+                    _require_same_everywhere(
+                        method, replace(options, memory_limit=None), start is None, checkpoint is None
+                    )
+                    design, pilot, encoder = build_across_processes(*self._given)
+                else:
+                    design, encoder = self._whole()
+                    pilot = design
+                file = (
+                    None
+                    if checkpoint is None or (is_shared and jax.process_index())
+                    else Checkpoint(checkpoint, pilot)
+                )
+                resumed = file and file.read()
+                resumed = gather(resumed)[0] if is_shared else resumed
+                origin, is_close = _origin(pilot, options, start, resumed)
+                with naming_wrong_derivatives(pilot):
+                    problem = (
+                        options.problem(design, origin)
+                        if mesh is None
+                        else split_problem(
+                            design, pilot, mesh, reml, memory_limit, origin, options.request(design)
+                        )
+                    )
+                theta = (
+                    problem.coordinates.start
+                    if origin
+                    else None
+                    if start is None
+                    else start_from(problem, start)
+                )
+            with progress_bar("Fitting", progress) as bar, naming_wrong_derivatives(pilot):
 
-            def show(iteration: Iteration) -> None:
-                bar.set_postfix_str(f"{iteration.stage}, {iteration.distance:.1e} s.e. to go", refresh=False)
-                bar.update()
+                def watch(iteration: Iteration, estimates: Callable[[], Estimates] | None) -> None:
+                    bar.set_postfix_str(
+                        f"{iteration.stage}, {iteration.distance:.1e} s.e. to go", refresh=False
+                    )
+                    bar.update()
+                    if file and estimates:
+                        file.write(estimates(), iteration.stage)
 
-            problem, theta, is_close = _starting(design, options, start)
-            # Those two options belong to the paper's method, so whoever sets one has asked for it.
-            if method == AUTO and accelerate and variance_correction == "auto":
-                options, solution = estimate_automatically(problem, options, theta, is_close, show)
-            else:
-                solution = estimate(problem, options, theta, is_close=is_close, watcher=show)
-            fitted = Record(design, self._encoder, options, solution)
+                # Those two options belong to the paper's method, so whoever sets one has asked for it.
+                if method == AUTO and accelerate and variance_correction == "auto":
+                    options, solution = estimate_automatically(problem, options, theta, is_close, watch)
+                else:
+                    solution = estimate(problem, options, theta, is_close=is_close, watcher=watch)
+        fitted = Record(design, encoder, options, solution)
         warn_of_wrong_derivatives(fitted)
         _warn_of_faults(fitted)
         return Fit(fitted)
@@ -137,7 +180,7 @@ class Model:
 
         The responses' own outcomes only set which rows there are.
         """
-        return prediction.simulate(assumed(self._design, self._encoder, values), n, seed=seed)
+        return prediction.simulate(assumed(*self._whole(), values), n, seed=seed)
 
 
 def fit(
@@ -160,25 +203,39 @@ def fit(
 ) -> Fit:
     """Fit a model of one response. The arguments are those of `Response`, `Model` and `Model.fit`."""
     _require_known(options)
-    response = Response(
-        formula, data, family=family, link=link, trials=trials, offset=offset, weights=weights,
-        columns=columns, params=params, errors=errors,
-    )  # fmt: skip
+    is_shared = spans_processes(find_mesh(options.get("device"))[1])
+    with naming_lost_processes(is_shared), together(is_shared):
+        response = Response(
+            formula, data, family=family, link=link, trials=trials, offset=offset, weights=weights,
+            columns=columns, params=params, errors=errors,
+        )  # fmt: skip
     responses = {inputs_of(response).specification.outcome.text.strip("`"): response}
     return Model(responses, covariance=covariance, level_covariance=level_covariance).fit(
         method, reml=reml, **options
     )
 
 
-def _starting(design: Design, options: Options, start: Any) -> tuple[Problem, np.ndarray | None, bool]:
-    """The problem, the theta that `start` gives, and whether that is close."""
+def _origin(
+    design: Design, options: Options, start: Any, resumed: tuple[Estimates, str] | None
+) -> tuple[Start, bool]:
+    """The estimates of a checkpoint or of an earlier fit, and whether they are close."""
+    if not isinstance(start, Fit | Mapping | pd.Series | None):
+        raise InputError(f"start= takes an earlier fit or a dict of values, not a {type(start).__name__}.")
+    if resumed:
+        return resumed[0], resumed[1] == options.method
     if not isinstance(start, Fit):
-        problem = options.problem(design)
-        return problem, None if start is None else start_from(problem, start), False
+        return None, False
     earlier = record_of(start)
-    origin = partial(borrow, design, earlier.design, earlier.solution.estimates)
-    problem = options.problem(design, origin)
-    return problem, problem.coordinates.start, earlier.options.method == options.method
+    return partial(
+        borrow, design, earlier.design, earlier.solution.estimates
+    ), earlier.options.method == options.method
+
+
+def _require_same_everywhere(*choices: Any) -> None:
+    if any(others != choices for others in gather(choices)):
+        raise InputError(
+            "The processes were given different options. Each needs the same call, but for its data."
+        )
 
 
 def contents_of(model: Model | Fit, caller: str) -> tuple[Design, Options, Solution | None]:

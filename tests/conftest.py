@@ -3,10 +3,10 @@ import signal
 from importlib.metadata import version
 from pathlib import Path
 
-# Tests spend their time compiling, not computing. The second device stands in for a GPU.
+# Tests spend their time compiling, not computing. The other devices stand in for GPUs.
 os.environ["XLA_FLAGS"] = (
     "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 "
-    "--xla_force_host_platform_device_count=2"
+    "--xla_force_host_platform_device_count=4"
     + " --xla_cpu_use_fusion_emitters=false"
     * version("jaxlib").startswith("0.10.")
 )

@@ -1,11 +1,12 @@
 """A model as checked arrays: what tables become, and all that estimation sees."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxglmm.covariance.base import Structure
+from jaxglmm.exceptions import InputError
 from jaxglmm.families.base import Family
 from jaxglmm.linalg.levels import LevelCovariance
 from jaxglmm.tables.columns import ABSENT as ABSENT
@@ -110,6 +111,12 @@ class Predictors:
     )  # those whose formula has an offset
 
 
+class Totals(NamedTuple):
+    n_rows: int
+    weight: float
+    n_dropped: int
+
+
 @dataclass(frozen=True)
 class ResponseArrays:
     """One response's rows that enter the fit."""
@@ -123,6 +130,32 @@ class ResponseArrays:
     outcome_labels: tuple[Any, ...] = ()  # the labels behind the codes 0, 1, ... of a binary or ordinal y
     n_dropped: int = 0
     aliased: tuple[str, ...] = ()  # columns of X that were dropped
+    whole: Totals | None = None  # of all processes, if these rows are only some of the fit's
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.y) if self.whole is None else self.whole.n_rows
+
+    @property
+    def total_weight(self) -> float:
+        return float(self.weights.sum()) if self.whole is None else self.whole.weight
+
+    def take(self, rows: np.ndarray) -> "ResponseArrays":
+        """Copies of these rows, of a response that has no correlated errors."""
+        own = self.predictors
+        predictors = Predictors(
+            own.index.take(rows),
+            replace(own.X, values=own.X.values[rows]),
+            own.offset[rows],
+            {name: part.take(rows) for name, part in own.memberships.items()},
+            {name: values[rows] for name, values in own.columns.items()},
+            {
+                name: replace(design, values=design.values[rows])
+                for name, design in own.parameter_designs.items()
+            },
+            {name: values[rows] for name, values in own.parameter_offsets.items()},
+        )
+        return replace(self, y=self.y[rows], weights=self.weights[rows], predictors=predictors)
 
     @property
     def n_predictors(self) -> int:
@@ -139,3 +172,15 @@ class ResponseArrays:
 class Design:
     responses: tuple[ResponseArrays, ...]
     groups: tuple[Group, ...]
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether other processes hold the rest of the rows."""
+        return self.responses[0].whole is not None
+
+    def require_whole(self, purpose: str) -> None:
+        if self.is_partial:
+            raise InputError(
+                f"This fit was made by several processes and holds only one's rows, but {purpose} needs "
+                "them all. Fit the whole table in one process, with this fit as start=."
+            )

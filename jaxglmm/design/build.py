@@ -31,14 +31,9 @@ def build_design(
     level_covariance: Mapping[str, Any] | None = None,
 ) -> tuple[Design, Encoder]:
     """The checked arrays of a model, and the encoder that makes the same of new rows."""
-    if not isinstance(responses, Mapping) or not responses:
-        raise InputError("A model needs a dict of one or more responses, as in {'y': Response(...)}.")
+    require_responses(responses)
     inputs, arrays, recipes, variables = {}, {}, {}, {}
     for name, response in responses.items():
-        if not isinstance(name, str) or not isinstance(response, Response):
-            raise InputError(
-                f"A model maps names to Response objects, not {name!r} to {type(response).__name__}."
-            )
         inputs[name] = inputs_of(response)
         try:
             arrays[name], recipes[name], variables[name] = _fixed_part(name, inputs[name])
@@ -61,6 +56,16 @@ def build_design(
     return design, Encoder(recipes, {group.name: group for group in design.groups}, tables)
 
 
+def require_responses(responses: Any) -> None:
+    if not isinstance(responses, Mapping) or not responses:
+        raise InputError("A model needs a dict of one or more responses, as in {'y': Response(...)}.")
+    for name, response in responses.items():
+        if not isinstance(name, str) or not isinstance(response, Response):
+            raise InputError(
+                f"A model maps names to Response objects, not {name!r} to {type(response).__name__}."
+            )
+
+
 def _fixed_part(name: str, response: ResponseInputs) -> tuple[ResponseArrays, Recipe, Variables]:
     """All of a response but its random effects."""
     specification, family = response.specification, response.family
@@ -68,8 +73,9 @@ def _fixed_part(name: str, response: ResponseInputs) -> tuple[ResponseArrays, Re
         raise InputError(
             f"The response {specification.outcome.text!r} is also a predictor. Remove that term."
         )
-    table, weights = _rows_to_fit(response)
+    table, weights = rows_to_fit(response)
     variables = Variables(table, weights=None if response.weights is None else weights)
+    variables.memory.transforms.update(response.transforms or {})
     data = read_family_data(specification.family_data, variables)
     y, labels = read_outcome(specification.outcome, variables, family, "trials" in data)
     if family.has_categories:
@@ -122,11 +128,11 @@ def _check_predictors(name: str, family: Family, response: ResponseInputs) -> No
         )
 
 
-def _rows_to_fit(response: ResponseInputs) -> tuple[Table, np.ndarray]:
+def rows_to_fit(response: ResponseInputs, may_be_empty: bool = False) -> tuple[Table, np.ndarray]:
     """The rows that are complete and count for something, and their frequencies."""
     specification = response.specification
     table = response.table.where(~response.incomplete_rows())
-    if not len(table):
+    if not (len(table) or may_be_empty):
         raise InputError(
             "Every row lacks a value in one of the columns used: "
             f"{show_some(response.table.columns_with_gaps())}."
@@ -143,7 +149,7 @@ def _rows_to_fit(response: ResponseInputs) -> tuple[Table, np.ndarray]:
         # A success in no trials stays, for the family to refuse.
         counted = (variables.numbers(source) != 0) | (variables.numbers(specification.outcome) != 0)
         table, weights = table.where(counted), weights[counted]
-    if not len(table):
+    if not (len(table) or may_be_empty):
         raise InputError("No rows are left to fit: each has a missing value, a weight of 0 or no trials.")
     return table, weights
 

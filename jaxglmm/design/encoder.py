@@ -69,7 +69,11 @@ class Encoder:
         """
         recipe = self._recipe(response)
         specification = recipe.specification
-        whole, sparse = (Table(data), {}) if specification.formula else _read_new_arrays(data, specification)
+        whole, sparse = (
+            (data if isinstance(data, Table) else Table(data), {})
+            if specification.formula
+            else _read_new_arrays(data, specification)
+        )
         family_data = specification.family_data
         _require_columns(whole, "the offset", *specification.all_offsets)
         if need_columns:

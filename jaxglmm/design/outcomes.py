@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxglmm import limits
 from jaxglmm.design.arrays import ResponseArrays
@@ -13,7 +14,7 @@ from jaxglmm.families.base import Family
 from jaxglmm.formula.expressions import Expression
 from jaxglmm.messages import show_some
 from jaxglmm.tables.columns import Column
-from jaxglmm.tables.labels import as_numbers
+from jaxglmm.tables.labels import as_numbers, find, tidy
 from jaxglmm.tables.look_alikes import warn_of_look_alikes
 
 
@@ -39,6 +40,20 @@ def read_outcome(
     )
     kind = (column.values if column.labels is None else column.labels).dtype.kind
     return y, (False, True) if kind == "b" else (0, 1)
+
+
+def read_outcome_as(outcome: Expression, variables: Variables, labels: tuple[Any, ...]) -> np.ndarray:
+    """y of further rows, coded by labels that are known."""
+    if not labels or not len(variables.table):
+        return variables.numbers(outcome)
+    column = variables.column(outcome).coded()
+    places = find(column.labels, tidy(pd.Index(labels, tupleize_cols=False)), repr(outcome.text))
+    if (places < 0).any():
+        raise InputError(
+            f"{outcome.text!r} must be one of {show_some(labels)}, not "
+            f"{show_some(column.labels[places < 0])}."
+        )
+    return places[column.values].astype(float)
 
 
 def _binary(column: Column) -> tuple[np.ndarray, tuple[Any, ...]]:

@@ -69,6 +69,7 @@ class ResponseInputs:
     errors: Errors | None
     sparse_groups: SparseGroups  # the Z of a response from arrays
     sets_sigma: bool = False  # whether params= does
+    transforms: Mapping[str, Any] | None = None  # states that were learnt from more rows than these
 
     def incomplete_rows(self) -> np.ndarray:
         """The rows that lack a value in a column that is used."""

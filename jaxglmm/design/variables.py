@@ -1,5 +1,7 @@
 """Evaluates a formula's expressions on a table, learning from it or replaying what was learnt."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -40,7 +42,7 @@ class Variables:
 
     def column(self, expression: Expression) -> Column:
         """An expression that gives one value for each row."""
-        value = self._evaluate(expression)
+        value = self.evaluate(expression)
         if isinstance(value, dict):
             raise InputError(f"{expression.text} gives several columns, where one is needed.")
         return value
@@ -52,7 +54,7 @@ class Variables:
     def predictor(self, expression: Expression) -> Column | Basis:
         """A factor coded by the fitted levels, or numeric columns by the ending of their names."""
         if expression not in self._predictors:
-            value = self._evaluate(expression)
+            value = self.evaluate(expression)
             if isinstance(value, dict):
                 value = {f"[{key}]": self._finite(expression, part) for key, part in value.items()}
             elif self.learning and not value.is_numeric:
@@ -85,7 +87,7 @@ class Variables:
             )
         return replace(factor, values=recode(factor.values, places), labels=known)
 
-    def _evaluate(self, expression: Expression) -> Column | Basis:
+    def evaluate(self, expression: Expression) -> Column | Basis:
         if isinstance(expression, Name):
             return self.table[expression.column]
         if isinstance(expression, Constant):
@@ -93,13 +95,24 @@ class Variables:
                 raise InputError(f"Expected a number or a column, not {expression.text}.")
             return from_numbers(expression.text, np.full(len(self.table), float(expression.value)))
         if expression.function == "I":
-            return self._evaluate(expression.operands[0])
+            return self.evaluate(expression.operands[0])
         if expression.function in ("C", "relevel", "interaction"):
             return self._factor(expression)
         with np.errstate(all="ignore"):  # a result that is not finite is refused with its row
-            if expression.function not in FUNCTIONS:
+            if self.is_transform(expression):
                 return self._transform(expression)
             return from_numbers(expression.text, self._compute(expression))
+
+    @staticmethod
+    def is_transform(call: Call) -> bool:
+        """Whether it has a state to learn, such as a centre or knots."""
+        return call.function not in (*FUNCTIONS, "I", "C", "relevel", "interaction")
+
+    def learn(self, call: Call, x: np.ndarray) -> None:
+        with _computing(call):
+            self.memory.transforms[call.text] = transforms.learn(
+                call.function, self._repeated(x), call.options
+            )
 
     def _compute(self, call: Call) -> np.ndarray:
         function = FUNCTIONS[call.function][1]
@@ -140,13 +153,10 @@ class Variables:
 
     def _transform(self, call: Call) -> Column | Basis:
         x = self.numbers(call.operands[0])
-        states = self.memory.transforms
-        try:
-            if self.learning and call.text not in states:
-                states[call.text] = transforms.learn(call.function, self._repeated(x), call.options)
-            value = transforms.apply(call.function, x, call.options, states[call.text])
-        except (ValueError, TypeError, LookupError, ArithmeticError) as error:
-            raise InputError(f"Cannot compute {call.text}: {error}") from None
+        if self.learning and call.text not in self.memory.transforms:
+            self.learn(call, x)
+        with _computing(call):
+            value = transforms.apply(call.function, x, call.options, self.memory.transforms[call.text])
         return value if isinstance(value, dict) else from_numbers(call.text, value)
 
     def _repeated(self, x: np.ndarray) -> np.ndarray:
@@ -155,3 +165,11 @@ class Variables:
         if weights is None or weights.sum() > _MOST_REPEATED_ROWS or np.any(weights != np.rint(weights)):
             return x
         return np.repeat(x, weights.astype(np.intp))
+
+
+@contextmanager
+def _computing(call: Call) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError, LookupError, ArithmeticError) as error:
+        raise InputError(f"Cannot compute {call.text}: {error}") from None

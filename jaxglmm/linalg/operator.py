@@ -5,9 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxglmm.linalg.shapes import EffectColumns, EffectOfSlot, PerSlot, RowColumns
 from jaxglmm.linalg.tools import Cut, add_at, fold_rows, pytree, short_sum, static, take
+from jaxglmm.tiers.split import AXIS, is_split, total
 
 
 @pytree
@@ -19,6 +21,8 @@ class Operator:
 
     shapes: tuple[tuple[int, int], ...] = static()  # (levels, dimensions) of each group
     effects: EffectOfSlot
+    # On several devices, each has its own first effects and its own rows, and a copy of the other effects.
+    n_private: int = static(default=0)
 
     @property
     def n_effects(self) -> int:
@@ -40,11 +44,31 @@ class Operator:
         return short_sum(_align(A, effects) * self.at_slots(effects))
 
     def transposed_times(self, A: PerSlot, rows: RowColumns) -> EffectColumns:
-        def add(total: jax.Array, cut: Cut) -> jax.Array:
+        def add(sums: jax.Array, cut: Cut) -> jax.Array:
             piece = cut(rows, 0)
-            return add_at(total, cut(self.effects, 1), _align(cut(A, 1), piece) * piece)
+            return add_at(sums, cut(self.effects, 1), _align(cut(A, 1), piece) * piece)
 
-        return fold_rows(add, jnp.zeros((self.n_effects, *rows.shape[1:])), len(rows), len(A) * rows.size)
+        sums = fold_rows(add, jnp.zeros((self.n_effects, *rows.shape[1:])), len(rows), len(A) * rows.size)
+        return (
+            jnp.concatenate([sums[: self.n_private], total(sums[self.n_private :])]) if is_split() else sums
+        )
+
+    def dot(self, left: EffectColumns, right: EffectColumns) -> jax.Array:
+        """left' right, over the effects of all devices."""
+        if not is_split():
+            return left.T @ right
+        first = self.n_private
+        return total(left[:first].T @ right[:first]) + left[first:].T @ right[first:]
+
+    def as_noise(self, signs: jax.Array) -> EffectColumns:
+        """All devices are given the same signs, so each flips those of its own effects at random."""
+        if not is_split():
+            return signs.astype(float)
+        seed = jnp.packbits(jnp.resize(signs > 0, 32)).view(jnp.uint32)[0]
+        key, own = jax.random.fold_in(jax.random.key(seed), lax.axis_index(AXIS)), signs[: self.n_private]
+        return jnp.concatenate(
+            [own * jax.random.rademacher(key, own.shape, own.dtype), signs[self.n_private :]]
+        ).astype(float)
 
 
 def _align(A: PerSlot, other: jax.Array) -> jax.Array:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxglmm import tolerances
 from jaxglmm.linalg.tracing import read
 from jaxglmm.marginal.model import Evaluation, Marginal, Posterior
+from jaxglmm.marginal.parts import Parts
 from jaxglmm.posterior.conditional import Conditional, Parameters, condition, score
 from jaxglmm.posterior.restricted import restriction
 
@@ -27,6 +28,7 @@ class Trial(NamedTuple):
     is_root: bool  # the first trial of a run may be far from one
     observed: Callable[[], "Trial"]  # the same, with standard errors from the score's measured Jacobian
     report: Callable[[str], None]  # shows the progress of a long refinement
+    parts: Parts
 
 
 class Method(ABC):

@@ -185,7 +185,15 @@ def packed_length(response: ResponseArrays) -> int:
     return row_places(response)[1] * count_lines(response.n_predictors)
 
 
-def pack_group(design: Design, group: Group, may_be_thin: bool) -> tuple[GroupLevels, np.ndarray]:
+def pack_groups(design: Design, may_be_thin: bool) -> tuple[list[GroupLevels], list[np.ndarray]]:
+    """A GLM gets one effect that no row touches, so that the kernels need no special case."""
+    packed = [_pack_group(design, group, may_be_thin) for group in design.groups]
+    n_rows = sum(map(packed_length, design.responses))
+    untouched = GroupLevels(np.full((1, n_rows), ABSENT, dtype=np.int32), (1, 1))
+    return [levels for levels, _ in packed] or [untouched], [values for _, values in packed]
+
+
+def _pack_group(design: Design, group: Group, may_be_thin: bool) -> tuple[GroupLevels, np.ndarray]:
     """The group's levels, (members, rows), and values, (members, dimensions, rows), over all responses.
 
     Each line of a row has all of its values, until `mix_lines` weights them.

@@ -1,24 +1,24 @@
 """A model as a function of theta, on the host: structures' matrices go in, and NumPy comes out."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxglmm.design.arrays import ABSENT, Design
+from jaxglmm.design.arrays import Design
 from jaxglmm.exceptions import InputError
 from jaxglmm.linalg.direct.ordering import Ordering, choose_ordering
-from jaxglmm.linalg.levels import GroupLevels
 from jaxglmm.linalg.system import System
 from jaxglmm.marginal.coordinates import Coordinates, Estimates
 from jaxglmm.marginal.layout import Layout
 from jaxglmm.marginal.matrices import Matrix, matrix_at
 from jaxglmm.marginal.method import Method
 from jaxglmm.marginal.model import Evaluation, Marginal
-from jaxglmm.marginal.packing import mix_lines, pack_group, packed_length
+from jaxglmm.marginal.packing import mix_lines, pack_groups
+from jaxglmm.marginal.parts import Parts
 from jaxglmm.marginal.scales import Scales
 from jaxglmm.marginal.solvers import Noise, Request, Solvers
 from jaxglmm.marginal.tilt import Tilt
@@ -63,6 +63,7 @@ class Problem:
     is_warm: bool  # whether the coordinates, and so the start, are an earlier fit's
     noise: Noise | None = None  # of the iterative solver, once it is measured
     tilt: Tilt | None = None
+    parts: Parts = field(default_factory=Parts)  # under several processes, `design` is only their pilot
 
     @staticmethod
     def of(
@@ -74,17 +75,15 @@ class Problem:
     ) -> "Problem":
         """A `start` that takes work comes as a function, so that a model too large is refused first."""
         if reml:
-            _require_normal(design)
-        packed = [pack_group(design, group, request.may_be_thin) for group in design.groups]
-        # A GLM gets one effect that no row touches, so that the kernels need no special case.
-        n_rows = sum(map(packed_length, design.responses))
-        untouched = GroupLevels(np.full((1, n_rows), ABSENT, dtype=np.int32), (1, 1))
-        ordering = choose_ordering([levels for levels, _ in packed] or [untouched])
+            require_normal(design)
+        design.require_whole("this")
+        groups, packed = pack_groups(design, request.may_be_thin)
+        ordering = choose_ordering(groups)
         solvers = Solvers(design, ordering, request, memory_limit or default_memory_gb())
         with blas_threads_for(0):
             coordinates = Coordinates(design, start() if callable(start) else start)
             Z: Any = tuple(
-                mix_lines(design, design.groups[index], packed[index][1], coordinates.lines)
+                mix_lines(design, design.groups[index], packed[index], coordinates.lines)
                 for index in (ordering.order if packed else ())
             )
             data = Data(coordinates.pack(design), Z)
@@ -133,7 +132,7 @@ class Problem:
 
     @property
     def n_rows(self) -> int:
-        return sum(len(response.y) for response in self.design.responses)
+        return sum(response.n_rows for response in self.design.responses)
 
     @cached_property
     def cold(self) -> "Problem":
@@ -143,7 +142,13 @@ class Problem:
     def guessed(self, choice: int) -> "Problem":
         """The same, by one of the `coordinates.n_starts` guesses."""
         coordinates = Coordinates(self.design, None, self.coordinates.lines, choice)
-        return replace(self._repacked(self.design, coordinates), is_warm=False)
+        # Only errors, which are never split, are packed with anything of the start's.
+        packed = (
+            replace(self, coordinates=coordinates)
+            if self.parts.mesh
+            else self._repacked(self.design, coordinates)
+        )
+        return replace(packed, is_warm=False)
 
     def with_outcomes(self, design: Design) -> "Problem":
         """The same model for a design that differs only in y and weights."""
@@ -260,13 +265,17 @@ class Problem:
         ]
         return to_host(total) + np.mean(to_host(drawn), axis=0)
 
+    def moments(self, point: Point) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """E[u] and each level's block of var[u], for each of the kernels' groups."""
+        posterior, operator = point.evaluation.posterior, self.marginal.system.operator
+        means, blocks = zip(*self.parts.apart((posterior.mean, posterior.blocks)), strict=True)
+        return self.parts.by_level(list(map(operator.split, means))), self.parts.by_level(blocks)
+
     def effects(self, point: Point) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
         """Each group's E[b] and its levels' var[b], from those of u."""
-        posterior, effects, covariances = point.evaluation.posterior, [], []
-        mean, blocks = to_host((posterior.mean, posterior.blocks))
+        (means, blocks), effects, covariances = self.moments(point), [], []
         if self.tilt:
-            mean, blocks = jax.tree.map(np.add, (mean, blocks), self.tilt.moments)
-        means = self.marginal.system.operator.split(mean)
+            means, blocks = jax.tree.map(np.add, (means, blocks), self.tilt.moments)
         for index, (group, matrix) in enumerate(zip(self.design.groups, point.matrices, strict=True)):
             place, levels = self.order.index(index), len(group.levels)
             root = matrix.root * (np.diag(matrix.value) > 0)[:, None]
@@ -283,7 +292,7 @@ class Problem:
         return replace(self, design=design, marginal=marginal, coordinates=coordinates)
 
 
-def _require_normal(design: Design) -> None:
+def require_normal(design: Design) -> None:
     if others := [response for response in design.responses if not response.family.gaussian]:
         raise InputError(
             f"REML needs every response to be normal, but {others[0].name!r} is {others[0].family.name}. "
@@ -292,4 +301,6 @@ def _require_normal(design: Design) -> None:
 
 
 def why_no_factor(problem: Problem) -> str | None:
+    if problem.parts.mesh:
+        return "it cannot be split among devices"
     return None if problem.has_factor else "it needs the direct solver"

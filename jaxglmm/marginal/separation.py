@@ -35,18 +35,23 @@ def row_pulls(
 
 
 def separated_columns(X: Any, pull: Any, spent: Any, family: Family) -> Any:
-    """The columns that the rows with any pull left on eta do not determine.
+    """The columns that the rows with any pull left on eta do not determine."""
+    return undetermined_columns(active_triangle(X, pull, spent, family))[: X.shape[1]]
 
-    The test is of rank, so no origin or unit of X can sway it.
-    """
+
+def active_triangle(X: Any, pull: Any, spent: Any, family: Family) -> Any:
+    """The R of those rows. Several devices' can be stacked."""
     xp = namespace(X, pull)
     ascending = xp.sort(pull)
-    is_active = pull > xp.max(xp.where(xp.cumsum(ascending) < spent, ascending, 0.0))
+    is_active = pull > xp.max(xp.where(xp.cumsum(ascending) < spent, ascending, 0.0), initial=0.0)
     columns = xp.column_stack([X, xp.ones(len(X))]) if family.outcome == "ordinal" else X  # thresholds
-    active = xp.where(is_active[:, None], columns, 0.0)
-    lengths = xp.linalg.norm(active, axis=0)
-    _, sizes, directions = xp.linalg.svd(
-        xp.linalg.qr(active / xp.where(lengths > 0, lengths, np.inf), mode="r")
-    )
+    return xp.linalg.qr(xp.where(is_active[:, None], columns, 0.0), mode="r")
+
+
+def undetermined_columns(triangle: Any) -> Any:
+    """The test is of rank, so no origin or unit of a column can sway it."""
+    xp = namespace(triangle)
+    lengths = xp.linalg.norm(triangle, axis=0)
+    _, sizes, directions = xp.linalg.svd(triangle / xp.where(lengths > 0, lengths, np.inf))
     is_null = xp.pad(sizes, (0, len(directions) - len(sizes))) < tolerances.SEPARATED
-    return (is_null @ directions**2 > tolerances.UNDETERMINED**2)[: X.shape[1]]
+    return is_null @ directions**2 > tolerances.UNDETERMINED**2

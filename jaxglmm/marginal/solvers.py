@@ -47,7 +47,7 @@ class Solvers:
         self.ordering, self.request = ordering, request
         can_iterate = request.solver != DIRECT and is_worth_iterating(ordering)
         if can_iterate and request.solver == ITERATIVE:
-            _require_iterative(design, request)
+            require_iterative(design, request)
         can_iterate = can_iterate and (request.solver == ITERATIVE or not _singular_groups(design))
         self.may_factorise = not can_iterate or request.solver == AUTO
         if can_iterate and not request.needs_factor:
@@ -104,7 +104,7 @@ class Solvers:
         return to_device(system), neighbourhood
 
 
-def _require_iterative(design: Design, request: Request) -> None:
+def require_iterative(design: Design, request: Request) -> None:
     if request.needs_factor:
         raise InputError(
             f"{request.needs_factor} needs the direct solver, so it cannot be used with solver='iterative'. "

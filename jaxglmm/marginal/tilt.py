@@ -17,7 +17,7 @@ class Tilt:
     loglik: float
     score: np.ndarray  # of the coefficients
     gradients: list[np.ndarray]  # in the scaled matrices
-    moments: tuple[np.ndarray, Any]  # the changes in E[u] and in each level's block of var[u]
+    moments: tuple[Any, Any]  # the changes in E[u] and in each level's block of var[u]
 
     def height(self, theta: np.ndarray, matrices: list[Matrix]) -> float:
         parts = zip(self.gradients, matrices, self.matrices, strict=True)

@@ -13,7 +13,7 @@ from jaxglmm.marginal.layout import ResponseLayout
 from jaxglmm.marginal.matrices import Matrix, matrix_at
 from jaxglmm.marginal.method import Method
 from jaxglmm.marginal.problem import Problem
-from jaxglmm.marginal.separation import row_pulls, separated_columns, spent_pull
+from jaxglmm.marginal.separation import active_triangle, row_pulls, spent_pull, undetermined_columns
 from jaxglmm.optimise.em import Outcome
 from jaxglmm.optimise.observed import natural_directions
 from jaxglmm.optimise.run import Ending
@@ -106,6 +106,16 @@ def refuse_start(problem: Problem, method: Method) -> NoReturn:
     for group, matrix in zip(problem.design.groups, matrices, strict=True):
         if not matrix.is_valid:
             raise InputError(f"The structure of {group.name!r} gives no covariance matrix at its start.")
+    if problem.parts.mesh is None:
+        _require_finite_rows(problem, theta, matrices)
+    raise InputError(
+        f"The E step of {method.name} fails at the starting values: the effects' posterior has no smooth "
+        "mode. Look for extreme outliers, and check a family of your own with jaxglmm.check_family"
+        f"{_unless_direct(problem)}."
+    )
+
+
+def _require_finite_rows(problem: Problem, theta: np.ndarray, matrices: list[Matrix]) -> None:
     conditional = condition(problem.marginal.data, problem.parameters(theta, matrices))
     mode = problem.marginal.laplace(conditional, None, 1.0).mode
     parts = conditional.by_response(mode.eta if np.isfinite(mode.log_density) else conditional.offset)
@@ -117,11 +127,6 @@ def refuse_start(problem: Problem, method: Method) -> NoReturn:
             likelihood.derivatives(3 if likelihood.lines else 4, eta),
             "near the effects' mode",
         )
-    raise InputError(
-        f"The E step of {method.name} fails at the starting values: the effects' posterior has no smooth "
-        "mode. Look for extreme outliers, and check a family of your own with jaxglmm.check_family"
-        f"{_unless_direct(problem)}."
-    )
 
 
 def _unless_direct(problem: Problem) -> str:
@@ -137,17 +142,36 @@ def _separated(ending: Ending) -> Iterator[str]:
     for index, (response, parts) in enumerate(
         zip(problem.design.responses, problem.layout.responses, strict=True)
     ):
-        X, weights = response.predictors.X.values, response.weights
+        X = response.predictors.X.values
         if response.family.gaussian or not X.size:
             continue
         yield from _coefficients(response, follows_threshold[parts.beta])
         unit = max(scales.units[parts.beta.start], 1.0)
         is_location = scales.is_location & problem.layout.mask(parts.whole)
         least = np.linalg.eigvalsh(ending.state.information[np.ix_(is_location, is_location)])[0] * unit**2
-        if least < spent * weights.sum():  # else some direction would have more than spent rows can give
-            mode, units = problem.laplace(ending.point).mode, problem.coordinates.origin.eta_scales
-            pull = row_pulls(evaluation.conditional, evaluation.posterior.expectation, mode, units)[index]
-            yield from _coefficients(response, separated_columns(X, pull[: len(X)], spent, response.family))
+        if (
+            least < spent * response.total_weight
+        ):  # else some direction would have more than spent rows can give
+            found = (
+                evaluation.conditional,
+                evaluation.posterior.expectation,
+                problem.laplace(ending.point).mode,
+            )
+            own = (
+                X
+                if problem.parts.design is None
+                else problem.parts.design.responses[index].predictors.X.values
+            )
+            triangles = []
+            for device, rows in zip(
+                problem.parts.apart(found),
+                [its[index] for its in problem.parts.rows] or [slice(None)],
+                strict=True,
+            ):
+                pull = row_pulls(*device, problem.coordinates.origin.eta_scales)[index]
+                triangles.append(active_triangle(own[rows], pull[: len(own[rows])], spent, response.family))
+            is_open = undetermined_columns(np.vstack(problem.parts.everywhere(triangles)))
+            yield from _coefficients(response, is_open[: X.shape[1]])
 
 
 def _vanished_errors(ending: Ending) -> str:

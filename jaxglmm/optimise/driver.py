@@ -84,8 +84,9 @@ def _may_be_local(ending: Ending, options: Options) -> bool:
 
 
 def _has_convex_rows(ending: Ending) -> bool:
-    weights = np.asarray(ending.point.evaluation.posterior.laplace.mode.weights)
-    return bool(ending.point.matrices) and weights.min() < -tolerances.CONVEX_ROW * weights.max()
+    parts, weights = ending.problem.parts, ending.point.evaluation.posterior.laplace.mode.weights
+    least, greatest = np.max(parts.everywhere([(-own.min(), own.max()) for own in parts.apart(weights)]), 0)
+    return bool(ending.point.matrices) and least > tolerances.CONVEX_ROW * greatest
 
 
 def _better(first: Ending, second: Ending | None) -> Ending:

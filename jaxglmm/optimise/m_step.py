@@ -27,7 +27,7 @@ def m_step(problem: Problem, point: Point, information: np.ndarray) -> np.ndarra
     for response, parts in zip(problem.design.responses, layout.responses, strict=True):
         rest = layout.mask(parts.errors, *parts.family.values()) & ~problem.scales.is_location
         if is_plain_normal(response) and parts.family and not response.predictors.parameter_designs:
-            step[rest] = log_sigma_step(point.score[rest], response.weights.sum())
+            step[rest] = log_sigma_step(point.score[rest], response.total_weight)
         else:
             step += 0.5 * newton(rest)
     for group, part, matrix, gradient in zip(

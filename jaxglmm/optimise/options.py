@@ -59,13 +59,16 @@ class Options:
             return f"method={self.method!r}"
         return "variance_correction='exact'" * (self.method == PAPERS and self.variance_correction == "exact")
 
+    def request(self, design: Design) -> Request:
+        is_normal = all(response.family.gaussian for response in design.responses)
+        may_be_thin = is_normal or not METHODS[self.method].kind.is_sampled
+        return Request(self.solver, self.seed, "" if is_normal else self.needs_factor, None, may_be_thin)
+
     def problem(
         self, design: Design, start: Start = None, details: Mapping[str, Any] | None = None
     ) -> Problem:
         """With an earlier fit's `details`, it ends with that fit's solver and probes."""
-        is_normal = all(response.family.gaussian for response in design.responses)
-        request = Request(self.solver, self.seed, "" if is_normal else self.needs_factor)
-        request = request._replace(may_be_thin=is_normal or not METHODS[self.method].kind.is_sampled)
+        request = self.request(design)
         if details is not None and details.get("solver") == ITERATIVE:
             request = request._replace(solver=ITERATIVE, noise=Noise.among(details))
         elif details is not None and self.solver == AUTO:

@@ -20,7 +20,6 @@ from jaxglmm.marginal.method import Method
 from jaxglmm.marginal.problem import Point, Problem
 from jaxglmm.marginal.solvers import Noise
 from jaxglmm.marginal.tilt import Tilt
-from jaxglmm.tiers import to_host
 
 _MOST_PROBES = 16_384
 _PILOTS, _REPLICATES = 8, 12  # the most that measure the noise, and the fewest that make a tilt
@@ -37,11 +36,8 @@ class _Result(NamedTuple):
     moments: tuple
 
     @staticmethod
-    def at(point: Point) -> "_Result":
-        posterior = point.evaluation.posterior
-        return _Result(
-            point.score, point.gradients, point.loglik, to_host((posterior.mean, posterior.blocks))
-        )
+    def at(problem: Problem, point: Point) -> "_Result":
+        return _Result(point.score, point.gradients, point.loglik, problem.moments(point))
 
 
 class _NoEStep(Exception):
@@ -135,11 +131,11 @@ class _Probing:
     def _result(self, method: Method, probes: int, replicate: int) -> _Result:
         system, problem = self.solvers.probed(probes, replicate), self.problem
         if method is self.method and system is problem.marginal.system and problem.tilt is None:
-            return _Result.at(self.point)
+            return _Result.at(problem, self.point)
         point = problem.under(system).evaluate(self.point.theta, method, self.point, tolerances.PROBE_SCORE)
         if point is None:
             raise _NoEStep
-        return _Result.at(point)
+        return _Result.at(problem, point)
 
     def _noise(self, results: list[_Result], probes: int) -> Noise:
         """Of one of them."""
@@ -148,8 +144,10 @@ class _Probing:
         scatter = np.linalg.norm(moves - moves.mean(0), ord=2) / np.sqrt(len(results) - 1)
         by_group = zip(*(result.moments[1] for result in results), strict=True)
         effects = max(
-            _relative_scatter(np.einsum("rjaa->rja", blocks)[:, : group.n_levels])
-            for blocks, group in zip(by_group, self.problem.ordering.groups, strict=True)
+            _relative_scatter(
+                np.einsum("rjaa->rja", blocks)[:, : len(self.problem.design.groups[index].levels)]
+            )
+            for blocks, index in zip(by_group, self.problem.order, strict=True)
         )
         return Noise(
             probes, float(scatter), float(np.std([result.loglik for result in results], ddof=1)), effects

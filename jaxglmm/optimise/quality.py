@@ -7,10 +7,12 @@ import numpy as np
 
 from jaxglmm import tolerances
 from jaxglmm.design.arrays import Group
+from jaxglmm.linalg.system import SelectedInverse
 from jaxglmm.marginal.method import Method
 from jaxglmm.marginal.problem import Point, Problem
+from jaxglmm.posterior.conditional import Conditional
 from jaxglmm.posterior.expansion import LAPLACE, expand
-from jaxglmm.tiers import to_host
+from jaxglmm.posterior.mode import Mode
 
 _FEWEST_EFFECTS = 100  # a smaller group's own size is swamped by its effects' shared skew
 
@@ -39,32 +41,31 @@ def measure(problem: Problem, point: Point, method: Method) -> Quality:
     conditional, system = point.evaluation.conditional, problem.marginal.system
     laplace, operator = problem.laplace(point), system.operator
     expansion = expand(conditional, system, laplace, LAPLACE)
-    mode, selected, A, effects = to_host((laplace.mode, laplace.selected, conditional.A, operator.effects))
-    mean, d3, diagonal = to_host((expansion.mean, expansion.d3, expansion.diagonal))
-    rows = np.where(conditional.touches(A), selected.rows, 0.0)
-    squares = rows * rows
-
-    def by_effect(values: np.ndarray) -> np.ndarray:
-        return np.bincount(effects.ravel(), values.ravel(), operator.n_effects)
-
-    delta = mean - mode.effects
-    variance = np.concatenate([np.einsum("jaa->ja", blocks).ravel() for blocks in selected.blocks])
-    variance = np.where(variance > 0, variance, np.inf)  # a singular level covariance may pin an effect
-    shrinkage = by_effect(mode.weights * A * rows)
-    direct_delta = 0.5 * by_effect(d3 * squares * rows) / variance  # from the effect's own skew
-    omitted = method.omitted_moment(mode.effects, delta)
-    left_out = (
-        0.5 * by_effect(diagonal * squares) + 2 * direct_delta**2 + (0.0 if omitted is None else omitted)
+    found = laplace.mode, laplace.selected, conditional.A, operator.effects, expansion.d3, expansion.diagonal
+    by_effect = [
+        operator.split(_row_sums(conditional, operator.n_effects, *own)) for own in problem.parts.apart(found)
+    ]
+    moments = problem.parts.apart((laplace.mode.effects, expansion.mean, laplace.selected.blocks))
+    modes, means, blocks = zip(*moments, strict=True)
+    modes, means = (problem.parts.by_level(list(map(operator.split, own))) for own in (modes, means))
+    groups = zip(
+        problem.order,
+        problem.parts.by_level(by_effect, are_sums=True),
+        modes,
+        means,
+        problem.parts.by_level(blocks),
+        strict=True,
     )
-
-    sizes = np.abs(0.5 * by_effect(diagonal * squares)) + 2 * direct_delta**2 + delta**2
 
     skews, biases, terms = [], [0.0], [(0.0, 0.0)]
-    parts = map(
-        operator.split, (delta**2 / variance, direct_delta**2 / variance, left_out, sizes, shrinkage**2)
-    )
-    for index, *by_level in zip(problem.order, *parts, strict=True):
-        group = problem.design.groups[index]
+    for index, sums, mode, mean, block in groups:
+        group, (shrinkage, own_skew, diagonal_term) = problem.design.groups[index], np.moveaxis(sums, -1, 0)
+        delta, variance = mean - mode, np.einsum("jaa->ja", block)
+        variance = np.where(variance > 0, variance, np.inf)  # a singular level covariance may pin an effect
+        direct_delta, omitted = own_skew / variance, method.omitted_moment(mode, delta)
+        left_out = diagonal_term + 2 * direct_delta**2 + (0.0 if omitted is None else omitted)
+        sizes = np.abs(diagonal_term) + 2 * direct_delta**2 + delta**2
+        by_level = delta**2 / variance, direct_delta**2 / variance, left_out, sizes, shrinkage**2
         skew, direct_skew, change, term, information = (
             np.sum(part[: len(group.levels)]) for part in by_level
         )
@@ -79,6 +80,26 @@ def measure(problem: Problem, point: Point, method: Method) -> Quality:
     return Quality(
         size, direct_size, 0.0 if omitted is None else float(max(biases)), *np.max(terms, axis=0).tolist()
     )
+
+
+def _row_sums(
+    conditional: Conditional,
+    n_effects: int,
+    mode: Mode,
+    selected: SelectedInverse,
+    A: np.ndarray,
+    effects: np.ndarray,
+    d3: np.ndarray,
+    diagonal: np.ndarray,
+) -> np.ndarray:
+    """Over each effect's own rows: its shrinkage, its skew, and the variance correction's diagonal term."""
+    rows = np.where(conditional.touches(A), selected.rows, 0.0)
+    squares = 0.5 * rows * rows
+    terms = (
+        first * second
+        for first, second in ((mode.weights * A, rows), (d3 * rows, squares), (diagonal, squares))
+    )
+    return np.column_stack([np.bincount(effects.ravel(), np.ravel(term), n_effects) for term in terms])
 
 
 def _count_effects(groups: Sequence[Group]) -> int:

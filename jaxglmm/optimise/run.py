@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from jaxglmm import tolerances
 from jaxglmm.linalg.curvature import Curvature
+from jaxglmm.marginal.coordinates import Estimates
 from jaxglmm.marginal.method import Method, Trial
 from jaxglmm.marginal.problem import Point, Problem
 from jaxglmm.optimise.em import Outcome, iterate
@@ -20,7 +22,7 @@ from jaxglmm.optimise.probing import with_enough_probes
 from jaxglmm.optimise.solution import Iteration
 from jaxglmm.optimise.state import State
 
-Watcher = Callable[[Iteration], None]
+Watcher = Callable[[Iteration, Callable[[], Estimates] | None], None]  # the second, for a checkpoint
 
 
 class Ending(NamedTuple):
@@ -61,12 +63,12 @@ class _Budget:
     def record(self, state: State) -> None:
         self.history.append(Iteration(_equations(state).method.name, state.point.loglik, state.distance))
         if self.watcher:
-            self.watcher(self.history[-1])
+            self.watcher(self.history[-1], partial(_estimates, state))
 
     def report(self, progress: str) -> None:
         """Between iterations, and with no entry in the history."""
         if self.watcher:
-            self.watcher(self.history[-1]._replace(stage=progress))
+            self.watcher(self.history[-1]._replace(stage=progress), None)
 
     def iterate(self, state: State, limit: float = np.inf) -> tuple[State, Outcome]:
         remaining = int(min(limit, self.options.iteration_limit + 1 - len(self.history)))
@@ -240,6 +242,7 @@ def trial_at(
             state, report, by_differences(state.objective, point, state.information, ~state.at_limit)
         ),
         report,
+        problem.parts,
     )
 
 
@@ -288,6 +291,11 @@ def _observed(state: State, is_wanted: bool) -> tuple[State, np.ndarray | None]:
 
 def _first_accuracy(problem: Problem) -> float:
     return tolerances.SCORE_SHARE * tolerances.LEAD_ROOT * np.sqrt(problem.n_rows)
+
+
+def _estimates(state: State) -> Estimates:
+    equations, point = _equations(state).unrotated(_point(state)) or (_equations(state), _point(state))
+    return equations.problem.coordinates.estimates_of(point.theta)
 
 
 def _equations(state: State) -> Equations:

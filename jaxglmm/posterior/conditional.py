@@ -25,7 +25,7 @@ from jaxglmm.linalg.shapes import (
 from jaxglmm.linalg.tools import pytree, short_sum, static
 from jaxglmm.posterior.lines import Lines
 from jaxglmm.posterior.residual_covariance import ErrorBlocks
-from jaxglmm.tiers import kernel
+from jaxglmm.tiers import kernel, total
 
 Values = dict[str, jax.Array]
 
@@ -111,7 +111,7 @@ class Likelihood:
 
     def summed_scores(self, integrals: Values, mass: jax.Array) -> Values:
         """The parameters' scores, from each row's integrals of `row_scores` and of one."""
-        scores = {name: total * self.weights / mass for name, total in integrals.items()}
+        scores = {name: integral * self.weights / mass for name, integral in integrals.items()}
         return {name: rows if name in self.varying else rows.sum(-1) for name, rows in scores.items()}
 
     def _by_row(self, function: Callable[..., Any], at: Any) -> Any:
@@ -283,4 +283,4 @@ def score(data: Data, parameters: Parameters, expectation: Expectation) -> Param
             conditional.offset, conditional.A, conditional.parameters
         ), conditional.log_jacobian
 
-    return jax.vjp(inputs, parameters)[1]((expectation, jnp.ones(())))[0]
+    return total(jax.vjp(inputs, parameters)[1]((expectation, jnp.ones(())))[0])

@@ -24,7 +24,7 @@ from jaxglmm.linalg.system import System
 from jaxglmm.linalg.tools import peel, short_sum
 from jaxglmm.posterior.conditional import Conditional, Rows
 from jaxglmm.posterior.mode import Laplace
-from jaxglmm.tiers import kernel
+from jaxglmm.tiers import kernel, total
 
 
 class GivenEffects(NamedTuple):
@@ -73,9 +73,8 @@ def given_effects(rows: Rows, coefficients: Coefficients, random_part: PerRespon
     coupling = jnp.concatenate([-d2[:, None] * X, rest_coupling], axis=1)
     by_beta = X.T @ coupling
     information = jnp.block([[by_beta], [by_beta[:, len(beta) :].T, rest_information]])
-    return GivenEffects(
-        d0.sum(), jnp.concatenate([X.T @ d1, rest_score]), information, coupling, (d0, d1, d2)
-    )
+    sums = total((d0.sum(), jnp.concatenate([X.T @ d1, rest_score]), information))
+    return GivenEffects(*sums, coupling, (d0, d1, d2))
 
 
 @kernel
@@ -115,14 +114,14 @@ def average_information(
     informations, couplings = zip(*responses, strict=True)
     by_response = _stack_diagonally(informations)
     coupling = jnp.concatenate([_stack_diagonally(couplings), weights * variates], axis=1)
-    by_variate = variates.T @ coupling
+    by_variate = total(variates.T @ coupling)
     given = jnp.block([[by_response, by_variate[:, : len(by_response)].T], [by_variate]])
 
     # R'VR as 2 R'U - U'HU, which is stationary in U = VR: the difference below would magnify U's error.
     right = system.operator.transposed_times(A, coupling)
     solved = system.solver.solve(laplace.factor, right)
     restored = system.times(A, laplace.mode.weights, solved)
-    explained = solved.T @ (2 * right - restored)
+    explained = system.operator.dot(solved, 2 * right - restored)
     return given - 0.5 * (explained + explained.T)
 
 

@@ -11,6 +11,7 @@ from jaxglmm.linalg.dense import invert_blocks
 from jaxglmm.linalg.tools import take
 from jaxglmm.posterior.conditional import Likelihood, Values
 from jaxglmm.posterior.lines import Lines, lower_roots
+from jaxglmm.tiers import total
 
 _LARGEST_SQUEEZE = 0.95  # of a marginal's variance, in one step
 
@@ -61,7 +62,9 @@ def match_jointly(
         )
         g2 = lines.hessian(d2 + precision) + g1[:, :, None] * g1[:, None]
         values = (1.0, g1.T, g2.T, likelihood.row_scores(centre + offset))
-        return jax.tree.map(lambda total, value: total + jnp.where(term > 0, term * value, 0.0), sums, values)
+        return jax.tree.map(
+            lambda so_far, value: so_far + jnp.where(term > 0, term * value, 0.0), sums, values
+        )
 
     zeros = jnp.zeros_like(covariance).T
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(likelihood.row_scores, centre))
@@ -79,9 +82,8 @@ def match_jointly(
     widening = invert_blocks(np.eye(lines.size) - share * whitened)[0]
     step = copies[:, None, None] * share * (np.eye(lines.size) + share * squeeze @ root @ widening @ root.mT)
     # Where a predictor has no variance the sites still carry the score, so their error still counts.
-    typical = likelihood.weights.clip(max=1).sum() / jnp.abs(
-        jnp.einsum("iaa->ia", lines.hessian(curvature))
-    ).sum(0)
+    bends = jnp.abs(jnp.einsum("iaa->ia", lines.hessian(curvature)))
+    typical = total(likelihood.weights.clip(max=1).sum()) / total(bends.sum(0))
     spread = jnp.maximum(jnp.einsum("iaa->ia", covariance), typical)
     mismatch = (spread * pull**2).sum(1) + 0.5 * (spread[:, :, None] * spread[:, None] * squeeze**2).sum(
         (1, 2)

@@ -17,7 +17,7 @@ from jaxglmm.linalg.shapes import (
 )
 from jaxglmm.linalg.system import Factor, SelectedInverse, System
 from jaxglmm.posterior.conditional import Conditional
-from jaxglmm.tiers import kernel
+from jaxglmm.tiers import kernel, total
 
 LinearMap = Callable[[jax.Array], jax.Array]
 
@@ -47,7 +47,11 @@ class _Search(NamedTuple):
 
 def log_density(conditional: Conditional, system: System, effects: PerEffect, d0: PerRow) -> Scalar:
     """The log of the integrand of equation (1), for the rows' log-likelihoods d0."""
-    return d0.sum() - 0.5 * effects @ system.prior_times(effects) + conditional.log_jacobian
+    return (
+        total(d0.sum())
+        - 0.5 * system.operator.dot(effects, system.prior_times(effects))
+        + conditional.log_jacobian
+    )
 
 
 def gradient(conditional: Conditional, system: System, effects: PerEffect, d1: PerRow) -> PerEffect:
@@ -80,9 +84,10 @@ def find_mode(
         eta = conditional.eta(system.operator, effects)
         d0, d1, d2 = conditional.derivatives(2, eta)
         density = log_density(conditional, system, effects, d0)
-        rises = density >= search.mode.log_density - tolerances.MODE_ROUNDING * jnp.abs(d0).sum()
+        rises = density >= search.mode.log_density - tolerances.MODE_ROUNDING * total(jnp.abs(d0).sum())
         accepted = jnp.isfinite(density) & (rises | (search.distance < tolerances.MODE_CLOSE))
         step, distance = _conjugate_gradients(
+            system.operator.dot,
             partial(system.times, conditional.A, -d2),
             partial(system.solver.precondition, preconditioner),
             jnp.where(accepted, gradient(conditional, system, effects, d1), 0.0),
@@ -114,23 +119,27 @@ class _Conjugate(NamedTuple):
 
 
 def _conjugate_gradients(
-    matrix: LinearMap, precondition: LinearMap, right: jax.Array, tolerance: float
+    dot: Callable[[jax.Array, jax.Array], jax.Array],
+    matrix: LinearMap,
+    precondition: LinearMap,
+    right: jax.Array,
+    tolerance: float,
 ) -> tuple[jax.Array, jax.Array]:
     """An ascent direction near matrix^-1 right, and the size of `right` in the preconditioner's norm."""
     scaled = precondition(right)
-    distance = jnp.sqrt(jnp.abs(right @ scaled))
+    distance = jnp.sqrt(jnp.abs(dot(right, scaled)))
     # Solving more exactly than the quadratic model holds is wasted.
     goal = jnp.where(distance <= tolerance, jnp.inf, distance * jnp.clip(0.1 * distance, 1e-4, 1e-2))
     goal = jnp.maximum(goal, 0.3 * tolerance)
 
     def advance(state: _Conjugate) -> _Conjugate:
         product = matrix(state.direction)
-        curvature = state.direction @ product
+        curvature = dot(state.direction, product)
         # Where the density is convex, go on uphill by a step of like size, and stop there.
         length = state.size / jnp.abs(curvature)
         residual = state.residual - length * product
         scaled = precondition(residual)
-        size = jnp.where(curvature > 0, residual @ scaled, 0.0)
+        size = jnp.where(curvature > 0, dot(residual, scaled), 0.0)
         direction = scaled + size / state.size * state.direction
         solution = state.solution + length * state.direction
         return _Conjugate(solution, residual, direction, size, state.steps + 1)

@@ -19,7 +19,7 @@ from jaxglmm.posterior.conditional import Conditional, Expectation, Likelihood, 
 from jaxglmm.posterior.joint_sites import Match, Rule, match_jointly
 from jaxglmm.posterior.lines import lower_roots
 from jaxglmm.posterior.mode import Mode, gradient
-from jaxglmm.tiers import kernel
+from jaxglmm.tiers import kernel, total
 
 
 class Sites(NamedTuple):
@@ -83,15 +83,16 @@ def sweep(
     proposed = Sites(
         current.centre, current.slope + match.slope_change, current.precision + match.precision_change
     )
-    penalty = 0.5 * (mean @ system.prior_times(mean) + factor.logdet)
-    loglik = match.log_mass.sum() + conditional.log_jacobian - penalty
+    penalty = 0.5 * (system.operator.dot(mean, system.prior_times(mean)) + factor.logdet)
+    loglik = total(match.log_mass.sum()) + conditional.log_jacobian - penalty
     A_score = current.slope * system.operator.at_slots(mean) - current.precision * selected.rows
     expectation = Expectation(current.slope, A_score, family_scores)
-    return Sweep(mean, current, proposed, jnp.sqrt(match.squared_mismatch.sum()), loglik, expectation)
+    return Sweep(mean, current, proposed, jnp.sqrt(total(match.squared_mismatch.sum())), loglik, expectation)
 
 
-@kernel
+@kernel(static_argnums=0)
 def restored_moments(
+    is_private: bool,
     conditional: Conditional,
     sites: Sites,
     levels: Int[jax.Array, "members rows"],
@@ -114,7 +115,8 @@ def restored_moments(
             _log_mass(rows, Sites(*site), shift, rest, rule) for (rows, *site, shift, rest), rule in responses
         ]
         by_row = jnp.where(touches, jnp.hstack(masses), 0.0)
-        log_weight = outer.log_weights[node] + add_at(jnp.zeros_like(like), levels, by_row)
+        by_level = add_at(jnp.zeros_like(like), levels, by_row)
+        log_weight = outer.log_weights[node] + (by_level if is_private else total(by_level))
         log_total = jnp.logaddexp(log_total, log_weight)
         return log_total, moments + jnp.exp(log_weight - log_total) * (
             jnp.stack([z, z * z])[:, None] - moments
@@ -175,7 +177,9 @@ def _match(likelihood: Likelihood, sites: Sites, variance: jax.Array, rule: Rule
         term = jnp.exp(rule.log_weights[node] + d0 - reference - offset * (slope - 0.5 * precision * offset))
         g1 = d1 - slope + precision * offset
         values = (1.0, g1, d2 + precision + g1**2, likelihood.row_scores(sites.centre + offset))
-        return jax.tree.map(lambda total, value: total + jnp.where(term > 0, term * value, 0.0), sums, values)
+        return jax.tree.map(
+            lambda so_far, value: so_far + jnp.where(term > 0, term * value, 0.0), sums, values
+        )
 
     zeros = jnp.zeros_like(sd)
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(likelihood.row_scores, zeros))
@@ -189,7 +193,7 @@ def _match(likelihood: Likelihood, sites: Sites, variance: jax.Array, rule: Rule
     ratio = jnp.maximum(1 - variance * squeeze, 0.05)
     step = copies / jnp.maximum(ratio, -2 * variance * squeeze)
     # Where eta has no variance the sites still carry the score, so their error still counts.
-    spread = jnp.maximum(variance, power.sum() / jnp.abs(curvature).sum())
+    spread = jnp.maximum(variance, total(power.sum()) / total(jnp.abs(curvature).sum()))
     squared_mismatch = copies * (spread * pull**2 + 0.5 * (spread * squeeze) ** 2)
     scores = likelihood.summed_scores(row_scores, mass)
     return Match(step * pull, step * squeeze, squared_mismatch, copies * (reference + jnp.log(mass))), scores

@@ -7,7 +7,7 @@ from jax.scipy.linalg import block_diag
 from jaxglmm.linalg.shapes import Scalar
 from jaxglmm.linalg.system import Factor, System
 from jaxglmm.posterior.conditional import Data, Parameters, Rows, condition
-from jaxglmm.tiers import kernel
+from jaxglmm.tiers import kernel, total
 
 
 @kernel
@@ -26,10 +26,14 @@ def restriction(
     A, weights, X = regression(parameters)
     effects = system.solver.solve(factor, system.operator.transposed_times(A, weights * X))
 
-    def value(parameters: Parameters) -> Scalar:
+    def of_rows(parameters: Parameters) -> jax.Array:
         A, weights, X = regression(parameters)
         residuals = X - system.operator.times(A, effects)
-        information = residuals.T @ (weights * residuals) + effects.T @ system.prior_times(effects)
-        return -0.5 * jnp.linalg.slogdet(information / (2 * jnp.pi))[1]
+        return residuals.T @ (weights * residuals)
 
-    return jax.value_and_grad(value)(parameters)
+    own, pull_back = jax.vjp(of_rows, parameters)
+    information = total(own) + system.operator.dot(effects, system.prior_times(effects))
+    value, slope = jax.value_and_grad(lambda matrix: -0.5 * jnp.linalg.slogdet(matrix / (2 * jnp.pi))[1])(
+        information
+    )
+    return value, total(pull_back(slope)[0])

@@ -12,7 +12,7 @@ from jaxglmm.linalg.shapes import PerRow, PerSlot, Square
 from jaxglmm.linalg.system import Factor, System
 from jaxglmm.posterior.conditional import Data, Parameters, Rows
 from jaxglmm.posterior.mode import Laplace
-from jaxglmm.tiers import kernel
+from jaxglmm.tiers import kernel, total
 
 Moves = Float[jax.Array, "rows betas"]
 
@@ -25,7 +25,7 @@ def diagonal_term(
     X = block_diag(*map(Rows.whitened_design, data.responses, parameters.coefficients))
     pull = system.operator.transposed_times(A, laplace.mode.weights[:, None] * X)
     moves = X - system.operator.times(A, system.solver.solve(laplace.factor, pull))
-    return moves, 0.5 * moves.T @ (diagonal[:, None] * moves)
+    return moves, total(0.5 * moves.T @ (diagonal[:, None] * moves))
 
 
 @kernel
@@ -38,6 +38,8 @@ def drawn_term(
     signs: Int[jax.Array, "effects _columns"],
 ) -> Square:
     """The part in P * P, by the draws of the variance correction."""
-    first, second = jnp.split(system.operator.times(A, system.solver.draw(factor, signs.astype(float))), 2, 1)
-    products = moves.T @ (d3[:, None] * first * second)
+    first, second = jnp.split(
+        system.operator.times(A, system.solver.draw(factor, system.operator.as_noise(signs))), 2, 1
+    )
+    products = total(moves.T @ (d3[:, None] * first * second))
     return 0.5 * products @ products.T / first.shape[1]

@@ -96,7 +96,7 @@ def correct_by_draws(
     `signs` has two columns of +1 and -1 for each draw. Signs leave less noise than normal draws,
     since their squares do not vary.
     """
-    operator, draws = system.operator, system.solver.draw(laplace.factor, signs.astype(float))
+    operator, draws = system.operator, system.solver.draw(laplace.factor, system.operator.as_noise(signs))
     first, second = (operator.times(A, half) for half in jnp.split(draws, 2, axis=1))
     p = d3[:, None] * first * second / jnp.sqrt(total_draws)
     solved = system.solver.solve(laplace.factor, operator.transposed_times(A, p))

@@ -21,7 +21,9 @@ _SPREAD = 0.5  # of eta about its start: at one point, such as 0, a wrong formul
 def warn_of_wrong_derivatives(fit: Record) -> None:
     has_failed = not fit.solution.converged
     for response in fit.design.responses:
-        if response.family.hand_coded or (has_failed and not response.family.is_builtin):
+        if len(response.y) and (
+            response.family.hand_coded or (has_failed and not response.family.is_builtin)
+        ):
             rows = Rows.fitted(fit, response.name)
             fitted = FamilyRows.of(response.family, response.y, rows.eta(), family_values(rows))
             for fault in _faults(response, fitted, seek_nan=has_failed):

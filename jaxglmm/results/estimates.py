@@ -114,7 +114,7 @@ def n_params(fit: Record) -> int:
 
 
 def n_obs(fit: Record) -> int | float:
-    total = float(sum(response.weights.sum() for response in fit.design.responses))
+    total = float(sum(response.total_weight for response in fit.design.responses))
     return int(total) if total.is_integer() else total
 
 

@@ -45,6 +45,7 @@ def icc(fit: Record, *, response: str | None = None) -> Any:
 
 def _variances(fit: Record, response: str | None) -> dict[str, tuple[float, float, float]]:
     require_converged(fit, "shares of variance")
+    fit.design.require_whole("R-squared or the ICC")
     found = {}
     for name in chosen_responses(fit.design, response):
         rows = Rows.fitted(fit, name)

@@ -10,6 +10,7 @@ from jaxglmm.results.record import Record
 
 def levels_of_rows(fit: Record, by: str, purpose: str) -> tuple[pd.Index, tuple[np.ndarray, ...]]:
     """The levels, and each response's (rows, roles) places among them, or ABSENT."""
+    fit.design.require_whole(purpose.lower())
     responses, group = fit.design.responses, {group.name: group for group in fit.design.groups}.get(by)
     members = [np.full((len(response.y), 1), ABSENT) for response in responses]
     if group is not None and group.sites is None:

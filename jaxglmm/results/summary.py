@@ -100,10 +100,10 @@ def _describe(response: ResponseArrays) -> str:
     elif family.outcome == "nominal":
         parts.append(f"reference: {response.outcome_labels[0]}")
     parts.append(
-        f"{len(response.y):,} rows" + (f" ({response.n_dropped:,} dropped)" if response.n_dropped else "")
+        f"{response.n_rows:,} rows" + (f" ({response.n_dropped:,} dropped)" if response.n_dropped else "")
     )
-    if np.any(response.weights != 1):
-        parts.append(f"total weight {response.weights.sum():,g}")
+    if response.total_weight != response.n_rows:
+        parts.append(f"total weight {response.total_weight:,g}")
     if response.aliased:
         parts.append("aliased and dropped: " + ", ".join(response.aliased))
     return "; ".join(parts)
@@ -205,7 +205,7 @@ def _loadings(fit: Record) -> Iterator[_Table]:
 
 def _estimates(fit: Record) -> Iterator[_Table]:
     fixed, formulas, others, t_tests = [], [], [], None
-    if all(response.family.gaussian for response in fit.design.responses):
+    if all(response.family.gaussian for response in fit.design.responses) and not fit.design.is_partial:
         with suppress(InputError):  # a fit that has no t tests still has a summary
             t_tests = contrast(fit)
     for index, quantity in enumerate(fit.quantities):

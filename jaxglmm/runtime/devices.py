@@ -3,9 +3,12 @@
 from typing import Any
 
 import jax
+import numpy as np
+from jax.sharding import Mesh
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.runtime.host_memory import host_bytes
+from jaxglmm.tiers.split import AXIS, local_devices
 
 _ASSUMED_BYTES = 16e9  # where neither the device nor the system tells
 
@@ -26,6 +29,26 @@ def find_device(device: Any) -> Any:
             f'JAX has no device {device!r}; it has {found}. A GPU needs `pip install "jax[cuda13]"`, '
             "or JAX's build for your driver."
         ) from None
+
+
+def find_mesh(device: Any) -> tuple[Any, Mesh | None]:
+    """From a device, a list or a Mesh: this process's first device, and all if they are several."""
+    if not isinstance(device, Mesh | list | tuple | np.ndarray):
+        return find_device(device), None
+    given = device.devices.flat if isinstance(device, Mesh) else np.array(device, dtype=object).flat
+    devices = sorted(map(find_device, given), key=lambda own: own.process_index)
+    if not devices or len(set(devices)) < len(devices) or len({own.platform for own in devices}) > 1:
+        raise InputError(f"device= takes different devices of one platform, not {devices}.")
+    mesh = Mesh(np.array(devices), (AXIS,))
+    if {own.process_index for own in devices} not in ({jax.process_index()}, set(range(jax.process_count()))):
+        raise InputError(
+            "device= needs this process's devices alone, or some of every process's, as in jax.devices()."
+        )
+    return local_devices(mesh)[0], mesh if len(devices) > 1 else None
+
+
+def spans_processes(mesh: Mesh | None) -> bool:
+    return mesh is not None and mesh.is_multi_process
 
 
 def chosen_device_name() -> str | None:

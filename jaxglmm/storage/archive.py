@@ -57,7 +57,7 @@ def save(
         "solution": solution_to_plain(solution),
     }
     text = json.dumps(document, default=lambda number: number.item()).encode()
-    with _replacing(Path(path)) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+    with replacing(Path(path)) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr(_DOCUMENT, text)
         for name, values in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -87,7 +87,7 @@ def load(
 
 
 @contextmanager
-def _replacing(path: Path) -> Iterator[IO[bytes]]:
+def replacing(path: Path) -> Iterator[IO[bytes]]:
     path = path.resolve()  # write through a link, and do not replace it
     if not path.parent.is_dir() or path.is_dir():
         raise InputError(f"Cannot save to {str(path)!r}: give the name of a file in a folder that exists.")

@@ -19,6 +19,7 @@ from jaxglmm.design.arrays import (
     NamedMatrix,
     Predictors,
     ResponseArrays,
+    Totals,
 )
 from jaxglmm.design.encoder import Encoder, Recipe
 from jaxglmm.design.random_terms import Placement
@@ -134,6 +135,7 @@ class _Writer:
             "errors": None if response.errors is None else self.errors(response.errors),
             "outcome_labels": [label_to_plain(label) for label in response.outcome_labels],
             "n_dropped": response.n_dropped,
+            **({} if response.whole is None else {"whole": [response.n_rows, response.total_weight]}),
             "aliased": list(response.aliased),
         }
 
@@ -211,7 +213,9 @@ class _Reader:
     def codes(self, key: str, allowed: range, *shape: int) -> np.ndarray:
         """Kernels would clamp a code that is out of range, and give a wrong number in silence."""
         codes = self.array(key, *shape)
-        if codes.dtype.kind != "i" or int(codes.min()) not in allowed or int(codes.max()) not in allowed:
+        if codes.dtype.kind != "i" or (
+            codes.size and (int(codes.min()) not in allowed or int(codes.max()) not in allowed)
+        ):
             raise ValueError(f"the array {key} has codes out of range")
         return codes
 
@@ -255,6 +259,9 @@ class _Reader:
             outcome_labels=tuple(map(label_from_plain, plain["outcome_labels"])),
             n_dropped=int(plain["n_dropped"]),
             aliased=tuple(plain["aliased"]),
+            whole=Totals(int(plain["whole"][0]), float(plain["whole"][1]), int(plain["n_dropped"]))
+            if "whole" in plain
+            else None,
         )
 
     def family(self, response: Plain) -> Family:

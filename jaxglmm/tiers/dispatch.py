@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, overload
 import jax
 import numpy as np
 
-from jaxglmm.tiers import policy
+from jaxglmm.tiers import policy, split
 from jaxglmm.tiers.program import Program
 from jaxglmm.tiers.rules import Unsupported
 from jaxglmm.tiers.rules.registry import Function
@@ -36,7 +36,11 @@ def kernel(function: Any = None, /, static_argnums: int | Sequence[int] = ()) ->
     def call(*args: Any, **kwargs: Any) -> Any:
         traced = [arg for index, arg in enumerate(args) if index not in static] if static else args
         leaves, structure = jax.tree_util.tree_flatten((traced, kwargs))
-        signature = (policy.setting("jax_enable_x64"), structure, *map(_type_of, leaves))
+        if split.Split in map(type, leaves):
+            return split.run_split(
+                function, tuple((index, args[index]) for index in sorted(static)), structure, leaves
+            )
+        signature = (policy.setting("jax_enable_x64"), split.is_split(), structure, *map(_type_of, leaves))
         specialised = _specialise(function, static, signature, *[args[index] for index in static])
         return specialised.run(args, kwargs, leaves)
 

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxglmm.tiers.split import Split
+
 
 @cache
 def _host_device() -> Any:
@@ -33,5 +35,5 @@ def to_device(tree: Any) -> Any:
 def to_host(tree: Any) -> Any:
     """The tree with NumPy arrays, which are read-only, for its JAX arrays."""
     if not host_is_default():
-        return jax.device_get(tree)  # which overlaps the copies
-    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+        tree = jax.device_get(tree)  # which overlaps the copies
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array | Split) else leaf, tree)

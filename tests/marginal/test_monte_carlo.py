@@ -99,7 +99,12 @@ def test_its_errors_are_shown_and_saved(fit, tmp_path):
 
 def test_a_close_start_shows_its_progress(model, exact, float64):
     problem, seen = record_of(model.fit("ep")).problem, []
-    solution = estimate(problem, Options("monte_carlo"), problem.coordinates.start, watcher=seen.append)
+    solution = estimate(
+        problem,
+        Options("monte_carlo"),
+        problem.coordinates.start,
+        watcher=lambda iteration, _: seen.append(iteration),
+    )
     assert {iteration.stage for iteration in solution.history} == {"monte_carlo"}
     assert any(iteration.stage.endswith(" draws") for iteration in seen)
     assert solution.loglik == pytest.approx(exact.loglik, abs=3 * solution.loglik_error)

@@ -37,7 +37,7 @@ def direct_system(ordering: Ordering) -> System:
         diagonals = tuple(None if r.precision is None else r.precision.diagonal() for r in relationships)
     prior: tuple[Any, ...] = (*_remainder_prior(ordering, relationships), np.float64(logdet), diagonals)
     return System(
-        Operator(tuple(group.shape for group in ordering.groups), effects),
+        Operator(tuple(group.shape for group in ordering.groups), effects, ordering.n_private),
         Prior(factors),
         DirectSolver(_entry_layout(ordering, effects, present), *prior),
     )
@@ -72,6 +72,7 @@ class _Locator:
         self.stages = tuple(shape for shape, _ in ordering.stages)
         self.first_effects = np.cumsum([0, *map(prod, self.stages)]).tolist()
         self.n_dense, self.is_incomplete = ordering.n_dense, ordering.is_incomplete
+        self.room = ordering.room
         self.places = None
         if ordering.dissection:
             start = self.first_effects[len(ordering.edges)]
@@ -80,13 +81,16 @@ class _Locator:
         self.first_entries = [0]
         self.edge_numbers: list[sparse.csr_array | None] = []
         for (levels, k), edges in zip(self.stages, self.edges, strict=True):
-            stored = levels * self.n_dense if edges is None else _padded_edges(edges)
+            stored = levels * self.n_dense if edges is None else self.padded_edges(edges)
             self.first_entries.append(self.first_entries[-1] + (levels * k + stored) * k)
             if edges is not None:
                 edges = sparse.csr_array((np.arange(edges.nnz), edges.indices, edges.indptr), edges.shape)
             self.edge_numbers.append(edges)
         self.spare = self.first_entries[-1] + self.n_dense**2
         self.dtype = np.int32 if self.spare < 2**31 else np.int64
+
+    def padded_edges(self, edges: sparse.csr_array) -> int:
+        return bucket(max(edges.nnz, self.room.edges), minimum=1024)
 
     def place(self, effects: np.ndarray) -> np.ndarray:
         return effects if self.places is None else self.places[effects]
@@ -147,10 +151,6 @@ def _remainder_blocks(ordering: Ordering, layout: _Locator) -> tuple[np.ndarray,
     return tuple(blocks)
 
 
-def _padded_edges(edges: sparse.csr_array) -> int:
-    return bucket(edges.nnz, minimum=1024)
-
-
 def _sparse_coupling(
     stage: int, edges: sparse.csr_array, partners: np.ndarray, layout: _Locator
 ) -> SparseCoupling:
@@ -163,6 +163,7 @@ def _sparse_coupling(
     partners = partners[by_effect].astype(np.int32)
     effects = (edges.indices + layout.first_effects[stage + 1]).astype(np.int32)
     ends = np.cumsum(partners, dtype=np.int64)
+    n_pairs = max(n_pairs, layout.room.pairs)
     chunks = bucket(-(-n_pairs // _CHUNK))
     length = bucket(n_pairs, minimum=4096) if chunks == 1 else _CHUNK
     first, second = np.zeros((2, chunks * length), dtype=np.int32)
@@ -174,7 +175,7 @@ def _sparse_coupling(
         second[span] = np.arange(span.start, span.stop) - np.repeat(starts - edge, counts)
         entry[span] = layout.locate(np.repeat(effects[edge], counts), effects[second[span]]) - later_start
     pairs: Any = tuple(indices.reshape(chunks, length) for indices in (first, second, entry))
-    size = _padded_edges(edges)
+    size = layout.padded_edges(edges)
     return SparseCoupling(_pad(level, size), _pad(edges.indices.astype(np.int32), size), pairs)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import zip_longest
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +21,14 @@ _DENSE_COPIES = 8  # of the remainder alive at once: two factors, and the tempor
 _BYTES_PER_PAIR = 40  # three indices, and the temporaries that make them
 
 
+class Room(NamedTuple):
+    """The sizes to which every device pads its coupling, so that all can run one program."""
+
+    edges: int = 0
+    pairs: int = 0
+    bundles: tuple[tuple[int, int] | None, ...] = (None, None)  # width and count: by level, and by effect
+
+
 @dataclass(frozen=True)
 class Ordering:
     order: tuple[int, ...]  # eliminated groups, then those of the remainder
@@ -30,6 +38,8 @@ class Ordering:
     links: tuple[sparse.csr_array | None, ...] = ()  # the same, even where the coupling is full
     dissection: Dissection | None = None
     is_incomplete: bool = False
+    n_private: int = 0  # effects, as in `Operator`
+    room: Room = Room()  # noqa: RUF009
 
     @cached_property
     def incomplete(self) -> "Ordering":
@@ -152,6 +162,20 @@ def choose_ordering(groups: Sequence[GroupLevels], small_remainder: int = SMALL_
     cliques = [clique for clique in cliques if np.diff(clique.indptr).max() > 1] or cliques
     dimensions = np.concatenate([np.full(*groups[t].shape) for t in remaining])
     return replace(ordering, dissection=dissect(sparse.vstack(cliques, format="csr"), dimensions))
+
+
+def split_ordering(groups: Sequence[GroupLevels], private: int | None) -> Ordering:
+    """For one of several devices. Only the private group is eliminated, whatever the device's rows link."""
+    if private is None:
+        return Ordering(tuple(range(len(groups))), tuple(groups), ())
+    order = private, *(index for index in range(len(groups)) if index != private)
+    later = [
+        _by_effect(_links(groups[private], groups[index]), groups[index].shape[1]) for index in order[1:]
+    ]
+    edges = (sparse.hstack(later, format="csr") if later else None,)
+    return Ordering(
+        order, tuple(groups[index] for index in order), edges, edges, n_private=prod(groups[private].shape)
+    )
 
 
 def count_pairs(edges: sparse.csr_array) -> int:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxglmm.linalg.operator import Operator
 from jaxglmm.linalg.shapes import EffectColumns, PerRow, PerSlot, Scalar, Square
 from jaxglmm.linalg.system import Factor, SelectedInverse, Solver
 from jaxglmm.linalg.tools import add_at, peel, pytree
-from jaxglmm.tiers import kernel
+from jaxglmm.tiers import is_split, kernel, total
 
 
 class _Parts(NamedTuple):
@@ -44,6 +44,7 @@ class DirectSolver(Solver):
 
     def factorise(self, operator: Operator, A: PerSlot, weights: PerRow) -> Factor:
         entries = self.layout.assemble(operator, A, weights)
+        entries = entries if operator.n_private else total(entries)
         inverses, multipliers, logdet = [], [], -self.precision_logdet
         stages = zip(self.layout.stages, self.layout.couplings, self.level_precisions, strict=True)
         for (levels, k), coupling, precisions in stages:
@@ -52,6 +53,8 @@ class DirectSolver(Solver):
             prior = np.eye(k) if precisions is None else precisions[:, None, None] * np.eye(k)
             inverse, block_logdet = invert_blocks(half + half.swapaxes(1, 2) + prior)
             multiplier, entries = coupling.eliminate(inverse, values, entries)
+            if operator.n_private and not inverses:
+                entries, block_logdet = total((entries, block_logdet))
             inverses.append(inverse)
             multipliers.append(multiplier)
             logdet += block_logdet
@@ -78,7 +81,7 @@ class DirectSolver(Solver):
         later = layout.to_factor_order(right[:, None] if right.ndim == 1 else right)
         for index, coupling in enumerate(layout.couplings[:count]):
             stage, later = peel(later, layout.stages[index])
-            later = coupling.subtract_transposed(parts.multipliers[index], stage, later)
+            later = _less_transposed(coupling, parts.multipliers[index], stage, later)
             scaled.append(block_product(parts.inverses[index], stage))
         return scaled, later
 
@@ -120,9 +123,9 @@ class DirectSolver(Solver):
         for index, pivot in enumerate(pivots):
             coupling, multipliers = self.layout.couplings[index], factor.parts.multipliers[index]
             between = sum(map(prod, self.layout.stages[index + 1 : len(pivots)]))
-            later, total = (jnp.pad(x, ((between, 0), (0, 0))) if between else x for x in (effects, product))
+            later, padded = (jnp.pad(x, ((between, 0), (0, 0))) if between else x for x in (effects, product))
             stage = block_product(pivot, coupling.times(multipliers, later, len(pivot)))
-            product = coupling.subtract_transposed(multipliers, stage, total)[between:]
+            product = _less_transposed(coupling, multipliers, stage, padded)[between:]
         return product
 
     def after_groups(self, factor: Factor, count: int) -> tuple["DirectSolver", Factor]:
@@ -179,6 +182,13 @@ class DirectSolver(Solver):
             product, outer = coupling.invert(parts.multipliers[index], entries, levels)
             entries = jnp.concatenate([(blocks[index] + outer).ravel(), -product.ravel(), entries])
         return entries
+
+
+def _less_transposed(coupling: Any, multipliers: Any, stage: jax.Array, later: jax.Array) -> jax.Array:
+    """On several devices, the one stage that has a coupling is private, so all add to the later effects."""
+    if not is_split():
+        return coupling.subtract_transposed(multipliers, stage, later)
+    return later + total(coupling.subtract_transposed(multipliers, stage, jnp.zeros_like(later)))
 
 
 @kernel

@@ -35,7 +35,9 @@ def iterative_system(ordering: Ordering, seed: int) -> tuple[System, Neighbourho
     )
     prior = Prior(whole.prior.precision_factors[-len(groups) :])
     couplings = zip(ordering.links, whole.solver.layout.couplings, strict=False)
-    bundled = tuple(BundledCoupling.of(edges, len(coupling.level)) for edges, coupling in couplings)
+    bundled = tuple(
+        BundledCoupling.of(edges, len(coupling.level), ordering.room.bundles) for edges, coupling in couplings
+    )
     remainder = Remainder(
         whole.solver, bundled, operator, prior, len(groups) > 1 or len(groups[0].levels) > 1
     )

@@ -4,6 +4,7 @@ A scatter runs on one core, and takes three times as long as a gather. So the ed
 are gathered in bundles of equal width, and only each bundle's sum is scattered.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,6 +17,13 @@ from jaxglmm.linalg.tools import add_at, bucket, pytree, short_sum, take
 _WIDTHS = (16, 8), (5, 4), (2, 2), (0, 1)  # by the mean number of edges at a place
 
 
+def bundle_room(histograms: Sequence[np.ndarray]) -> tuple[int, int]:
+    """A width and a count that serve each device, from how many of its places have each number of edges."""
+    edges, places = np.sum([(own @ np.arange(len(own)), own[1:].sum()) for own in histograms], axis=0)
+    width = next(width for least, width in _WIDTHS if edges >= least * places)
+    return width, bucket(max(int(own @ -(-np.arange(len(own)) // width)) for own in histograms), 256)
+
+
 @pytree
 class Bundles:
     edges: jax.Array  # (width, bundles); one past the last edge for padding
@@ -23,12 +31,12 @@ class Bundles:
     targets: jax.Array  # (bundles,)
 
     @staticmethod
-    def of(by_target: sparse.csr_array, padding: int) -> "Bundles":
+    def of(by_target: sparse.csr_array, padding: int, room: tuple[int, int] | None) -> "Bundles":
         """From a matrix of targets by sources, which holds the edges' numbers."""
         degrees = np.diff(by_target.indptr)
-        width = next(width for least, width in _WIDTHS if by_target.nnz >= least * np.count_nonzero(degrees))
+        width, size = room or bundle_room([np.bincount(degrees)])
         counts = -(-degrees // width)
-        size, firsts = bucket(int(counts.sum()), 256), width * (np.cumsum(counts) - counts)
+        firsts = width * (np.cumsum(counts) - counts)
         places = np.arange(by_target.nnz) + np.repeat(firsts - by_target.indptr[:-1], degrees)
         edges, sources = (
             np.full(size * width, padding, dtype=np.int32),
@@ -49,11 +57,15 @@ class BundledCoupling:
     by_effect: Bundles
 
     @staticmethod
-    def of(edges: sparse.csr_array, padding: int) -> "BundledCoupling":
+    def of(
+        edges: sparse.csr_array, padding: int, room: Sequence[tuple[int, int] | None]
+    ) -> "BundledCoupling":
         numbers = sparse.csr_array(
             (np.arange(edges.nnz, dtype=np.int32), edges.indices, edges.indptr), edges.shape
         )
-        return BundledCoupling(Bundles.of(numbers, padding), Bundles.of(numbers.T.tocsr(), padding))
+        return BundledCoupling(
+            Bundles.of(numbers, padding, room[0]), Bundles.of(numbers.T.tocsr(), padding, room[1])
+        )
 
     def lay_out(self, multipliers: jax.Array) -> tuple[jax.Array, jax.Array]:
         padded = jnp.pad(multipliers, ((0, 1), (0, 0)))

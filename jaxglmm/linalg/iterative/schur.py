@@ -18,6 +18,7 @@ from jaxglmm.linalg.prior import Prior
 from jaxglmm.linalg.shapes import EffectColumns, PerRow, PerSlot
 from jaxglmm.linalg.system import Factor
 from jaxglmm.linalg.tools import add_at, pytree, static
+from jaxglmm.tiers import total
 
 Blocks = tuple[jax.Array, ...]  # (levels, dimensions, dimensions) for each of some groups
 
@@ -63,7 +64,7 @@ class Remainder:
         ((levels, k),) = self.operator.shapes
         products = weights[:, None, None] * A.T[:, :, None] * A.T[:, None]
         blocks = add_at(jnp.zeros((levels, k, k)), self.operator.effects[0] // k, products)
-        return Schur(factor, pivots, roots, (blocks,))
+        return Schur(factor, pivots, roots, (total(blocks),))
 
     def times(self, schur: Schur, whitened: jax.Array) -> jax.Array:
         """S times columns."""

@@ -200,9 +200,15 @@ def _exact_rule(count: int) -> Rule:
 
 def _first_nodes(trial: Trial) -> int:
     """With too few nodes for a wide marginal, the sweeps have no fixed point to refine from."""
-    leverage = np.asarray(trial.evaluation.posterior.laplace.selected.leverage)
-    pairs = zip(trial.evaluation.conditional.by_response(leverage), trial.eta_scales, strict=True)
-    widest = max(h[: len(rows.y)].max() / scale**2 for (rows, h), scale in pairs if not rows.family.gaussian)
+
+    def widest_of(leverage: np.ndarray) -> float:
+        pairs = zip(trial.evaluation.conditional.by_response(leverage), trial.eta_scales, strict=True)
+        return max(
+            h[: len(rows.y)].max() / scale**2 for (rows, h), scale in pairs if not rows.family.gaussian
+        )
+
+    leverages = trial.parts.apart(trial.evaluation.posterior.laplace.selected.leverage)
+    widest = max(trial.parts.everywhere(list(map(widest_of, leverages))))
     return next(nodes for largest, nodes in _FIRST_NODES if widest <= largest)
 
 

@@ -41,7 +41,9 @@ class FullyExponential(Expanded):
     @staticmethod
     def of(problem: Problem, variance_correction: str, seed: int) -> "FullyExponential":
         affordable = np.inf if variance_correction == "exact" else affordable_classes(problem)
-        tiles = None if variance_correction == "draws" else merge_rows(problem, affordable)
+        tiles = (
+            None if variance_correction == "draws" or problem.parts.mesh else merge_rows(problem, affordable)
+        )
         if tiles is None:
             return Drawn.seeded(seed, problem.marginal.system.operator.n_effects, 1)
         return Tiled(to_device(tiles), seed)

@@ -134,7 +134,7 @@ def why_not_quadrature(problem: Problem) -> str | None:
 
 def evaluations(problem: Problem) -> float:
     """Rows x nodes in its first E step; infinite if it does not apply."""
-    if not problem.has_factor:
+    if why_no_factor(problem):
         return np.inf
     found = depths(problem)
     sizes = [depth.size for depth in found]

@@ -23,6 +23,7 @@ class NormalModel:
     def __init__(self, fit: Record, purpose: str) -> None:
         from scipy.linalg import block_diag
 
+        fit.design.require_whole("this test")
         self.fit, self.purpose, responses = fit, purpose, fit.design.responses
         self.weights = np.concatenate([response.weights for response in responses])
         if np.any(self.weights != np.rint(self.weights)):

@@ -43,11 +43,18 @@ def yardstick_for(fit: Record, df: str = "auto", cluster: str | None = None) -> 
     if df == "asymptotic":
         return Yardstick(fit, None if cluster is None else yardstick_for(fit, cluster=cluster).covariance)
     codes, kept = None if cluster is None else cluster_codes(fit, cluster), _KEPT.setdefault(fit, {})
-    if (key := (df == "kenward_roger", cluster)) not in kept:
+    is_whole = df != "auto" or not fit.design.is_partial  # or Satterthwaite's refuses by name
+    if (key := (df == "kenward_roger", cluster, is_whole)) not in kept:
         if codes is not None:
             kept[key] = BiasReduced(fit, codes) if is_normal else sandwich(fit, codes)
         else:
-            kept[key] = KenwardRoger(fit) if key[0] else Satterthwaite(fit) if is_normal else Yardstick(fit)
+            kept[key] = (
+                KenwardRoger(fit)
+                if key[0]
+                else Satterthwaite(fit)
+                if is_normal and is_whole
+                else Yardstick(fit)
+            )
     return kept[key]
 
 

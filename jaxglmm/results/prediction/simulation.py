@@ -141,6 +141,7 @@ def _level_root(covariance: LevelCovariance | None) -> Callable[[np.ndarray], np
 
 
 def independent_rows(fit: Record, response: ResponseArrays) -> Sampler:
+    fit.design.require_whole("a bootstrap or a check")
     weights = response.weights
     if np.any(weights != np.rint(weights)):
         raise InputError(
@@ -153,7 +154,8 @@ def independent_rows(fit: Record, response: ResponseArrays) -> Sampler:
                 f"The weights of {response.name!r} stand for {weights.sum():,.0f} rows, and at most "
                 f"{limits.MAX_SIMULATED_ROWS:,} can be simulated. Give binary outcomes as counts of trials."
             )
-        response = _take(response, np.repeat(np.arange(len(weights)), weights.astype(np.intp)))
+        copies = np.repeat(np.arange(len(weights)), weights.astype(np.intp))
+        response = replace(response.take(copies), weights=np.ones(len(copies)))
     sampler = Sampler(Rows(fit, response, response.predictors))
     if ignored := sampler.ignored_columns():
         raise InputError(
@@ -162,25 +164,6 @@ def independent_rows(fit: Record, response: ResponseArrays) -> Sampler:
             "or quantile residuals."
         )
     return sampler
-
-
-def _take(response: ResponseArrays, rows: np.ndarray) -> ResponseArrays:
-    """These rows, each with weight 1. A response with correlated errors has no other weights."""
-    whole = response.predictors
-    predictors = replace(
-        whole,
-        index=whole.index.take(rows),
-        X=replace(whole.X, values=whole.X.values[rows]),
-        offset=whole.offset[rows],
-        memberships={name: part.take(rows) for name, part in whole.memberships.items()},
-        columns={name: values[rows] for name, values in whole.columns.items()},
-        parameter_designs={
-            name: replace(design, values=design.values[rows])
-            for name, design in whole.parameter_designs.items()
-        },
-        parameter_offsets={name: values[rows] for name, values in whole.parameter_offsets.items()},
-    )
-    return replace(response, y=response.y[rows], weights=np.ones(len(rows)), predictors=predictors)
 
 
 def _labelled(response: ResponseArrays, draws: np.ndarray) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxglmm.marginal.methods.monte_carlo.tally import HESSIAN_INTERVAL
-from jaxglmm.marginal.problem import Problem
+from jaxglmm.marginal.problem import Problem, why_no_factor
 
 # Transitions of each chain.
 SHORTEST_RUN, LONGEST_RUN = 48, 2048
@@ -44,7 +44,7 @@ def cost(problem: Problem) -> float:
     """
     if problem.is_exact:
         return 0.0
-    if not problem.has_factor or any(problem.are_thin):
+    if why_no_factor(problem) or any(problem.are_thin):
         return np.inf
     n_slots, n_rows = problem.marginal.system.operator.effects.shape
     n_dense, n_nodes = problem.ordering.n_dense, problem.layout.size + 1

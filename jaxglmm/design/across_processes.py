@@ -1,0 +1,206 @@
+"""One design from the parts of a table that several processes hold.
+
+They pool a pilot table: a sample, and a few rows of every level and cell. Each builds the same model on it,
+and then reads its own rows as new data. So all agree on levels, codings and columns.
+"""
+
+from collections.abc import Iterator, Mapping
+from copy import copy
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxglmm.design.arrays import Design, ResponseArrays, Totals
+from jaxglmm.design.build import build_design, require_responses, rows_to_fit
+from jaxglmm.design.encoder import Encoder
+from jaxglmm.design.factors import combinations
+from jaxglmm.design.model_matrices import model_matrix
+from jaxglmm.design.outcomes import check_support, read_outcome_as
+from jaxglmm.design.reference import Reference, reference_of
+from jaxglmm.design.response import Response, ResponseInputs, inputs_of
+from jaxglmm.design.variables import Memory, Variables
+from jaxglmm.exceptions import InputError
+from jaxglmm.formula.expressions import Call, Expression
+from jaxglmm.runtime.processes import gather
+from jaxglmm.tables.columns import Column
+from jaxglmm.tables.table import Table
+
+_SAMPLE = 100_000  # rows, in all
+_IN_A_CELL = 20
+_MOST_TO_LEARN_FROM = 10_000_000  # values of a covariate, for a transform's centre or knots
+
+
+class Shared(NamedTuple):
+    part: Design  # this process's rows, with the levels of all
+    pilot: Design  # the same in every process
+    encoder: Encoder
+
+
+class _Part:
+    """One response's rows in this process."""
+
+    def __init__(self, name: str, response: Response) -> None:
+        self.response, self.inputs = response, inputs_of(response)
+        _require_splittable(name, self.inputs)
+        self.table, self.weights = rows_to_fit(self.inputs, may_be_empty=True)
+        counts = gather((len(self.table), self.weights.sum(), len(self.inputs.table) - len(self.table)))
+        self.totals = Totals(*map(sum, zip(*counts, strict=True)))
+        if not self.totals.n_rows:
+            raise InputError(f"No process has a complete row of {name!r}.")
+        self.variables = Variables(self.table, Memory())
+        for expression in (self.inputs.specification.outcome, *self.inputs.specification.covariates(True)):
+            self._learn(expression)
+        self.chosen = np.unique(np.concatenate([np.zeros(0, dtype=int), *self._pilot_rows()]))
+
+    def pilot(self) -> Response:
+        """The response on all processes' chosen rows."""
+        names = sorted(self.inputs.columns_used())
+        pieces = gather({name: self.table[name].take(self.chosen) for name in names if len(self.chosen)})
+        pieces = [piece for piece in pieces if piece]
+        for name in names:
+            if len({piece[name].is_numeric for piece in pieces}) > 1:
+                raise InputError(f"The column {name!r} holds numbers in some processes and labels in others.")
+        frame = pd.concat(
+            [pd.DataFrame({name: _series(own) for name, own in piece.items()}) for piece in pieces],
+            ignore_index=True,
+        )
+        pilot = copy(self.response)
+        pilot._inputs = replace(self.inputs, table=Table(frame), transforms=self.variables.memory.transforms)
+        return pilot
+
+    def add_rows_that_break(self, reference: Reference, memory: Memory) -> bool:
+        """Rows in which a column that is aliased in the pilot is not. True if any process has some."""
+        specification, before = self.inputs.specification, len(self.chosen)
+        for key, aliases in reference.aliases.items():
+            terms = specification.fixed if key == "eta" else specification.parameter_terms[key]
+            full = model_matrix(terms, Variables(self.table, memory)).values
+            for alias in aliases.T:
+                breaks = np.abs(full @ alias) > 1e-5 * (np.abs(full) @ np.abs(alias)).max(initial=0.0)
+                self.chosen = np.union1d(self.chosen, np.flatnonzero(breaks)[:_IN_A_CELL])
+        return any(gather(len(self.chosen) > before))
+
+    def arrays(self, pilot: ResponseArrays, encoder: Encoder) -> ResponseArrays:
+        predictors = encoder.locate(pilot.name, self.table)[0]
+        outcome, variables = (
+            self.inputs.specification.outcome,
+            Variables(self.table, encoder.recipes[pilot.name].memory),
+        )
+        y = read_outcome_as(outcome, variables, pilot.outcome_labels)
+        if len(y):
+            check_support(outcome, y, predictors.columns, pilot.family, variables)
+        return replace(pilot, y=y, weights=self.weights, predictors=predictors)
+
+    def with_exact_means(self, reference: Reference) -> Reference:
+        names = [name for name in reference.ranges if len(reference.values[name]) == 1]
+        sums = np.sum(gather([self.weights @ self.table[name].numbers() for name in names]), axis=0)
+        means = {name: pd.Index([own / self.totals.weight]) for name, own in zip(names, sums, strict=True)}
+        return reference._replace(values=reference.values | means)
+
+    def _learn(self, expression: Expression) -> None:
+        """Each transform's state, from all rows, innermost first."""
+        if not isinstance(expression, Call):
+            return
+        for operand in expression.operands:
+            self._learn(operand)
+        states = self.variables.memory.transforms
+        if Variables.is_transform(expression) and expression.text not in states:
+            x, stride = (
+                self.variables.numbers(expression.operands[0]),
+                -(-self.totals.n_rows // _MOST_TO_LEARN_FROM),
+            )
+            values, weights = map(
+                np.concatenate, zip(*gather((x[::stride], self.weights[::stride])), strict=True)
+            )
+            Variables(self.table, self.variables.memory, weights).learn(expression, values)
+
+    def _pilot_rows(self) -> Iterator[np.ndarray]:
+        if not len(self.table):
+            return
+        specification = self.inputs.specification
+        levels = [
+            combinations([self.table[name].coded().values + 1 for name in own.columns])
+            for own in specification.members
+        ]
+        yield from (examples for _, examples in levels)
+        # Whole levels of the finest grouping, so that the sample shows their variance.
+        finest = max(levels, key=lambda own: len(own[1]))[0] if levels else np.arange(len(self.table))
+        yield np.flatnonzero(finest % -(-self.totals.n_rows // _SAMPLE) == 0)
+        outcome, has_labels = self.variables.column(specification.outcome), self.inputs.family.has_categories
+        kinds = (
+            outcome.coded().values if has_labels or not outcome.is_numeric else _extremes(outcome.numbers())
+        )
+        formulas = [
+            specification.fixed,
+            *specification.parameter_terms.values(),
+            *(term.effects for _, term in specification.random),
+        ]
+        for product in [(), *(product for terms in formulas for product in terms.products)]:
+            cells = combinations([kinds, *map(self._cells, product)])[0]
+            yield np.flatnonzero(pd.Series(cells).groupby(cells).cumcount().to_numpy() < _IN_A_CELL)
+
+    def _cells(self, variable: Expression) -> np.ndarray:
+        value = self.variables.evaluate(variable)
+        if isinstance(value, dict):
+            return np.argmax([np.abs(part) for part in value.values()], axis=0)
+        return _extremes(value.numbers()) if value.is_numeric else value.coded().values
+
+
+def build_across_processes(
+    responses: Mapping[str, Response], covariance: Any, level_covariance: Any
+) -> Shared:
+    """Use it inside `processes.together`."""
+    require_responses(responses)
+    models = gather(
+        [
+            (name, own.specification, own.family.name)
+            for name, own in zip(responses, map(inputs_of, responses.values()), strict=True)
+        ]
+    )
+    if any(model != models[0] for model in models):
+        raise InputError(
+            "The processes were given different models. Each needs the same formulas, families and options."
+        )
+    parts, is_incomplete = {name: _Part(name, response) for name, response in responses.items()}, True
+    while is_incomplete:
+        pilot, encoder = build_design(
+            {name: part.pilot() for name, part in parts.items()}, covariance, level_covariance
+        )
+        references = {own.name: reference_of(encoder, own, "Parts") for own in pilot.responses}
+        grown = [
+            part.add_rows_that_break(references[name], encoder.recipes[name].memory)
+            for name, part in parts.items()
+        ]
+        is_incomplete = any(grown)
+    pilots = tuple(
+        replace(own, whole=parts[own.name].totals, n_dropped=parts[own.name].totals.n_dropped)
+        for own in pilot.responses
+    )
+    own_rows = tuple(parts[own.name].arrays(own, encoder) for own in pilots)
+    references = {name: part.with_exact_means(references[name]) for name, part in parts.items()}
+    encoder = replace(
+        encoder, tables={name: part.table for name, part in parts.items()}, references=references
+    )
+    return Shared(replace(pilot, responses=own_rows), replace(pilot, responses=pilots), encoder)
+
+
+def _require_splittable(name: str, inputs: ResponseInputs) -> None:
+    if inputs.specification.formula is None:
+        raise InputError(
+            f"The response {name!r} is from arrays, so processes cannot match its levels. Use a formula."
+        )
+
+
+def _extremes(x: np.ndarray) -> np.ndarray:
+    """Codes that tell zeros, the least and the greatest from the rest."""
+    return (x == 0) + 2 * (x == x.min()) + 4 * (x == x.max())
+
+
+def _series(column: Column) -> pd.Series:
+    if column.labels is None:
+        return pd.Series(column.values).mask(column.missing)
+    values = column.labels.array.take(column.values, allow_fill=True)
+    return pd.Series(
+        pd.Categorical(values, column.categories, column.ordered) if column.has_declared_order else values
+    )
