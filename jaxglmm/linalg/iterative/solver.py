@@ -224,8 +224,9 @@ def _orthonormal_means(remainder: Remainder, schur: Schur, aggregates: jax.Array
 
 
 def _across(remainder: Remainder, schur: Schur, basis: jax.Array, columns: jax.Array) -> jax.Array:
-    """S across Q, for columns across it. What rounding leaves along Q meets the identity, not zero."""
-    change = remainder.times(schur, columns) - columns
+    """S across Q, and the identity along it. Symmetric, since rounding may be all that a column holds."""
+    across = columns - _along(basis, columns)
+    change = remainder.times(schur, across) - across
     return columns + change - _along(basis, change)
 
 
