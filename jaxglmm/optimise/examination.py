@@ -47,7 +47,7 @@ def examine(state: State, jacobian: np.ndarray | None) -> Findings | State:
     scales = state.objective.scales
     curvature, flat = _split(state, jacobian)
     # Newton's method stops short of an inflection or a limit, where the curvature is small but not noise.
-    is_weak = curvature.values < tolerances.WEAK
+    is_weak = (curvature.values < tolerances.WEAK) | _rests_at_zero(state, curvature)
     weak = [direction / scales.length(direction) for direction in curvature.directions.T[is_weak]]
     limits, is_limit = [], np.zeros(len(flat + weak), dtype=bool)
     for index, direction in enumerate(flat + weak):
@@ -83,6 +83,18 @@ def _split(state: State, jacobian: np.ndarray | None) -> tuple[Curvature, list[n
     return curvature if jacobian is None else without_flat(
         Curvature.within(jacobian, curvature.directions)
     ), flat
+
+
+def _rests_at_zero(state: State, curvature: Curvature) -> np.ndarray:
+    """The axes of a family's parameters that have converged to zero, which only symmetry brings about.
+
+    Such a root may be an inflection, as that of a skew is, and many rows give it a sizeable curvature.
+    """
+    scales = state.objective.scales
+    in_errors = np.abs(state.point.theta) * np.sqrt(np.abs(np.diag(state.information)))
+    is_zero = in_errors < max(tolerances.ZERO_ESTIMATE, 4 * state.tolerance)
+    is_zero &= ~scales.is_location & ~scales.is_structural & ~scales.is_bounded
+    return is_zero[np.argmax(np.abs(curvature.directions) / scales.units[:, None], axis=0)]
 
 
 def _limit_along(state: State, direction: np.ndarray) -> np.ndarray | Point | None:
