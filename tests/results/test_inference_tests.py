@@ -116,7 +116,7 @@ def test_other_families_get_z_and_chi_square_tests(cbpp):
     assert_allclose(fit.contrast()["p_value"], 2 * stats.norm.sf(np.abs(fit.coef / fit.se)))
     beta, vcov = fit.coef.iloc[1:], fit.vcov.iloc[1:, 1:]
     chi_square = beta @ np.linalg.solve(vcov, beta)
-    assert_allclose(fit.anova(), [[chi_square / 3, 3, np.inf, stats.chi2.sf(chi_square, 3)]])
+    assert_allclose(fit.anova(), [[chi_square / 3, 3, np.inf, stats.chi2.sf(chi_square, 3), chi_square]])
 
 
 def test_a_likelihood_ratio_test_matches_lme4_in_any_row_order(slopes, sleep):

@@ -20,7 +20,7 @@ def summary(r_data):
         r"Subject +Intercept +565\.\d+ +[\d.]+ +23\.78",
         r"32\.68\d +[\d.]+ +5\.716\d +0\.081 \(0\.\d+\)",
         r"Residual +654\.9\d +[\d.]+ +25\.592",
-        r"Intercept +251\.41 +6\.632\d +37\.90\d +<2e-16",
+        r"Intercept +251\.41 +6\.632\d +18\.0 +37\.90\d +<2e-16",
     ],
 )
 def test_text_shows_the_figures_of_lme4(summary, line):

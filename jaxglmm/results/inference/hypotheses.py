@@ -66,8 +66,8 @@ def anova(fit: Record, type: int = 2, *, df: str = "auto", cluster: str | None =
     type: 2 tests a term after all others but the interactions that contain it. 3 tests it after all others,
         with equal weight on each level of the other factors, and with covariates at zero.
 
-    `statistic` is F, on `df` and `den_df` degrees of freedom. Where `den_df` is infinite, the test is
-    that of `chi_square`. A multinomial term is tested in all categories at once, and the terms of
+    `statistic` is F, on `df` and `den_df` degrees of freedom. Where `den_df` is infinite, a further
+    column has the `chi_square`. A multinomial term is tested in all categories at once, and the terms of
     parameters' formulas come last. A term that the data do not determine has only its `df`.
     """
     if type not in (2, 3):
@@ -78,7 +78,10 @@ def anova(fit: Record, type: int = 2, *, df: str = "auto", cluster: str | None =
             labels.append((response.name, term))
             tests.append(joint_test(Forms(matrix @ theta, matrix), yardstick))
     index = pd.MultiIndex.from_tuples(labels, names=["response", "term"])
-    return pd.DataFrame(tests, index if len(fit.design.responses) > 1 else index.droplevel(0), JOINT_COLUMNS)
+    table = pd.DataFrame(tests, index if len(fit.design.responses) > 1 else index.droplevel(0), JOINT_COLUMNS)
+    if (is_asymptotic := table.den_df == np.inf).any():
+        table["chi_square"] = (table.statistic * table.df).where(is_asymptotic)
+    return table
 
 
 def _hypotheses(

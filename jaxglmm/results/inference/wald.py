@@ -20,7 +20,7 @@ from jaxglmm.results.inference.yardstick import Yardstick
 from jaxglmm.results.prediction.arguments import require_choice
 from jaxglmm.results.record import Record
 
-JOINT_COLUMNS = ["statistic", "df", "den_df", "p_value", "chi_square"]
+JOINT_COLUMNS = ["statistic", "df", "den_df", "p_value"]
 _KEPT: WeakKeyDictionary[Record, dict[tuple, Yardstick]] = WeakKeyDictionary()
 
 
@@ -81,15 +81,15 @@ def wald_table(
     return pd.DataFrame(columns | {"lower": estimate - critical * se, "upper": estimate + critical * se})
 
 
-def joint_test(misses: Forms, yardstick: Yardstick) -> tuple[float, int, float, float, float]:
+def joint_test(misses: Forms, yardstick: Yardstick) -> tuple[float, int, float, float]:
     """That all these values are zero, in the order of `JOINT_COLUMNS`."""
     miss, matrix, df = misses.values, misses.gradients, len(misses.values)
     if not df or is_undetermined(matrix, yardstick.flat).any():
-        return np.nan, df, np.nan, np.nan, np.nan
+        return np.nan, df, np.nan, np.nan
     covariance = matrix @ yardstick.covariance @ matrix.T
     scale, den_df = yardstick.f_test(matrix)
     if not den_df > 0 or df > yardstick.df:  # as when there are too few clusters for so many contrasts
-        return np.nan, df, np.nan, np.nan, np.nan
+        return np.nan, df, np.nan, np.nan
     chi_square = scale * float(miss @ np.linalg.solve(covariance, miss))
     p_value = chi_square_p_value(chi_square, df, den_df)
-    return chi_square / df, df, den_df, p_value, chi_square if np.isinf(den_df) else np.nan
+    return chi_square / df, df, den_df, p_value
