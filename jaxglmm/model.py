@@ -1,38 +1,28 @@
 """Model and fit: from responses to a design, through estimation, to a Fit."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
-import pandas as pd
 
 from jaxglmm.covariance.base import Structure
 from jaxglmm.design import Encoder, Errors, Response, build_design, inputs_of
-from jaxglmm.design.across_processes import build_across_processes
+from jaxglmm.design.across_processes import Built, build_across_processes
 from jaxglmm.design.arrays import Design
 from jaxglmm.exceptions import ApproximationWarning, ConvergenceWarning, InputError, warn
 from jaxglmm.families.base import Family
 from jaxglmm.fitted import Fit, record_of
-from jaxglmm.marginal.coordinates import Estimates
-from jaxglmm.marginal.problem import Start
-from jaxglmm.marginal.splitting import split_problem
-from jaxglmm.marginal.warm_start import borrow
+from jaxglmm.fitting import Run
 from jaxglmm.messages import suggestion
-from jaxglmm.optimise.automatic import estimate_automatically
-from jaxglmm.optimise.driver import estimate
 from jaxglmm.optimise.options import AUTO, PAPERS, Options, require_method
-from jaxglmm.optimise.solution import Iteration, Solution
-from jaxglmm.progress import progress_bar
+from jaxglmm.optimise.solution import Solution
 from jaxglmm.results import prediction
-from jaxglmm.results.derivative_check import naming_wrong_derivatives, warn_of_wrong_derivatives
+from jaxglmm.results.derivative_check import warn_of_wrong_derivatives
 from jaxglmm.results.record import Record
-from jaxglmm.results.starting import assumed, start_from
-from jaxglmm.runtime.devices import find_mesh, spans_processes
-from jaxglmm.runtime.processes import gather, naming_lost_processes, together
-from jaxglmm.storage.checkpoint import Checkpoint
+from jaxglmm.results.starting import assumed
+from jaxglmm.runtime.place import Place
 
 _FROM_R = {
     "nAGQ": "method='quadrature', which chooses its own nodes, or method='laplace' for nAGQ=1",
@@ -115,62 +105,24 @@ class Model:
         progress: false hides the bar that a long fit shows in a terminal or a notebook.
         checkpoint: a file for the latest estimates. If it exists, the fit goes on from those.
         """
-        place, mesh = find_mesh(device)
-        is_shared = spans_processes(mesh)
-        with jax.enable_x64(True), jax.default_device(place), naming_lost_processes(is_shared):
-            with together(is_shared):
+        with Place(device) as place:
+            with place.together():
                 require_method(method)
                 options = Options(
                     PAPERS if method == AUTO else method, reml, standard_errors, accelerate, max_iterations,
                     tolerance, variance_correction, seed, memory_limit, solver,
                 )  # fmt: skip
-                if is_shared:
-                    _require_same_everywhere(
-                        method, replace(options, memory_limit=None), start is None, checkpoint is None
-                    )
-                    design, pilot, encoder = build_across_processes(*self._given)
-                else:
-                    design, encoder = self._whole()
-                    pilot = design
-                file = (
-                    None
-                    if checkpoint is None or (is_shared and jax.process_index())
-                    else Checkpoint(checkpoint, pilot)
+                place.require_same(
+                    method, replace(options, memory_limit=None), start is None, checkpoint is None
                 )
-                resumed = file and file.read()
-                resumed = gather(resumed)[0] if is_shared else resumed
-                origin, is_close = _origin(pilot, options, start, resumed)
-                with naming_wrong_derivatives(pilot):
-                    problem = (
-                        options.problem(design, origin)
-                        if mesh is None
-                        else split_problem(
-                            design, pilot, mesh, reml, memory_limit, origin, options.request(design)
-                        )
-                    )
-                theta = (
-                    problem.coordinates.start
-                    if origin
-                    else None
-                    if start is None
-                    else start_from(problem, start)
+                built = (
+                    build_across_processes(*self._given) if place.is_shared else Built.whole(*self._whole())
                 )
-            with progress_bar("Fitting", progress) as bar, naming_wrong_derivatives(pilot):
-
-                def watch(iteration: Iteration, estimates: Callable[[], Estimates] | None) -> None:
-                    bar.set_postfix_str(
-                        f"{iteration.stage}, {iteration.distance:.1e} s.e. to go", refresh=False
-                    )
-                    bar.update()
-                    if file and estimates:
-                        file.write(estimates(), iteration.stage)
-
-                # Those two options belong to the paper's method, so whoever sets one has asked for it.
-                if method == AUTO and accelerate and variance_correction == "auto":
-                    options, solution = estimate_automatically(problem, options, theta, is_close, watch)
-                else:
-                    solution = estimate(problem, options, theta, is_close=is_close, watcher=watch)
-        fitted = Record(design, encoder, options, solution)
+                run = Run(
+                    built, options, place, record_of(start) if isinstance(start, Fit) else start, checkpoint
+                )
+            # Those two options belong to the paper's method, so whoever sets one has asked for it.
+            fitted = run.finish(method == AUTO and accelerate and variance_correction == "auto", progress)
         warn_of_wrong_derivatives(fitted)
         _warn_of_faults(fitted)
         return Fit(fitted)
@@ -203,8 +155,7 @@ def fit(
 ) -> Fit:
     """Fit a model of one response. The arguments are those of `Response`, `Model` and `Model.fit`."""
     _require_known(options)
-    is_shared = spans_processes(find_mesh(options.get("device"))[1])
-    with naming_lost_processes(is_shared), together(is_shared):
+    with Place(options.get("device")) as place, place.together():
         response = Response(
             formula, data, family=family, link=link, trials=trials, offset=offset, weights=weights,
             columns=columns, params=params, errors=errors,
@@ -213,29 +164,6 @@ def fit(
     return Model(responses, covariance=covariance, level_covariance=level_covariance).fit(
         method, reml=reml, **options
     )
-
-
-def _origin(
-    design: Design, options: Options, start: Any, resumed: tuple[Estimates, str] | None
-) -> tuple[Start, bool]:
-    """The estimates of a checkpoint or of an earlier fit, and whether they are close."""
-    if not isinstance(start, Fit | Mapping | pd.Series | None):
-        raise InputError(f"start= takes an earlier fit or a dict of values, not a {type(start).__name__}.")
-    if resumed:
-        return resumed[0], resumed[1] == options.method
-    if not isinstance(start, Fit):
-        return None, False
-    earlier = record_of(start)
-    return partial(
-        borrow, design, earlier.design, earlier.solution.estimates
-    ), earlier.options.method == options.method
-
-
-def _require_same_everywhere(*choices: Any) -> None:
-    if any(others != choices for others in gather(choices)):
-        raise InputError(
-            "The processes were given different options. Each needs the same call, but for its data."
-        )
 
 
 def contents_of(model: Model | Fit, caller: str) -> tuple[Design, Options, Solution | None]:

@@ -32,10 +32,15 @@ _IN_A_CELL = 20
 _MOST_TO_LEARN_FROM = 10_000_000  # values of a covariate, for a transform's centre or knots
 
 
-class Shared(NamedTuple):
+class Built(NamedTuple):
     part: Design  # this process's rows, with the levels of all
     pilot: Design  # the same in every process
     encoder: Encoder
+
+    @staticmethod
+    def whole(design: Design, encoder: Encoder) -> "Built":
+        """Where one process has all rows."""
+        return Built(design, design, encoder)
 
 
 class _Part:
@@ -149,7 +154,7 @@ class _Part:
 
 def build_across_processes(
     responses: Mapping[str, Response], covariance: Any, level_covariance: Any
-) -> Shared:
+) -> Built:
     """Use it inside `processes.together`."""
     require_responses(responses)
     models = gather(
@@ -182,7 +187,7 @@ def build_across_processes(
     encoder = replace(
         encoder, tables={name: part.table for name, part in parts.items()}, references=references
     )
-    return Shared(replace(pilot, responses=own_rows), replace(pilot, responses=pilots), encoder)
+    return Built(replace(pilot, responses=own_rows), replace(pilot, responses=pilots), encoder)
 
 
 def _require_splittable(name: str, inputs: ResponseInputs) -> None:

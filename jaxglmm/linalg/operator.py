@@ -64,7 +64,7 @@ class Operator:
         """All devices are given the same signs, so each flips those of its own effects at random."""
         if not is_split():
             return signs.astype(float)
-        seed = jnp.packbits(jnp.resize(signs > 0, 32)).view(jnp.uint32)[0]
+        seed = jnp.packbits(jnp.resize(signs > 0, (32,))).view(jnp.uint32)[0]
         key, own = jax.random.fold_in(jax.random.key(seed), lax.axis_index(AXIS)), signs[: self.n_private]
         return jnp.concatenate(
             [own * jax.random.rademacher(key, own.shape, own.dtype), signs[self.n_private :]]

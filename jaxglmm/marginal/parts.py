@@ -25,7 +25,8 @@ class Parts:
     # For every device of every process, its levels of the kernels' first group, if that is split too.
     private_levels: Sequence[np.ndarray] = ()
 
-    def apart(self, tree: T) -> list[T]:
+    def apart(self, tree: Any) -> list[Any]:
+        """With NumPy arrays."""
         return [to_host(tree)] if self.mesh is None else split.apart(tree, len(self.rows))
 
     def join(self, trees: Sequence[T]) -> T:

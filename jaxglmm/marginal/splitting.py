@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from math import prod
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -137,11 +138,11 @@ class _SplitSolvers(Solvers):
 def _room(orderings: Sequence[Ordering], everywhere: Callable[[list], list]) -> Room:
     if not orderings[0].links or orderings[0].links[0] is None:
         return Room()
-    edges = [ordering.links[0] for ordering in orderings]
+    edges: list[Any] = [ordering.links[0] for ordering in orderings]
     counts = everywhere([(own.nnz, ordering.n_pairs) for own, ordering in zip(edges, orderings, strict=True)])
     degrees = [[np.diff(own.indptr) for own in edges], [np.bincount(own.indices) for own in edges]]
     bundles = tuple(bundle_room(everywhere([np.bincount(own) for own in side])) for side in degrees)
-    return Room(*np.max(counts, axis=0).tolist(), bundles)
+    return Room(max(own[0] for own in counts), max(own[1] for own in counts), bundles)
 
 
 def _require_splittable(design: Design, request: Request) -> None:

@@ -165,10 +165,11 @@ def _separated(ending: Ending) -> Iterator[str]:
             triangles = []
             for device, rows in zip(
                 problem.parts.apart(found),
-                [its[index] for its in problem.parts.rows] or [slice(None)],
+                [its[index] for its in problem.parts.rows] or [np.arange(len(X))],
                 strict=True,
             ):
-                pull = row_pulls(*device, problem.coordinates.origin.eta_scales)[index]
+                conditional, expectation, mode = device
+                pull = row_pulls(conditional, expectation, mode, problem.coordinates.origin.eta_scales)[index]
                 triangles.append(active_triangle(own[rows], pull[: len(own[rows])], spent, response.family))
             is_open = undetermined_columns(np.vstack(problem.parts.everywhere(triangles)))
             yield from _coefficients(response, is_open[: X.shape[1]])

@@ -46,8 +46,8 @@ def measure(problem: Problem, point: Point, method: Method) -> Quality:
         operator.split(_row_sums(conditional, operator.n_effects, *own)) for own in problem.parts.apart(found)
     ]
     moments = problem.parts.apart((laplace.mode.effects, expansion.mean, laplace.selected.blocks))
-    modes, means, blocks = zip(*moments, strict=True)
-    modes, means = (problem.parts.by_level(list(map(operator.split, own))) for own in (modes, means))
+    *by_device, blocks = zip(*moments, strict=True)
+    modes, means = (problem.parts.by_level(list(map(operator.split, own))) for own in by_device)
     groups = zip(
         problem.order,
         problem.parts.by_level(by_effect, are_sums=True),

@@ -28,25 +28,24 @@ def gather(value: Any) -> list[Any]:
 
 
 @contextmanager
-def together(is_wanted: bool = True) -> Iterator[None]:
+def together() -> Iterator[None]:
     """An error in one process is raised in all, at their next `gather`, or else at the end of the block."""
     try:
         yield
     except Exception as error:
-        if not is_wanted or hasattr(error, "is_everywhere") or isinstance(error, jax.errors.JaxRuntimeError):
+        if hasattr(error, "is_everywhere") or isinstance(error, jax.errors.JaxRuntimeError):
             raise
         is_input = isinstance(error, InputError)
         gather(_Failure(InputError, str(error)) if is_input else _Failure(RuntimeError, repr(error)))
-    if is_wanted:
-        gather(None)
+    gather(None)
 
 
 @contextmanager
-def naming_lost_processes(is_wanted: bool) -> Iterator[None]:
+def naming_lost_processes() -> Iterator[None]:
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:
-        if not (is_wanted and any(word in str(error).lower() for word in ("gloo", "nccl", "coordination"))):
+        if not any(word in str(error).lower() for word in ("gloo", "nccl", "coordination")):
             raise
         raise RuntimeError(
             "Another process of this fit has died or cannot be reached, so this one stops too. See its "

@@ -81,7 +81,7 @@ def apart(tree: T, count: int) -> list[T]:
     """The reverse of `join`. What is not split is the same in all."""
     leaves, structure = jax.tree.flatten(tree)
     parts = [leaf.parts() if isinstance(leaf, Split) else [np.asarray(leaf)] * count for leaf in leaves]
-    return [structure.unflatten([own[index] for own in parts]) for index in range(count)]
+    return [jax.tree.unflatten(structure, [own[index] for own in parts]) for index in range(count)]
 
 
 def run_split(

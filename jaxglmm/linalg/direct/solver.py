@@ -47,13 +47,13 @@ class DirectSolver(Solver):
         entries = entries if operator.n_private else total(entries)
         inverses, multipliers, logdet = [], [], -self.precision_logdet
         stages = zip(self.layout.stages, self.layout.couplings, self.level_precisions, strict=True)
-        for (levels, k), coupling, precisions in stages:
+        for index, ((levels, k), coupling, precisions) in enumerate(stages):
             half, entries = peel(entries, (levels, k, k))
             values, entries = peel(entries, coupling.shape(levels, k))
             prior = np.eye(k) if precisions is None else precisions[:, None, None] * np.eye(k)
             inverse, block_logdet = invert_blocks(half + half.swapaxes(1, 2) + prior)
             multiplier, entries = coupling.eliminate(inverse, values, entries)
-            if operator.n_private and not inverses:
+            if operator.n_private and index == 0:
                 entries, block_logdet = total((entries, block_logdet))
             inverses.append(inverse)
             multipliers.append(multiplier)

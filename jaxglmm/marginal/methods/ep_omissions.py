@@ -87,7 +87,7 @@ def _along(
 ) -> _Along:
     shape, levels = (-1, len(axis), len(leverage)), effects[:: len(axis)] // len(axis)
     touches, sds = (
-        is_touched.reshape(shape).any(1),
+        np.asarray(is_touched.reshape(shape).any(1)),
         np.sqrt(np.maximum(blocks @ axis @ axis, np.finfo(float).tiny)),
     )
     slopes = touches * (axis @ rows.reshape(shape)) / sds[levels]

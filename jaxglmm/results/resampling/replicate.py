@@ -68,9 +68,9 @@ class Worker:
     def run(self, number: int) -> Replicate:
         # One tier for all, so that no digit depends on which replicates a process has run before.
         with jax.default_device(self.device), force_tier("xla"):
-            return self._refit_and_measure(number)
+            return self.refit_and_measure(number)
 
-    def _refit_and_measure(self, number: int) -> Replicate:
+    def refit_and_measure(self, number: int) -> Replicate:
         job = self.job
         try:
             with jax.enable_x64(True):
