@@ -1,6 +1,7 @@
-"""Fit seeded random models. Each must end converged or with a named reason, and never below glmmTMB."""
+"""Fit seeded random models. Each must fail with a named reason, or converge and pass every check."""
 
 import argparse
+import json
 import subprocess
 import tempfile
 import time
@@ -8,25 +9,28 @@ import traceback
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
 import jaxglmm as jg
 from benchmarks.packages import has_r_package
 from benchmarks.report import machine, markdown
-from benchmarks.stress_models import FAMILIES, Case, make_case
+from benchmarks.stress_checks import CHECKS
+from benchmarks.stress_models import OUTCOMES, Case, make_case
 
 REASONS = {
     "separation": "separation",
     "runs away": "a parameter runs away",
-    "does not settle": "E step does not settle",
-    "max_iterations": "iteration limit",
+    "does not settle": "the E step does not settle",
+    "max_iterations": "the iteration limit",
     "no step improves": "no step improves",
+    "chains": "the chains do not mix",
 }
+PASSED, FAULT, TRACEBACK = "passed", "FAULT", "TRACEBACK"
 PEER_SCRIPT = """
 suppressMessages(library(glmmTMB))
 calls <- read.csv("calls.csv")
@@ -38,106 +42,112 @@ write.csv(calls, "results.csv")
 """
 
 
-def ending(model: jg.Model, fit: jg.Fit) -> str:
-    """What became of a fit. Faults are in capitals."""
-    numbers = [
-        fit.loglik,
-        *fit.coef,
-        *fit.family_params,
-        *(np.sum(G.to_numpy()) for G in fit.covariance.values()),
-    ]
+def ending(fit: jg.Fit) -> str:
     fit.summary()
-    if not fit.converged:
-        return "not converged: " + next(name for text, name in REASONS.items() if text in fit.notes[0])
-    if not np.isfinite(numbers).all() or (
-        fit.se.isna().any() and not any("standard error" in n for n in fit.notes)
-    ):
-        return "NAN"
-    # A true root stays put when the fit goes on from it with a far smaller tolerance.
-    again = model.fit(fit.method, start=fit, tolerance=3e-7, standard_errors=False, max_iterations=8)
-    if abs(again.loglik - fit.loglik) > 1e-3 or ((again.coef - fit.coef).abs() > 0.01 * fit.se).any():
-        return "FALSE CONVERGENCE"
-    return "converged on a boundary" if fit.at_boundary else "converged"
+    if fit.converged:
+        return "converged on a boundary" if fit.at_boundary else "converged"
+    return "not converged: " + next((name for text, name in REASONS.items() if text in fit.notes[0]), "other")
+
+
+def checked(case: Case, model: jg.Model, fit: jg.Fit) -> dict:
+    record = {}
+    for check in CHECKS:
+        began = time.process_time()
+        try:
+            fault = check(case, model, fit)
+            found = None if fault is None else f"{FAULT}: {fault}" if fault else PASSED
+        except jg.InputError as error:
+            found = f"refused: {error}"
+        except Exception:
+            found = f"{TRACEBACK}: {traceback.format_exc()}"
+        record |= {check.__name__: found, f"{check.__name__} seconds": time.process_time() - began}
+    return record
 
 
 def run(case: Case) -> dict:
-    record = {
-        "seed": case.seed,
-        "family": case.family,
-        "design": case.design,
-        "method": case.method,
-        "sd": case.sd,
-    }
+    record = {"seed": case.seed, "family": case.outcome.family, "design": case.design, "method": case.method}
+    record |= case.traits
     try:
-        model = case.model()
-        began = time.process_time()
-        fit = model.fit(case.method)
-        seconds = time.process_time() - began
-        record |= {"seconds": seconds, "iterations": len(fit.history) - 1, "ending": ending(model, fit)}
-        record["notes"] = " ".join(fit.notes)
-        if case.peer_call:
-            laplace = fit if case.method == "laplace" else model.fit("laplace", standard_errors=False)
-            record |= {"laplace": laplace.loglik, "laplace_converged": laplace.converged}
+        model, began = case.model(), time.process_time()
+        fit = model.fit(case.method, **case.options)
+        record |= {"seconds": time.process_time() - began, "iterations": len(fit.history) - 1}
+        record |= {"ending": ending(fit), "ran": fit.method, "notes": " ".join(fit.notes)}
+        if fit.converged:
+            record |= checked(case, model, fit)
+        if case.peer_call and fit.converged and not fit.reml and fit.method == "laplace":
+            record["laplace"] = fit.loglik
     except jg.InputError as error:
         record |= {"ending": "refused", "notes": str(error)}
     except Exception:
-        record |= {"ending": "TRACEBACK", "notes": traceback.format_exc()}
+        record |= {"ending": TRACEBACK, "notes": traceback.format_exc()}
     return record
 
 
 def peer_logliks(cases: Sequence[Case]) -> pd.Series:
-    cases = [case for case in cases if case.peer_call]
-    if not has_r_package("glmmTMB"):
-        print("glmmTMB is not installed: skipped")
+    if not (cases and has_r_package("glmmTMB")):
+        print("Nothing is compared with glmmTMB.")
         return pd.Series(dtype=float)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for case in cases:
             case.table.to_csv(folder / f"{case.seed}.csv", index=False)
-        pd.DataFrame([(case.seed, case.peer_call) for case in cases], columns=["seed", "call"]).to_csv(
-            folder / "calls.csv"
-        )
+        calls = pd.DataFrame([(case.seed, case.peer_call) for case in cases], columns=["seed", "call"])
+        calls.to_csv(folder / "calls.csv")
         (folder / "fit.R").write_text(PEER_SCRIPT)
         subprocess.run(["Rscript", "fit.R"], cwd=folder, check=True, capture_output=True)
         return pd.read_csv(folder / "results.csv", index_col="seed").loglik
 
 
-def run_family(seeds: Sequence[int]) -> list[dict]:
+def run_family(details: Path, seeds: Sequence[int]) -> None:
     with warnings.catch_warnings(action="ignore"):
-        return [run(make_case(seed)) for seed in seeds]
+        for seed in seeds:
+            line = json.dumps(run(make_case(seed))) + "\n"
+            with details.open("a") as file:
+                file.write(line)
 
 
-def run_all(seeds: Sequence[int], jobs: int) -> pd.DataFrame:
+def read(details: Path) -> pd.DataFrame:
+    lines = details.read_text().splitlines() if details.exists() else []
+    return pd.DataFrame(map(json.loads, lines)).set_index("seed").sort_index() if lines else pd.DataFrame()
+
+
+def run_all(seeds: Sequence[int], jobs: int, details: Path) -> pd.DataFrame:
     """A process for each family: one process can map only so many compiled kernels."""
+    left = sorted(set(seeds) - set(read(details).index))
+    parts = [[seed for seed in left if seed % len(OUTCOMES) == index] for index in range(len(OUTCOMES))]
     with ProcessPoolExecutor(jobs, get_context("spawn"), max_tasks_per_child=1) as pool:
-        parts = pool.map(run_family, [seeds[first :: len(FAMILIES)] for first in range(len(FAMILIES))])
-        records = [record for part in tqdm(parts, total=len(FAMILIES)) for record in part]
-    return pd.DataFrame(records).set_index("seed").sort_index()
+        list(tqdm(pool.map(partial(run_family, details), filter(None, parts)), disable=None))
+    return read(details).loc[list(seeds)]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", type=int, default=1000)
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--details", type=Path, help="a CSV file for each model's record")
-    parser.add_argument("--peer-from", type=Path, help="an earlier run's details, for glmmTMB's results")
-    parser.add_argument("--jobs", type=int, default=2)
-    arguments = parser.parse_args()
-    seeds = range(arguments.first_seed, arguments.first_seed + arguments.models)
-    results = run_all(seeds, arguments.jobs)
-    if arguments.peer_from:
-        results["peer"] = pd.read_csv(arguments.peer_from, index_col="seed").peer
-    else:
-        results["peer"] = peer_logliks(list(map(make_case, seeds)))
-    if arguments.details:
-        results.to_csv(arguments.details)
+def report(results: pd.DataFrame) -> None:
     print(f"{machine()}\n\n{markdown(pd.crosstab(results.ending, results.method, margins=True))}")
+    found = results[[check.__name__ for check in CHECKS]].rename_axis(columns="check").stack().dropna()
+    verdicts = found.str.split(":").str[0]
+    print(f"\n{markdown(pd.crosstab(verdicts.index.get_level_values('check'), verdicts.to_numpy()))}\n")
+    for (seed, check), text in found[verdicts.isin([FAULT, TRACEBACK])].items():
+        print(f"Seed {seed}, {check}: {text}")
     print(f"\nMedian iterations {results.iterations.median():.0f}; longest {results.seconds.max():.0f} CPU s")
-    gap = (results.laplace - results.peer).dropna()
+    ours = results.get("laplace", pd.Series(dtype=float)).dropna()
+    gap = (ours - peer_logliks(list(map(make_case, ours.index)))).dropna()
     print(
         f"glmmTMB fitted {len(gap)} of the same models. Ours is higher by over 1e-3 in {(gap > 1e-3).sum()}."
     )
     print(f"Ours is lower by over 1e-3 in {(gap < -1e-3).sum()}: {gap[gap < -1e-3].round(3).to_dict()}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("details", type=Path, help="a file for each model's record, from which a run resumes")
+    parser.add_argument("--models", type=int, default=500)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--every", type=int, default=1, help="take every nth seed")
+    parser.add_argument("--jobs", type=int, default=2)
+    arguments = parser.parse_args()
+    seeds = range(
+        arguments.first_seed, arguments.first_seed + arguments.models * arguments.every, arguments.every
+    )
+    report(run_all(seeds, arguments.jobs, arguments.details))
 
 
 if __name__ == "__main__":

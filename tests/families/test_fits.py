@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxglmm as jg
-from benchmarks.stress_models import make_case
 from jaxglmm.families import lookup
 from tests import appendix_a
 
@@ -131,11 +130,3 @@ def test_fit_uses_the_hand_coded_derivatives(data):
     corrected = jg.fit("count ~ x + (1 | g)", data, family="poisson")
     assert_allclose(by_hand.coef, first_order.coef, atol=2e-5)
     assert abs(corrected.coef.iloc[0] - first_order.coef.iloc[0]) > 5e-3
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxglmm.ApproximationWarning")
-def test_a_dispersion_does_not_take_the_place_of_large_effects():
-    """From a start where size explains all the spread, the variance would stay at zero, 9 units lower."""
-
-    assert make_case(840).model().fit("laplace").loglik == pytest.approx(-66.753742, abs=1e-4)  # glmmTMB

@@ -131,7 +131,7 @@ def test_a_model_too_large_is_refused_before_anything_is_allocated(monkeypatch):
     monkeypatch.setattr(jax, "device_put", lambda *_: pytest.fail("allocated"))
     data = crossed(rows=400_000, levels=(150_000, 100_000))
     with pytest.raises(jg.InputError, match=r"needs about [\d.]+ GB.*'b' \(100,000 levels.*memory_limit="):
-        jg.fit(CROSSED, data, family="binomial", memory_limit=100)
+        jg.fit(CROSSED, data, family="binomial", solver="direct", memory_limit=100)
 
 
 def test_nested_levels_need_no_dense_block(float64):

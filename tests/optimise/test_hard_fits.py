@@ -1,31 +1,61 @@
 """Small simulated models that are hard to fit. Expected values are glmmTMB 1.1.5's and lme4 1.1-31's."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxglmm as jg
-from benchmarks.stress import run
-from benchmarks.stress_models import make_case
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxglmm.ApproximationWarning")]
 
 
-@pytest.mark.parametrize("seed, loglik", [(961, -28.597943), (318, -80.218545)])
-def test_a_boundary_maximum_does_not_hide_a_higher_one(seed, loglik):
-    fit = make_case(seed).model().fit("laplace")
+SLOPES, INDEPENDENT_SLOPES = "(1 + x | a)", "(1 + x || a)"
+
+
+def table(name):
+    return pd.read_csv(Path(__file__).parent / "hard_data" / f"{name}.csv")
+
+
+def model_of(name, terms, family, **options):
+    return jg.Model({"y": jg.Response(f"y ~ x + {terms}", table(name), family=family)}, **options)
+
+
+def stays_put(model, fit):
+    again = model.fit(fit.method, start=fit, tolerance=3e-7, standard_errors=False, max_iterations=8)
+    return fit.converged and abs(again.loglik - fit.loglik) < 1e-3
+
+
+@pytest.mark.parametrize(
+    "name, terms, family, loglik",
+    [
+        ("gamma_slopes", SLOPES, "gamma", -28.597943),
+        ("hurdle_slopes", SLOPES, "hurdle_negative_binomial", -80.218545),
+        # From a start where size explains all the spread, the variance would stay at zero, 9 units lower.
+        ("large_effects", INDEPENDENT_SLOPES, "hurdle_negative_binomial", -66.753742),
+    ],
+)
+def test_a_boundary_maximum_does_not_hide_a_higher_one(name, terms, family, loglik):
+    fit = model_of(name, terms, family).fit("laplace")
     assert fit.converged and fit.loglik == pytest.approx(loglik, abs=1e-4)
 
 
-@pytest.mark.parametrize("seed, loglik", [(1090, -47.051495), (1270, -147.039055)])
-def test_zero_inflation_does_not_end_below_the_peer(seed, loglik):
-    fit = make_case(seed).model().fit("laplace")
+@pytest.mark.parametrize(
+    "name, terms, loglik",
+    [
+        ("inflated_independent_slopes", INDEPENDENT_SLOPES, -47.051495),
+        ("inflated_slopes", SLOPES, -147.039055),
+    ],
+)
+def test_zero_inflation_does_not_end_below_the_peer(name, terms, loglik):
+    fit = model_of(name, terms, "zero_inflated_poisson").fit("laplace")
     assert fit.converged and fit.loglik > loglik - 1e-4
 
 
 def test_the_mode_is_found_afresh_when_outcomes_span_nine_decades():
-    model = make_case(1393).model()
+    model = model_of("nine_decades", "(1 | a)", "gamma")
     again = model.fit("laplace", start=model.fit("laplace"))
     assert again.converged and again.loglik == pytest.approx(-8600.284146, abs=1e-4)
     with jax.enable_x64(True):
@@ -33,14 +63,26 @@ def test_the_mode_is_found_afresh_when_outcomes_span_nine_decades():
         assert float(functional.loglik(functional.params)) == pytest.approx(-8600.284146, abs=1e-4)
 
 
-@pytest.mark.parametrize("seed", [202, 404])
-def test_a_singular_matrix_with_a_tiny_first_variance_is_reached_directly(seed):
-    record = run(make_case(seed))
-    assert record["ending"] == "converged on a boundary" and record["iterations"] < 25
+def test_a_singular_matrix_with_a_tiny_first_variance_is_reached_directly():
+    rows = table("joint_beta")
+    share, score = (
+        jg.Response("y ~ x + (1 |a| a)", rows, family="beta"),
+        jg.Response("z ~ 1 + (1 |a| a)", rows),
+    )
+    for model, method in [
+        (model_of("tiny_first_variance", SLOPES, "poisson"), "fully_exponential"),
+        (jg.Model({"y": share, "z": score}), "laplace"),
+    ]:
+        fit = model.fit(method)
+        assert stays_put(model, fit) and fit.at_boundary and len(fit.history) <= 25
 
 
 def test_ep_goes_on_from_a_fit_with_wide_marginals():
-    assert run(make_case(768))["ending"] == "converged"
+    model = model_of(
+        "hurdle_by_visit", "(0 + C(visit) | a)", "hurdle_negative_binomial", covariance={"a": "ar1"}
+    )
+    fit = model.fit("ep")
+    assert stays_put(model, fit) and not fit.at_boundary
 
 
 def slopes_of_low_rank(seed):

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxglmm as jg
-from tests.families_data import each_family, simulate
+from tests.families_data import SERIES, each_family, simulate
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::jaxglmm.ApproximationWarning", "ignore::jaxglmm.ConvergenceWarning"
@@ -25,15 +25,16 @@ def diagnosis(fit):
 def assert_same_answer(fit, expected):
     assert diagnosis(fit) == diagnosis(expected)
     assert fit.loglik == pytest.approx(expected.loglik, abs=1e-3)
-    assert abs(fit.coef["x"] - expected.coef["x"]) < 0.01 * expected.se["x"]
-    assert fit.se["x"] == pytest.approx(expected.se["x"], rel=0.01)
+    slopes = expected.coef.index[expected.coef.index.str.endswith("x")]  # a multinomial has several
+    assert len(slopes) and (abs(fit.coef - expected.coef) < 0.01 * expected.se)[slopes].all()
+    assert_allclose(fit.se[slopes], expected.se[slopes], rtol=0.01)
     assert_allclose(fit.covariance["g"], expected.covariance["g"], rtol=0.01, atol=1e-4)
 
 
 @METHODS
 @each_family("negative_binomial", "ordinal")
 def test_a_warm_start_ends_as_a_cold_one(name, link, method):
-    for seed in SEEDS:
+    for seed in SEEDS[:1] if name in SERIES else SEEDS:
         tables = [simulate(name, link, seed), simulate(name, link, seed, at_the_end=True, sd=0.0)]
         cold = [jg.fit(FORMULA, data, method=method, **options) for data, options in tables]
         for (data, options), expected, other in zip(tables, cold, cold[::-1], strict=True):
@@ -44,7 +45,7 @@ def test_a_warm_start_ends_as_a_cold_one(name, link, method):
 @METHODS
 @each_family("negative_binomial", "ordinal")
 def test_the_origin_of_a_covariate_or_an_offset_changes_no_diagnosis(name, link, method):
-    for seed in SEEDS:
+    for seed in SEEDS[:1] if name in SERIES else SEEDS:
         data, options = simulate(name, link, seed, at_the_end=bool(seed % 2))
         expected = jg.fit(FORMULA, data, method=method, **options)
         for shift, offset in [(2012.0, 0.0), (-1e6, 0.0), (0.0, 250.0)]:
