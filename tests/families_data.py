@@ -38,6 +38,7 @@ DISTINCT += [
     ("ordinal", "probit"),
     ("ordinal", "cloglog"),
 ]
+SERIES = ("tweedie", "conway_maxwell_poisson")  # each row sums over a hundred terms, so they are slow
 
 
 def true_values(family):

@@ -121,7 +121,6 @@ def test_ordinal_outcomes_follow_a_stated_order(table):
         ("y ~ x", None, {"weights": np.ones(24)}, "name of a column"),
         ("y ~ x", None, {"params": {"sigma": -1}}, "above 0"),
         ("y ~ x", None, {"params": {"sigam": 1}}, "Did you mean 'sigma'"),
-        ("y ~ x", None, {"params": {"sigma": "~ (1 | g)"}}, "fixed effects alone"),
         ("y ~ x", ("w", 0), {"columns": {"precision": "w"}}, "positive.*row 3"),
     ],
 )
@@ -208,8 +207,8 @@ def test_errors_refuse_what_they_cannot_mean(table):
         arrays("y ~ x", table, errors=errors, weights="n")
     with pytest.raises(InputError, match="normal family"):
         arrays("count ~ x", table, errors=errors, family="poisson")
-    with pytest.raises(InputError, match="sigma"):
-        arrays("y ~ x", table, errors=errors, params={"sigma": "~ arm"})
+    with pytest.raises(InputError, match="fixed terms and offsets only"):
+        arrays("y ~ x", table, errors=errors, params={"sigma": "~ (1 | g)"})
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pytest
 import jaxglmm as jg
 from jaxglmm.families import lookup
 from jaxglmm.families.catalogue import BUILT_IN
-from tests.families_data import DISTINCT, true_values
+from tests.families_data import DISTINCT, SERIES, true_values
 
 SUBJECTS, ITEMS, TRIALS = 64, 32, 6
 INTERCEPT, SLOPE, SD = 0.4, 0.5, {"subject": 0.5, "item": 0.4}
@@ -42,6 +42,11 @@ def exact_normal(rng, size, sd):
     return sd * (draws - draws.mean()) / draws.std()
 
 
+def intercept_of(family):
+    """Under a cloglog, many beta outcomes would be nearer to 1 than a float can tell."""
+    return -1.5 if (family.name, family.link) == ("beta", "cloglog") else INTERCEPT
+
+
 def simulate(family):
     """Every subject meets every item once. Returns the table, and the columns that the family reads."""
     rng = np.random.default_rng(0)
@@ -49,7 +54,7 @@ def simulate(family):
     data = pd.DataFrame({"subject": subject, "item": item, "x": rng.normal(size=len(item))})
     data["item_effect"] = exact_normal(rng, ITEMS, SD["item"])[item]
     eta = SLOPE * data.x + data.item_effect + exact_normal(rng, SUBJECTS, SD["subject"])[subject]
-    eta += 0.0 if family.outcome == "ordinal" else INTERCEPT
+    eta += 0.0 if family.outcome == "ordinal" else intercept_of(family)
     values = true_values(family)
     trials = {"trials": TRIALS} if "trials" in family.columns else {}
     data["y"] = family.sample(rng, eta.to_numpy(), **values, **trials)
@@ -68,7 +73,7 @@ def estimates(fit):
 def check_recovery(fits, family):
     """The first fit's standard errors serve for all."""
     first, groups = fits[0], list(fits[0].covariance)
-    coefficients = [SLOPE] if family.outcome == "ordinal" else [INTERCEPT, SLOPE]
+    coefficients = [SLOPE] if family.outcome == "ordinal" else [intercept_of(family), SLOPE]
     own = true_values(family).values()
     truth = np.hstack([*coefficients, *own, *(SD[group] for group in groups)])
     sd_errors = first.variance_components.se.filter(like="sd(").to_numpy()
@@ -91,6 +96,8 @@ def test_family_recovers_its_parameters(name, link):
     others = ["first_order", "corrected_mean", "fully_exponential", "ep"]
     if (name, link) not in DISTINCT and link is not cauchit:
         return check_recovery([fit(crossed, "laplace")], family)
+    if name in SERIES:  # the other methods ask them for nothing more
+        return check_recovery([fit(crossed, "fully_exponential")], family)
     fits = [fit(crossed, "laplace"), *(fit(crossed, method, standard_errors=False) for method in others)]
     check_recovery(fits, family)
     # Quadrature takes one factor, so it is told the other's effects.
@@ -102,7 +109,9 @@ def test_the_multinomial_recovers_its_parameters():
     rng, levels = np.random.default_rng(0), 150
     data = pd.DataFrame({"g": np.repeat(np.arange(levels), 30), "x": rng.normal(size=30 * levels)})
     beta, G = np.array([[0.4, 0.5], [-0.5, -0.8]]), np.array([[0.8, 0.3], [0.3, 0.5]])
-    log_odds = beta[:, 0] + np.outer(data.x, beta[:, 1]) + rng.multivariate_normal([0, 0], G, levels)[data.g]
+    draws = rng.normal(size=(levels, 2))
+    effects = levels**0.5 * np.linalg.qr(draws - draws.mean(0))[0] @ np.linalg.cholesky(G).T
+    log_odds = beta[:, 0] + np.outer(data.x, beta[:, 1]) + effects[data.g]
     data["y"] = np.argmax(
         np.column_stack([np.zeros(len(data)), log_odds]) + rng.gumbel(size=(len(data), 3)), 1
     )

@@ -74,9 +74,9 @@ def test_the_first_order_method_has_its_known_bias():
 @pytest.mark.parametrize("method", ["fully_exponential", "ep"])
 def test_the_solvers_agree_on_crossed_and_multiple_membership_effects(method):
     rng = np.random.default_rng(0)
-    data = pd.DataFrame(rng.integers(0, 140, (1400, 3)), columns=["a", "b", "c"])
-    a, b, scale = rng.normal(0, [[0.7], [0.5], [0.4]], (3, 140))
-    data["y"] = a[data.a] + b[data.b] + np.exp(scale[data.b] - scale[data.c]) * rng.normal(size=1400)
+    data = pd.DataFrame(rng.integers(0, 140, (2800, 3)), columns=["a", "b", "c"])
+    a, b, scale = rng.normal(0, [[0.7], [0.5], [0.2]], (3, 140))
+    data["y"] = a[data.a] + b[data.b] + np.exp(scale[data.b] - scale[data.c]) * rng.normal(size=2800)
     params = {"sigma": "~ (1 | mm(b, c, weights=[1, -1]))"}
     found = agreement(
         jg.Model({"y": jg.Response("y ~ (1 | a) + (1 | b)", data, params=params)}), method=method

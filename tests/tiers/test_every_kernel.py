@@ -148,8 +148,13 @@ def broken_shapes(function, args, kwargs, result):
     values = {**inspect.signature(function).bind(*args, **kwargs).arguments, "return": result}
     hints = typing.get_type_hints(function)
     stated = [found for name in values for found in stated_shapes(values[name], hints.get(name), name)]
-    with jaxtyped("context"):
-        broken = [f"{where}{array.shape}" for where, array, hint in stated if not isinstance(array, hint)]
+    broken = []
+    for is_own in (False, True):  # a remainder's operator has only some of the slots
+        with jaxtyped("context"):
+            chosen = [found for found in stated if ("remainder.operator" in found[0]) == is_own]
+            broken += [
+                f"{where}{array.shape}" for where, array, hint in chosen if not isinstance(array, hint)
+            ]
     is_local = "<locals>" in function.__qualname__ and function.__module__.startswith("jaxglmm")
     return broken if stated or is_local else ["states no shape"]
 

@@ -17,17 +17,23 @@ from tests.families_data import each_family
 from tests.tiers.both_tiers import compare_fits, compared_calls, simulate
 
 slow = pytest.mark.slow
+OF_EACH_KIND = ["binomial", "ordinal", "zero_inflated_poisson", "gamma", "multinomial"]
 
 
 @each_family("poisson")
-def test_every_call_of_every_method(name, link):
-    compare_fits(name, link, [method for method, entry in METHODS.items() if not entry.kind.is_sampled])
+def test_every_call_for_every_family(name, link):
+    """This method asks a family for all the derivatives that any other does."""
+    compare_fits(name, link, ["fully_exponential"])
+
+
+@pytest.mark.parametrize("name", ["poisson", *(pytest.param(name, marks=slow) for name in OF_EACH_KIND)])
+def test_every_call_of_every_method(name):
+    compare_fits(name, None, [method for method, entry in METHODS.items() if not entry.kind.is_sampled])
 
 
 @slow
-@pytest.mark.parametrize("name", ["binomial", "ordinal", "zero_inflated_poisson"])
+@pytest.mark.parametrize("name", OF_EACH_KIND[:3])
 def test_every_call_of_the_chains(name):
-    """They ask of a family only the derivatives that the other methods do, so a few families serve."""
     compare_fits(name, None, ["monte_carlo"])
 
 
