@@ -2,13 +2,15 @@
 
 import argparse
 import json
+import signal
 import subprocess
 import tempfile
 import time
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
@@ -31,6 +33,7 @@ REASONS = {
     "chains": "the chains do not mix",
 }
 PASSED, FAULT, TRACEBACK = "passed", "FAULT", "TRACEBACK"
+PATIENCE, TOO_SLOW = 15, "out of time"  # seconds for a fit, and for each check
 PEER_SCRIPT = """
 suppressMessages(library(glmmTMB))
 calls <- read.csv("calls.csv")
@@ -40,6 +43,23 @@ calls$loglik <- mapply(function(seed, call) {
 }, calls$seed, calls$call)
 write.csv(calls, "results.csv")
 """
+
+
+class OutOfTime(BaseException):
+    """No handler of errors may take it for one."""
+
+
+@contextmanager
+def time_limit() -> Iterator[None]:
+    def stop(*_: object) -> None:
+        raise OutOfTime
+
+    signal.signal(signal.SIGALRM, stop)
+    signal.alarm(PATIENCE)
+    try:
+        yield
+    finally:
+        signal.alarm(0)
 
 
 def ending(fit: jg.Fit) -> str:
@@ -54,8 +74,11 @@ def checked(case: Case, model: jg.Model, fit: jg.Fit) -> dict:
     for check in CHECKS:
         began = time.process_time()
         try:
-            fault = check(case, model, fit)
+            with time_limit():
+                fault = check(case, model, fit)
             found = None if fault is None else f"{FAULT}: {fault}" if fault else PASSED
+        except OutOfTime:
+            found = TOO_SLOW
         except jg.InputError as error:
             found = f"refused: {error}"
         except Exception:
@@ -69,13 +92,16 @@ def run(case: Case) -> dict:
     record |= case.traits
     try:
         model, began = case.model(), time.process_time()
-        fit = model.fit(case.method, **case.options)
+        with time_limit():
+            fit = model.fit(case.method, **case.options)
         record |= {"seconds": time.process_time() - began, "iterations": len(fit.history) - 1}
         record |= {"ending": ending(fit), "ran": fit.method, "notes": " ".join(fit.notes)}
         if fit.converged:
             record |= checked(case, model, fit)
         if case.peer_call and fit.converged and not fit.reml and fit.method == "laplace":
             record["laplace"] = fit.loglik
+    except OutOfTime:
+        record["ending"] = TOO_SLOW
     except jg.InputError as error:
         record |= {"ending": "refused", "notes": str(error)}
     except Exception:

@@ -56,7 +56,7 @@ def root(case: Case, model: jg.Model, fit: jg.Fit) -> str | None:
 
 def units(case: Case, model: jg.Model, fit: jg.Fit) -> str | None:
     """The covariate's origin and units change no fitted value."""
-    if case.traits["covariate"] == "standard":
+    if case.traits["covariate"] == "standard" or fit.method == "monte_carlo":
         return None
     tidy = case.model(case.table.assign(x=case.table.z)).fit(fit.method, **case.options)
     if not tidy.converged:

@@ -105,6 +105,7 @@ COVARIATES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "huge": lambda z: 1e7 + 1e6 * z,
 }
 CATEGORIES = ["even", "even", "rare", "separated"]
+_SERIES_FAMILIES = ("tweedie", "conway_maxwell_poisson")
 _SHARING = 4  # seeds of one family that share a shape of model, since tracing takes most of the time
 
 
@@ -175,8 +176,11 @@ def _shape(seed: int) -> tuple[Outcome, str, str, tuple[int, int]]:
     turn, index = divmod(seed, len(OUTCOMES))
     rng, outcome = np.random.default_rng([turn // _SHARING, index]), OUTCOMES[index]
     design = _choose(rng, [name for name in LAYOUTS if _suits(outcome, name)])
-    shares = pd.Series(METHODS).drop([] if LAYOUTS[design].is_nested else "quadrature")
-    if design in ("widely crossed", "many levels"):
+    shares = pd.Series(METHODS)
+    # These would take minutes.
+    if not LAYOUTS[design].is_nested or design in ("ar1", "compound symmetry"):
+        shares = shares.drop("quadrature")
+    if design in ("widely crossed", "many levels") or outcome.family in _SERIES_FAMILIES:
         shares = shares.drop("monte_carlo")
     method = str(rng.choice(shares.index, p=shares / shares.sum()))
     return outcome, design, method, _choose(rng, LAYOUTS[design].sizes)
