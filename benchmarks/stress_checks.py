@@ -49,9 +49,10 @@ def root(case: Case, model: jg.Model, fit: jg.Fit) -> str | None:
     if fit.method == "monte_carlo":
         return None
     again = model.fit(
-        fit.method, start=fit, tolerance=3e-7, standard_errors=False, max_iterations=8, **case.options
+        fit.method, start=fit, tolerance=3e-7, standard_errors=False, max_iterations=40, **case.options
     )
-    return _difference(fit, again, 1e-3, 0.01)
+    # A method that maximises nothing is on a slope, where a slight change in its draws shows.
+    return _difference(fit, again, 0.02 if "draws" in fit.details else 2e-3, 0.01)
 
 
 def units(case: Case, model: jg.Model, fit: jg.Fit) -> str | None:

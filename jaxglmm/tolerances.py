@@ -97,6 +97,7 @@ SHALLOW = 0.05  # scaled; information from a few steps back cannot tell this fro
 LEVEL = 1e-4  # loglik; a probe that changes it by less has found nothing. Well above AT_LIMIT
 PROBE_STRIDE = 2.0  # units; short enough not to step over a maximum
 SHORT_PROBES = 0.5, 0.125  # units; a rise of third order soon gives way to a fall of fourth
+OTHER_CORRELATIONS = -3.0, -1.2, 0.5, 2.0  # spread over an angle's circle, and over the logs of a range
 PROBE_OVERSHOOT = 10.0  # units past the usual start, since that may lie where the likelihood is level too
 ESCAPES = 5  # from points that only looked like maxima, before a fit gives up
 INVOLVED = 0.01  # of a direction's largest move, in units; less is noise
@@ -114,6 +115,7 @@ NEGLIGIBLE_TERM = 0.01  # s.e.; a smooth term that moves the estimates less bare
 # --- Runaways
 
 RUNAWAY_LOG = 100.0  # units; far beyond where any likelihood levels out
+RUNAWAY_FREE = 1000.0  # units; only words the failure of a fit that has not converged anyway
 GROWN = 10.0  # times its rough guess, before a variance is worth testing against the next two
 RUNAWAY_VARIANCE = 1e6  # that the estimates add to eta, in its own squared scale
 RUNAWAY_EXPANSION = 100.0  # the same for an expansion, whose corrections then dwarf what they correct

@@ -15,6 +15,7 @@ from jaxglmm.exceptions import InputError
 
 KINDS = ("exponential", "gaussian", "spherical", "matern")
 _ROUGHEST, _SMOOTHEST = 0.1, 10.0
+_FEW_PLACES = 50
 _LOG_SCALES = np.arange(-30.0, 4.5, 0.3)  # the trapezoid rule over a gamma variable
 
 
@@ -82,8 +83,9 @@ class Spatial(Structure):
         )
 
     def starts(self, axes: Axes) -> list[np.ndarray]:
-        """The spherical likelihood has a bend wherever the range passes a distance."""
-        start, shifts = self.start(axes), (0.0, -0.7, 0.35, 0.7, 1.2) if self.name == "spherical" else (0.0,)
+        """The spherical likelihood bends at each distance. With few places, a short range may be a peak."""
+        start, shifts = self.start(axes), [0.0, -0.7, 0.35, 0.7, 1.2] if self.name == "spherical" else [0.0]
+        shifts += [-2.5] * (len(axes.basis) <= _FEW_PLACES)
         return [start + shift * np.eye(len(start))[int(self.variance is None)] for shift in shifts]
 
     def matrix(self, theta: jax.Array, axes: Axes) -> jax.Array:

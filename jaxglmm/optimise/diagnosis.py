@@ -32,9 +32,11 @@ def failure(ending: Ending) -> str:
     if vanished := _vanished_errors(ending):
         return vanished
     equations, method = ending.equations, ending.method
-    if ending.outcome is Outcome.RUNAWAY:
-        if (index := equations.runaway_group(ending.point)) is None:
-            return "a parameter of the family runs away to the end of its range. Hold it fixed, with params="
+    index = equations.runaway_group(ending.point) if ending.outcome is Outcome.RUNAWAY else None
+    if index is None and ((names := _listed(_far_out(ending))) or ending.outcome is Outcome.RUNAWAY):
+        subject = f"the family's {names}" if names else "a parameter of the family"
+        return f"{subject} runs away to the end of its range. Hold it fixed, with params="
+    if index is not None:
         lacks = "likelihood has no maximum" if method.has_likelihood() else "score equations have no root"
         name = ending.problem.design.groups[index].name
         return f"the variance of {name!r} runs away. The {method.name} {lacks} at any plausible variance"
@@ -127,6 +129,15 @@ def _require_finite_rows(problem: Problem, theta: np.ndarray, matrices: list[Mat
             likelihood.derivatives(3 if likelihood.lines else 4, eta),
             "near the effects' mode",
         )
+
+
+def _far_out(ending: Ending) -> Iterator[str]:
+    """The families' parameters that have run away. A free one has no scale by which to stop it early."""
+    problem, scales = ending.problem, ending.problem.scales
+    moves = np.abs(ending.point.theta - problem.coordinates.start) / scales.units
+    is_far = ending.equations.runaway_parameters(ending.point) | (moves > tolerances.RUNAWAY_FREE)
+    for parts in problem.layout.responses:
+        yield from (name for name, part in parts.family.items() if is_far[part].any())
 
 
 def _unless_direct(problem: Problem) -> str:

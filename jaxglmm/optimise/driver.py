@@ -1,10 +1,13 @@
 """From a Problem to a Solution: which starts are tried, and which of their endings is kept."""
 
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxglmm import tolerances
+from jaxglmm.marginal.method import Method
 from jaxglmm.marginal.methods import stages
 from jaxglmm.marginal.problem import Problem
 from jaxglmm.optimise import diagnosis, probing
@@ -49,7 +52,8 @@ def best_ending(
         if found and found.converged and (not ending or not ending.converged or _is_higher(found, ending)):
             cold, ending = other, found
     if ending and ending.method.has_likelihood() and _may_be_local(ending, options):
-        ending = _better(ending, run_from(cold, theta=_wider_start(cold, ending), is_close=False))
+        wider = _adapted(cold, methods[0], options, _wider_start(cold, ending))
+        ending = _better(ending, run_from(cold, theta=wider, is_close=False))
     return (_better(ending, given) if ending else given) or diagnosis.refuse_start(cold, methods[0])
 
 
@@ -65,6 +69,31 @@ def _wider_start(problem: Problem, ending: Ending) -> np.ndarray:
     wider = start * np.where(scales.group < 0, 1.0, tolerances.WIDER_START)
     has_estimates = ending.converged and not ending.findings.limits.size
     return np.where(scales.is_location & has_estimates, 2 * ending.point.theta - start, wider)
+
+
+class _Tether(NamedTuple):
+    """A penalty that holds some parameters near their values."""
+
+    anchor: np.ndarray
+    stiffness: np.ndarray
+
+    def value_and_gradient(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        pull = self.stiffness * (theta - self.anchor)
+        return float(pull @ (theta - self.anchor)) / 2, pull
+
+    def hessian(self, theta: np.ndarray) -> np.ndarray:
+        return np.diag(self.stiffness)
+
+
+def _adapted(problem: Problem, method: Method, options: Options, start: np.ndarray) -> np.ndarray:
+    """With the families fitted to these variances. A dispersion that explains all would undo them at once."""
+    scales = problem.scales
+    if problem.is_exact or not scales.is_bounded.any():
+        return start
+    rough = replace(options, standard_errors=False, tolerance=0.1, max_iterations=tolerances.LEAD_ITERATIONS)
+    tether = _Tether(start, problem.n_rows * (scales.group >= 0))
+    held = run(problem, [method], rough, start, is_close=True, penalty=tether)
+    return held.point.theta if held and held.converged and not held.findings.limits.size else start
 
 
 def _may_depend_on_start(ending: Ending, options: Options) -> bool:

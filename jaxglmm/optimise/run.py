@@ -15,7 +15,7 @@ from jaxglmm.marginal.method import Method, Trial
 from jaxglmm.marginal.problem import Point, Problem
 from jaxglmm.optimise.em import Outcome, iterate
 from jaxglmm.optimise.equations import Equations, Penalty
-from jaxglmm.optimise.examination import Findings, examine
+from jaxglmm.optimise.examination import Findings, examine, is_higher
 from jaxglmm.optimise.jacobian import by_differences
 from jaxglmm.optimise.options import Options
 from jaxglmm.optimise.probing import with_enough_probes
@@ -138,11 +138,28 @@ def _finish(state: State, method: Method, final: Problem | None, budget: _Budget
         if outcome is not Outcome.CONVERGED:
             return Ending(state, outcome, method, nothing, None, tuple(budget.history))
         state, jacobian = _observed(state, budget.options.standard_errors)
-        found = examine(state, jacobian)
+        found = _off_zero_variance(state) or examine(state, jacobian)
         if isinstance(found, Findings):
             return Ending(state, outcome, method, found, jacobian, tuple(budget.history))
         budget.record(state := found)
     return Ending(state, Outcome.STUCK, method, nothing, None, tuple(budget.history))
+
+
+def _off_zero_variance(state: State) -> State | None:
+    """A variance of zero fits alike under any correlation, and under another one it may want to rise."""
+    problem, theta = _equations(state).problem, state.point.theta
+    if problem.n_rows > tolerances.FEW_ROWS:
+        return None
+    for group, part, G in zip(
+        problem.design.groups, problem.layout.groups, _point(state).matrices, strict=True
+    ):
+        others = range(part.start + 1, part.stop) if group.structure.is_homogeneous and G.rank == 0 else ()
+        for index, value in product(others, tolerances.OTHER_CORRELATIONS):
+            step = np.zeros(len(theta))
+            step[[part.start, index]] = tolerances.SHORT_PROBES[-1], value - theta[index]
+            if (point := state.try_step(step, 0.0)) and is_higher(state, point):
+                return state.restarted_at(point)
+    return None
 
 
 def _converge_finally(

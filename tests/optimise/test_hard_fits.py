@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxglmm as jg
+from jaxglmm.covariance import spatial
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxglmm.ApproximationWarning")]
 
@@ -83,6 +84,38 @@ def test_ep_goes_on_from_a_fit_with_wide_marginals():
     )
     fit = model.fit("ep")
     assert stays_put(model, fit) and not fit.at_boundary
+
+
+def test_a_dispersion_that_explains_everything_gives_way_to_the_effects():
+    """Without the effects the log-likelihood is -222, and that is a maximum too."""
+    rows = table("inverse_gaussian_slopes")
+    formula, options = (
+        f"y ~ kind + offset(held) + {SLOPES}",
+        {"family": "inverse_gaussian", "method": "laplace"},
+    )
+    near = jg.fit(formula, rows, start={"shape": 5.0, "a": [[9.0, 0.0], [0.0, 1.0]]}, **options)
+    assert (
+        jg.fit(formula, rows, **options).loglik == pytest.approx(near.loglik, abs=1e-3) and near.loglik > -40
+    )
+
+
+def test_a_variance_of_zero_is_tried_under_other_correlations(monkeypatch):
+    """Independent sites are the limit of a short range, so they cannot fit better."""
+    monkeypatch.setattr(spatial, "_FEW_PLACES", 0)
+    rows = table("sites")
+    places = jg.covariance.exponential(rows.groupby("a")[["east", "north"]].first())
+    independent, nearby = (
+        jg.fit("y ~ x + kind + (1 | a)", rows, family="gamma", method="laplace", level_covariance=related)
+        for related in (None, {"a": places})
+    )
+    assert not independent.at_boundary and nearby.loglik > independent.loglik - 1e-3
+
+
+def test_a_skew_that_runs_away_is_named():
+    rng = np.random.default_rng(0)
+    rows = {"y": rng.exponential(size=40), "a": np.arange(40) % 4}
+    with pytest.warns(jg.ConvergenceWarning, match="'skew' runs away"):
+        assert not jg.fit("y ~ 1 + (1 | a)", rows, family="skew_normal", method="laplace").converged
 
 
 def slopes_of_low_rank(seed):

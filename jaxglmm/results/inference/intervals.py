@@ -10,7 +10,7 @@ from jaxglmm.exceptions import ConvergenceWarning, InputError, warn
 from jaxglmm.marginal.quantities import Quantity
 from jaxglmm.progress import progress_bar
 from jaxglmm.results.determined import is_held, is_open, limit_side, standard_error
-from jaxglmm.results.inference.profiling import Profiler, Side
+from jaxglmm.results.inference.profiling import LOCAL_MAXIMUM, Profiler, Side
 from jaxglmm.results.inference.ranges import symmetric_limits, upper_tail
 from jaxglmm.results.inference.refitting import (
     MAXIMISING,
@@ -117,6 +117,8 @@ def _wald_row(fit: Record, quantity: Quantity, critical: float) -> tuple[float, 
 def _profile_row(quantity: Quantity, sides: list[Side]) -> tuple[float, float, float, str]:
     if not sides:
         return quantity.value, np.nan, np.nan, _HELD
+    if any(side.failure == LOCAL_MAXIMUM for side in sides):  # the other limit is from the wrong height
+        return quantity.value, np.nan, np.nan, LOCAL_MAXIMUM
     lower, upper = sides
     notes = [
         side.failure or f"{name} limit is the end of the range"

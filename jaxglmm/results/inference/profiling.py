@@ -1,20 +1,25 @@
 """Walking along a profile likelihood, from the estimate to a given drop or the end of the range."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxglmm import tolerances
 from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.methods import stages
 from jaxglmm.marginal.quantities import Quantity, ends
 from jaxglmm.marginal.warm_start import off_boundary
+from jaxglmm.optimise.equations import Equations
 from jaxglmm.optimise.observed import natural_directions
 from jaxglmm.optimise.run import run
 from jaxglmm.results.determined import limit_side
 from jaxglmm.results.inference.penalty import Gauge, QuadraticPenalty
 from jaxglmm.results.inference.ranges import scale_of
 from jaxglmm.results.record import Record
+
+LOCAL_MAXIMUM = "the profile rises above the fit, which is only a local maximum"
 
 _STIFFNESS = 4.0  # in log-likelihood per squared step: well above the profile's own curvature
 _MAX_STEPS = 60
@@ -122,6 +127,7 @@ class Profiler:
         is_log = gauge.scale is not scale_of("free")
         # From the end of a range the profile starts level, which says nothing of where it ends.
         may_level = limit_side(gauge.quantity, self.limits) == 0
+        ridges: list[np.ndarray] = []
 
         def side(limit: float, at_end: bool = False, failure: str = "") -> Side:
             values = gauge.scale.back(np.array([node.h for node in nodes]))
@@ -129,17 +135,18 @@ class Profiler:
 
         for _ in range(_MAX_STEPS):
             last, step = nodes[-1], min(step, _LONGEST_LOG_STEP) if is_log else step
-            node = self._settle(
-                last, QuadraticPenalty(gauge, last.h + direction * step, last.slope, _STIFFNESS / step**2)
-            )
+            penalty = QuadraticPenalty(gauge, last.h + direction * step, last.slope, _STIFFNESS / step**2)
+            node = self._settle(last.theta, penalty)
             rise = np.inf if node is None else self.zeta(node.loglik) - self.zeta(last.loglik)
             if node is None or rise > 3 * self.stride:
                 failures, step = failures + (node is None), step / 3
                 if failures > (1 if np.isfinite(floor) else _MAX_FAILURES):
                     break
                 continue
+            if self.zeta(node.loglik) >= self.goal and (higher := self._on_another_ridge(node, penalty)):
+                node, ridges = higher, [higher.theta]
             if node.loglik > self.peak + _HIGHER + _CHANCE * self.noise:
-                return side(np.nan, failure="the profile rises above the fit, which is only a local maximum")
+                return side(np.nan, failure=LOCAL_MAXIMUM)
             advance = direction * (node.h - last.h)
             if not is_log and abs(node.h - end) < 1e-4 * step:
                 node = node._replace(h=end)
@@ -148,7 +155,7 @@ class Profiler:
                 return side(float(gauge.scale.back(node.h)), at_end=True)
             nodes.append(node)
             if self.zeta(node.loglik) >= self.goal:
-                limit = float(gauge.scale.back(self._crossing(gauge, last, node)))
+                limit = float(gauge.scale.back(self._crossing(gauge, last, node, ridges)))
                 return side(limit, failure="the profile is not smooth near its limit" * bool(np.isnan(limit)))
             may_level = may_level or self.peak - node.loglik > _HIGHER + _CHANCE * self.noise
             has_levelled = (
@@ -162,7 +169,7 @@ class Profiler:
         reached = gauge.scale.back(nodes[-1].h)
         return side(np.nan, failure=f"the profile could not be followed beyond {reached:.4g}")
 
-    def _crossing(self, gauge: Gauge, inner: Node, outer: Node) -> float:
+    def _crossing(self, gauge: Gauge, inner: Node, outer: Node, ridges: list[np.ndarray]) -> float:
         """The h between two nodes at which zeta meets its goal, by false position. NaN if there is none."""
         stiffness = 4 * _STIFFNESS / (outer.h - inner.h) ** 2
         for _ in range(12):
@@ -172,17 +179,30 @@ class Profiler:
             if min(short, beyond) < _ON_TARGET + self.noise / self.goal:
                 return h
             penalty = QuadraticPenalty(gauge, h, inner.slope + share * (outer.slope - inner.slope), stiffness)
-            node = self._settle(inner if share < 0.5 else outer, penalty)
-            if node is None:
+            starts = [(inner if share < 0.5 else outer).theta, *ridges]
+            if not (found := [node for start in starts if (node := self._settle(start, penalty))]):
                 break
+            node = max(found, key=partial(_penalised, penalty))
             inner, outer = (node, outer) if self.zeta(node.loglik) < self.goal else (inner, node)
         return np.nan
 
-    def _settle(self, near: Node, penalty: QuadraticPenalty) -> Node | None:
-        start = off_boundary(self.problem, near.theta)
+    def _on_another_ridge(self, node: Node, penalty: QuadraticPenalty) -> Node | None:
+        """With few data the walk may follow a local maximum, so a limit is tried from the usual start too."""
+        if self.noise or self.problem.n_rows > tolerances.FEW_ROWS:
+            return None
+        usual = Equations(self.problem, self.methods[-1], None).usual_start()
+        other = self._settle(np.where(self.problem.scales.is_location, node.theta, usual), penalty)
+        return other if other and _penalised(penalty, other) > _penalised(penalty, node) + _HIGHER else None
+
+    def _settle(self, near: np.ndarray, penalty: QuadraticPenalty) -> Node | None:
+        start = off_boundary(self.problem, near)
         ending = run(self.problem, self.methods, self.options, start, is_close=True, penalty=penalty)
         if ending is None or not ending.converged or ending.method.failure:
             return None
         theta = ending.point.theta
         h = penalty.gauge.read(theta)[0]
         return Node(h, ending.point.loglik + penalty.value(h), penalty.derivative(h), theta)
+
+
+def _penalised(penalty: QuadraticPenalty, node: Node) -> float:
+    return node.loglik - penalty.value(node.h)
