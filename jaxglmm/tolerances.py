@@ -127,6 +127,7 @@ VANISHED_ERRORS = 1e-6  # the same for a relative eigenvalue of R, where steps s
 FEW_ROWS = 5000  # with more, a boundary seldom hides a higher maximum, and another fit is dear
 WIDER_START = 3.0  # times the usual start's standard deviations
 HIGHER = 5e-4  # loglik; above the error of any method's nodes
+FAR_HIGHER = 10.0  # loglik; more than a run gains on a spike of Laplace's before it sticks
 CONVEX_ROW = 1e-6  # a negative weight, relative to the largest, that is no rounding error
 OFF_BOUNDARY = 0.1  # units; a singular matrix is a root of any score, so a warm start keeps this far off
 OTHER_UNITS = 100.0  # the ratio of scales at which an earlier fit is a worse start than the usual one

@@ -56,7 +56,10 @@ def fit_glm(
         _family_start(response, starts[choice % len(starts)], rows, standardisers.intercept),
         to_device(rows),
     )
-    coefficients, fitted = _newton(response, rows, start, layout.is_bounded)
+    # A built-in's parameters have no units, so even a free one, such as a skew, can be kept from wandering.
+    is_own = np.arange(len(start)) >= len(standardisers.X)
+    has_no_units = is_own & response.family.is_builtin & (response.family.outcome == "number")
+    coefficients, fitted = _newton(response, rows, start, layout.is_bounded | has_no_units)
     _, d1, d2 = (np.asarray(derivative)[: len(response.y)] for derivative in fitted.derivatives)
     scale = _eta_scale(response, rows, coefficients, d1, d2)
     return Glm(

@@ -51,7 +51,7 @@ def best_ending(
         found = run_from(other, theta=other.coordinates.start, is_close=False)
         if found and found.converged and (not ending or not ending.converged or _is_higher(found, ending)):
             cold, ending = other, found
-    if ending and ending.method.has_likelihood() and _may_be_local(ending, options):
+    if ending and (ending.method.has_likelihood() or _is_contested(cold)) and _may_be_local(ending, options):
         wider = _adapted(cold, methods[0], options, _wider_start(cold, ending))
         ending = _better(ending, run_from(cold, theta=wider, is_close=False))
     return (_better(ending, given) if ending else given) or diagnosis.refuse_start(cold, methods[0])
@@ -85,14 +85,21 @@ class _Tether(NamedTuple):
         return np.diag(self.stiffness)
 
 
+def _is_contested(problem: Problem) -> bool:
+    """Whether a family's parameter could take the place of the effects."""
+    return not problem.is_exact and bool(problem.scales.is_bounded.any())
+
+
 def _adapted(problem: Problem, method: Method, options: Options, start: np.ndarray) -> np.ndarray:
     """With the families fitted to these variances. A dispersion that explains all would undo them at once."""
     scales = problem.scales
-    if problem.is_exact or not scales.is_bounded.any():
+    if not _is_contested(problem):
         return start
     rough = replace(options, standard_errors=False, tolerance=0.1, max_iterations=tolerances.LEAD_ITERATIONS)
-    tether = _Tether(start, problem.n_rows * (scales.group >= 0))
-    held = run(problem, [method], rough, start, is_close=True, penalty=tether)
+    # Such a dispersion also makes the guess of the variances too small, so they are held wider still.
+    widest = start * np.where(scales.group < 0, 1.0, tolerances.WIDER_START)
+    tether = _Tether(widest, problem.n_rows * (scales.group >= 0))
+    held = run(problem, [method], rough, widest, is_close=True, penalty=tether)
     return held.point.theta if held and held.converged and not held.findings.limits.size else start
 
 
@@ -120,16 +127,19 @@ def _has_convex_rows(ending: Ending) -> bool:
 
 def _better(first: Ending, second: Ending | None) -> Ending:
     """The first, unless the second has converged to something that it has not reached."""
-    if second is None or not second.converged:
+    if second is None:
         return first
+    if not second.converged:
+        is_comparable = first.method.has_likelihood() and second.outcome is not Outcome.NO_E_STEP
+        is_beaten = is_comparable and second.point.loglik > first.point.loglik + tolerances.FAR_HIGHER
+        return first._replace(is_beaten=True) if is_beaten else first
     if not first.converged:
         # A runaway's likelihood was still rising, so a lower root elsewhere is no maximum.
         is_lower = (
             first.method.has_likelihood() and second.point.loglik < first.point.loglik - tolerances.HIGHER
         )
         return first if first.outcome is Outcome.RUNAWAY and is_lower else second
-    is_higher = second.point.loglik > first.point.loglik + tolerances.HIGHER
-    return second if first.method.has_likelihood() and is_higher else first
+    return second if _is_higher(second, first) else first
 
 
 def solution_of(
@@ -143,6 +153,11 @@ def solution_of(
     errors = uncertainty(ending, is_wanted=options.standard_errors and not failure)
     cautions = () if failure else diagnosis.undetermined(ending, errors.flat) + method.cautions
     cautions += probing.caution(problem.noise)
+    if ending.is_beaten and not failure:
+        cautions += (
+            "This may be only a local maximum: another start rose far higher, but did not converge. "
+            "Try another method.",
+        )
     if options.standard_errors and not failure and np.isnan(errors.covariance).any():
         cautions += ("The observed information is not positive definite, so there are no standard errors.",)
     assessment = assessment or assess(ending, is_wanted=not failure)

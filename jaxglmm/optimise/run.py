@@ -34,6 +34,7 @@ class Ending(NamedTuple):
     findings: Findings
     jacobian: np.ndarray | None  # the score's, if it was measured
     history: tuple[Iteration, ...]
+    is_beaten: bool = False  # by a run from another start, which did not converge
 
     @property
     def equations(self) -> Equations:

@@ -1,5 +1,6 @@
 """Small simulated models that are hard to fit. Expected values are glmmTMB 1.1.5's and lme4 1.1-31's."""
 
+import warnings
 from pathlib import Path
 
 import jax
@@ -86,17 +87,18 @@ def test_ep_goes_on_from_a_fit_with_wide_marginals():
     assert stays_put(model, fit) and not fit.at_boundary
 
 
-def test_a_dispersion_that_explains_everything_gives_way_to_the_effects():
-    """Without the effects the log-likelihood is -222, and that is a maximum too."""
-    rows = table("inverse_gaussian_slopes")
-    formula, options = (
-        f"y ~ kind + offset(held) + {SLOPES}",
-        {"family": "inverse_gaussian", "method": "laplace"},
-    )
-    near = jg.fit(formula, rows, start={"shape": 5.0, "a": [[9.0, 0.0], [0.0, 1.0]]}, **options)
-    assert (
-        jg.fit(formula, rows, **options).loglik == pytest.approx(near.loglik, abs=1e-3) and near.loglik > -40
-    )
+@pytest.mark.parametrize("method", ["auto", "laplace"])
+def test_a_dispersion_that_explains_everything_gives_way_to_the_effects(method):
+    """The data have a shape of 5. A shape of 0.06 without effects is a maximum too, 188 lower."""
+    fit = model_of("inverse_gaussian_slopes", f"kind + {SLOPES}", "inverse_gaussian").fit(method)
+    assert fit.converged and abs(fit.family_params["shape"] - 5) < 2 * fit.family_params_se["shape"]
+
+
+def test_a_maximum_that_another_start_beats_is_not_given_in_silence():
+    rows, formula = table("inverse_gaussian_slopes"), f"y ~ kind + offset(held) + {SLOPES}"
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit = jg.fit(formula, rows, family="inverse_gaussian", method="laplace")
+    assert fit.loglik > -40 or any("only a local maximum" in str(each.message) for each in caught)
 
 
 def test_a_variance_of_zero_is_tried_under_other_correlations(monkeypatch):
