@@ -26,11 +26,6 @@ from tests.awkward import (
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
 
-@pytest.fixture
-def table():
-    return make_table()
-
-
 @pytest.fixture(scope="module")
 def plain():
     return jg.fit(NORMAL, make_table())

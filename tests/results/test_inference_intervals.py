@@ -15,16 +15,6 @@ Z = stats.norm.ppf(0.975)
 
 
 @pytest.fixture(scope="module")
-def sleep(r_data):
-    return r_data("lme4", "sleepstudy")
-
-
-@pytest.fixture(scope="module")
-def slopes(sleep):
-    return jg.fit(SLOPES, sleep)
-
-
-@pytest.fixture(scope="module")
 def boundary(r_data):
     return jg.fit("Yield ~ 1 + (1 | Batch)", r_data("lme4", "Dyestuff2"))
 

@@ -13,16 +13,6 @@ PHASES = "Reaction ~ Days + phase + (Days | Subject)"
 
 
 @pytest.fixture(scope="module")
-def sleep(r_data):
-    return r_data("lme4", "sleepstudy")
-
-
-@pytest.fixture(scope="module")
-def slopes(sleep):
-    return jg.fit(SLOPES, sleep)
-
-
-@pytest.fixture(scope="module")
 def intercepts(sleep):
     return jg.fit("Reaction ~ Days + (1 | Subject)", sleep)
 

@@ -17,11 +17,6 @@ FORMULA = "Reaction ~ Days + (1 | Subject)"
 
 
 @pytest.fixture(scope="module")
-def sleep(r_data):
-    return r_data("lme4", "sleepstudy")
-
-
-@pytest.fixture(scope="module")
 def fit(sleep):
     return jg.fit(FORMULA, sleep)
 
