@@ -50,6 +50,7 @@ class Marginal:
     data: Data
     system: System
     loglik_constant: Any
+    first_effects: Any = None  # where a search with no point nearby starts, if not at zero
 
     @property
     def is_normal(self) -> bool:
@@ -88,8 +89,9 @@ class Marginal:
 
         if near is not None and not self.is_normal and system.solver.can_precondition(near.factor):
             return search(near)
+        effects: Any = self.first_effects if near is None else near.mode.effects
         weights = first_weights(conditional)
-        effects: Any = np.zeros(system.operator.n_effects) if near is None else near.mode.effects
+        effects = np.zeros(system.operator.n_effects) if effects is None else effects
         unknown: tuple[Any, Any] = np.float64(np.nan), np.False_
         invert = system.solver.invert if self.is_normal else system.solver.preconditioner
         first = Laplace(

@@ -22,7 +22,7 @@ from jaxglmm.marginal.parts import Parts
 from jaxglmm.marginal.scales import Scales
 from jaxglmm.marginal.solvers import Noise, Request, Solvers
 from jaxglmm.marginal.tilt import Tilt
-from jaxglmm.posterior.conditional import Data, Parameters
+from jaxglmm.posterior.conditional import Data, Parameters, condition
 from jaxglmm.posterior.expansion import LAPLACE, expand
 from jaxglmm.posterior.information import average_information, given_effects, random_parts
 from jaxglmm.posterior.mode import Laplace
@@ -149,6 +149,23 @@ class Problem:
             else self._repacked(self.design, coordinates)
         )
         return replace(packed, is_warm=False)
+
+    def with_possible_effects(self, theta: np.ndarray) -> "Problem":
+        """The same problem, whose searches for the mode start where every y has a likelihood.
+
+        A support can move with the mean, as an underdispersed generalized Poisson's does, and then effects
+        of zero may rule out some y. The mode under the families' usual start is near enough to the data.
+        """
+        is_family = ~self.layout.is_beta & (self.scales.group < 0)
+        if self.parts.mesh or not is_family.any() or not self.design.groups:
+            return self
+        relaxed = np.where(is_family, self.coordinates.theta_of(self.cold.coordinates.origin), theta)
+        matrices = self.matrices(relaxed)
+        if not all(matrix.is_valid for matrix in matrices):
+            return self
+        conditional = condition(self.marginal.data, self.parameters(relaxed, matrices))
+        mode = self.marginal.laplace(conditional, None, 1.0).mode
+        return replace(self, marginal=replace(self.marginal, first_effects=mode.effects))
 
     def with_outcomes(self, design: Design) -> "Problem":
         """The same model for a design that differs only in y and weights."""

@@ -47,8 +47,10 @@ def examine(state: State, jacobian: np.ndarray | None) -> Findings | State:
     scales = state.objective.scales
     curvature, flat = _split(state, jacobian)
     # Newton's method stops short of an inflection or a limit, where the curvature is small but not noise.
-    is_weak = (curvature.values < tolerances.WEAK) | _rests_at_zero(state, curvature)
-    weak = [direction / scales.length(direction) for direction in curvature.directions.T[is_weak]]
+    is_strong = curvature.values >= tolerances.WEAK
+    is_weak = ~is_strong | _rests_at_zero(state, curvature)
+    axes = [direction / scales.length(direction) for direction in curvature.directions.T]
+    weak = list(compress(axes, is_weak))
     limits, is_limit = [], np.zeros(len(flat + weak), dtype=bool)
     for index, direction in enumerate(flat + weak):
         found = (
@@ -60,7 +62,8 @@ def examine(state: State, jacobian: np.ndarray | None) -> Findings | State:
         elif found is not None:
             return state.restarted_at(found)
     for direction in _to_probe(scales, list(compress(flat + weak, ~is_limit))):
-        if higher := _rise_along_ridge(state, direction, curvature.axes[:, ~is_weak]):
+        is_across = np.array([axis is not direction for axis in axes], dtype=bool)
+        if higher := _rise_along_ridge(state, direction, curvature.axes[:, is_strong & is_across]):
             return state.restarted_at(higher)
     determined = np.delete(curvature.axes, np.flatnonzero(is_weak)[is_limit[len(flat) :]], axis=1)
     undetermined, size = list(compress(flat, ~is_limit)), len(scales.units)

@@ -97,7 +97,11 @@ def run(
         if first.needs_factor and not start.has_factor:
             continue
         equations = Equations(start, first, penalty)
-        if point := equations.evaluate(theta, None, _first_accuracy(problem)):
+        point = equations.evaluate(theta, None, _first_accuracy(problem))
+        if not point and is_close:
+            equations = replace(equations, problem=start.with_possible_effects(theta))
+            point = equations.evaluate(theta, None, _first_accuracy(problem))
+        if point:
             state = State.at(equations, point, options.tolerance_for(problem.n_rows))
             budget = _Budget(options, watcher)
             budget.record(state)

@@ -141,3 +141,19 @@ def test_a_small_inner_pivot_does_not_slow_the_fit(seed, loglik, variance, covar
     with jax.enable_x64(True):  # the estimates are back in the model's own basis
         again = jg.functional.Functional(model).loglik(jg.functional.Functional(fit).params)
     assert float(again) == pytest.approx(loglik, abs=1e-4)
+
+
+def test_intervals_where_effects_of_zero_rule_out_some_counts():
+    """An underdispersed generalized Poisson has a largest count, which moves with its mean."""
+    rng, level = np.random.default_rng(0), np.repeat(np.arange(20), 10)
+    mean = np.exp(2 + 1.5 * rng.normal(size=20))[level]
+    rows = pd.DataFrame({"a": level, "y": rng.binomial(np.ceil(2 * mean).astype(int), 0.5)})
+    fit = jg.fit("y ~ 1 + (1 | a)", rows, family="generalized_poisson", method="laplace")
+    assert fit.family_params["dispersion"] < 0.7
+    bands, largest = fit.predict(interval=0.95), rows.y.groupby(level).mean().idxmax()
+    band, own = bands.iloc[10 * largest], rows.y[level == largest]
+    # So large a count leaves no shrinkage, and the interval is that of the level's mean.
+    error = np.sqrt(fit.family_params["dispersion"] * own.mean() / 10)
+    assert [band.lower, band.upper] == pytest.approx(own.mean() + 1.96 * error * np.array([-1, 1]), rel=0.01)
+    lower, upper = fit.confint(method="profile").iloc[0][["lower", "upper"]]
+    assert upper - lower == pytest.approx(2 * 1.96 * fit.se.iloc[0], rel=0.1)

@@ -136,6 +136,10 @@ class _Posterior:
         self.parameters = problem.parameters(theta, self.matrices)
         self.conditional = condition(problem.marginal.data, self.parameters)
         self.laplace = problem.marginal.laplace(self.conditional, None, _ACCURACY)
+        if not self.laplace.mode.converged:
+            self.laplace = problem.with_possible_effects(theta).marginal.laplace(
+                self.conditional, None, _ACCURACY
+            )
         if not (self.laplace.mode.converged and np.isfinite(float(self.laplace.factor.logdet))):
             raise InputError(
                 "The effects' posterior has no clear mode at these estimates, so there is no interval with "
