@@ -5,6 +5,7 @@ theme:
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
 hooks: [docs/hooks.py]
+extra_css: [site.css]
 exclude_docs: |
   hooks.py
   __pycache__/

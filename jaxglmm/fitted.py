@@ -1,15 +1,17 @@
 """The public face of a fit: each member hands the fit's record to a function of `results`."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial, wraps
+from inspect import signature
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import pandas as pd
 
 from jaxglmm.covariance.base import Structure
 from jaxglmm.families.base import Family
+from jaxglmm.messages import suggestion
 from jaxglmm.optimise.solution import Iteration
 from jaxglmm.results import estimates, explained, inference, influence, prediction, publishing, resampling
 from jaxglmm.results.record import Record
@@ -18,6 +20,14 @@ from jaxglmm.storage import archive
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+_FROM_R = {
+    "type": "scale",
+    "re_form": "effects",
+    "newdata": "data",
+    "nsim": "n",
+    "ddf": "df",
+    "specs": "factors",
+}
 
 
 def _method(
@@ -27,11 +37,24 @@ def _method(
 
     @wraps(function)
     def method(fit: "Fit", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        _require_known(function, args, kwargs)
         if callable(statistic := kwargs.get("statistic")):
             kwargs["statistic"] = partial(_on_fit, statistic)
         return function(record_of(fit), *args, **kwargs)
 
     return method
+
+
+def _require_known(function: Callable[..., Any], args: tuple[Any, ...], names: Iterable[str]) -> None:
+    if function is inference.anova and any(isinstance(argument, Fit) for argument in args):
+        raise TypeError(
+            "anova() tests the terms of one fit. For two fits, use jaxglmm.compare(first, second)."
+        )
+    known = signature(function).parameters
+    for name in names:
+        if name not in known:
+            hint = f"Use {_FROM_R[name]}=." if _FROM_R.get(name) in known else suggestion(name, known)
+            raise TypeError(f"{function.__name__}() has no argument {name!r}. {hint}")
 
 
 def _on_fit(statistic: Callable[["Fit"], Any], record: Record) -> Any:
@@ -216,7 +239,8 @@ class Fit:
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"
-        return f"<jaxglmm fit by {self.method}: n_obs {self.n_obs:,}, loglik {self.loglik:.4f}, {state}>"
+        how = "REML" if self.reml else "maximum likelihood" if self.loglik_method == "exact" else self.method
+        return f"<jaxglmm fit by {how}: n_obs {self.n_obs:,}, loglik {self.loglik:.4f}, {state}>"
 
 
 def record_of(fit: Fit) -> Record:

@@ -16,3 +16,4 @@ MAX_SAVED_ARRAYS = 20_000
 MAX_GENERATIONS = 1_000  # of a pedigree
 MAX_PREDICTORS = 12  # of one response; a row costs about the fifth power of their number
 MAX_GRID_ROWS = 200_000  # combinations of levels behind marginal means
+LOG_OFFSET_RANGE = 25.0  # exposures that differ by more than 10^10 were probably not logged

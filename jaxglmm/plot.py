@@ -200,7 +200,10 @@ def marginal_means(table: pd.DataFrame, *, ax: Any = None) -> "Figure":
         is_crowded = len(names) * (max(map(len, names)) + 2) > 0.11 * axes.bbox.width * 100 / figure.dpi
         axes.set_xticks(range(len(names)), names, rotation=90 if is_crowded else 0)
         axes.set_xlim(-0.5, len(names) - 0.5)
-    axes.set(xlabel=_text(across.name or ""), ylabel="Estimate")
+    measure = table.attrs.get("measure", "estimate")
+    if measure != "estimate":
+        axes.axhline(float(measure != "difference"), color="0.6", linewidth=0.8, zorder=0)
+    axes.set(xlabel=_text(across.name or ""), ylabel=measure.replace("_", " ").capitalize())
     if others:
         axes.legend(title=_text(tuple(others)), frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return figure

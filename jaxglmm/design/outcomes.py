@@ -9,7 +9,7 @@ import pandas as pd
 from jaxglmm import limits
 from jaxglmm.design.arrays import ResponseArrays
 from jaxglmm.design.variables import Variables
-from jaxglmm.exceptions import InputError
+from jaxglmm.exceptions import DataWarning, InputError, warn
 from jaxglmm.families.base import Family
 from jaxglmm.formula.expressions import Expression
 from jaxglmm.messages import show_some
@@ -127,6 +127,16 @@ def check_variation(outcome: Expression, response: ResponseArrays) -> None:
             raise _constant(outcome.text, "a success" if y.any() else "a failure")
     elif y.min() == y.max() and (y[0] == 0 or np.ptp(predictors.offset) == 0):
         raise _constant(outcome.text, f"{y[0]:g}")
+
+
+def warn_of_unlogged_offset(response: ResponseArrays) -> None:
+    offset = response.predictors.offset
+    if response.family.link == "log" and offset.min() >= 0 and np.ptp(offset) > limits.LOG_OFFSET_RANGE:
+        warn(
+            f"The offset of {response.name!r} runs from {offset.min():.4g} to {offset.max():.4g}, and it is "
+            "added to the log of the mean. If it is an exposure, write offset(log(...)) in the formula.",
+            DataWarning,
+        )
 
 
 def _constant(name: str, value: Any) -> InputError:

@@ -124,6 +124,10 @@ class Response:
             raise error_at(formula, 0, "The left side of the formula must name the response's column.")
         _check_column_name("offset", offset)
         _check_column_name("weights", weights)
+        if offset is not None and "(" in offset and offset not in table:
+            raise InputError(
+                f"offset= takes the name of a column. Add offset({offset}) to the formula instead."
+            )
         if offset is not None and offset in columns_of(*parsed.offsets):
             raise InputError(f"{offset!r} is an offset both in the formula and as an argument. Give it once.")
         if not isinstance(errors, Errors | None):

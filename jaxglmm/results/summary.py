@@ -59,8 +59,6 @@ def _heading(fit: Record) -> list[str]:
         how += f"; {details['draws']:,} draws"
     elif "draws" in details:
         how += f"; variance correction by {details['draws']} draws"
-    elif "variance_correction" in details:
-        how += "; variance correction exact"
     elif "nodes" in details:
         how += f"; {details['nodes']} nodes"
     lines = [f"{model} fit by {'REML' if fit.options.reml else 'maximum likelihood'} ({how})"]

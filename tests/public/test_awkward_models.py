@@ -16,17 +16,11 @@ from tests.awkward import (
     assert_same_fit,
     close,
     fixed_matrix,
-    make_table,
     reloaded,
     same_level,
 )
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
-
-
-@pytest.fixture
-def table():
-    return make_table()
 
 
 def test_a_subject_who_lacks_one_response_keeps_the_other(table):
@@ -284,3 +278,27 @@ def test_new_rows_without_their_group_are_told_how_to_do_without(table):
 def test_an_unknown_argument_gets_a_hint(table, name, hint):
     with pytest.raises(TypeError, match=hint):
         jg.fit(NORMAL, table, **{name: 1})
+
+
+@pytest.fixture(scope="module")
+def exposed():
+    rng, level = np.random.default_rng(0), np.repeat(np.arange(12), 6)
+    days, x = rng.integers(5, 60, 72), np.tile([0.0, 1, 2, 3, 4, 5], 12)
+    y = rng.poisson(0.2 * days * np.exp(0.4 * rng.normal(size=12))[level])
+    return pd.DataFrame({"y": y, "days": days, "x": x, "a": level})
+
+
+def test_an_exposure_that_is_not_logged_is_pointed_out(exposed):
+    with pytest.warns(jg.DataWarning, match=r"write offset\(log"):
+        jg.Model({"y": jg.Response("y ~ x + (1 | a)", exposed, family="poisson", offset="days")})
+    with pytest.raises(jg.InputError, match=r"Add offset\(log\(days\)\) to the formula"):
+        jg.Response("y ~ x + (1 | a)", exposed, family="poisson", offset="log(days)")
+
+
+def test_what_follows_a_fit_speaks_to_a_user_of_r(exposed):
+    fit = jg.fit("y ~ x + offset(log(days)) + (1 | a)", exposed, family="poisson", method="laplace")
+    with pytest.raises(TypeError, match=r"no argument 'type'\. Use scale="):
+        fit.predict(type="link")
+    with pytest.raises(TypeError, match=r"jaxglmm.compare"):
+        fit.anova(fit)
+    assert fit.marginal_means().attrs["notes"] == [f"At x = 2.5, days = {exposed.days.mean():.4g}."]

@@ -121,6 +121,13 @@ class Grid:
     def averaged_over(self) -> list[str]:
         return [name for name, own in self.values.items() if len(own) > 1 and name not in self.labels]
 
+    @property
+    def held(self) -> dict[str, Any]:
+        """The columns that have one value, which no label shows."""
+        return {
+            name: own[0] for name, own in self.values.items() if len(own) == 1 and name not in self.labels
+        }
+
     def cells(self, column: str | None = None, shift: float = 0.0) -> Cells:
         """With one numeric column moved, if it is named."""
         table = self.table if column is None else self.table.assign(**{column: self.table[column] + shift})

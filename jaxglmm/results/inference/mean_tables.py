@@ -57,7 +57,7 @@ def marginal_means(
     table = wald_table(forms, yardstick, level)[["estimate", "se", "df", "lower", "upper"]]
     ends = [means.limit((table[side] - table.estimate).to_numpy()) for side in ("lower", "upper")]
     table = table.assign(lower=np.minimum(*ends), upper=np.maximum(*ends)).set_axis(_index(means.labels))
-    table.attrs["notes"] = _averaging(means) + notes
+    table.attrs["notes"] = means.notes + notes
     return table
 
 
@@ -122,9 +122,10 @@ def pairwise(
     adjustment = [f"Adjusted by {adjust.title()}'s method for {len(pairs)} comparisons."] * (
         adjust != "none" and len(pairs) > 1
     )
+    table.attrs["measure"] = measure
     table.attrs["notes"] = [
         f"Each estimate is {'an' if measure[0] == 'o' else 'a'} {measure.replace('_', ' ')}.",
-        *_averaging(means),
+        *means.notes,
         *adjustment,
         *notes,
     ]
@@ -177,10 +178,6 @@ def _estimable(forms: Forms, misses: np.ndarray, subject: str) -> tuple[Forms, l
     )
     warn(note, DataWarning)
     return forms._replace(values=np.where(is_lost, np.nan, forms.values)), [note]
-
-
-def _averaging(means: Means) -> list[str]:
-    return [f"Averaged over the levels of {', '.join(means.averaged_over)}."] * bool(means.averaged_over)
 
 
 def _index(labels: pd.DataFrame) -> pd.Index:

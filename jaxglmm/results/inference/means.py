@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm.marginal.thresholds import threshold_intercept
+from jaxglmm.messages import show
 from jaxglmm.results.inference.grid import Cells, Grid, Names
 from jaxglmm.results.inference.wald import Forms
 from jaxglmm.results.prediction.arguments import require_choice
@@ -26,7 +27,7 @@ class Means(NamedTuple):
     misses: np.ndarray  # as in `Cells`
     limit: Limits  # from a signed multiple of each standard error, to a limit that keeps within the range
     link: str  # of what they are means of; empty where that gives no ratio a meaning
-    averaged_over: list[str]
+    notes: list[str]  # on what the labels leave unsaid
 
 
 def means_of(
@@ -95,13 +96,22 @@ def means_of(
         )
     if scale == "response":  # only on the link scale can what is unknown cancel between two means
         misses = np.diag(1.0 * (np.abs(misses) > 1e-6).any(1))
-    labels = grid.labels
+    labels, notes = grid.labels, _on_the_grid(grid)
+    if categories and scale == "link":
+        notes.append(f"The scale is the log odds against {show(response.outcome_labels[0])}.")
     if categories:
         labels = pd.concat([labels] * len(categories), ignore_index=True)
         labels.insert(0, response.name, pd.Index(categories).repeat(len(grid.labels)), allow_duplicates=True)
-    return Means(
-        labels, grid.factors, forms, misses, limit, "" if is_mean and categories else link, grid.averaged_over
+    return Means(labels, grid.factors, forms, misses, limit, "" if is_mean and categories else link, notes)
+
+
+def _on_the_grid(grid: Grid) -> list[str]:
+    held = (
+        f"{name} = {f'{value:.4g}' if isinstance(value, float) else value}"
+        for name, value in grid.held.items()
     )
+    notes = [f"Averaged over the levels of {', '.join(grid.averaged_over)}."] * bool(grid.averaged_over)
+    return notes + [f"At {', '.join(held)}."] * bool(grid.held)
 
 
 def _on_the_link(rows: Rows, name: str) -> tuple[np.ndarray, np.ndarray, Limits]:
