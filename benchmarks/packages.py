@@ -24,6 +24,7 @@ from jaxglmm.tiers import force_tier
 
 PEERS = ["GPBoost", "GPBoost, Cholesky", "glmm", "lme4", "glmmTMB"]
 _LONG = 5.0  # seconds; a peer that takes longer is timed once
+_VERY_LONG = 30.0  # a fit of ours that takes longer is repeated once
 _R_CALLS = {
     ("lme4", "binomial"): "glmer({}, data, binomial, control = glmerControl(calc.derivs = FALSE))",
     ("lme4", "gaussian"): "lmer({}, data, REML = FALSE, control = lmerControl(calc.derivs = FALSE))",
@@ -115,10 +116,12 @@ def main(package: str, case: str, device: str) -> None:
     with warnings.catch_warnings(action="ignore"):
         first, loglik = timed(lambda: fit(table))
         peak = _peak_gb()
-        is_slow_peer = package in PEERS and first > _LONG
-        repeat = first if is_slow_peer else median_time(lambda: fit(table))
+        if first > _LONG and package in PEERS:
+            repeat = first
+        else:
+            repeat = timed(lambda: fit(table))[0] if first > _VERY_LONG else median_time(lambda: fit(table))
         result = {"first": first, "repeat": repeat, "loglik": loglik, "GB": peak}
-        if package not in PEERS:
+        if package not in PEERS and first <= _VERY_LONG:
             with force_tier("xla"):  # where a long loop of fits ends up
                 fit(table)
                 result["compiled"] = median_time(lambda: fit(table))

@@ -11,9 +11,9 @@ from benchmarks.report import machine, markdown
 DEFAULT_CASES = ["verbagg", "insteval", "million", "square", "nested", "star"]
 
 
-def compare(case: str, device: str, patience: float, peers: list[str]) -> pd.DataFrame:
+def compare(case: str, device: str, patience: float, peers: list[str], methods: list[str]) -> pd.DataFrame:
     is_normal = CASES[case].family == "gaussian"
-    methods = ["laplace"] if is_normal else ["laplace", "fully_exponential", "auto"]
+    methods = ["laplace"] if is_normal else ["laplace", *methods]
     rows = {f"jaxglmm {method}": measure(method, case, device) for method in methods}
     timeout = patience * max(rows["jaxglmm laplace"]["first"], 10)
     for index, peer in enumerate(["lme4"] if is_normal else peers):
@@ -37,6 +37,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=DEFAULT_CASES, help=", ".join(DEFAULT_CASES))
     parser.add_argument("--peers", nargs="*", default=PEERS, help="for the binary cases")
+    parser.add_argument("--methods", nargs="*", default=["fully_exponential", "auto"], help="beside laplace")
     parser.add_argument("--device", default="cpu")
     parser.add_argument(
         "--patience", type=float, default=6.5, help="stop a peer after this many of our first calls"
@@ -44,9 +45,8 @@ def main() -> None:
     arguments = parser.parse_args()
     print(machine())
     for case in arguments.cases:
-        print(
-            "\n" + markdown(compare(case, arguments.device, arguments.patience, arguments.peers)), flush=True
-        )
+        table = compare(case, arguments.device, arguments.patience, arguments.peers, arguments.methods)
+        print("\n" + markdown(table), flush=True)
 
 
 if __name__ == "__main__":
