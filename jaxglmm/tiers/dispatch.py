@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache, partial, wraps
+from itertools import product
 from typing import Any, NamedTuple, overload
 
 import jax
@@ -16,6 +17,7 @@ from jaxglmm.tiers.rules.registry import Function
 # A model has about ten signatures. A compiled one holds 50 to 120 of the 65,530 memory mappings that
 # Linux allows a process.
 MOST_SIGNATURES = 256
+_SHARED_SIZE = 2**16  # an array of fewer elements is as cheap to copy
 
 _log = logging.getLogger("jaxglmm.tiers")
 
@@ -42,7 +44,7 @@ def kernel(function: Any = None, /, static_argnums: int | Sequence[int] = ()) ->
             )
         signature = (policy.setting("jax_enable_x64"), split.is_split(), structure, *map(_type_of, leaves))
         specialised = _specialise(function, static, signature, *[args[index] for index in static])
-        return specialised.run(args, kwargs, leaves)
+        return specialised.without_copies(specialised.run(args, kwargs, leaves), args, kwargs, leaves)
 
     return call
 
@@ -85,6 +87,7 @@ class _Specialised:
         self._on_numpy: _OnNumpy | None = None
         self._is_unsupported = False
         self._prefers_xla = False
+        self._passed_through: dict[int, int] | None = None  # the large results that are arguments, by place
 
     def run(self, args: tuple, kwargs: dict[str, Any], leaves: list[Any]) -> Any:
         tier = policy.forced_tier()
@@ -97,6 +100,21 @@ class _Specialised:
                 return on_numpy(leaves)
             self._prefers_xla = True
         return self._jitted(*args, **kwargs)
+
+    def without_copies(self, result: Any, args: tuple, kwargs: dict[str, Any], leaves: list[Any]) -> Any:
+        """A large JAX array that a kernel only hands back is shared, as it cannot change."""
+        if self._passed_through is None:
+            large = [place for place, leaf in enumerate(leaves) if getattr(leaf, "size", 0) >= _SHARED_SIZE]
+            jaxpr: Any = self._jitted.trace(*args, **kwargs).jaxpr.jaxpr if large else None
+            pairs = product(enumerate(jaxpr.outvars), large) if large else ()
+            self._passed_through = {out: place for (out, var), place in pairs if var is jaxpr.invars[place]}
+        if not self._passed_through:
+            return result
+        results, structure = jax.tree_util.tree_flatten(result)
+        for out, place in self._passed_through.items():
+            if isinstance(leaves[place], jax.Array) and leaves[place].dtype == results[out].dtype:
+                results[out] = leaves[place]
+        return structure.unflatten(results)
 
     def _prepare(self, args: tuple, kwargs: dict[str, Any]) -> None:
         traced = self._jitted.trace(*args, **kwargs)  # which a later compilation reuses

@@ -213,3 +213,13 @@ def test_the_environment_forces_a_tier():
 def test_an_unknown_tier_is_refused():
     with pytest.raises(ValueError, match="must be one of"), force_tier("gpu"):
         pass
+
+
+@pytest.mark.parametrize("tier", ["numpy", "xla"])
+def test_a_large_argument_that_is_handed_back_is_shared_unless_it_could_change(tier):
+    handing_back = kernel(lambda x, y: {"sum": x + y, "x": x, "y": y})
+    x, y = jnp.ones(2**16), np.ones(2**16)
+    with force_tier(tier):
+        result = handing_back(x, y)
+    assert result["x"] is x and result["y"] is not y
+    assert (np.asarray(result["sum"]) == 2).all()
