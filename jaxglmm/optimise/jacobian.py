@@ -65,6 +65,7 @@ def by_differences(
             if moved is None:
                 return None
             fall[:] = (base.score - moved.score) / length
+            del moved  # its rows' arrays need not stand beside the next one's
         return falls
 
     def with_columns(known: np.ndarray, measured: np.ndarray) -> np.ndarray | None:

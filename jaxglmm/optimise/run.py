@@ -96,18 +96,21 @@ def run(
     for start, first in product(problems, [method, *leading[:1]] if is_close else methods[:1]):
         if first.needs_factor and not start.has_factor:
             continue
-        equations = Equations(start, first, penalty)
-        point = equations.evaluate(theta, None, _first_accuracy(problem))
-        if not point and is_close:
-            equations = replace(equations, problem=start.with_possible_effects(theta))
-            point = equations.evaluate(theta, None, _first_accuracy(problem))
-        if point:
-            state = State.at(equations, point, options.tolerance_for(problem.n_rows))
+        if state := _first_state(Equations(start, first, penalty), theta, options, is_close):
             budget = _Budget(options, watcher)
             budget.record(state)
             state, method = _approach(state if is_close else _lead_up(state, leading, budget), method, budget)
             return _finish(state, method, final, budget)
     return None
+
+
+def _first_state(equations: Equations, theta: np.ndarray, options: Options, is_close: bool) -> State | None:
+    problem = equations.problem
+    point = equations.evaluate(theta, None, _first_accuracy(problem))
+    if not point and is_close:
+        equations = replace(equations, problem=problem.with_possible_effects(theta))
+        point = equations.evaluate(theta, None, _first_accuracy(problem))
+    return State.at(equations, point, options.tolerance_for(problem.n_rows)) if point else None
 
 
 def _lead_up(state: State, methods: Sequence[Method], budget: _Budget) -> State:

@@ -110,11 +110,11 @@ class _Specialised:
             self._passed_through = {out: place for (out, var), place in pairs if var is jaxpr.invars[place]}
         if not self._passed_through:
             return result
-        results, structure = jax.tree_util.tree_flatten(result)
+        results, structure = jax.tree.flatten(result)
         for out, place in self._passed_through.items():
             if isinstance(leaves[place], jax.Array) and leaves[place].dtype == results[out].dtype:
                 results[out] = leaves[place]
-        return structure.unflatten(results)
+        return jax.tree.unflatten(structure, results)
 
     def _prepare(self, args: tuple, kwargs: dict[str, Any]) -> None:
         traced = self._jitted.trace(*args, **kwargs)  # which a later compilation reuses

@@ -3,9 +3,12 @@
 A kernel that is given a `Split` runs under `shard_map`, and its sums over all rows go through `total`.
 """
 
+import ctypes
+import sys
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from functools import lru_cache
+from math import prod
 from typing import Any, TypeVar
 
 import jax
@@ -15,6 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 T = TypeVar("T")
 AXIS = "parts"
+_LARGE = 2**19  # elements of an array on one device
 _IS_SPLIT = ContextVar("is_split", default=False)
 
 
@@ -90,8 +94,16 @@ def run_split(
     """`leaves` are those of (the other arguments, the keywords)."""
     are_split = tuple(isinstance(leaf, Split) for leaf in leaves)
     mesh = leaves[are_split.index(True)].stacked.sharding.mesh
+    if any(isinstance(leaf, Split) and prod(leaf.shape) >= _LARGE for leaf in leaves):
+        _release_freed_memory()
     given = (leaf.stacked if isinstance(leaf, Split) else jax.device_get(leaf) for leaf in leaves)
     return jax.tree.map(Split, program(function, statics, structure, are_split, mesh)(*given))
+
+
+def _release_freed_memory() -> None:
+    """glibc keeps freed arrays of under 32 MB, thread by thread, which undoes much of what a split saves."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 @lru_cache(maxsize=64)
