@@ -71,7 +71,7 @@ def real() -> pd.DataFrame:
     rows = {
         name: agreement(jg.Model({"y": response}), method="laplace") for name, response in responses.items()
     }
-    return pd.DataFrame.from_dict(rows, orient="index")
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("data")
 
 
 def animal_model(size: int) -> dict[str, Any]:
@@ -120,7 +120,7 @@ def coefficients(count: int = 200) -> pd.DataFrame:
                 "standard errors, s": whole - alone,
                 "ratio": whole / alone - 1,
             }
-    return pd.DataFrame.from_dict(rows, orient="index")
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("200 coefficients")
 
 
 def main() -> None:
@@ -140,7 +140,9 @@ def main() -> None:
         print(f"\n{markdown(real())}", flush=True)
     if "pedigrees" in arguments.parts:
         sizes = {f"{size:,} animals": animal_model(size) for size in (20_000, 200_000)}
-        print(f"\n{markdown(pd.DataFrame.from_dict(sizes, orient='index'))}", flush=True)
+        print(
+            f"\n{markdown(pd.DataFrame.from_dict(sizes, orient='index').rename_axis('pedigree'))}", flush=True
+        )
     if "coefficients" in arguments.parts:
         print(f"\n{markdown(coefficients())}", flush=True)
 
