@@ -37,7 +37,9 @@ def _difference(fit: jg.Fit, other: jg.Fit, loglik: float, in_errors: float) -> 
 
 def numbers(case: Case, model: jg.Model, fit: jg.Fit) -> str:
     """Every estimate is finite, and a missing standard error has a note."""
-    matrices = [*fit.covariance.values(), *fit.effects.values(), *fit.effect_se.values()]
+    matrices = [*fit.covariance.values(), *fit.effects.values()]
+    if not any("negative variance" in note for note in fit.notes):
+        matrices += fit.effect_se.values()
     values = [fit.loglik, *fit.coef, *fit.family_params, *(np.sum(table.to_numpy()) for table in matrices)]
     is_explained = any("standard error" in note or "no finite" in note for note in fit.notes)
     is_wrong = not np.isfinite(values).all() or (fit.se.isna().any() and not is_explained)

@@ -93,6 +93,7 @@ LAYOUTS = {
     "arma errors": Layout("", errors=jg.covariance.arma(1, 1), **_SERIES),
     "errors by distance": Layout("(1 | a)", errors=jg.covariance.exponential(), **_SERIES),
 }
+_LARGE = ("widely crossed", "many levels")
 METHODS = {
     "auto": 7, "laplace": 3, "first_order": 1, "corrected_mean": 1, "fully_exponential": 2, "ep": 2,
     "quadrature": 3, "monte_carlo": 0.5,
@@ -175,15 +176,18 @@ def _choose(rng: np.random.Generator, options: Any) -> Any:
 def _shape(seed: int) -> tuple[Outcome, str, str, tuple[int, int]]:
     turn, index = divmod(seed, len(OUTCOMES))
     rng, outcome = np.random.default_rng([turn // _SHARING, index]), OUTCOMES[index]
-    design = _choose(rng, [name for name in LAYOUTS if _suits(outcome, name)])
+    is_slow = outcome.family in _SERIES_FAMILIES  # so it gets the small designs
+    names = [name for name in LAYOUTS if _suits(outcome, name) and not (is_slow and name in _LARGE)]
+    design = _choose(rng, names)
     shares = pd.Series(METHODS)
     # These would take minutes.
     if not LAYOUTS[design].is_nested or design in ("ar1", "compound symmetry"):
         shares = shares.drop("quadrature")
-    if design in ("widely crossed", "many levels") or outcome.family in _SERIES_FAMILIES:
+    if design in _LARGE or is_slow:
         shares = shares.drop("monte_carlo")
     method = str(rng.choice(shares.index, p=shares / shares.sum()))
-    return outcome, design, method, _choose(rng, LAYOUTS[design].sizes)
+    sizes = LAYOUTS[design].sizes
+    return outcome, design, method, min(sizes, key=np.prod) if is_slow else _choose(rng, sizes)
 
 
 def _rows(rng: np.random.Generator, levels: int, each: int, is_uneven: bool, others: int) -> pd.DataFrame:

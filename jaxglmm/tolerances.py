@@ -124,6 +124,7 @@ VANISHED_ERRORS = 1e-6  # the same for a relative eigenvalue of R, where steps s
 
 # --- Other starts
 
+STRAINED_VARIANCE = 25.0  # scaled; beyond it the Laplace likelihood often has peaks of its own
 FEW_ROWS = 5000  # with more, a boundary seldom hides a higher maximum, and another fit is dear
 WIDER_START = 3.0  # times the usual start's standard deviations
 HIGHER = 5e-4  # loglik; above the error of any method's nodes

@@ -31,6 +31,7 @@ class Structure(ABC):
     needs_positions: bool = False
     is_homogeneous: bool = False  # one variance, with correlations that `named_parameters` gives
     is_diagonal: bool = False
+    has_several_maxima: bool = False  # often, so that a start from another fit cannot be trusted
     is_basis_free: bool = False  # theta is the lower triangle of loadings on the basis, so any basis will do
 
     def bind(self, dimensions: Sequence[str], positions: np.ndarray) -> "Structure":

@@ -139,6 +139,7 @@ class ReducedRank(Structure):
     n_factors: int
 
     name = "reduced_rank"
+    has_several_maxima = True
     is_basis_free = True
 
     def bind(self, dimensions: Sequence[str], positions: np.ndarray) -> Structure:

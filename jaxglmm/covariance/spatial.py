@@ -62,6 +62,7 @@ class Spatial(Structure):
 
     is_homogeneous = True
     needs_positions = True
+    has_several_maxima = True
 
     def bind(self, dimensions: Sequence[str], positions: np.ndarray) -> Structure:
         homogeneous.require_several(self.name, dimensions)

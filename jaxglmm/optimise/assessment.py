@@ -10,6 +10,7 @@ from jaxglmm.marginal.method import Method
 from jaxglmm.marginal.methods import METHODS
 from jaxglmm.marginal.methods.ep import Propagation, why_not_ep
 from jaxglmm.marginal.methods.ep_omissions import omitted_score
+from jaxglmm.marginal.methods.fully_exponential import FullyExponential
 from jaxglmm.marginal.methods.quadrature import Quadrature, evaluations
 from jaxglmm.marginal.problem import Point
 from jaxglmm.marginal.quantities import quantities
@@ -51,6 +52,7 @@ class Assessment(NamedTuple):
     quality: Quality
     moves: Moves | None  # None if the method is exact, plainly good enough, or could not be judged
     is_unknown: bool = False  # whether it needed judging and no judge had an E step
+    n_negative: int = 0  # levels whose posterior variance the paper's correction has taken below zero
 
     @property
     def details(self) -> dict[str, str | float]:
@@ -70,10 +72,15 @@ class Assessment(NamedTuple):
         )
         if not (method.is_settled or is_poor):
             return f"Even the most draws or nodes of {method.name} leave its last digits uncertain."
-        if ending.problem.is_exact or method.is_exact or not (is_poor or has_failed):
+        if ending.problem.is_exact or method.is_exact or not (is_poor or has_failed or self.n_negative):
             return ""
         remedies = (text for name, text in _REMEDIES.items() if not METHODS[name].why_not(ending.problem))
         remedy = next(remedies, _DIRECT_REMEDY if isinstance(method, Propagation) else _ITERATIVE_REMEDY)
+        if self.n_negative:
+            remedy = (
+                f"The correction of {method.name} gives a negative variance to the effects of "
+                f"{self.n_negative:,} of the levels, which therefore have no standard error. {remedy}"
+            )
         if not is_poor:
             return remedy
         evidence = (
@@ -88,6 +95,14 @@ class Assessment(NamedTuple):
 def assess(
     ending: Ending, is_wanted: bool = True, limits: tuple[float, float] = tolerances.POOR_ERROR
 ) -> Assessment:
+    assessment = _of_estimates(ending, is_wanted, limits)
+    if not (isinstance(ending.method, FullyExponential) and ending.converged) or ending.problem.is_exact:
+        return assessment
+    variances = (np.einsum("jaa->ja", blocks) for blocks in ending.problem.effects(ending.point)[1])
+    return assessment._replace(n_negative=sum(int((own < 0).any(1).sum()) for own in variances))
+
+
+def _of_estimates(ending: Ending, is_wanted: bool, limits: tuple[float, float]) -> Assessment:
     """No E step is spent on a fit whose expansion is plainly within these limits."""
     problem, method = ending.problem, ending.method
     quality = measure(problem, ending.point, method)

@@ -39,7 +39,7 @@ class _Attempt(NamedTuple):
     @property
     def error(self) -> float:
         """As a multiple of what is material."""
-        if not self.has_answer or self.assessment.is_unknown:
+        if not self.has_answer or self.assessment.is_unknown or self.assessment.n_negative:
             return np.inf
         return self.assessment.moves.against(_MATERIAL) if self.assessment.moves else 0.0
 
@@ -48,6 +48,8 @@ class _Attempt(NamedTuple):
         name, moves = self.options.method, self.assessment.moves
         if not self.has_answer:
             return f"{name} did not converge"
+        if self.assessment.n_negative:
+            return f"{name} gave some effects a negative variance"
         if moves is None:
             return f"the error of {name} could not be measured"
         errors, relative = moves.worst()

@@ -79,13 +79,15 @@ def boundaries(ending: Ending) -> tuple[str, ...]:
 def undetermined(ending: Ending, flat: np.ndarray) -> tuple[str, ...]:
     """Name what moves along the directions in which the likelihood is flat. `flat` is that of a Solution."""
     problem, directions, names = ending.problem, ending.findings.undetermined, []
+    is_open = _involved(ending, directions)
     for group, part, G in zip(
         problem.design.groups, problem.layout.groups, ending.point.matrices, strict=True
     ):
         # At a boundary many parameters give the same matrix, so it is the matrix that must move.
         if directions.size and np.any(np.abs(G.scaled_jacobian @ directions[part]) > tolerances.UNDETERMINED):
             names.append(f"the covariance of {group.name!r}")
-    is_open = _involved(ending, directions)
+        elif group.structure.is_homogeneous and not G.at_boundary and is_open[part].any():
+            names.append(f"the correlation of {group.name!r}")  # such as a range far below every distance
     lacks_error = flat.any(1) & ~_moving(ending, ending.findings.limits)
     for response, parts in zip(problem.design.responses, problem.layout.responses, strict=True):
         others = parts.family | {"error covariance": parts.errors}

@@ -106,7 +106,19 @@ def _adapted(problem: Problem, method: Method, options: Options, start: np.ndarr
 def _may_depend_on_start(ending: Ending, options: Options) -> bool:
     if ending.outcome is Outcome.ITERATION_LIMIT:
         return options.max_iterations is None  # a user who sets a limit goes on in steps
-    return not ending.converged or _may_be_local(ending, options)
+    return not ending.converged or _may_be_local(ending, options) or _may_have_rivals(ending, options)
+
+
+def _may_have_rivals(ending: Ending, options: Options) -> bool:
+    """With few data, whether the start may have chosen among maxima, or have stayed on a plateau."""
+    problem, matrices = ending.problem, ending.point.matrices
+    if not options.accelerate or problem.n_rows > tolerances.FEW_ROWS:
+        return False
+    is_strained = ending.method.has_spurious_peaks and not problem.is_exact
+    is_strained &= any(matrix.eigenvalues[-1] > tolerances.STRAINED_VARIANCE for matrix in matrices)
+    owners = [*problem.design.groups, *(response.errors for response in problem.design.responses)]
+    has_several = any(owner and owner.structure.has_several_maxima for owner in owners)
+    return is_strained or has_several or ending.findings.undetermined.size > 0
 
 
 def _may_be_local(ending: Ending, options: Options) -> bool:

@@ -157,3 +157,29 @@ def test_intervals_where_effects_of_zero_rule_out_some_counts():
     assert [band.lower, band.upper] == pytest.approx(own.mean() + 1.96 * error * np.array([-1, 1]), rel=0.01)
     lower, upper = fit.confint(method="profile").iloc[0][["lower", "upper"]]
     assert upper - lower == pytest.approx(2 * 1.96 * fit.se.iloc[0], rel=0.1)
+
+
+def test_a_negative_posterior_variance_is_named_and_the_default_avoids_it():
+    response = jg.Response(
+        f"y ~ x + kind + {SLOPES}", table("steep_slopes"), family="binomial", link="cloglog", trials=5
+    )
+    model = jg.Model({"y": response})
+    with pytest.warns(jg.ApproximationWarning, match="negative variance to the effects of 1 of the levels"):
+        assert model.fit("fully_exponential").effect_se["a"].isna().sum().sum() == 1
+    fit = model.fit()
+    assert fit.method == "quadrature" and (fit.effect_se["a"] > 0).all(axis=None)
+
+
+def test_a_range_far_below_every_distance_is_named_and_holds_no_later_fit():
+    """Neighbours alternate in the first table, so its range falls to nothing. In the second they agree."""
+    rng, site = np.random.default_rng(0), np.repeat(np.arange(12), 8)
+    places = {"a": jg.covariance.exponential(pd.DataFrame({"east": np.arange(12.0)}))}
+    noise = rng.normal(size=96)
+    rough, smooth = ({"a": site, "y": means + noise} for means in ((-1.0) ** site, 2 * np.sin(site / 3)))
+    with pytest.warns(jg.ConvergenceWarning, match=r"do not determine the co[a-z]+ of 'a'"):
+        first = jg.fit("y ~ 1 + (1 | a)", rough, level_covariance=places)
+    warm, cold = (
+        jg.fit("y ~ 1 + (1 | a)", smooth, level_covariance=places, start=start) for start in (first, None)
+    )
+    assert warm.loglik == pytest.approx(cold.loglik, abs=1e-6)
+    assert cold.loglik > jg.fit("y ~ 1 + (1 | a)", smooth).loglik + 2
