@@ -51,10 +51,8 @@ class Run:
                 self.problem = split_problem(
                     design, pilot, place.mesh, options.reml, options.memory_limit, origin, request
                 )
-        self.theta, self.is_close = (
-            self.problem.coordinates.start if origin else None,
-            method == options.method,
-        )
+        self.is_close = method == options.method
+        self.theta = self.problem.coordinates.start if origin else None
         if origin is None and isinstance(start, Mapping | pd.Series):
             self.theta = start_from(self.problem, start)
 

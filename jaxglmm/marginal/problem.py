@@ -139,6 +139,11 @@ class Problem:
         """The same problem with the start, and the coordinates, of a fit that borrows nothing."""
         return self.guessed(0) if self.is_warm else self
 
+    @property
+    def usual_start(self) -> np.ndarray:
+        """The start of a fit that borrows nothing, as this problem's theta."""
+        return self.coordinates.theta_of(self.cold.coordinates.origin)
+
     def guessed(self, choice: int) -> "Problem":
         """The same, by one of the `coordinates.n_starts` guesses."""
         coordinates = Coordinates(self.design, None, self.coordinates.lines, choice)
@@ -159,7 +164,7 @@ class Problem:
         is_family = ~self.layout.is_beta & (self.scales.group < 0)
         if self.parts.mesh or not is_family.any() or not self.design.groups:
             return self
-        relaxed = np.where(is_family, self.coordinates.theta_of(self.cold.coordinates.origin), theta)
+        relaxed = np.where(is_family, self.usual_start, theta)
         matrices = self.matrices(relaxed)
         if not all(matrix.is_valid for matrix in matrices):
             return self

@@ -66,9 +66,14 @@ def _is_higher(first: Ending, second: Ending) -> bool:
 def _wider_start(problem: Problem, ending: Ending) -> np.ndarray:
     """Larger variances, with the coefficients moved as far again as the effects have moved them."""
     scales, start = problem.scales, problem.coordinates.start
-    wider = start * np.where(scales.group < 0, 1.0, tolerances.WIDER_START)
     has_estimates = ending.converged and not ending.findings.limits.size
-    return np.where(scales.is_location & has_estimates, 2 * ending.point.theta - start, wider)
+    return np.where(
+        scales.is_location & has_estimates, 2 * ending.point.theta - start, _widened(problem, start)
+    )
+
+
+def _widened(problem: Problem, theta: np.ndarray) -> np.ndarray:
+    return theta * np.where(problem.scales.group < 0, 1.0, tolerances.WIDER_START)
 
 
 class _Tether(NamedTuple):
@@ -92,13 +97,12 @@ def _is_contested(problem: Problem) -> bool:
 
 def _adapted(problem: Problem, method: Method, options: Options, start: np.ndarray) -> np.ndarray:
     """With the families fitted to these variances. A dispersion that explains all would undo them at once."""
-    scales = problem.scales
     if not _is_contested(problem):
         return start
     rough = replace(options, standard_errors=False, tolerance=0.1, max_iterations=tolerances.LEAD_ITERATIONS)
     # Such a dispersion also makes the guess of the variances too small, so they are held wider still.
-    widest = start * np.where(scales.group < 0, 1.0, tolerances.WIDER_START)
-    tether = _Tether(widest, problem.n_rows * (scales.group >= 0))
+    widest = _widened(problem, start)
+    tether = _Tether(widest, problem.n_rows * (problem.scales.group >= 0))
     held = run(problem, [method], rough, widest, is_close=True, penalty=tether)
     return held.point.theta if held and held.converged and not held.findings.limits.size else start
 
@@ -109,10 +113,14 @@ def _may_depend_on_start(ending: Ending, options: Options) -> bool:
     return not ending.converged or _may_be_local(ending, options) or _may_have_rivals(ending, options)
 
 
+def _is_worth_another_start(problem: Problem, options: Options) -> bool:
+    return options.accelerate and problem.n_rows <= tolerances.FEW_ROWS
+
+
 def _may_have_rivals(ending: Ending, options: Options) -> bool:
     """With few data, whether the start may have chosen among maxima, or have stayed on a plateau."""
     problem, matrices = ending.problem, ending.point.matrices
-    if not options.accelerate or problem.n_rows > tolerances.FEW_ROWS:
+    if not _is_worth_another_start(problem, options):
         return False
     is_strained = ending.method.has_spurious_peaks and not problem.is_exact
     is_strained &= any(matrix.eigenvalues[-1] > tolerances.STRAINED_VARIANCE for matrix in matrices)
@@ -123,7 +131,7 @@ def _may_have_rivals(ending: Ending, options: Options) -> bool:
 
 def _may_be_local(ending: Ending, options: Options) -> bool:
     """With few data, a boundary can hide a higher maximum, and so can an approximation's spurious peak."""
-    if not options.accelerate or ending.problem.n_rows > tolerances.FEW_ROWS:
+    if not _is_worth_another_start(ending.problem, options):
         return False
     if ending.method.has_spurious_peaks and _has_convex_rows(ending):
         return ending.outcome in (Outcome.CONVERGED, Outcome.STUCK)

@@ -73,7 +73,7 @@ class Equations(Objective):
         return m_step(self.problem, point, information)
 
     def usual_start(self) -> np.ndarray:
-        return self.problem.coordinates.theta_of(self.problem.cold.coordinates.origin)
+        return self.problem.usual_start
 
     def has_run_away(self, point: Point) -> bool:
         return bool(self.runaway_parameters(point).any()) or self.runaway_group(point) is not None

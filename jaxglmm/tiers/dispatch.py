@@ -104,10 +104,7 @@ class _Specialised:
     def without_copies(self, result: Any, args: tuple, kwargs: dict[str, Any], leaves: list[Any]) -> Any:
         """A large JAX array that a kernel only hands back is shared, as it cannot change."""
         if self._passed_through is None:
-            large = [place for place, leaf in enumerate(leaves) if getattr(leaf, "size", 0) >= _SHARED_SIZE]
-            jaxpr: Any = self._jitted.trace(*args, **kwargs).jaxpr.jaxpr if large else None
-            pairs = product(enumerate(jaxpr.outvars), large) if large else ()
-            self._passed_through = {out: place for (out, var), place in pairs if var is jaxpr.invars[place]}
+            self._passed_through = self._find_passed_through(args, kwargs, leaves)
         if not self._passed_through:
             return result
         results, structure = jax.tree.flatten(result)
@@ -115,6 +112,14 @@ class _Specialised:
             if isinstance(leaves[place], jax.Array) and leaves[place].dtype == results[out].dtype:
                 results[out] = leaves[place]
         return jax.tree.unflatten(structure, results)
+
+    def _find_passed_through(self, args: tuple, kwargs: dict[str, Any], leaves: list[Any]) -> dict[int, int]:
+        large = [place for place, leaf in enumerate(leaves) if getattr(leaf, "size", 0) >= _SHARED_SIZE]
+        if not large:
+            return {}
+        jaxpr = self._jitted.trace(*args, **kwargs).jaxpr.jaxpr
+        pairs = product(enumerate(jaxpr.outvars), large)
+        return {out: place for (out, var), place in pairs if var is jaxpr.invars[place]}
 
     def _prepare(self, args: tuple, kwargs: dict[str, Any]) -> None:
         traced = self._jitted.trace(*args, **kwargs)  # which a later compilation reuses

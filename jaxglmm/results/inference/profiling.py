@@ -11,7 +11,6 @@ from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.methods import stages
 from jaxglmm.marginal.quantities import Quantity, ends
 from jaxglmm.marginal.warm_start import off_boundary
-from jaxglmm.optimise.equations import Equations
 from jaxglmm.optimise.observed import natural_directions
 from jaxglmm.optimise.run import run
 from jaxglmm.results.determined import limit_side
@@ -190,7 +189,7 @@ class Profiler:
         """With few data the walk may follow a local maximum, so a limit is tried from the usual start too."""
         if self.noise or self.problem.n_rows > tolerances.FEW_ROWS:
             return None
-        usual = Equations(self.problem, self.methods[-1], None).usual_start()
+        usual = self.problem.usual_start
         other = self._settle(np.where(self.problem.scales.is_location, node.theta, usual), penalty)
         return other if other and _penalised(penalty, other) > _penalised(penalty, node) + _HIGHER else None
 
