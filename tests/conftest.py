@@ -1,11 +1,12 @@
+import gc
 import os
 import signal
 from importlib.metadata import version
 from pathlib import Path
 
-# Tests spend their time compiling, not computing. The other devices stand in for GPUs.
+# Level 1 compiles almost as quickly as level 0, and runs twice as fast. The other devices stand in for GPUs.
 os.environ["XLA_FLAGS"] = (
-    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1 "
     "--xla_force_host_platform_device_count=4"
     + " --xla_cpu_use_fusion_emitters=false"
     * version("jaxlib").startswith("0.10.")
@@ -20,6 +21,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import jax
 import pandas as pd
 import pytest
+
+gc.set_threshold(50_000, 20, 100)  # tracing makes many objects and little garbage
 
 
 @pytest.fixture(scope="session")

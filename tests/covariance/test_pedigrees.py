@@ -98,7 +98,9 @@ def dense(herd):
     return jg.fit(MATERNAL, herd[0], level_covariance={"animal": herd[2]}, reml=True)
 
 
-@pytest.mark.parametrize(("solver", "close"), [("direct", 1e-5), ("iterative", 0.03)])
+@pytest.mark.parametrize(
+    ("solver", "close"), [("direct", 1e-5), pytest.param("iterative", 0.03, marks=pytest.mark.slow)]
+)
 def test_a_fit_and_all_that_follows_match_the_dense_matrix(herd, dense, solver, close, tmp_path):
     data, table, K = herd
     fit = jg.fit(

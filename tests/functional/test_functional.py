@@ -180,9 +180,9 @@ def test_bad_data_are_named(model, data, message):
 @pytest.mark.parametrize(
     "options",
     [
-        {"method": "ep"},
+        pytest.param({"method": "ep"}, marks=pytest.mark.slow),
         {"method": "quadrature"},
-        {"method": "fully_exponential", "variance_correction": "draws"},
+        pytest.param({"method": "fully_exponential", "variance_correction": "draws"}, marks=pytest.mark.slow),
     ],
 )
 def test_every_method_gives_the_estimates_of_its_fit_and_their_derivatives(options):

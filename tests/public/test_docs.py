@@ -1,8 +1,10 @@
 """The README's and the manual's examples, the notebooks and the example script all run."""
 
 import re
+import runpy
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -17,10 +19,16 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-def run(code, folder):
+def script_of(code, folder):
     script = folder / "example.py"
     script.write_text(code)
-    result = subprocess.run([sys.executable, script], cwd=folder, capture_output=True, text=True)
+    return script
+
+
+def run(code, folder):
+    result = subprocess.run(
+        [sys.executable, script_of(code, folder)], cwd=folder, capture_output=True, text=True
+    )
     assert result.returncode == 0, result.stderr
     assert "ConvergenceWarning" not in result.stderr, result.stderr
     return result.stdout
@@ -28,8 +36,15 @@ def run(code, folder):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_examples_of_a_page(page, tmp_path):
-    run("\n".join(examples(page)), tmp_path)
+def test_examples_of_a_page(page, tmp_path, monkeypatch):
+    """Pages share this process and its kernels, unless they configure JAX or start processes."""
+    code = "\n".join(examples(page))
+    if re.search(r"jax\.config|__main__", code):
+        run(code, tmp_path)
+        return
+    monkeypatch.chdir(tmp_path)
+    with warnings.catch_warnings(action="error", category=jg.ConvergenceWarning):
+        runpy.run_path(str(script_of(code, tmp_path)), run_name="__main__")
 
 
 @pytest.mark.slow
