@@ -4,7 +4,7 @@ import signal
 from importlib.metadata import version
 from pathlib import Path
 
-# Level 1 compiles almost as quickly as level 0, and runs twice as fast. The other devices stand in for GPUs.
+# At level 0 the tests that compute much are slow. The other devices stand in for GPUs.
 os.environ["XLA_FLAGS"] = (
     "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1 "
     "--xla_force_host_platform_device_count=4"

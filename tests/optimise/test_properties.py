@@ -34,7 +34,7 @@ def assert_same_answer(fit, expected):
 @METHODS
 @each_family("negative_binomial", "ordinal")
 def test_a_warm_start_ends_as_a_cold_one(name, link, method):
-    for seed in SEEDS[::2]:  # each gives two tables
+    for seed in SEEDS[:1] if name in SERIES else SEEDS:
         tables = [simulate(name, link, seed), simulate(name, link, seed, at_the_end=True, sd=0.0)]
         cold = [jg.fit(FORMULA, data, method=method, **options) for data, options in tables]
         for (data, options), expected, other in zip(tables, cold, cold[::-1], strict=True):
