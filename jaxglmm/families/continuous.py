@@ -158,13 +158,19 @@ def gamma(y: Array, eta: Array, shape: Array) -> Array:
     return constant + shape * (log_ratio + 1 - jnp.exp(log_ratio))
 
 
+def _inverse_gaussian_start(y: np.ndarray) -> dict[str, float]:
+    """A wide spread is left to the effects: a shape that explains it all is a local maximum."""
+    logs = np.log(y)
+    return {"eta": np.log(y.mean()), "shape": np.exp(logs.mean()) / np.clip(logs.var(), 1e-12, 1.0)}
+
+
 @family(
     params={"shape": "positive"},
     mean=lambda eta: jnp.exp(eta),
     variance=lambda eta, shape: jnp.exp(3 * eta) / shape,
     sample=lambda rng, eta, shape: rng.wald(np.exp(eta), shape),
     cdf=cdfs.inverse_gaussian,
-    start=lambda y: {"eta": np.log(y.mean()), "shape": y.mean() / max(np.mean(y.mean() / y) - 1, 1e-12)},
+    start=_inverse_gaussian_start,
     **_POSITIVE,
 )
 def inverse_gaussian(y: Array, eta: Array, shape: Array) -> Array:

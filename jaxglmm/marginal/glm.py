@@ -45,7 +45,12 @@ def fit_glm(
     response: ResponseArrays, layout: ResponseLayout, standardisers: Standardisers, choice: int
 ) -> Glm:
     if is_plain_normal(response):
-        return _least_squares(response, response.predictors.X.values @ standardisers.X)
+        if glm := _least_squares(response.y, response, response.predictors.X.values @ standardisers.X):
+            return glm
+        raise InputError(
+            f"The fixed effects reproduce the response {response.name!r} exactly, so no variance is left to "
+            "estimate. Check that no covariate is a copy of the response."
+        )
     values = {parameter.name: np.zeros(parameter.shape) for parameter in response.family.parameters}
     require_scalar_function(response.family, 0.0, values | dict.fromkeys(response.predictors.columns, 0.0))
     rows = Packing.of(response, standardisers, None, None).pack(arrays_of(response))
@@ -62,14 +67,24 @@ def fit_glm(
     coefficients, fitted = _newton(response, rows, start, layout.is_bounded | has_no_units)
     _, d1, d2 = (np.asarray(derivative)[: len(response.y)] for derivative in fitted.derivatives)
     scale = _eta_scale(response, rows, coefficients, d1, d2)
-    return Glm(
-        coefficients,
-        d1,
-        np.abs(d2),
-        scale,
-        tuple(_other_predictors(response, rows, coefficients)),
-        len(starts),
-    )
+    glm = Glm(coefficients, d1, np.abs(d2), scale, n_starts=len(starts))
+    if response.predictors.memberships and (d2 > 0).any():
+        glm = _on_the_log_scale(response, rows, start, glm)
+    return replace(glm, others=tuple(_other_predictors(response, rows, glm.coefficients)))
+
+
+def _on_the_log_scale(response: ResponseArrays, rows: Rows, start: np.ndarray, glm: Glm) -> Glm:
+    """Least squares on log |y|, where a log link's likelihood is not concave.
+
+    Without the effects such a likelihood gives up on most rows, and they then show no sign of any effect.
+    """
+    y, is_zero = response.y, response.y == 0
+    are_small_counts = is_zero.any() and (y == y.round()).all()  # whose logs say too little
+    if response.family.link != "log" or is_nonlinear(response) or are_small_counts:
+        return glm
+    logs, X = np.log(np.abs(y) + is_zero), np.asarray(rows.X)[: len(y)]
+    found = _least_squares(np.where(is_zero, logs[~is_zero].mean(), logs), response, X)
+    return replace(found, coefficients=np.r_[found.coefficients, start[X.shape[1] :]]) if found else glm
 
 
 def _other_predictors(response: ResponseArrays, rows: Rows, coefficients: np.ndarray) -> Iterator[Glm]:
@@ -97,17 +112,14 @@ def _working_scale(response: ResponseArrays, d1: np.ndarray, d2: np.ndarray) -> 
     return float(np.sqrt((d1**2 / copies).sum() / max((d2**2 / copies).sum(), 1e-300)))
 
 
-def _least_squares(response: ResponseArrays, X: np.ndarray) -> Glm:
-    """Least squares, for X with orthonormal columns. The coefficients are beta alone."""
-    weights, centred = response.weights, response.y - response.predictors.offset
+def _least_squares(y: np.ndarray, response: ResponseArrays, X: np.ndarray) -> Glm | None:
+    """For X with orthonormal columns. The coefficients are beta alone. None if nothing is left over."""
+    weights, centred = response.weights, y - response.predictors.offset
     beta = X.T @ (weights * centred) / weights.sum()
     residuals = centred - X @ beta
     variance = np.average(residuals**2, weights=weights)
     if variance <= tolerances.EXACT_FIT * np.average(centred**2, weights=weights):
-        raise InputError(
-            f"The fixed effects reproduce the response {response.name!r} exactly, so no variance is left to "
-            "estimate. Check that no covariate is a copy of the response."
-        )
+        return None
     return Glm(beta, weights * residuals / variance, weights / variance, float(np.sqrt(variance)))
 
 

@@ -10,6 +10,7 @@ import pytest
 
 import jaxglmm as jg
 from jaxglmm.covariance import spatial
+from tests.families_data import simulate
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxglmm.ApproximationWarning")]
 
@@ -183,3 +184,24 @@ def test_a_range_far_below_every_distance_is_named_and_holds_no_later_fit():
     )
     assert warm.loglik == pytest.approx(cold.loglik, abs=1e-6)
     assert cold.loglik > jg.fit("y ~ 1 + (1 | a)", smooth).loglik + 2
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_inverse_gaussian_means_that_span_eight_decades(seed):
+    """Without effects, a shape near zero is a maximum too, some thousands lower."""
+    rng, g = np.random.default_rng(seed), np.arange(1200) % 300
+    x, effects = rng.normal(size=1200), rng.normal(0, 3, 300)
+    rows = {"g": g, "x": x, "y": rng.wald(np.exp(0.4 * x + effects[g]), 5.0)}
+    fit = jg.fit("y ~ x + (1 | g)", rows, family="inverse_gaussian")
+    assert fit.converged and abs(fit.family_params["shape"] - 5) < 4 * fit.family_params_se["shape"]
+    assert abs(fit.coef["x"] - 0.4) < 4 * fit.se["x"] and 6 < fit.covariance["g"].iloc[0, 0] < 12
+
+
+@pytest.mark.parametrize("sd", [2.0, 3.0])
+def test_one_huge_mean_does_not_hide_the_effects_under_a_log_link(sd):
+    """Least squares without effects fits that one row, with a slope of 20."""
+    rows, options = simulate("normal", "log", 1, sd=sd, levels=60)
+    rows.loc[rows.y.abs().idxmin(), "y"] = 0.0
+    fit = jg.fit("y ~ x + (1 | g)", rows, **options)
+    assert fit.converged and abs(fit.family_params["sigma"] - 0.7) < 4 * fit.family_params_se["sigma"]
+    assert abs(fit.coef["x"] - 0.5) < 4 * fit.se["x"]
