@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtri, stdtrit
 
 from jaxglmm import tolerances
 from jaxglmm.linalg import costs
@@ -149,9 +149,7 @@ class _Probing:
             )
             for blocks, index in zip(by_group, self.problem.order, strict=True)
         )
-        return Noise(
-            probes, float(scatter), float(np.std([result.loglik for result in results], ddof=1)), effects
-        )
+        return Noise(probes, float(scatter), _error([result.loglik for result in results]), effects)
 
     def _scaled(self, noise: Noise, probes: int) -> Noise:
         share = 0.0 if probes >= self.solvers.most_probes else (noise.probes / probes) ** 0.5
@@ -160,6 +158,11 @@ class _Probing:
     def _whole_batches(self, probes: float) -> int:
         batches = np.ceil(max(probes - FEWEST_PROBES, 0) / BATCH)
         return int(min(FEWEST_PROBES + BATCH * batches, self.most))
+
+
+def _error(values: list[float]) -> float:
+    """Widened by Student's t, since a few values may agree by luck. Two such errors cover 95%."""
+    return float(np.std(values, ddof=1) * stdtrit(len(values) - 1, 0.975) / ndtri(0.975))
 
 
 def _relative_scatter(variances: np.ndarray) -> float:
