@@ -1,6 +1,5 @@
 """Every built-in family and link finds the values that simulated its data; each family under every method."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -28,13 +27,6 @@ CASES = [
     for name, link in [*((name, link) for name in BUILT_IN for link in BUILT_IN[name]), ("binomial", cauchit)]
     if name != "multinomial"
 ]
-
-
-@pytest.fixture(autouse=True)
-def free_kernels():
-    """No two families share a kernel, and together theirs would exhaust the process."""
-    yield
-    jax.clear_caches()
 
 
 def exact_normal(rng, size, sd):

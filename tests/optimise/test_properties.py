@@ -1,6 +1,7 @@
 """For every built-in family: a warm start ends as a cold one, and an origin changes no diagnosis."""
 
 import os
+from functools import cache
 
 import numpy as np
 import pytest
@@ -14,7 +15,6 @@ pytestmark = pytest.mark.filterwarnings(
 )
 FORMULA = "y ~ x + (1 | g)"
 SEEDS = range(int(os.environ.get("JAXGLMM_SEEDS", 2)))
-METHODS = pytest.mark.parametrize("method", ["laplace", "fully_exponential"])
 
 
 def diagnosis(fit):
@@ -31,26 +31,33 @@ def assert_same_answer(fit, expected):
     assert_allclose(fit.covariance["g"], expected.covariance["g"], rtol=0.01, atol=1e-4)
 
 
-@METHODS
-@each_family("negative_binomial", "ordinal")
-def test_a_warm_start_ends_as_a_cold_one(name, link, method):
-    for seed in SEEDS[:1] if name in SERIES else SEEDS:
-        tables = [simulate(name, link, seed), simulate(name, link, seed, at_the_end=True, sd=0.0)]
-        cold = [jg.fit(FORMULA, data, method=method, **options) for data, options in tables]
-        for (data, options), expected, other in zip(tables, cold, cold[::-1], strict=True):
-            assert expected.converged, expected.notes
-            assert_same_answer(jg.fit(FORMULA, data, method=method, start=other, **options), expected)
+@cache
+def cold_fit(name, link, method, seed, at_the_end, sd):
+    data, options = simulate(name, link, seed, at_the_end, sd)
+    return data, options, jg.fit(FORMULA, data, method=method, **options)
 
 
-@METHODS
+def a_warm_start_ends_as_a_cold_one(name, link, method, seed):
+    cases = [cold_fit(name, link, method, seed, False, 0.6), cold_fit(name, link, method, seed, True, 0.0)]
+    for (data, options, expected), (*_, other) in zip(cases, cases[::-1], strict=True):
+        assert expected.converged, expected.notes
+        assert_same_answer(jg.fit(FORMULA, data, method=method, start=other, **options), expected)
+
+
+def an_origin_changes_no_diagnosis(name, link, method, seed):
+    data, options, expected = cold_fit(name, link, method, seed, bool(seed % 2), 0.6)
+    for shift, offset in [(2012.0, 0.0), (-1e6, 0.0), (0.0, 250.0)]:
+        moved = data.assign(x=data.x + shift, o=offset)
+        assert_same_answer(jg.fit(FORMULA, moved, method=method, offset="o", **options), expected)
+
+
+# One test, so that a family's cases run in a row and share its kernels.
+@pytest.mark.parametrize("check", [a_warm_start_ends_as_a_cold_one, an_origin_changes_no_diagnosis])
+@pytest.mark.parametrize("method", ["laplace", "fully_exponential"])
 @each_family("negative_binomial", "ordinal")
-def test_the_origin_of_a_covariate_or_an_offset_changes_no_diagnosis(name, link, method):
+def test_every_family(name, link, method, check):
     for seed in SEEDS[:1] if name in SERIES else SEEDS:
-        data, options = simulate(name, link, seed, at_the_end=bool(seed % 2))
-        expected = jg.fit(FORMULA, data, method=method, **options)
-        for shift, offset in [(2012.0, 0.0), (-1e6, 0.0), (0.0, 250.0)]:
-            moved = data.assign(x=data.x + shift, o=offset)
-            assert_same_answer(jg.fit(FORMULA, moved, method=method, offset="o", **options), expected)
+        check(name, link, method, seed)
 
 
 @pytest.mark.parametrize("name", ["normal", "poisson"])

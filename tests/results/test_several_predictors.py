@@ -177,11 +177,11 @@ def test_saving(name, request, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "model"), [("scale", LOCATION_SCALE), ("choice", MULTINOMIAL)])
-def test_resampling_and_influence(name, model, request):
-    fit = request.getfixturevalue(name)
-    without = jg.fit(data=table().query("g != 0"), method="laplace", **model)
-    left_out = fit.jackknife("g").replicates
+@pytest.mark.parametrize("model", [LOCATION_SCALE, MULTINOMIAL], ids=["scale", "choice"])
+def test_resampling_and_influence(model):
+    data = table().assign(part=lambda rows: rows.g % 4)
+    fit, without = (jg.fit(data=rows, method="laplace", **model) for rows in (data, data.query("part != 0")))
+    left_out = fit.jackknife("part").replicates
     assert_allclose(left_out.iloc[0, :4], exact.parameters(without)[:4], atol=1e-3)
     drawn = fit.bootstrap(40, seed=0).replicates
     assert_allclose(drawn.iloc[:, :4].std(), np.r_[fit.se, fit.family_params_se], rtol=0.4)
