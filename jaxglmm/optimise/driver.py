@@ -150,16 +150,21 @@ def _better(first: Ending, second: Ending | None) -> Ending:
     if second is None:
         return first
     if not second.converged:
-        is_comparable = first.method.has_likelihood() and second.outcome is not Outcome.NO_E_STEP
-        is_beaten = is_comparable and second.point.loglik > first.point.loglik + tolerances.FAR_HIGHER
-        return first._replace(is_beaten=True) if is_beaten else first
+        return _beside(first, second)
     if not first.converged:
         # A runaway's likelihood was still rising, so a lower root elsewhere is no maximum.
         is_lower = (
             first.method.has_likelihood() and second.point.loglik < first.point.loglik - tolerances.HIGHER
         )
-        return first if first.outcome is Outcome.RUNAWAY and is_lower else second
+        return first if first.outcome is Outcome.RUNAWAY and is_lower else _beside(second, first)
     return second if _is_higher(second, first) else first
+
+
+def _beside(kept: Ending, unconverged: Ending) -> Ending:
+    """The ending that is kept, marked if the other rose far higher."""
+    is_comparable = kept.method.has_likelihood() and unconverged.outcome is not Outcome.NO_E_STEP
+    is_beaten = is_comparable and unconverged.point.loglik > kept.point.loglik + tolerances.FAR_HIGHER
+    return kept._replace(is_beaten=True) if is_beaten else kept
 
 
 def solution_of(

@@ -102,6 +102,24 @@ def test_a_maximum_that_another_start_beats_is_not_given_in_silence():
     assert fit.loglik > -40 or any("only a local maximum" in str(each.message) for each in caught)
 
 
+def test_a_start_that_leads_far_below_an_unfinished_run_is_not_followed_in_silence():
+    """Each level's effect has two modes here, and from these estimates the search finds the lower."""
+    model = jg.Model(
+        {
+            "y": jg.Response(
+                "y ~ x + kind + (1 |a| a)",
+                table("two_modes"),
+                family="negative_binomial_1",
+                params={"dispersion": "~ 1 + (1 |a| a)"},
+            )
+        }
+    )
+    fit = model.fit("laplace")
+    with warnings.catch_warnings(action="ignore"):
+        again = model.fit("laplace", start=fit, max_iterations=40)
+    assert again.loglik > fit.loglik - 10 or any("only a local maximum" in note for note in again.notes)
+
+
 def test_a_variance_of_zero_is_tried_under_other_correlations(monkeypatch):
     """Independent sites are the limit of a short range, so they cannot fit better."""
     monkeypatch.setattr(spatial, "_FEW_PLACES", 0)
