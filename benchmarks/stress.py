@@ -51,13 +51,20 @@ class OutOfTime(BaseException):
 
 @contextmanager
 def time_limit() -> Iterator[None]:
+    alarms = []
+
     def stop(*_: object) -> None:
-        raise OutOfTime
+        alarms.append(OutOfTime())
+        raise alarms[0]
 
     signal.signal(signal.SIGALRM, stop)
     signal.alarm(PATIENCE)
     try:
         yield
+    except Exception as error:
+        if alarms:  # compiled code that the alarm interrupts may report it as an error of its own
+            raise alarms[0] from error
+        raise
     finally:
         signal.alarm(0)
 
