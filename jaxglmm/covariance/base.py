@@ -46,6 +46,10 @@ class Structure(ABC):
         """Several, if the likelihood often has several maxima."""
         return [self.start(axes)]
 
+    def faces(self, axes: Axes) -> list[np.ndarray]:
+        """A start near each part of the boundary that can hold a maximum of its own."""
+        return []
+
     @abstractmethod
     def matrix(self, theta: jax.Array, axes: Axes) -> jax.Array:
         """The (k, k) matrix, twice differentiable at every theta."""

@@ -47,6 +47,11 @@ class Heterogeneous(Structure):
     def start(self, axes: Axes) -> np.ndarray:
         return np.r_[np.ones(len(axes.basis)), self.correlation.start(axes)]
 
+    def faces(self, axes: Axes) -> list[np.ndarray]:
+        """A dimension whose correlations the structure cannot match fits best with no variance."""
+        start = self.start(axes)
+        return list(start * (1 - 0.9 * np.eye(len(axes.basis), len(start))))
+
     def matrix(self, theta: jax.Array, axes: Axes) -> jax.Array:
         size = len(axes.basis)
         sds = jnp.diagonal(axes.basis) * theta[:size] ** 2

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import optimize, stats
 
 import jaxglmm as jg
 from jaxglmm.covariance import spatial
@@ -118,6 +119,26 @@ def test_a_start_that_leads_far_below_an_unfinished_run_is_not_followed_in_silen
     with warnings.catch_warnings(action="ignore"):
         again = model.fit("laplace", start=fit, max_iterations=40)
     assert again.loglik > fit.loglik - 10 or any("only a local maximum" in note for note in again.notes)
+
+
+def test_the_best_face_of_a_heterogeneous_matrix_is_found():
+    """From the usual start the fit ends 0.5 lower. The reference is the best of 12 dense searches."""
+    rng, a, visit = np.random.default_rng(29), np.arange(144) % 24, np.arange(144) // 24 % 3
+    x, errors = rng.normal(size=(2, 144))
+    y = x + errors + 0.3 * (rng.normal(size=24)[a] + 0.5 * rng.normal(size=(24, 3))[a, visit])
+    rows = pd.DataFrame({"y": y, "x": x, "a": a, "visit": visit})
+    fit = jg.fit("y ~ x + (0 + C(visit) | a)", rows, covariance={"a": "heterogeneous_compound_symmetry"})
+
+    def loss(values):
+        intercept, slope, sigma, rho, *sds = values
+        G = np.outer(sds, sds) * (rho + (1 - rho) * np.eye(3))
+        V = np.tile(G, (2, 2)) + sigma**2 * np.eye(6)
+        return -stats.multivariate_normal(cov=V).logpdf((y - intercept - slope * x).reshape(6, 24).T).sum()
+
+    bounds = [(-1, 1), (0, 2), (0.5, 2), (-0.5, 1), *[(0, 1)] * 3]
+    starts = rng.uniform(*np.transpose(bounds), (12, len(bounds)))
+    best = -min(optimize.minimize(loss, start, bounds=bounds).fun for start in starts)
+    assert fit.converged and fit.loglik == pytest.approx(best, abs=1e-3)
 
 
 def test_a_variance_of_zero_is_tried_under_other_correlations(monkeypatch):
