@@ -20,6 +20,8 @@ from jaxglmm.posterior.conditional import Conditional, Expectation
 from jaxglmm.posterior.mode import Laplace
 from jaxglmm.tiers import kernel
 
+_RIDGE = 1e-10  # keeps the columns of a singular matrix apart, well above rounding
+
 
 @pytree
 class Placement:
@@ -132,10 +134,25 @@ def integrate(
 
 def _factors(A: PerSlot, group: Placement, dimensions: int) -> jax.Array:
     """Orthonormal columns that span the directions of a level's u which reach any row."""
-    if group.rank == dimensions:
-        return jnp.eye(dimensions)
+    if dimensions == 1:
+        return jnp.eye(1)
     values = lax.stop_gradient(A[slice(*group.slots)]).reshape(-1, dimensions, A.shape[1])
-    return jnp.linalg.eigh(jnp.einsum("mai,mbi->ab", values, values))[1][:, -group.rank :]
+    gram = jnp.einsum("mai,mbi->ab", values, values)
+    return _aligned(gram) if group.rank == dimensions else jnp.linalg.eigh(gram)[1][:, -group.rank :]
+
+
+def _aligned(gram: jax.Array) -> jax.Array:
+    """Axes that turn smoothly, unlike eigenvectors, and have any direction without variance among them.
+
+    Across a skew axis the rule's error would leak into that direction's score, and dwarf it.
+    """
+    size = len(gram)
+    axes = []
+    for column in gram / (jnp.trace(gram) + 1e-300) + _RIDGE * jnp.eye(size):
+        for axis in 2 * axes:  # twice, as the columns may be nearly parallel
+            column -= axis * short_sum(axis * column)
+        axes.append(column / jnp.sqrt(short_sum(column**2)))
+    return jnp.stack(axes, axis=1)
 
 
 def _path_coordinates(group: Placement, factors: jax.Array, length: int) -> jax.Array:
