@@ -144,6 +144,23 @@ class Problem:
         """The start of a fit that borrows nothing, as this problem's theta."""
         return self.coordinates.theta_of(self.cold.coordinates.origin)
 
+    @cached_property
+    def usual_starts(self) -> list[np.ndarray]:
+        """`usual_start`, and those of the other guesses."""
+        lines = self.coordinates.lines
+        others = (Coordinates(self.design, None, lines, i) for i in range(1, self.cold.coordinates.n_starts))
+        return [self.usual_start, *(self.coordinates.theta_of(other.origin) for other in others)]
+
+    @cached_property
+    def face_starts(self) -> list[np.ndarray]:
+        """`usual_start`, with one group's matrix near one of its structure's `faces`."""
+        groups = zip(self.design.groups, self.layout.groups, self.coordinates.group_axes, strict=True)
+        return [
+            np.r_[self.usual_start[: part.start], face, self.usual_start[part.stop :]]
+            for group, part, axes in groups
+            for face in group.structure.faces(axes)
+        ]
+
     def guessed(self, choice: int) -> "Problem":
         """The same, by one of the `coordinates.n_starts` guesses."""
         coordinates = Coordinates(self.design, None, self.coordinates.lines, choice)

@@ -15,7 +15,7 @@ from jaxglmm.optimise.assessment import Assessment, assess
 from jaxglmm.optimise.em import Outcome
 from jaxglmm.optimise.observed import uncertainty
 from jaxglmm.optimise.options import Options
-from jaxglmm.optimise.run import Ending, Watcher, nearly_singular, run
+from jaxglmm.optimise.run import Ending, Watcher, doubtful_faces, run
 from jaxglmm.optimise.solution import Solution
 from jaxglmm.runtime.threads import blas_threads_for
 
@@ -56,8 +56,9 @@ def best_ending(
     if (ending.method.has_likelihood() or _is_contested(cold)) and _may_be_local(ending, options):
         wider = _adapted(cold, methods[0], options, _wider_start(cold, ending))
         ending = _better(ending, run_from(cold, theta=wider, is_close=False))
-    for face in _face_starts(ending, options):
-        ending = _better(ending, run_from(cold, theta=face, is_close=False))
+    if ending.converged and _is_worth_another_start(cold, options):
+        for face in doubtful_faces(ending.state):
+            ending = _better(ending, run_from(cold, theta=face, is_close=False))
     return _better(ending, given)
 
 
@@ -78,21 +79,6 @@ def _wider_start(problem: Problem, ending: Ending) -> np.ndarray:
 
 def _widened(problem: Problem, theta: np.ndarray) -> np.ndarray:
     return theta * np.where(problem.scales.group < 0, 1.0, tolerances.WIDER_START)
-
-
-def _face_starts(ending: Ending, options: Options) -> list[np.ndarray]:
-    """Near each face of a structure's boundary that the data cannot rule out."""
-    problem, usual = ending.problem, ending.problem.coordinates.start
-    if not (ending.converged and _is_worth_another_start(problem, options)):
-        return []
-    groups = zip(problem.design.groups, problem.layout.groups, problem.coordinates.group_axes, strict=True)
-    starts = [
-        np.r_[usual[: part.start], face, usual[part.stop :]]
-        for group, part, axes in groups
-        for face in group.structure.faces(axes)
-    ]
-    is_weak = nearly_singular(ending.state, tolerances.WEAK_ROOT, np.inf) if starts else False
-    return [start for start in starts if (is_weak & (start != usual)).any()]
 
 
 class _Tether(NamedTuple):
@@ -145,7 +131,7 @@ def _may_have_rivals(ending: Ending, options: Options) -> bool:
     is_strained &= any(matrix.eigenvalues[-1] > tolerances.STRAINED_VARIANCE for matrix in matrices)
     owners = [*problem.design.groups, *(response.errors for response in problem.design.responses)]
     has_several = any(owner and owner.structure.has_several_maxima for owner in owners)
-    has_several = has_several or bool(_face_starts(ending, options))
+    has_several = has_several or bool(doubtful_faces(ending.state))
     return is_strained or has_several or ending.findings.undetermined.size > 0
 
 

@@ -216,7 +216,7 @@ def _under(state: State, other: Problem) -> State | None:
 
 def _inside_boundary(state: State) -> State:
     """At a variance of zero the score has no noise, yet noise may be why the estimate lies there."""
-    if not (is_zero := nearly_singular(state, tolerances.NEAR_BOUNDARY, np.inf)).any():
+    if not (is_zero := _nearly_singular(state, tolerances.NEAR_BOUNDARY, np.inf)).any():
         return state
     errors = np.abs(np.diag(state.information)).clip(1 / tolerances.OFF_BOUNDARY**2) ** -0.5
     point = state.try_step(np.where(is_zero, np.copysign(errors, state.point.theta), 0.0))
@@ -276,7 +276,7 @@ def _determined_axes(curvature: Curvature) -> np.ndarray:
     return curvature.directions / np.sqrt(np.maximum(curvature.sizes, tolerances.FLAT))
 
 
-def nearly_singular(state: State, in_errors: float, in_units: float) -> np.ndarray:
+def _nearly_singular(state: State, in_errors: float, in_units: float) -> np.ndarray:
     """The groups' parameters that are this near zero, where making them zero would lower a rank."""
     problem, theta = _equations(state).problem, state.point.theta
     is_zero = (np.abs(theta) < in_units) & (problem.scales.group >= 0)
@@ -287,9 +287,16 @@ def nearly_singular(state: State, in_errors: float, in_units: float) -> np.ndarr
     return is_zero
 
 
+def doubtful_faces(state: State) -> list[np.ndarray]:
+    """Starts near the faces of a boundary that the data cannot rule out."""
+    problem = _equations(state).problem
+    is_weak = _nearly_singular(state, tolerances.WEAK_ROOT, np.inf) if problem.face_starts else False
+    return [start for start in problem.face_starts if (is_weak & (start != problem.usual_start)).any()]
+
+
 def _snapped_to_boundary(state: State) -> State:
     """Make exactly zero what has converged to zero, if that lowers a rank and is still a root."""
-    is_zero = nearly_singular(
+    is_zero = _nearly_singular(
         state, max(tolerances.ZERO_ESTIMATE, 2 * state.tolerance), tolerances.ZERO_PARAMETER
     )
     step = np.where(is_zero, -state.point.theta, 0.0)

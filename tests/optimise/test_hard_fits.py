@@ -10,6 +10,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxglmm as jg
+from benchmarks import stress_checks, stress_models
 from jaxglmm.covariance import spatial
 from tests.families_data import simulate
 
@@ -139,6 +140,26 @@ def test_the_best_face_of_a_heterogeneous_matrix_is_found():
     starts = rng.uniform(*np.transpose(bounds), (12, len(bounds)))
     best = -min(optimize.minimize(loss, start, bounds=bounds).fun for start in starts)
     assert fit.converged and fit.loglik == pytest.approx(best, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::jaxglmm.DataWarning")
+@pytest.mark.parametrize("seed", [401100, 402978], ids=["a short range", "a face"])
+def test_a_profile_limit_lies_on_the_highest_ridge_that_a_fit_would_find(seed):
+    """Along the estimates' own ridge the limits would have deviances of 3.66 and 2.94."""
+    case = stress_models.make_case(seed)
+    model = case.model()
+    assert stress_checks.profile(case, model, model.fit("laplace")) == ""
+
+
+def test_quadrature_at_a_correlation_of_one_has_the_errors_of_a_random_intercept():
+    rng, a = np.random.default_rng(1), np.arange(144) % 24
+    rows = pd.DataFrame({"a": a, "visit": np.arange(144) // 24 % 3, "x": rng.normal(size=144)})
+    eta = 0.4 * rows.x + rng.normal(size=(24, 3))[a, 0]
+    rows["y"] = rng.random(144) < 1 / (1 + np.exp(-eta))
+    options = {"family": "binomial", "method": "quadrature"}
+    fit = jg.fit("y ~ x + (0 + C(visit) | a)", rows, covariance={"a": "ar1"}, **options)
+    assert fit.converged and fit.at_boundary
+    np.testing.assert_allclose(fit.se, jg.fit("y ~ x + (1 | a)", rows, **options).se, rtol=1e-3)
 
 
 def test_a_variance_of_zero_is_tried_under_other_correlations(monkeypatch):

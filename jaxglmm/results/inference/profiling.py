@@ -12,7 +12,7 @@ from jaxglmm.marginal.methods import stages
 from jaxglmm.marginal.quantities import Quantity, ends
 from jaxglmm.marginal.warm_start import off_boundary
 from jaxglmm.optimise.observed import natural_directions
-from jaxglmm.optimise.run import run
+from jaxglmm.optimise.run import doubtful_faces, run
 from jaxglmm.results.determined import limit_side
 from jaxglmm.results.inference.penalty import Gauge, QuadraticPenalty
 from jaxglmm.results.inference.ranges import scale_of
@@ -72,6 +72,7 @@ class Profiler:
         self.noise = probes.solver_error * goal if probes else fit.solution.loglik_error
         self.peak = ending.point.loglik if self.noise else self.peak
         self.limits = natural_directions(self.problem.coordinates, ending.findings.limits)
+        self._faces = doubtful_faces(ending.state)
         self._sides: dict[tuple[int, int], Side | None] = {}
 
     def side(self, index: int, direction: int) -> Side | None:
@@ -186,11 +187,13 @@ class Profiler:
         return np.nan
 
     def _on_another_ridge(self, node: Node, penalty: QuadraticPenalty) -> Node | None:
-        """With few data the walk may follow a local maximum, so a limit is tried from the usual start too."""
+        """With few data the walk may follow a local maximum, so a limit is tried from a fit's starts too."""
         if self.noise or self.problem.n_rows > tolerances.FEW_ROWS:
             return None
-        usual = self.problem.usual_start
-        other = self._settle(np.where(self.problem.scales.is_location, node.theta, usual), penalty)
+        is_location = self.problem.scales.is_location
+        starts = (np.where(is_location, node.theta, each) for each in self.problem.usual_starts + self._faces)
+        found = filter(None, (self._settle(start, penalty) for start in starts))
+        other = max(found, key=partial(_penalised, penalty), default=None)
         return other if other and _penalised(penalty, other) > _penalised(penalty, node) + _HIGHER else None
 
     def _settle(self, near: np.ndarray, penalty: QuadraticPenalty) -> Node | None:
