@@ -147,7 +147,7 @@ def _aligned(gram: jax.Array) -> jax.Array:
     Across a skew axis the rule's error would leak into that direction's score, and dwarf it.
     """
     size = len(gram)
-    axes = []
+    axes: list[jax.Array] = []
     for column in gram / (jnp.trace(gram) + 1e-300) + _RIDGE * jnp.eye(size):
         for axis in 2 * axes:  # twice, as the columns may be nearly parallel
             column -= axis * short_sum(axis * column)
