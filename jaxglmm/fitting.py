@@ -51,6 +51,8 @@ class Run:
                 self.problem = split_problem(
                     design, pilot, place.mesh, options.reml, options.memory_limit, origin, request
                 )
+        if isinstance(start, Record) and start.design is design and not resumed:
+            self.problem = self.problem.searching_from(start.solution.effects)
         self.is_close = method == options.method
         self.theta = self.problem.coordinates.start if origin else None
         if origin is None and isinstance(start, Mapping | pd.Series):

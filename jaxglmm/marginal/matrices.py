@@ -92,6 +92,11 @@ class Matrix:
     def at_boundary(self) -> bool:
         return len(self.theta) > 0 and self.rank < self.structure.rank(len(self.root))
 
+    def standardised(self, effects: np.ndarray) -> np.ndarray:
+        """Each level's u, from its b = L u. It is zero in the directions that have no variance."""
+        root, scaled = (np.linalg.solve(self.axes.basis, each) for each in (self.root, effects.T))
+        return np.linalg.lstsq(root, scaled, rcond=np.sqrt(tolerances.SINGULAR))[0].T
+
     def gradient(self, root_gradient: np.ndarray) -> np.ndarray:
         """The gradient in M from that in L, by the Lyapunov equation of the square root."""
         vectors = self.eigenvectors

@@ -1,6 +1,6 @@
 """A model as a function of theta, on the host: structures' matrices go in, and NumPy comes out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -172,6 +172,19 @@ class Problem:
         )
         return replace(packed, is_warm=False)
 
+    def searching_from(self, effects: Sequence[np.ndarray]) -> "Problem":
+        """The same problem, whose searches for the mode start at the effects of the fit that it starts from.
+
+        Effects in a dispersion can give a level several modes, and a search from zero may find a lower one.
+        """
+        if self.is_exact or self.parts.mesh:
+            return self
+        matrices, parts = self.matrices(self.coordinates.start), []
+        for index, (levels, _) in zip(self.order, self.marginal.system.operator.shapes, strict=True):
+            u = matrices[index].standardised(np.nan_to_num(effects[index], posinf=0.0, neginf=0.0))
+            parts.append(np.pad(u, ((0, levels - len(u)), (0, 0))).ravel())
+        return replace(self, marginal=replace(self.marginal, first_effects=np.concatenate(parts)))
+
     def with_possible_effects(self, theta: np.ndarray) -> "Problem":
         """The same problem, whose searches for the mode start where every y has a likelihood.
 
@@ -327,7 +340,7 @@ class Problem:
     def _repacked(self, design: Design, coordinates: Coordinates) -> "Problem":
         data = self.marginal.data._replace(responses=to_device(coordinates.pack(design)))
         constant = coordinates.restricted_constant * self.marginal.reml
-        marginal = replace(self.marginal, data=data, loglik_constant=constant)
+        marginal = replace(self.marginal, data=data, loglik_constant=constant, first_effects=None)
         return replace(self, design=design, marginal=marginal, coordinates=coordinates)
 
 

@@ -34,7 +34,8 @@ class Record:
     def problem(self) -> Problem:
         """The model on the device again, with these estimates as its start."""
         with jax.enable_x64(True):
-            return self.options.problem(self.design, self.solution.estimates, self.solution.details)
+            problem = self.options.problem(self.design, self.solution.estimates, self.solution.details)
+            return problem.searching_from(self.solution.effects)
 
     def __reduce__(self) -> tuple:
         return Record, (self.design, self.encoder, self.options, self.solution)

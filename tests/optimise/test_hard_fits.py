@@ -104,21 +104,24 @@ def test_a_maximum_that_another_start_beats_is_not_given_in_silence():
     assert fit.loglik > -40 or any("only a local maximum" in str(each.message) for each in caught)
 
 
-def test_a_start_that_leads_far_below_an_unfinished_run_is_not_followed_in_silence():
-    """Each level's effect has two modes here, and from these estimates the search finds the lower."""
-    model = jg.Model(
-        {
-            "y": jg.Response(
-                "y ~ x + kind + (1 |a| a)",
-                table("two_modes"),
-                family="negative_binomial_1",
-                params={"dispersion": "~ 1 + (1 |a| a)"},
-            )
-        }
-    )
+def model_with_two_modes():
+    """Some levels' effects have two modes at the estimates, and a search from zero finds the lower."""
+    options = {"family": "negative_binomial_1", "params": {"dispersion": "~ 1 + (1 |a| a)"}}
+    return jg.Model({"y": jg.Response("y ~ x + kind + (1 |a| a)", table("two_modes"), **options)})
+
+
+def test_what_follows_a_fit_keeps_its_modes():
+    model = model_with_two_modes()
     fit = model.fit("laplace")
+    assert stays_put(model, fit)
+    limit = fit.confint(method="profile", parameters=["x"]).upper.iloc[0]
+    assert limit == pytest.approx(fit.coef["x"] + 1.96 * fit.se["x"], abs=0.1 * fit.se["x"])
+
+
+def test_a_start_that_leads_far_below_an_unfinished_run_is_not_followed_in_silence():
+    fit = model_with_two_modes().fit("laplace")
     with warnings.catch_warnings(action="ignore"):
-        again = model.fit("laplace", start=fit, max_iterations=40)
+        again = model_with_two_modes().fit("laplace", start=fit, max_iterations=40)
     assert again.loglik > fit.loglik - 10 or any("only a local maximum" in note for note in again.notes)
 
 

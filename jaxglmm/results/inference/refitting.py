@@ -32,7 +32,7 @@ def maximised(fit: Record, method: str, subject: str = "The fit") -> tuple[Recor
         return fit, []
     options = replace(fit.options, method=method, reml=False, standard_errors=False)
     with jax.enable_x64(True):
-        problem = options.problem(fit.design, fit.solution.estimates)
+        problem = options.problem(fit.design, fit.solution.estimates).searching_from(fit.solution.effects)
         solution = estimate(problem, options, start=off_boundary(problem, problem.coordinates.start))
     refit = Record(fit.design, fit.encoder, options, solution)
     before, after = ("REML", "maximum likelihood") if fit.options.reml else (fit.options.method, method)
