@@ -32,6 +32,7 @@ MODE_SHARE = 0.01  # of the score's accuracy, since the score sums the errors of
 # --- The mode of the effects
 
 MODE_STEPS, CONJUGATE_STEPS = 200, 100  # far more than any smooth posterior needs
+MODE_REACH = 2.0  # prior s.d.; as far as a quadratic describes a likelihood of several predictors
 MODE_SEARCHES = 3  # from no effects, whose weights can be too far off for one preconditioner to serve
 MODE_ROUNDING = 1e-12  # relative, of the log density
 MODE_CLOSE = 0.01  # s.d.; from here a step is safe, and rounding may hide its gain

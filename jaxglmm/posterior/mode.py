@@ -79,8 +79,15 @@ def find_mode(
     So an E step factorises once, at the mode, and the likelihood need not be concave on the way.
     """
 
+    def within_reach(search: _Search) -> jax.Array:
+        """With effects in a dispersion, a long step can land on a lower mode, or on rounding error."""
+        if not any(likelihood.lines for likelihood in conditional.likelihoods):
+            return search.step
+        reach = jnp.where(jnp.isfinite(search.distance), tolerances.MODE_REACH, jnp.inf)  # not of the start
+        return jnp.clip(search.step, -reach, reach)
+
     def advance(search: _Search) -> _Search:
-        effects = search.mode.effects + search.step
+        effects = search.mode.effects + within_reach(search)
         eta = conditional.eta(system.operator, effects)
         d0, d1, d2 = conditional.derivatives(2, eta)
         density = log_density(conditional, system, effects, d0)
