@@ -43,6 +43,7 @@ class Family:
     has_zeros: bool = False  # a promise that its likelihood at 0 is a probability, whatever it is elsewhere
     is_censored: bool = False  # whether its column `censored` is that of `families.censored`
     predictors: tuple[str, ...] = ()  # the parameters that have random effects, as eta does
+    caution: Callable[..., str] | None = None  # (**constant parameters) -> a warning about such estimates
     original: "Family | None" = field(default=None, compare=False)  # the built-in that this was made from
 
     def __call__(self, y: Any, eta: Any, *args: Any, **values: Any) -> Any:

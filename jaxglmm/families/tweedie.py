@@ -1,5 +1,6 @@
 """The Tweedie family for powers between 1 and 2: the sum of a Poisson number of gamma amounts."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxglmm.families.define import family
 from jaxglmm.families.series import log_sum, series_rule
 
 _REACH = 9.0  # standard deviations of the number of amounts
+_RIPPLED = 1.1  # below this power, the density has a peak for each small number of amounts
 
 
 def _compound(eta: Any, dispersion: Any, power: Any) -> tuple[Any, Any, Any]:
@@ -48,6 +50,13 @@ def _log_gamma(z: Array) -> Array:
     return (z - 0.5) * log_z - z + np.log(2 * np.pi) / 2 + special.stirling_error(log_z)
 
 
+def _caution(power: float = np.inf, **_: Any) -> str:
+    return (power < _RIPPLED) * (
+        f"The Tweedie power is {power:.3f}. So near 1 the likelihood has many maxima, and this may not be "
+        "the highest. Hold the power fixed with params=, or use a family for counts."
+    )
+
+
 @family(
     link="log",
     params={"dispersion": "positive", "power": (1, 2)},
@@ -70,3 +79,6 @@ def tweedie(y: Array, eta: Array, dispersion: Array, power: Array) -> Array:
     series = log_sum(log_weights + counts * each - gammaln(counts + 1) - _log_gamma(counts * shape)) - log_y
     exponent = y * jnp.exp((1 - power) * eta) / (1 - power) - jnp.exp((2 - power) * eta) / (2 - power)
     return exponent / dispersion + jnp.where(y > 0, series, 0.0)
+
+
+tweedie = replace(tweedie, caution=_caution)

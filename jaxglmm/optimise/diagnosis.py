@@ -103,6 +103,19 @@ def undetermined(ending: Ending, flat: np.ndarray) -> tuple[str, ...]:
     return (caution,) if names else ()
 
 
+def family_cautions(ending: Ending) -> tuple[str, ...]:
+    problem, found = ending.problem, []
+    for response, parts in zip(problem.design.responses, problem.layout.responses, strict=True):
+        if caution := response.family.caution:
+            constants = {
+                own.name: own.constrain(ending.point.theta[parts.family[own.name]], np).item()
+                for own in response.family.parameters
+                if own.name not in response.predictors.parameter_designs
+            }
+            found.append(caution(**constants))
+    return tuple(filter(None, found))
+
+
 def refuse_start(problem: Problem, method: Method) -> NoReturn:
     """Say why the first E step failed."""
     theta = problem.coordinates.start

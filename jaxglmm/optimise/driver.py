@@ -183,7 +183,7 @@ def solution_of(
     failure = diagnosis.failure(ending) or method.failure
     errors = uncertainty(ending, is_wanted=options.standard_errors and not failure)
     cautions = () if failure else diagnosis.undetermined(ending, errors.flat) + method.cautions
-    cautions += probing.caution(problem.noise)
+    cautions += probing.caution(problem.noise) + diagnosis.family_cautions(ending)
     if ending.is_beaten and not failure:
         cautions += (
             "This may be only a local maximum: another start rose far higher, but did not converge. "

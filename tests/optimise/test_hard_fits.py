@@ -154,6 +154,22 @@ def test_a_profile_limit_lies_on_the_highest_ridge_that_a_fit_would_find(seed):
     assert stress_checks.profile(case, model, model.fit("laplace")) == ""
 
 
+@pytest.mark.filterwarnings("ignore::jaxglmm.DataWarning")
+def test_a_tweedie_power_near_one_warns_of_other_maxima():
+    """With the slope held at a worse value, another maximum of these 24 rows is 3.7 higher."""
+    with pytest.warns(jg.ConvergenceWarning, match=r"Tweedie power is 1\.0\d+\. So near 1"):
+        stress_models.make_case(400961).model().fit("laplace")
+
+
+@pytest.mark.filterwarnings("ignore::jaxglmm.DataWarning")
+def test_the_search_for_effects_in_a_dispersion_does_not_overshoot():
+    """Newton's first step would be of 100 standard deviations. The model holds the Poisson one."""
+    case = stress_models.make_case(401434)
+    with pytest.warns(jg.ConvergenceWarning):
+        begun = case.model().fit("laplace", max_iterations=1, accelerate=False)
+    assert jg.fit("y ~ z + kind", case.table, family="poisson").loglik < begun.loglik < 0
+
+
 def test_quadrature_at_a_correlation_of_one_has_the_errors_of_a_random_intercept():
     rng, a = np.random.default_rng(1), np.arange(144) % 24
     rows = pd.DataFrame({"a": a, "visit": np.arange(144) // 24 % 3, "x": rng.normal(size=144)})
