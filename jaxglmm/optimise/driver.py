@@ -109,7 +109,10 @@ def _adapted(problem: Problem, method: Method, options: Options, start: np.ndarr
     widest = _widened(problem, start)
     tether = _Tether(widest, problem.n_rows * (problem.scales.group >= 0))
     held = run(problem, [method], rough, widest, is_close=True, penalty=tether)
-    return held.point.theta if held and held.converged and not held.findings.limits.size else start
+    # A run that is stuck has still moved the families, and this is only a start.
+    if not held or held.outcome not in (Outcome.CONVERGED, Outcome.STUCK) or held.findings.limits.size:
+        return start
+    return held.point.theta
 
 
 def _may_depend_on_start(ending: Ending, options: Options) -> bool:

@@ -170,6 +170,14 @@ def test_the_search_for_effects_in_a_dispersion_does_not_overshoot():
     assert jg.fit("y ~ z + kind", case.table, family="poisson").loglik < begun.loglik < 0
 
 
+@pytest.mark.filterwarnings("ignore::jaxglmm.DataWarning")
+def test_a_cold_fit_reaches_the_maximum_that_a_start_near_the_truth_finds():
+    """Variances of zero are a maximum too, 2.4 lower, and the run that adapts the shape gets stuck."""
+    case = stress_models.make_case(400072)
+    model = case.model()
+    assert stress_checks.replicate(case, model, model.fit("ep")) == ""
+
+
 def test_quadrature_at_a_correlation_of_one_has_the_errors_of_a_random_intercept():
     rng, a = np.random.default_rng(1), np.arange(144) % 24
     rows = pd.DataFrame({"a": a, "visit": np.arange(144) // 24 % 3, "x": rng.normal(size=144)})
