@@ -51,9 +51,10 @@ def _log_gamma(z: Array) -> Array:
 
 
 def _caution(power: float = np.inf, **_: Any) -> str:
+    """Without the estimate, since a jackknife drops the refits whose cautions differ from the fit's."""
     return (power < _RIPPLED) * (
-        f"The Tweedie power is {power:.3f}. So near 1 the likelihood has many maxima, and this may not be "
-        "the highest. Hold the power fixed with params=, or use a family for counts."
+        f"The Tweedie power is under {_RIPPLED}. So near 1 the likelihood has many maxima, and this may not "
+        "be the highest. Hold the power fixed with params=, or use a family for counts."
     )
 
 

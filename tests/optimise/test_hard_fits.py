@@ -157,8 +157,9 @@ def test_a_profile_limit_lies_on_the_highest_ridge_that_a_fit_would_find(seed):
 @pytest.mark.filterwarnings("ignore::jaxglmm.DataWarning")
 def test_a_tweedie_power_near_one_warns_of_other_maxima():
     """With the slope held at a worse value, another maximum of these 24 rows is 3.7 higher."""
-    with pytest.warns(jg.ConvergenceWarning, match=r"Tweedie power is 1\.0\d+\. So near 1"):
-        stress_models.make_case(400961).model().fit("laplace")
+    with pytest.warns(jg.ConvergenceWarning, match=r"Tweedie power is under 1\.1\. So near 1"):
+        fit = stress_models.make_case(400961).model().fit("laplace")
+    assert 1 < fit.family_params["power"] < 1.1
 
 
 @pytest.mark.filterwarnings("ignore::jaxglmm.DataWarning")
