@@ -125,13 +125,21 @@ def test_a_start_that_leads_far_below_an_unfinished_run_is_not_followed_in_silen
     assert again.loglik > fit.loglik - 10 or any("only a local maximum" in note for note in again.notes)
 
 
-def test_the_best_face_of_a_heterogeneous_matrix_is_found():
+@pytest.mark.parametrize("setting", ["alone", "weighted", "joint"])
+def test_the_best_face_of_a_heterogeneous_matrix_is_found(setting):
     """From the usual start the fit ends 0.5 lower. The reference is the best of 12 dense searches."""
     rng, a, visit = np.random.default_rng(29), np.arange(144) % 24, np.arange(144) // 24 % 3
     x, errors = rng.normal(size=(2, 144))
     y = x + errors + 0.3 * (rng.normal(size=24)[a] + 0.5 * rng.normal(size=(24, 3))[a, visit])
-    rows = pd.DataFrame({"y": y, "x": x, "a": a, "visit": visit})
-    fit = jg.fit("y ~ x + (0 + C(visit) | a)", rows, covariance={"a": "heterogeneous_compound_symmetry"})
+    rows = pd.DataFrame({"y": y, "x": x, "a": a, "visit": visit, "count": 1})
+    formula, responses, other_loglik = "y ~ x + (0 + C(visit) | a)", {}, 0.0
+    if setting == "weighted":  # rows that count for nothing
+        rows = pd.concat([rows, rows.assign(y=9 * rows.visit, count=0)], ignore_index=True)
+    if setting == "joint":  # an unrelated response, which only adds its own log-likelihood
+        responses["w"] = jg.Response("x ~ 1", rows)
+        other_loglik = stats.norm.logpdf(x, x.mean(), x.std()).sum()
+    responses["y"] = jg.Response(formula, rows, weights="count" if setting == "weighted" else None)
+    fit = jg.Model(responses, covariance={"a": "heterogeneous_compound_symmetry"}).fit()
 
     def loss(values):
         intercept, slope, sigma, rho, *sds = values
@@ -142,7 +150,7 @@ def test_the_best_face_of_a_heterogeneous_matrix_is_found():
     bounds = [(-1, 1), (0, 2), (0.5, 2), (-0.5, 1), *[(0, 1)] * 3]
     starts = rng.uniform(*np.transpose(bounds), (12, len(bounds)))
     best = -min(optimize.minimize(loss, start, bounds=bounds).fun for start in starts)
-    assert fit.converged and fit.loglik == pytest.approx(best, abs=1e-3)
+    assert fit.converged and fit.loglik == pytest.approx(best + other_loglik, abs=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore::jaxglmm.DataWarning")
