@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxglmm.covariance.base import Structure
 from jaxglmm.families.base import Family
-from jaxglmm.messages import suggestion
+from jaxglmm.messages import require_keywords
 from jaxglmm.optimise.solution import Iteration
 from jaxglmm.results import estimates, explained, inference, influence, prediction, publishing, resampling
 from jaxglmm.results.record import Record
@@ -50,11 +50,9 @@ def _require_known(function: Callable[..., Any], args: tuple[Any, ...], names: I
         raise TypeError(
             "anova() tests the terms of one fit. For two fits, use jaxglmm.compare(first, second)."
         )
-    known = signature(function).parameters
-    for name in names:
-        if name not in known:
-            hint = f"Use {_FROM_R[name]}=." if _FROM_R.get(name) in known else suggestion(name, known)
-            raise TypeError(f"{function.__name__}() has no argument {name!r}. {hint}")
+    known = list(signature(function).parameters)
+    from_r = {theirs: f"{ours}=" for theirs, ours in _FROM_R.items() if ours in known}
+    require_keywords(function.__name__, names, known, from_r)
 
 
 def _on_fit(statistic: Callable[["Fit"], Any], record: Record) -> Any:

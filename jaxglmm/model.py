@@ -15,7 +15,7 @@ from jaxglmm.exceptions import ApproximationWarning, ConvergenceWarning, InputEr
 from jaxglmm.families.base import Family
 from jaxglmm.fitted import Fit, record_of
 from jaxglmm.fitting import Run
-from jaxglmm.messages import suggestion
+from jaxglmm.messages import require_keywords
 from jaxglmm.optimise.options import AUTO, PAPERS, Options, require_method
 from jaxglmm.optimise.solution import Solution
 from jaxglmm.results import prediction
@@ -154,7 +154,8 @@ def fit(
     **options: Any,
 ) -> Fit:
     """Fit a model of one response. The arguments are those of `Response`, `Model` and `Model.fit`."""
-    _require_known(options)
+    known = [name for function in (fit, Model.fit) for name in function.__kwdefaults__ or ()]
+    require_keywords("fit", options, known, _FROM_R)
     with Place(options.get("device")) as place, place.together():
         response = Response(
             formula, data, family=family, link=link, trials=trials, offset=offset, weights=weights,
@@ -174,14 +175,6 @@ def contents_of(model: Model | Fit, caller: str) -> tuple[Design, Options, Solut
     if isinstance(model, Model):
         return model._design, Options(), None
     raise InputError(f"{caller} takes a Model or a Fit, not a {type(model).__name__}.")
-
-
-def _require_known(options: Mapping[str, Any]) -> None:
-    known = [name for function in (fit, Model.fit) for name in function.__kwdefaults__ or ()]
-    for name in options:
-        if name not in known:
-            hint = f"Use {_FROM_R[name]}." if name in _FROM_R else suggestion(name, known)
-            raise TypeError(f"fit() has no argument {name!r}. {hint}")
 
 
 def _warn_of_faults(fitted: Record) -> None:

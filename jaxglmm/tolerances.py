@@ -140,6 +140,7 @@ OTHER_UNITS = 100.0  # the ratio of scales at which an earlier fit is a worse st
 DRAW_ERROR = 0.004  # s.e.; a fifth of the 2% that the variance correction's draws may move an estimate
 STALE_PILOT = 0.15  # relative change in theta after which the draws' scatter is measured again
 DIAGONAL_NUDGE = 1e-4  # of W; the difference quotient of V is then good to about five digits
+AXES_RIDGE = 1e-10  # relative; keeps the nodes' axes apart under a singular matrix, well above rounding
 SETTLED_LOGLIK = 2e-4  # loglik; what a finer rule may still change, a fifth of the last digit that peers show
 SETTLED_ESTIMATES = 1e-3  # s.e.; likewise
 SLACK_BEFORE_ROOT = 100.0  # times those two; a rule that is this close leads to the root of a finer one

@@ -1,6 +1,5 @@
 """The built-in families, by name and link, and the functions that wrap any family."""
 
-import difflib
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cache
@@ -12,6 +11,7 @@ from jaxglmm.families.base import Family
 from jaxglmm.families.censoring import Censored
 from jaxglmm.families.multinomial import multinomial
 from jaxglmm.families.zeros import Hurdle, Truncated, ZeroInflated
+from jaxglmm.messages import nearest
 
 
 def zero_inflated(family: str | Family) -> Family:
@@ -88,9 +88,8 @@ def _wrapped(wrap: Callable[[Family], Family], base: Family) -> Family:
 
 def _choices(given: str, known: Iterable[str]) -> str:
     names = sorted(known)
-    in_r = [name for name in names if name == _NAMES_IN_R.get(given)]
-    nearest = in_r or difflib.get_close_matches(given.casefold(), names, n=1)
-    return (f"Did you mean {nearest[0]!r}? " if nearest else "") + f"The choices are {', '.join(names)}."
+    close = _NAMES_IN_R[given] if _NAMES_IN_R.get(given) in names else nearest(given, names)
+    return (f"Did you mean {close!r}? " if close else "") + f"The choices are {', '.join(names)}."
 
 
 BUILT_IN = _collect()  # a name's first link is its default

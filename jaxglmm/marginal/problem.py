@@ -147,8 +147,7 @@ class Problem:
     @cached_property
     def usual_starts(self) -> list[np.ndarray]:
         """`usual_start`, and those of the other guesses."""
-        lines = self.coordinates.lines
-        others = (Coordinates(self.design, None, lines, i) for i in range(1, self.cold.coordinates.n_starts))
+        others = map(self._guess, range(1, self.cold.coordinates.n_starts))
         return [self.usual_start, *(self.coordinates.theta_of(other.origin) for other in others)]
 
     @cached_property
@@ -163,7 +162,7 @@ class Problem:
 
     def guessed(self, choice: int) -> "Problem":
         """The same, by one of the `coordinates.n_starts` guesses."""
-        coordinates = Coordinates(self.design, None, self.coordinates.lines, choice)
+        coordinates = self._guess(choice)
         # Only errors, which are never split, are packed with anything of the start's.
         packed = (
             replace(self, coordinates=coordinates)
@@ -336,6 +335,9 @@ class Problem:
             effects.append(means[place][:levels] @ root.T)
             covariances.append(0.5 * (whole + whole.swapaxes(1, 2)))
         return tuple(effects), tuple(covariances)
+
+    def _guess(self, choice: int) -> Coordinates:
+        return Coordinates(self.design, None, self.coordinates.lines, choice)
 
     def _repacked(self, design: Design, coordinates: Coordinates) -> "Problem":
         data = self.marginal.data._replace(responses=to_device(coordinates.pack(design)))

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,6 +11,7 @@ from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.methods import METHODS
 from jaxglmm.marginal.problem import Problem, Start
 from jaxglmm.marginal.solvers import ITERATIVE, SOLVERS, Noise, Request
+from jaxglmm.messages import nearest
 
 AUTO, PAPERS = "auto", "fully_exponential"
 
@@ -87,6 +87,6 @@ def require_method(name: Any, others: tuple[str, ...] = (AUTO,)) -> None:
 
 def _require_choice(name: str, value: Any, choices: tuple) -> None:
     if value not in choices:
-        close = get_close_matches(str(value).lower(), list(map(str, choices)), n=1)
-        hint = f" Did you mean {close[0]!r}?" if close and isinstance(choices[0], str) else ""
+        close = nearest(value, choices)
+        hint = f" Did you mean {close!r}?" if close and isinstance(choices[0], str) else ""
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.{hint}")

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float, Int
 
+from jaxglmm import tolerances
 from jaxglmm.linalg.dense import invert_blocks
 from jaxglmm.linalg.operator import Operator
 from jaxglmm.linalg.shapes import LevelBlocks, PerEffect, PerRow, PerSlot, Scalar
@@ -19,8 +20,6 @@ from jaxglmm.linalg.tools import add_at, pytree, short_sum, static, take
 from jaxglmm.posterior.conditional import Conditional, Expectation
 from jaxglmm.posterior.mode import Laplace
 from jaxglmm.tiers import kernel
-
-_RIDGE = 1e-10  # keeps the columns of a singular matrix apart, well above rounding
 
 
 @pytree
@@ -148,7 +147,7 @@ def _aligned(gram: jax.Array) -> jax.Array:
     """
     size = len(gram)
     axes: list[jax.Array] = []
-    for column in gram / (jnp.trace(gram) + 1e-300) + _RIDGE * jnp.eye(size):
+    for column in gram / (jnp.trace(gram) + 1e-300) + tolerances.AXES_RIDGE * jnp.eye(size):
         for axis in 2 * axes:  # twice, as the columns may be nearly parallel
             column -= axis * short_sum(axis * column)
         axes.append(column / jnp.sqrt(short_sum(column**2)))
