@@ -72,6 +72,7 @@ class Profiler:
         self.noise = probes.solver_error * goal if probes else fit.solution.loglik_error
         self.peak = ending.point.loglik if self.noise else self.peak
         self.limits = natural_directions(self.problem.coordinates, ending.findings.limits)
+        self._may_have_ridges = not self.noise and self.problem.n_rows <= tolerances.FEW_ROWS
         self._faces = doubtful_faces(ending.state)
         self._sides: dict[tuple[int, int], Side | None] = {}
 
@@ -127,7 +128,6 @@ class Profiler:
         is_log = gauge.scale is not scale_of("free")
         # From the end of a range the profile starts level, which says nothing of where it ends.
         may_level = limit_side(gauge.quantity, self.limits) == 0
-        ridges: list[np.ndarray] = []
 
         def side(limit: float, at_end: bool = False, failure: str = "") -> Side:
             values = gauge.scale.back(np.array([node.h for node in nodes]))
@@ -143,8 +143,8 @@ class Profiler:
                 if failures > (1 if np.isfinite(floor) else _MAX_FAILURES):
                     break
                 continue
-            if self.zeta(node.loglik) >= self.goal and (higher := self._on_another_ridge(node, penalty)):
-                node, ridges = higher, [higher.theta]
+            if self._may_have_ridges and self.zeta(node.loglik) >= self.goal:
+                node = self._on_highest_ridge(node, penalty)
             if node.loglik > self.peak + _HIGHER + _CHANCE * self.noise:
                 return side(np.nan, failure=LOCAL_MAXIMUM)
             advance = direction * (node.h - last.h)
@@ -155,7 +155,7 @@ class Profiler:
                 return side(float(gauge.scale.back(node.h)), at_end=True)
             nodes.append(node)
             if self.zeta(node.loglik) >= self.goal:
-                limit = float(gauge.scale.back(self._crossing(gauge, last, node, ridges)))
+                limit = float(gauge.scale.back(self._crossing(gauge, last, node)))
                 return side(limit, failure="the profile is not smooth near its limit" * bool(np.isnan(limit)))
             may_level = may_level or self.peak - node.loglik > _HIGHER + _CHANCE * self.noise
             has_levelled = (
@@ -169,7 +169,7 @@ class Profiler:
         reached = gauge.scale.back(nodes[-1].h)
         return side(np.nan, failure=f"the profile could not be followed beyond {reached:.4g}")
 
-    def _crossing(self, gauge: Gauge, inner: Node, outer: Node, ridges: list[np.ndarray]) -> float:
+    def _crossing(self, gauge: Gauge, inner: Node, outer: Node) -> float:
         """The h between two nodes at which zeta meets its goal, by false position. NaN if there is none."""
         stiffness = 4 * _STIFFNESS / (outer.h - inner.h) ** 2
         for _ in range(12):
@@ -179,22 +179,21 @@ class Profiler:
             if min(short, beyond) < _ON_TARGET + self.noise / self.goal:
                 return h
             penalty = QuadraticPenalty(gauge, h, inner.slope + share * (outer.slope - inner.slope), stiffness)
-            starts = [(inner if share < 0.5 else outer).theta, *ridges]
-            if not (found := [node for start in starts if (node := self._settle(start, penalty))]):
+            # The two may lie on different ridges, and either may be the higher between them.
+            starts = [inner, outer] if self._may_have_ridges else [inner if share < 0.5 else outer]
+            if not (found := [node for start in starts if (node := self._settle(start.theta, penalty))]):
                 break
             node = max(found, key=partial(_penalised, penalty))
             inner, outer = (node, outer) if self.zeta(node.loglik) < self.goal else (inner, node)
         return np.nan
 
-    def _on_another_ridge(self, node: Node, penalty: QuadraticPenalty) -> Node | None:
+    def _on_highest_ridge(self, node: Node, penalty: QuadraticPenalty) -> Node:
         """With few data the walk may follow a local maximum, so a limit is tried from a fit's starts too."""
-        if self.noise or self.problem.n_rows > tolerances.FEW_ROWS:
-            return None
         is_location = self.problem.scales.is_location
         starts = (np.where(is_location, node.theta, each) for each in self.problem.usual_starts + self._faces)
         found = filter(None, (self._settle(start, penalty) for start in starts))
-        other = max(found, key=partial(_penalised, penalty), default=None)
-        return other if other and _penalised(penalty, other) > _penalised(penalty, node) + _HIGHER else None
+        other = max(found, key=partial(_penalised, penalty), default=node)
+        return other if _penalised(penalty, other) > _penalised(penalty, node) + _HIGHER else node
 
     def _settle(self, near: np.ndarray, penalty: QuadraticPenalty) -> Node | None:
         start = off_boundary(self.problem, near)
