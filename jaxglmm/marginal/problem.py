@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxglmm import tolerances
 from jaxglmm.design.arrays import Design
 from jaxglmm.exceptions import InputError
 from jaxglmm.linalg.direct.ordering import Ordering, choose_ordering
@@ -159,6 +160,10 @@ class Problem:
             for group, part, axes in groups
             for face in group.structure.faces(axes)
         ]
+
+    def widened(self, theta: np.ndarray) -> np.ndarray:
+        """With larger variances, as a second start."""
+        return theta * np.where(self.scales.group < 0, 1.0, tolerances.WIDER_START)
 
     def guessed(self, choice: int) -> "Problem":
         """The same, by one of the `coordinates.n_starts` guesses."""

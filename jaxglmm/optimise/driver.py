@@ -73,12 +73,8 @@ def _wider_start(problem: Problem, ending: Ending) -> np.ndarray:
     scales, start = problem.scales, problem.coordinates.start
     has_estimates = ending.converged and not ending.findings.limits.size
     return np.where(
-        scales.is_location & has_estimates, 2 * ending.point.theta - start, _widened(problem, start)
+        scales.is_location & has_estimates, 2 * ending.point.theta - start, problem.widened(start)
     )
-
-
-def _widened(problem: Problem, theta: np.ndarray) -> np.ndarray:
-    return theta * np.where(problem.scales.group < 0, 1.0, tolerances.WIDER_START)
 
 
 class _Tether(NamedTuple):
@@ -106,7 +102,7 @@ def _adapted(problem: Problem, method: Method, options: Options, start: np.ndarr
         return start
     rough = replace(options, standard_errors=False, tolerance=0.1, max_iterations=tolerances.LEAD_ITERATIONS)
     # Such a dispersion also makes the guess of the variances too small, so they are held wider still.
-    widest = _widened(problem, start)
+    widest = problem.widened(start)
     tether = _Tether(widest, problem.n_rows * (problem.scales.group >= 0))
     held = run(problem, [method], rough, widest, is_close=True, penalty=tether)
     # A run that is stuck has still moved the families, and this is only a start.

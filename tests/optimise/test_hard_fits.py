@@ -154,9 +154,11 @@ def test_the_best_face_of_a_heterogeneous_matrix_is_found(setting):
 
 
 @pytest.mark.filterwarnings("ignore::jaxglmm.DataWarning")
-@pytest.mark.parametrize("seed", [401100, 402978, 501511], ids=["a short range", "a face", "off zero"])
+@pytest.mark.parametrize(
+    "seed", [401100, 402978, 501511, 500266], ids=["a short range", "a face", "off zero", "a wider start"]
+)
 def test_a_profile_limit_lies_on_the_highest_ridge_that_a_fit_would_find(seed):
-    """Along the estimates' own ridge the limits would have deviances of 3.66, 2.94 and 3.62."""
+    """Along the estimates' own ridge the limits would have deviances of 3.66, 2.94, 3.62 and 3.31."""
     case = stress_models.make_case(seed)
     model = case.model()
     assert stress_checks.profile(case, model, model.fit("laplace")) == ""

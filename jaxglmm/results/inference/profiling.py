@@ -73,7 +73,8 @@ class Profiler:
         self.peak = ending.point.loglik if self.noise else self.peak
         self.limits = natural_directions(self.problem.coordinates, ending.findings.limits)
         self._may_have_ridges = not self.noise and self.problem.n_rows <= tolerances.FEW_ROWS
-        self._faces = doubtful_faces(ending.state)
+        wider = [self.problem.widened(self.problem.usual_start)] if self.problem.design.groups else []
+        self._other_starts = self.problem.usual_starts + wider + doubtful_faces(ending.state)
         self._sides: dict[tuple[int, int], Side | None] = {}
 
     def side(self, index: int, direction: int) -> Side | None:
@@ -189,8 +190,7 @@ class Profiler:
 
     def _on_highest_ridge(self, node: Node, penalty: QuadraticPenalty) -> Node:
         """With few data the walk may follow a local maximum, so a limit is tried from a fit's starts too."""
-        is_location = self.problem.scales.is_location
-        starts = (np.where(is_location, node.theta, each) for each in self.problem.usual_starts + self._faces)
+        starts = (np.where(self.problem.scales.is_location, node.theta, each) for each in self._other_starts)
         found = filter(None, (self._settle(start, penalty) for start in starts))
         other = max(found, key=partial(_penalised, penalty), default=node)
         return other if _penalised(penalty, other) > _penalised(penalty, node) + _HIGHER else node
