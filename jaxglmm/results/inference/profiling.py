@@ -73,8 +73,7 @@ class Profiler:
         self.peak = ending.point.loglik if self.noise else self.peak
         self.limits = natural_directions(self.problem.coordinates, ending.findings.limits)
         self._may_have_ridges = not self.noise and self.problem.n_rows <= tolerances.FEW_ROWS
-        wider = [self.problem.widened(self.problem.usual_start)] if self.problem.design.groups else []
-        self._other_starts = self.problem.usual_starts + wider + doubtful_faces(ending.state)
+        self._faces = doubtful_faces(ending.state)
         self._sides: dict[tuple[int, int], Side | None] = {}
 
     def side(self, index: int, direction: int) -> Side | None:
@@ -190,7 +189,10 @@ class Profiler:
 
     def _on_highest_ridge(self, node: Node, penalty: QuadraticPenalty) -> Node:
         """With few data the walk may follow a local maximum, so a limit is tried from a fit's starts too."""
-        starts = (np.where(self.problem.scales.is_location, node.theta, each) for each in self._other_starts)
+        problem = self.problem
+        wider = [problem.widened(problem.usual_start)] if problem.design.groups else []
+        others = problem.usual_starts + wider + self._faces
+        starts = (np.where(problem.scales.is_location, node.theta, each) for each in others)
         found = filter(None, (self._settle(start, penalty) for start in starts))
         other = max(found, key=partial(_penalised, penalty), default=node)
         return other if _penalised(penalty, other) > _penalised(penalty, node) + _HIGHER else node
