@@ -128,6 +128,8 @@ VANISHED_ERRORS = 1e-6  # the same for a relative eigenvalue of R, where steps s
 
 STRAINED_VARIANCE = 25.0  # scaled; beyond it the Laplace likelihood often has peaks of its own
 FEW_ROWS = 5000  # with more, a boundary seldom hides a higher maximum, and another fit is dear
+VAGUE_LOG = 1 / 3  # the s.e. of a log or logit, from which its likelihood is far from quadratic
+STEEP_START = 2.0  # in a log or logit, for each standard deviation of a covariate
 WIDER_START = 3.0  # times the usual start's standard deviations
 HIGHER = 5e-4  # loglik; above the error of any method's nodes
 FAR_HIGHER = 10.0  # loglik; more than a run gains on a spike of Laplace's before it sticks

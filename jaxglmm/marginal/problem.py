@@ -135,6 +135,11 @@ class Problem:
     def n_rows(self) -> int:
         return sum(response.n_rows for response in self.design.responses)
 
+    @property
+    def has_few_rows(self) -> bool:
+        """Whether the likelihood may well have several maxima, and looking for them costs little."""
+        return self.n_rows <= tolerances.FEW_ROWS
+
     @cached_property
     def cold(self) -> "Problem":
         """The same problem with the start, and the coordinates, of a fit that borrows nothing."""
@@ -150,16 +155,6 @@ class Problem:
         """`usual_start`, and those of the other guesses."""
         others = map(self._guess, range(1, self.cold.coordinates.n_starts))
         return [self.usual_start, *(self.coordinates.theta_of(other.origin) for other in others)]
-
-    @cached_property
-    def face_starts(self) -> list[np.ndarray]:
-        """`usual_start`, with one group's matrix near one of its structure's `faces`."""
-        groups = zip(self.design.groups, self.layout.groups, self.coordinates.group_axes, strict=True)
-        return [
-            np.r_[self.usual_start[: part.start], face, self.usual_start[part.stop :]]
-            for group, part, axes in groups
-            for face in group.structure.faces(axes)
-        ]
 
     def widened(self, theta: np.ndarray) -> np.ndarray:
         """With larger variances, as a second start."""

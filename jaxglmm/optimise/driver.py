@@ -15,7 +15,8 @@ from jaxglmm.optimise.assessment import Assessment, assess
 from jaxglmm.optimise.em import Outcome
 from jaxglmm.optimise.observed import uncertainty
 from jaxglmm.optimise.options import Options
-from jaxglmm.optimise.run import Ending, Watcher, doubtful_faces, run
+from jaxglmm.optimise.rivals import rival_starts
+from jaxglmm.optimise.run import Ending, Watcher, run
 from jaxglmm.optimise.solution import Solution
 from jaxglmm.runtime.threads import blas_threads_for
 
@@ -57,8 +58,8 @@ def best_ending(
         wider = _adapted(cold, methods[0], options, _wider_start(cold, ending))
         ending = _better(ending, run_from(cold, theta=wider, is_close=False))
     if ending.converged and _is_worth_another_start(cold, options):
-        for face in doubtful_faces(ending.state):
-            ending = _better(ending, run_from(cold, theta=face, is_close=False))
+        for rival in rival_starts(ending.state):
+            ending = _better(ending, run_from(cold, theta=rival, is_close=False))
     return _better(ending, given)
 
 
@@ -118,7 +119,7 @@ def _may_depend_on_start(ending: Ending, options: Options) -> bool:
 
 
 def _is_worth_another_start(problem: Problem, options: Options) -> bool:
-    return options.accelerate and problem.n_rows <= tolerances.FEW_ROWS
+    return options.accelerate and problem.has_few_rows
 
 
 def _may_have_rivals(ending: Ending, options: Options) -> bool:
@@ -128,9 +129,11 @@ def _may_have_rivals(ending: Ending, options: Options) -> bool:
         return False
     is_strained = ending.method.has_spurious_peaks and not problem.is_exact
     is_strained &= any(matrix.eigenvalues[-1] > tolerances.STRAINED_VARIANCE for matrix in matrices)
+    # The paper's corrections stand on Laplace's approximation, and have roots near its spurious peaks.
+    is_strained |= not ending.method.has_likelihood() and _has_convex_rows(ending)
     owners = [*problem.design.groups, *(response.errors for response in problem.design.responses)]
     has_several = any(owner and owner.structure.has_several_maxima for owner in owners)
-    has_several = has_several or bool(doubtful_faces(ending.state))
+    has_several = has_several or bool(rival_starts(ending.state))
     return is_strained or has_several or ending.findings.undetermined.size > 0
 
 

@@ -13,6 +13,7 @@ from jaxglmm.marginal.problem import Point, Problem
 from jaxglmm.marginal.scales import Scales
 from jaxglmm.optimise.m_step import m_step
 from jaxglmm.optimise.objective import Objective
+from jaxglmm.optimise.state import State
 
 
 class Penalty(Protocol):
@@ -62,7 +63,7 @@ class Equations(Objective):
     def closer_information(self, point: Point) -> tuple[np.ndarray, np.ndarray] | None:
         problem, is_beta = self.problem, self.problem.layout.is_beta
         are_many = is_beta.sum() >= tolerances.MANY_COEFFICIENTS + 2 * np.sum(~is_beta)
-        if not are_many or problem.n_rows <= tolerances.FEW_ROWS or problem.marginal.is_normal:
+        if not are_many or problem.has_few_rows or problem.marginal.is_normal:
             return None
         closer = self.information(point)
         if self.method.shifts_mean:
@@ -120,6 +121,16 @@ class Equations(Objective):
             return None
         problem, point = self.problem.rotated(point, (None,) * len(point.matrices))
         return replace(self, problem=problem), point
+
+
+def equations_of(state: State) -> Equations:
+    assert isinstance(state.objective, Equations)
+    return state.objective
+
+
+def point_of(state: State) -> Point:
+    assert isinstance(state.point, Point)
+    return state.point
 
 
 def _added_variance(response: ResponseArrays, predictor: np.ndarray, group: Group, matrix: Matrix) -> float:

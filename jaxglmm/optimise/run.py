@@ -13,9 +13,15 @@ from jaxglmm.linalg.curvature import Curvature
 from jaxglmm.marginal.coordinates import Estimates
 from jaxglmm.marginal.method import Method, Trial
 from jaxglmm.marginal.problem import Point, Problem
+from jaxglmm.optimise.boundary import (
+    inside_boundary,
+    off_zero_variance,
+    onto_zero_variance,
+    snapped_to_boundary,
+)
 from jaxglmm.optimise.em import Outcome, iterate
-from jaxglmm.optimise.equations import Equations, Penalty
-from jaxglmm.optimise.examination import Findings, examine, is_higher
+from jaxglmm.optimise.equations import Equations, Penalty, equations_of, point_of
+from jaxglmm.optimise.examination import Findings, examine
 from jaxglmm.optimise.jacobian import by_differences
 from jaxglmm.optimise.options import Options
 from jaxglmm.optimise.probing import with_enough_probes
@@ -38,7 +44,7 @@ class Ending(NamedTuple):
 
     @property
     def equations(self) -> Equations:
-        return _equations(self.state)
+        return equations_of(self.state)
 
     @property
     def problem(self) -> Problem:
@@ -46,7 +52,7 @@ class Ending(NamedTuple):
 
     @property
     def point(self) -> Point:
-        return _point(self.state)
+        return point_of(self.state)
 
     @property
     def converged(self) -> bool:
@@ -62,7 +68,7 @@ class _Budget:
     history: list[Iteration] = field(default_factory=list)
 
     def record(self, state: State) -> None:
-        self.history.append(Iteration(_equations(state).method.name, state.point.loglik, state.distance))
+        self.history.append(Iteration(equations_of(state).method.name, state.point.loglik, state.distance))
         if self.watcher:
             self.watcher(self.history[-1], partial(_estimates, state))
 
@@ -115,7 +121,7 @@ def _first_state(equations: Equations, theta: np.ndarray, options: Options, is_c
 
 def _lead_up(state: State, methods: Sequence[Method], budget: _Budget) -> State:
     """The cheaper stages: the first roughly, the next closely."""
-    rough = tolerances.LEAD_ROOT * np.sqrt(_equations(state).problem.n_rows)
+    rough = tolerances.LEAD_ROOT * np.sqrt(equations_of(state).problem.n_rows)
     for method, goal in zip(methods, [rough, 10 * state.tolerance], strict=False):
         state = _lead(state, method, goal, budget)
     return state
@@ -123,7 +129,7 @@ def _lead_up(state: State, methods: Sequence[Method], budget: _Budget) -> State:
 
 def _approach(state: State, method: Method, budget: _Budget) -> tuple[State, Method]:
     """By the iterative solver with its fewest probes, to about as near as their noise allows."""
-    if _equations(state).problem.has_factor or method.needs_factor:
+    if equations_of(state).problem.has_factor or method.needs_factor:
         return state, method
     method = method.refined(trial_at(state, budget.report)) or method
     return _lead(state, method, max(tolerances.APPROACH, state.tolerance), budget), method
@@ -141,33 +147,18 @@ def _lead(state: State, method: Method, goal: float, budget: _Budget) -> State:
 def _finish(state: State, method: Method, final: Problem | None, budget: _Budget) -> Ending:
     """The method itself, again from wherever the examination of its root finds a higher point."""
     nothing = Findings.none(len(state.point.theta))
-    for _ in range(tolerances.ESCAPES + 1):
+    for escapes in range(tolerances.ESCAPES + 1):
         state, outcome, method = _converge_finally(state, method, final, budget)
         if outcome is not Outcome.CONVERGED:
             return Ending(state, outcome, method, nothing, None, tuple(budget.history))
         state, jacobian = _observed(state, budget.options.standard_errors)
-        found = _off_zero_variance(state) or examine(state, jacobian)
+        # Only once: a method without a likelihood could lead back here.
+        found: State | Findings | None = None if escapes else onto_zero_variance(state)
+        found = found or off_zero_variance(state) or examine(state, jacobian)
         if isinstance(found, Findings):
             return Ending(state, outcome, method, found, jacobian, tuple(budget.history))
         budget.record(state := found)
     return Ending(state, Outcome.STUCK, method, nothing, None, tuple(budget.history))
-
-
-def _off_zero_variance(state: State) -> State | None:
-    """A variance of zero fits alike under any correlation, and under another one it may want to rise."""
-    problem, theta = _equations(state).problem, state.point.theta
-    if problem.n_rows > tolerances.FEW_ROWS:
-        return None
-    for group, part, G in zip(
-        problem.design.groups, problem.layout.groups, _point(state).matrices, strict=True
-    ):
-        others = range(part.start + 1, part.stop) if group.structure.is_homogeneous and G.rank == 0 else ()
-        for index, value in product(others, tolerances.OTHER_CORRELATIONS):
-            step = np.zeros(len(theta))
-            step[[part.start, index]] = tolerances.SHORT_PROBES[-1], value - theta[index]
-            if (point := state.try_step(step, 0.0)) and is_higher(state, point):
-                return state.restarted_at(point)
-    return None
 
 
 def _converge_finally(
@@ -175,17 +166,17 @@ def _converge_finally(
 ) -> tuple[State, Outcome, Method]:
     """Under the solver that gives the final numbers. Noise is measured again if the root lies far away."""
     for round_ in range(tolerances.PILOTS):
-        problem, here = _equations(state).problem, state
+        problem, here = equations_of(state).problem, state
         if final or problem.has_factor:
             moved = _under(state, final or problem)
             return _converge(moved, method, budget) if moved else (state, Outcome.NO_E_STEP, method)
         budget.report("measuring the solver's noise")
         pilot, may_tilt = (
-            _inside_boundary(state),
-            round_ < tolerances.PILOTS - 1 and _equations(state).method is method,
+            inside_boundary(state),
+            round_ < tolerances.PILOTS - 1 and equations_of(state).method is method,
         )
         axes = _determined_axes(pilot.curvature)
-        probed = with_enough_probes(problem, _equations(pilot).method, _point(pilot), axes, may_tilt)
+        probed = with_enough_probes(problem, equations_of(pilot).method, point_of(pilot), axes, may_tilt)
         if not (moved := _under(state, probed) if probed else None):
             return state, Outcome.NO_E_STEP, method
         state, outcome, method = _converge(moved, method, budget)
@@ -196,7 +187,10 @@ def _converge_finally(
 
 def _distance_in_units(before: State, after: State) -> float:
     """Of the groups' matrices and of the families' parameters. One at its limit is as good as still."""
-    scales, pairs = before.objective.scales, zip(_point(before).matrices, _point(after).matrices, strict=True)
+    scales, pairs = (
+        before.objective.scales,
+        zip(point_of(before).matrices, point_of(after).matrices, strict=True),
+    )
     counts = ~scales.is_location & (scales.group < 0) & ~after.at_limit
     by_groups = (
         np.abs(old.scaled - new.scaled).max() / max(2 * old.eigenvalues[-1], 1.0) for old, new in pairs
@@ -206,21 +200,16 @@ def _distance_in_units(before: State, after: State) -> float:
 
 def _under(state: State, other: Problem) -> State | None:
     """At the same theta with another problem's solver, keeping what is known of the Jacobian."""
-    own = _equations(state).problem
-    equations = replace(_equations(state), problem=own.under(other.marginal.system, other.noise, other.tilt))
+    own = equations_of(state).problem
+    equations = replace(
+        equations_of(state), problem=own.under(other.marginal.system, other.noise, other.tilt)
+    )
     if other.marginal.system is own.marginal.system and other.tilt is own.tilt:
         return state if other.noise == own.noise else replace(state, objective=equations)
-    point = equations.evaluate(state.point.theta, _point(state), tolerances.SCORE_SHARE * tolerances.APPROACH)
+    point = equations.evaluate(
+        state.point.theta, point_of(state), tolerances.SCORE_SHARE * tolerances.APPROACH
+    )
     return State(equations, point, state.jacobian, state.tolerance) if point else None
-
-
-def _inside_boundary(state: State) -> State:
-    """At a variance of zero the score has no noise, yet noise may be why the estimate lies there."""
-    if not (is_zero := _nearly_singular(state, tolerances.NEAR_BOUNDARY, np.inf)).any():
-        return state
-    errors = np.abs(np.diag(state.information)).clip(1 / tolerances.OFF_BOUNDARY**2) ** -0.5
-    point = state.try_step(np.where(is_zero, np.copysign(errors, state.point.theta), 0.0))
-    return state.restarted_at(point) if point else state
 
 
 def _converge(state: State, method: Method, budget: _Budget) -> tuple[State, Outcome, Method]:
@@ -234,26 +223,26 @@ def _converge(state: State, method: Method, budget: _Budget) -> tuple[State, Out
         if outcome in (Outcome.NO_E_STEP, Outcome.STUCK) and (refined := method.fallback):
             state = first
     if outcome is Outcome.CONVERGED:
-        state = _snapped_to_boundary(state)
-    if unrotated := _equations(state).unrotated(_point(state)):
+        state = snapped_to_boundary(state)
+    if unrotated := equations_of(state).unrotated(point_of(state)):
         state = State.at(*unrotated, state.tolerance)
     return state, outcome, method
 
 
 def _switched(state: State, method: Method) -> State | None:
     """At the same theta with another method, keeping what is known of the Jacobian."""
-    equations = _equations(state)
+    equations = equations_of(state)
     if method is equations.method:
         return state
     equations = replace(equations, method=method)
-    point = equations.evaluate(state.point.theta, _point(state), _first_accuracy(equations.problem))
+    point = equations.evaluate(state.point.theta, point_of(state), _first_accuracy(equations.problem))
     return State(equations, point, state.jacobian, state.tolerance) if point else None
 
 
 def trial_at(
     state: State, report: Callable[[str], None] = lambda progress: None, jacobian: np.ndarray | None = None
 ) -> Trial:
-    problem, point = _equations(state).problem, _point(state)
+    problem, point = equations_of(state).problem, point_of(state)
     axes = _determined_axes(state.curvature if jacobian is None else state.curvature_of(jacobian))
     return Trial(
         problem.marginal,
@@ -276,38 +265,9 @@ def _determined_axes(curvature: Curvature) -> np.ndarray:
     return curvature.directions / np.sqrt(np.maximum(curvature.sizes, tolerances.FLAT))
 
 
-def _nearly_singular(state: State, in_errors: float, in_units: float) -> np.ndarray:
-    """The groups' parameters that are this near zero, where making them zero would lower a rank."""
-    problem, theta = _equations(state).problem, state.point.theta
-    is_zero = (np.abs(theta) < in_units) & (problem.scales.group >= 0)
-    is_zero &= np.abs(theta) * np.sqrt(np.abs(np.diag(state.information))) < in_errors
-    matrices = problem.matrices(np.where(is_zero, 0.0, theta)) if is_zero.any() else ()
-    for part, matrix in zip(problem.layout.groups, matrices, strict=False):
-        is_zero[part] &= matrix.at_boundary
-    return is_zero
-
-
-def doubtful_faces(state: State) -> list[np.ndarray]:
-    """Starts near the faces of a boundary that the data cannot rule out."""
-    problem = _equations(state).problem
-    is_weak = _nearly_singular(state, tolerances.WEAK_ROOT, np.inf) if problem.face_starts else False
-    return [start for start in problem.face_starts if (is_weak & (start != problem.usual_start)).any()]
-
-
-def _snapped_to_boundary(state: State) -> State:
-    """Make exactly zero what has converged to zero, if that lowers a rank and is still a root."""
-    is_zero = _nearly_singular(
-        state, max(tolerances.ZERO_ESTIMATE, 2 * state.tolerance), tolerances.ZERO_PARAMETER
-    )
-    step = np.where(is_zero, -state.point.theta, 0.0)
-    point = state.try_step(step, 0.0) if step.any() else None
-    snapped = point and state.restarted_at(point)
-    return snapped if snapped and snapped.distance <= 3 * state.tolerance else state
-
-
 def _observed(state: State, is_wanted: bool) -> tuple[State, np.ndarray | None]:
     """The score's Jacobian, if it is wanted or if the information might hide a flat direction."""
-    equations, scales = _equations(state), state.objective.scales
+    equations, scales = equations_of(state), state.objective.scales
     families = [response.family for response in equations.problem.design.responses]
     if not (is_wanted or any(family.parameters and not family.is_builtin for family in families)):
         is_shallow = (state.curvature.values < tolerances.SHALLOW).any() and not scales.is_location.all()
@@ -315,7 +275,7 @@ def _observed(state: State, is_wanted: bool) -> tuple[State, np.ndarray | None]:
     state = state.refreshed()
     if cheaper := equations.method.without_costly_terms:
         plain = replace(equations, method=cheaper)
-        point = plain.evaluate(state.point.theta, _point(state), 1.0)
+        point = plain.evaluate(state.point.theta, point_of(state), 1.0)
         if point and state.curvature.distance(point.score - state.point.score) < tolerances.NEGLIGIBLE_TERM:
             equations = plain
     return state, by_differences(equations, state.point, state.information, ~state.at_limit)
@@ -326,15 +286,8 @@ def _first_accuracy(problem: Problem) -> float:
 
 
 def _estimates(state: State) -> Estimates:
-    equations, point = _equations(state).unrotated(_point(state)) or (_equations(state), _point(state))
+    equations, point = equations_of(state).unrotated(point_of(state)) or (
+        equations_of(state),
+        point_of(state),
+    )
     return equations.problem.coordinates.estimates_of(point.theta)
-
-
-def _equations(state: State) -> Equations:
-    assert isinstance(state.objective, Equations)
-    return state.objective
-
-
-def _point(state: State) -> Point:
-    assert isinstance(state.point, Point)
-    return state.point

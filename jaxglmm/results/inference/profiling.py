@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxglmm import tolerances
 from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.methods import stages
 from jaxglmm.marginal.quantities import Quantity, ends
 from jaxglmm.marginal.warm_start import off_boundary
 from jaxglmm.optimise.observed import natural_directions
-from jaxglmm.optimise.run import doubtful_faces, run
+from jaxglmm.optimise.rivals import rival_starts
+from jaxglmm.optimise.run import run
 from jaxglmm.results.determined import limit_side
 from jaxglmm.results.inference.penalty import Gauge, QuadraticPenalty
 from jaxglmm.results.inference.ranges import scale_of
@@ -72,8 +72,8 @@ class Profiler:
         self.noise = probes.solver_error * goal if probes else fit.solution.loglik_error
         self.peak = ending.point.loglik if self.noise else self.peak
         self.limits = natural_directions(self.problem.coordinates, ending.findings.limits)
-        self._may_have_ridges = not self.noise and self.problem.n_rows <= tolerances.FEW_ROWS
-        self._faces = doubtful_faces(ending.state)
+        self._may_have_ridges = not self.noise and self.problem.has_few_rows
+        self._rivals = rival_starts(ending.state) if self._may_have_ridges else []
         self._sides: dict[tuple[int, int], Side | None] = {}
 
     def side(self, index: int, direction: int) -> Side | None:
@@ -191,7 +191,7 @@ class Profiler:
         """With few data the walk may follow a local maximum, so a limit is tried from a fit's starts too."""
         problem = self.problem
         wider = [problem.widened(problem.usual_start)] if problem.design.groups else []
-        others = problem.usual_starts + wider + self._faces
+        others = problem.usual_starts + wider + self._rivals
         starts = (np.where(problem.scales.is_location, node.theta, each) for each in others)
         found = filter(None, (self._settle(start, penalty) for start in starts))
         other = max(found, key=partial(_penalised, penalty), default=node)
