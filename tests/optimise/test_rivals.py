@@ -79,3 +79,11 @@ def test_a_replicate_ends_where_a_fresh_fit_does(seed):
     case = stress_models.make_case(seed)
     model = case.model()
     assert stress_checks.replicate(case, model, model.fit(case.method)) == ""
+
+
+@pytest.mark.slow
+def test_a_profile_and_a_fresh_fit_agree_on_a_variance_of_zero():
+    """An ordinal animal model, with another maximum 0.04 lower."""
+    case = stress_models.make_case(502948)
+    model = case.model()
+    assert stress_checks.profile(case, model, model.fit()) == ""
