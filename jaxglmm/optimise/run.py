@@ -187,10 +187,8 @@ def _converge_finally(
 
 def _distance_in_units(before: State, after: State) -> float:
     """Of the groups' matrices and of the families' parameters. One at its limit is as good as still."""
-    scales, pairs = (
-        before.objective.scales,
-        zip(point_of(before).matrices, point_of(after).matrices, strict=True),
-    )
+    scales = before.objective.scales
+    pairs = zip(point_of(before).matrices, point_of(after).matrices, strict=True)
     counts = ~scales.is_location & (scales.group < 0) & ~after.at_limit
     by_groups = (
         np.abs(old.scaled - new.scaled).max() / max(2 * old.eigenvalues[-1], 1.0) for old, new in pairs
@@ -286,8 +284,6 @@ def _first_accuracy(problem: Problem) -> float:
 
 
 def _estimates(state: State) -> Estimates:
-    equations, point = equations_of(state).unrotated(point_of(state)) or (
-        equations_of(state),
-        point_of(state),
-    )
+    equations, point = equations_of(state), point_of(state)
+    equations, point = equations.unrotated(point) or (equations, point)
     return equations.problem.coordinates.estimates_of(point.theta)
