@@ -65,14 +65,14 @@ def onto_zero_variance(state: State) -> State | None:
     problem, theta = equations_of(state).problem, state.point.theta
     if not problem.has_few_rows:
         return None
-    is_weak = nearly_singular(state, tolerances.WEAK_ROOT, np.inf)
+    is_weak, best = nearly_singular(state, tolerances.WEAK_ROOT, np.inf), state
     for part in problem.layout.groups:
         is_zeroed = is_weak & problem.layout.mask(part)
         if (np.abs(theta[is_zeroed]) > tolerances.ZERO_PARAMETER).any():
-            point = _crest_at_zero(state, is_zeroed)
-            if point and _rises_to(state, point):
-                return state.restarted_at(point)
-    return None
+            point = _crest_at_zero(best, is_zeroed)
+            if point and _rises_to(best, point):
+                best = best.restarted_at(point)
+    return None if best is state else best
 
 
 def _crest_at_zero(state: State, is_zeroed: np.ndarray) -> Point | None:

@@ -40,6 +40,17 @@ def test_a_variance_of_zero_that_beats_a_maximum_inside(family, seed, method):
     assert fit.coef.to_numpy() == pytest.approx(without_effects.x, abs=1e-4)
 
 
+@pytest.mark.parametrize("method", ["auto", "laplace"])
+def test_each_group_of_a_joint_model_is_tried_at_zero(method):
+    counts, sizes = uneven_levels(470, "poisson"), uneven_levels(232, "normal")
+    responses = {
+        "count": jg.Response("y ~ x + (1 | g)", counts, family="poisson"),
+        "size": jg.Response("y ~ x + (1 | h)", sizes | {"h": sizes["g"]}),
+    }
+    apart = jg.fit("y ~ x", counts, family="poisson").loglik + jg.fit("y ~ x", sizes).loglik
+    assert jg.Model(responses).fit(method).loglik == pytest.approx(apart, abs=1e-5)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("origin, unit", [(0.0, 1.0), (2e6, -1e4)])
 def test_the_better_sign_of_a_slope_in_a_dispersion_is_found(origin, unit):
