@@ -6,13 +6,18 @@ from functools import cached_property
 import jax
 
 import jaxglmm as jg
+from jaxglmm.covariance import registry
+from jaxglmm.families.catalogue import BUILT_IN
+from jaxglmm.marginal.methods import METHODS
+from tests.release import saved
 
 _OPTIONAL_KINDS = ("VAR_POSITIONAL", "VAR_KEYWORD")
 _POSITIONAL_KINDS = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
-def owners(fit):
-    """Everything that has public members. `fit` needs a sampler, and a group named g."""
+def owners(version):
+    """Everything that has public members in this release."""
+    fit = saved.load(saved.path_of(1, "parameter_formula"))
     with jax.enable_x64(True):
         functional = jg.functional.Functional(fit)
     modules = ("covariance", "families", "functional", "limits", "plot", "special", "sports", "value_added")
@@ -31,7 +36,27 @@ def owners(fit):
         "Estimate": jg.functional.Estimate,
         "Ranking": jg.sports.Ranking,
         "ValueAdded": jg.value_added.ValueAdded,
+    } | (
+        {"Pedigree": jg.covariance.pedigree({"id": ["c"], "sire": ["a"], "dam": ["b"]})}
+        if version > 1
+        else {}
+    )
+
+
+def choices():
+    """What an argument takes by name: methods, structures, and families with all that they are given."""
+    families = {
+        f"family {name} ({link})": {
+            "is_default_link": link == next(iter(links)),
+            "parameters": [parameter.name for parameter in family.parameters],
+            "required_columns": [name for name in family.columns if name not in family.optional_columns],
+            "columns": sorted(family.columns),
+        }
+        for name, links in BUILT_IN.items()
+        for link, family in links.items()
     }
+    methods = {f"method {name}": {} for name in METHODS}
+    return methods | {f"structure {name}": {} for name in registry._BY_NAME} | families
 
 
 def describe(owner, name):

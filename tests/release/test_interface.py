@@ -1,30 +1,44 @@
-"""Every name and signature of release 0.1.0 still exists."""
+"""Every name and signature of each release still exists."""
 
 import json
 from pathlib import Path
 
 import pytest
 
-from tests.release import interface, models
+from tests.release import interface
 
-RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text())
+
+def pinned(name):
+    return json.loads(Path(__file__).with_name(f"{name}.json").read_text())
+
+
+RELEASED = {
+    (version, path): member for version in (1, 2) for path, member in pinned(f"interface_{version}").items()
+}
 # "auto" gives the released numbers unless they were wrong: see tests/optimise/test_automatic.py.
-NEW_DEFAULTS = {path: ["method changed its default"] for path in ("jaxglmm.fit", "Model.fit")}
+NEW_DEFAULTS = {(1, path): ["method changed its default"] for path in ("jaxglmm.fit", "Model.fit")}
 
 
 @pytest.fixture(scope="module")
 def owners():
-    return interface.owners(models.load("parameter_formula"))
+    return interface.owners(2)
 
 
-@pytest.mark.parametrize("path", RELEASED)
-def test_a_released_name_is_kept(owners, path):
+@pytest.mark.parametrize(("version", "path"), RELEASED)
+def test_a_released_name_is_kept(owners, version, path):
     label, name = path.split(".")
-    released, current = RELEASED[path], interface.describe(owners[label], name)
+    released, current = RELEASED[version, path], interface.describe(owners[label], name)
     assert current is not None and current["kind"] == released["kind"]
     assert set(released.get("bases", ())) <= set(current.get("bases", ()))
     faults = interface.broken_calls(released.get("arguments", []), current.get("arguments", []))
-    assert faults == NEW_DEFAULTS.get(path, [])
+    assert faults == NEW_DEFAULTS.get((version, path), [])
+
+
+def test_released_methods_structures_and_families_are_kept():
+    current = interface.choices()
+    for name, released in pinned("choices_2").items():
+        assert set(released.pop("columns", ())) <= set(current[name].pop("columns", ())), name
+        assert current[name] == released, name
 
 
 @pytest.mark.parametrize(

@@ -1,30 +1,32 @@
-"""Fits that release 0.1.0 saved still load, and give the numbers that they gave then."""
+"""Fits that the releases saved still load, and give the numbers that they gave then."""
 
 import json
+import zipfile
 
 import pytest
 
-import jaxglmm as jg
-from tests.release import models
+from tests.release import saved
 
-KINDS = [
-    "joint", "structured", "correlated_errors", "level_covariance", "parameter_formula", "ordinal",
-    "user_family", "end_of_range", "undetermined",
-]  # fmt: skip
+FILES = sorted(saved.FOLDER.glob("format_*/*.jaxglmm"))
+pytestmark = pytest.mark.filterwarnings("ignore:.*not estimable")
+each_file = pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
 
 
-def assert_released_numbers(fit, kind):
-    released, found = json.loads((models.FOLDER / f"{kind}.json").read_text()), models.numbers(fit)
-    for name, cells in released.items():
-        assert found[name] == pytest.approx(cells, rel=1e-6, abs=1e-9, nan_ok=True), name
+def version_of(path):
+    with zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read("fit.json"))["version"]
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_fit_of_format_1_gives_its_numbers(kind):
-    assert_released_numbers(models.load(kind), kind)
+def test_no_pinned_file_is_lost():
+    versions = list(map(version_of, FILES))
+    assert (versions.count(1), versions.count(2)) == (9, 38)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_saving_it_again_keeps_them(kind, tmp_path):
-    models.load(kind).save(tmp_path / "again")
-    assert_released_numbers(jg.load(tmp_path / "again", families={"log_logistic": models.log_logistic}), kind)
+@each_file
+def test_a_saved_fit_gives_its_numbers_also_once_saved_again(path, tmp_path):
+    released, fit = json.loads(path.with_suffix(".json").read_text()), saved.load(path)
+    fit.save(tmp_path / "again")
+    for loaded in (fit, saved.load(tmp_path / "again")):
+        found = saved.numbers(loaded, version_of(path))
+        for name, cells in released.items():
+            assert found[name] == pytest.approx(cells, rel=1e-6, abs=1e-9, nan_ok=True), name

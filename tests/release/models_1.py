@@ -1,37 +1,10 @@
-"""One small simulated model of each kind that a file can hold, and the numbers read from its fit."""
+"""One small simulated model of each kind that a file of format 1 can hold."""
 
-from pathlib import Path
-
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 import jaxglmm as jg
-
-FOLDER = Path(__file__).parents[1] / "saved" / "format_1"
-
-# Two fitted levels and a new one.
-NEW_ROWS = {
-    "g": ["g00", "g07", "unseen"],
-    "x": [-1.2, 0.3, 0.9],
-    "visit": [1, 2, 4],
-    "arm": ["a", "b", "b"],
-}
-
-
-@jg.family(
-    params={"shape": "positive"},
-    mean=lambda eta: jnp.exp(eta),
-    sample=lambda rng, eta, shape: np.exp(rng.logistic(eta, 1 / shape)),
-    support=lambda y: y > 0,
-)
-def log_logistic(y, eta, shape):
-    z = shape * (jnp.log(y) - eta)
-    return jnp.log(shape / y) + jg.special.log_sigmoid(z) + jg.special.log_sigmoid(-z)
-
-
-def load(kind):
-    return jg.load(FOLDER / f"{kind}.jaxglmm", families={"log_logistic": log_logistic})
+from tests.release.saved import log_logistic
 
 
 def fits():
@@ -69,31 +42,3 @@ def fits():
     yield "end_of_range", jg.fit("even ~ x + (1 | g)", table, family="negative_binomial", method="laplace")
     # Two groups with the same levels: only the sum of their variances is determined.
     yield "undetermined", jg.fit("y ~ x + (1 | g) + (1 |twin| g)", table)
-
-
-def numbers(fit):
-    """A fit's tables, by name, each as {label of a cell: value}."""
-    tables = {
-        "loglik": pd.Series([fit.loglik, fit.aic, fit.bic], ["loglik", "aic", "bic"]),
-        "flags": pd.Series([fit.converged, fit.at_boundary], ["converged", "at_boundary"]),
-        "coef": fit.coef,
-        "se": fit.se,
-        "family_params": fit.family_params,
-        "family_params_se": fit.family_params_se,
-        "variance_components": fit.variance_components,
-    }
-    for attribute in ("covariance", "error_covariance", "effects", "effect_se"):
-        tables |= {f"{attribute}[{name}]": part for name, part in getattr(fit, attribute).items()}
-    for effects in ("fitted", "average"):
-        found = fit.predict(NEW_ROWS, effects=effects, interval=0.95)
-        by_response = found if isinstance(found, dict) else {"": found}
-        tables |= {f"predict[{effects}] {name}".strip(): part for name, part in by_response.items()}
-    return {name: _cells(table) for name, table in tables.items()}
-
-
-def _cells(table):
-    if isinstance(table, pd.Series):
-        return {str(row): float(value) for row, value in table.items()}
-    return {
-        f"{row} / {column}": float(value) for column, values in table.items() for row, value in values.items()
-    }
