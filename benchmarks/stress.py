@@ -33,7 +33,7 @@ REASONS = {
     "chains": "the chains do not mix",
 }
 PASSED, FAULT, TRACEBACK = "passed", "FAULT", "TRACEBACK"
-PATIENCE, TOO_SLOW = 15, "out of time"  # seconds for a fit, and for each check
+PATIENCE, TOO_SLOW = 15, "out of time"  # CPU seconds for a fit or a check, so that other load does not count
 PEER_SCRIPT = """
 suppressMessages(library(glmmTMB))
 calls <- read.csv("calls.csv")
@@ -57,8 +57,8 @@ def time_limit() -> Iterator[None]:
         alarms.append(OutOfTime())
         raise alarms[0]
 
-    signal.signal(signal.SIGALRM, stop)
-    signal.alarm(PATIENCE)
+    signal.signal(signal.SIGPROF, stop)
+    signal.setitimer(signal.ITIMER_PROF, PATIENCE)
     try:
         yield
     except Exception as error:
@@ -66,7 +66,7 @@ def time_limit() -> Iterator[None]:
             raise alarms[0] from error
         raise
     finally:
-        signal.alarm(0)
+        signal.setitimer(signal.ITIMER_PROF, 0)
 
 
 def ending(fit: jg.Fit) -> str:
@@ -102,7 +102,12 @@ def run(case: Case) -> dict:
         with time_limit():
             fit = model.fit(case.method, **case.options)
         record |= {"seconds": time.process_time() - began, "iterations": len(fit.history) - 1}
-        record |= {"ending": ending(fit), "ran": fit.method, "notes": " ".join(fit.notes)}
+        record |= {
+            "ending": ending(fit),
+            "ran": fit.method,
+            "notes": " ".join(fit.notes),
+            "loglik": fit.loglik,
+        }
         if fit.converged:
             record |= checked(case, model, fit)
         if case.peer_call and fit.converged and not fit.reml and fit.method == "laplace":
