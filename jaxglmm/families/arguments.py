@@ -14,9 +14,11 @@ class Selective:
 
     function: Callable[..., Any]
     names: tuple[str, ...]
+    n_leading: int | None = None  # of the arguments by position, if it takes only the first few
 
     def __call__(self, *leading: Any, **values: Any) -> Any:
-        return self.function(*leading, **{name: values[name] for name in self.names if name in values})
+        named = {name: values[name] for name in self.names if name in values}
+        return self.function(*leading[: self.n_leading], **named)
 
 
 def named_arguments(function: Any, subject: str, n_leading: int) -> dict[str, bool]:
@@ -42,16 +44,29 @@ def named_arguments(function: Any, subject: str, n_leading: int) -> dict[str, bo
 
 
 def selective(
-    function: Any, subject: str, n_leading: int, offered: Collection[str], optional: Collection[str]
+    function: Any,
+    subject: str,
+    n_leading: int,
+    offered: Collection[str],
+    optional: Collection[str],
+    parameters: Collection[str] = (),
 ) -> Selective:
-    arguments = named_arguments(function, subject, n_leading)
+    # In `variance=lambda sigma: sigma**2`, the argument is the parameter of that name, and not eta.
+    first = [
+        name
+        for name in named_arguments(function, subject, 0)
+        if name not in named_arguments(function, subject, n_leading)
+    ]
+    fewer = next((place for place, name in enumerate(first) if name in parameters), None)
+    arguments = named_arguments(function, subject, n_leading if fewer is None else fewer)
     for name, has_default in arguments.items():
         if name not in offered and not has_default:
             raise InputError(f"{subject} takes {name!r}, but can be given only {list(offered)}.")
         if name in optional and not has_default:
             raise InputError(f"{subject} needs a default for {name!r}, since that column is optional.")
     takes_all = _takes_any_keyword(function)
-    return Selective(function, tuple(sorted(name for name in offered if takes_all or name in arguments)))
+    names = tuple(sorted(name for name in offered if takes_all or name in arguments))
+    return Selective(function, names, fewer)
 
 
 def _takes_any_keyword(function: Callable[..., Any]) -> bool:

@@ -73,7 +73,9 @@ def family(  # type: ignore[misc]
 
         def adapt(role: str, given: Any, n_leading: int, offered: Any) -> Selective | None:
             subject = f"The {role} of the family {label!r}"
-            return None if given is None else selective(given, subject, n_leading, offered, optional)
+            if given is None:
+                return None
+            return selective(given, subject, n_leading, offered, optional, set(params or ()) & set(offered))
 
         made = Family(
             name=label,

@@ -48,6 +48,13 @@ class ErrorCovariance(NamedTuple):
     def variances(self) -> np.ndarray:
         return self.scales**2 * self.matrices[self.matrix_of[self.subjects], self.visits, self.visits]
 
+    def take(self, rows: np.ndarray) -> "ErrorCovariance":
+        subjects, subject_of = np.unique(self.subjects[rows], return_inverse=True)
+        distinct, matrix_of = np.unique(self.matrix_of[subjects], return_inverse=True)
+        return ErrorCovariance(
+            self.matrices[distinct], matrix_of, subject_of, self.visits[rows], self.scales[rows]
+        )
+
     def among(self, rows: np.ndarray) -> np.ndarray:
         subjects, visits, scales = self.subjects[rows], self.visits[rows], self.scales[rows]
         entries = self.matrices[self.matrix_of[subjects, None], visits[:, None], visits]

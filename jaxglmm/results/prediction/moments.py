@@ -16,7 +16,7 @@ from jaxglmm.posterior.lines import lower_roots
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.tiers import kernel, to_host
 
-Kind = Literal["mean", "variance", "probability", "parameter"]
+Kind = Literal["mean", "squared_mean", "variance", "probability", "parameter"]
 
 _TILE = 1024  # rows to a call, so that tables of every length share one compilation
 _NODES = {1: 151, 2: 41, 3: 19, 4: 11}  # along each axis, by the number of predictors
@@ -70,7 +70,8 @@ class _Function(NamedTuple):
                 return given[self.parameter]
             if self.kind == "probability":
                 return jnp.exp(family.log_likelihood(category, eta, **given))
-            return jnp.asarray(getattr(family, self.kind)(eta, **given), dtype=float)
+            moment = getattr(family, self.kind.removeprefix("squared_"))(eta, **given)
+            return jnp.asarray(moment**2 if self.kind == "squared_mean" else moment, dtype=float)
 
         centre = jnp.stack([state.raw[name] for name in names])
         if not self.averaged:
