@@ -1,5 +1,6 @@
 """Checks of a fit against outcomes simulated from it, after Hartig's DHARMa."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from jaxglmm import limits
 from jaxglmm.exceptions import InputError
+from jaxglmm.families.base import Family
 from jaxglmm.results.prediction.arguments import (
     chosen_responses,
     generator,
@@ -16,6 +18,9 @@ from jaxglmm.results.prediction.arguments import (
 )
 from jaxglmm.results.prediction.simulation import Prior, independent_rows
 from jaxglmm.results.record import Record
+
+_LEAST_BLOCK, _MOST_BLOCKS = 2048, 32  # rows, and blocks: only one block of all the sets is held at a time
+_MOST_BINS = 1000  # of the ranks
 
 
 def check(
@@ -30,32 +35,61 @@ def check(
     require_count("n", n, 19)
     require_choice("effects", effects, "new", "fitted")
     rng, prior, names, tables = generator(seed), Prior(fit), chosen_responses(fit.design, response), {}
-    for own in (own for own in fit.design.responses if own.name in names):
-        sampler = independent_rows(fit, own)
-        if n * len(sampler.response.y) > limits.MAX_MATRIX_CELLS / 8:
+    seeds = rng.integers(2**63, size=n)
+
+    def effects_of_sets() -> Iterator[Any]:
+        """Drawn again for each block, since n sets of effects can be as large as n sets of outcomes."""
+        for each in seeds:
+            yield prior.draw(np.random.default_rng(each)) if effects == "new" else fit.solution.effects
+
+    for arrays in (arrays for arrays in fit.design.responses if arrays.name in names):
+        sampler, tally = independent_rows(fit, arrays), _Tally(n + 1)
+        size = max(_LEAST_BLOCK, len(sampler.response.y) // _MOST_BLOCKS)
+        if n * min(size, len(sampler.response.y)) > limits.MAX_MATRIX_CELLS / 8:
             raise InputError(f"{n:,} simulations of {len(sampler.response.y):,} rows are too many. Lower n.")
-        draws = (
-            sampler.draw(rng, prior.draw(rng) if effects == "new" else fit.solution.effects) for _ in range(n)
-        )
-        sets = np.array([sampler.response.y, *draws])  # all are treated alike, so that the test is fair
-        statistics = {}
-        if own.family.outcome != "nominal":
-            statistics["dispersion"] = (sets - sets.mean(0)).var(1, ddof=1)
-        if (sets == 0).any() and not own.family.has_categories:
-            statistics["zeros"] = (sets == 0).sum(1)
-        statistics["uniformity"] = _distances(sets, rng)
+        for block in sampler.blocks(fit, size):
+            # The outcomes are one set among the others, so that the test is fair.
+            tally.add(np.array([block.response.y, *(block.draw(rng, b) for b in effects_of_sets())]), rng)
+        statistics = tally.statistics(arrays.family)
         rows = [_row(values, is_two_sided=name != "uniformity") for name, values in statistics.items()]
-        tables[own.name] = pd.DataFrame(
+        tables[arrays.name] = pd.DataFrame(
             rows, pd.Index(statistics, name="check"), ["observed", "expected", "ratio", "p_value"]
         )
     return one_or_all(fit.design, response, tables)
 
 
-def _distances(sets: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    ranks = np.lexsort((rng.random(sets.shape), sets), axis=0).argsort(0)  # ties fall at random
-    shares = np.sort((ranks + rng.random(sets.shape)) / len(sets), axis=1)
-    size = sets.shape[1]
-    return np.abs(shares - (np.arange(size) + 0.5) / size).max(1) + 0.5 / size
+class _Tally:
+    """Each set's sums over the rows. The first set is the observed one."""
+
+    def __init__(self, n_sets: int) -> None:
+        self.sums, self.squares, self.zeros = np.zeros((3, n_sets))
+        self.bin_of_rank = np.arange(n_sets) * min(n_sets, _MOST_BINS) // n_sets
+        self.counts = np.zeros((n_sets, self.bin_of_rank[-1] + 1), dtype=np.int64)
+        self.are_draws_whole = True
+
+    def add(self, sets: np.ndarray, rng: np.random.Generator) -> None:
+        self.zeros += (sets == 0).sum(1)
+        self.are_draws_whole &= bool(np.all(sets[1:] % 1 == 0))
+        in_order = np.lexsort((rng.random(sets.shape), sets), axis=0)  # ties fall at random
+        for place, ranked in zip(self.bin_of_rank, in_order, strict=True):
+            self.counts[:, place] += np.bincount(ranked, minlength=len(sets))
+        sets -= sets.mean(0)
+        self.sums += sets.sum(1)
+        self.squares += np.einsum("si,si->s", sets, sets)
+
+    def statistics(self, family: Family) -> dict[str, np.ndarray]:
+        found, n_rows = {}, self.counts[0].sum()
+        if family.outcome != "nominal":
+            found["dispersion"] = (self.squares - self.sums**2 / n_rows) / (n_rows - 1)
+        # A density gives a zero no probability, though a rounded outcome may be one.
+        has_zeros = (
+            family.has_zeros or self.are_draws_whole or (self.zeros[1:].any() and not family.is_builtin)
+        )
+        if has_zeros and self.zeros.any() and not family.has_categories:
+            found["zeros"] = self.zeros
+        uniform = np.bincount(self.bin_of_rank).cumsum() / len(self.counts)
+        found["uniformity"] = np.abs(self.counts.cumsum(1) / n_rows - uniform).max(1)
+        return found
 
 
 def _row(values: np.ndarray, is_two_sided: bool) -> tuple[float, float, float, float]:

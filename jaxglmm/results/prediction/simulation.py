@@ -1,6 +1,6 @@
 """Outcomes drawn from a fitted model, in NumPy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -88,11 +88,11 @@ class Prior:
 class Sampler:
     """Draws one response's outcomes given the effects. It keeps no reference to the fit."""
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: Rows, errors: ErrorCovariance | None = None) -> None:
         self.response = rows.response
         self.sample = require_part(rows.response.family, "sample", "Simulation")
         self.linear, self.columns = rows.linear, rows.predictors.columns
-        self.errors = None if rows.response.errors is None else ErrorCovariance.of(rows)
+        self.errors = errors if rows.response.errors is None else ErrorCovariance.of(rows)
         self.error_roots = None if self.errors is None else _root(self.errors.matrices)[self.errors.matrix_of]
 
     def draw(self, rng: np.random.Generator, effects: Any) -> np.ndarray:
@@ -110,6 +110,15 @@ class Sampler:
         if y.shape != eta.shape or not np.isfinite(y).all():
             raise InputError(f"{subject} must give a finite number for each element of eta.")
         return y
+
+    def blocks(self, fit: Record, size: int) -> Iterator["Sampler"]:
+        """Samplers of about this many rows each. Rows whose errors are correlated stay together."""
+        units = np.arange(len(self.response.y)) if self.errors is None else self.errors.subjects
+        order = np.argsort(units, kind="stable")
+        cuts = np.unique(np.searchsorted(units[order], units[order][::size]))
+        for rows in np.split(order, cuts[1:]):
+            part = replace(self.response, errors=None).take(rows)
+            yield Sampler(Rows(fit, part, part.predictors), self.errors and self.errors.take(rows))
 
     def ignored_columns(self) -> list[str]:
         """Data, such as censoring, that shape the likelihood row by row but that the draws ignore."""
