@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
+
+Range = Literal["free", "positive", "unit", "correlation"] | tuple[float, float]
 
 
 class Axes(NamedTuple):
@@ -50,6 +52,10 @@ class Structure(ABC):
         """A start near each part of the boundary that can hold a maximum of its own."""
         return []
 
+    def limits(self, axes: Axes) -> list[np.ndarray]:
+        """Parameters that stand for the matrices which it only approaches, as at a range of zero."""
+        return []
+
     @abstractmethod
     def matrix(self, theta: jax.Array, axes: Axes) -> jax.Array:
         """The (k, k) matrix, twice differentiable at every theta."""
@@ -66,6 +72,14 @@ class Structure(ABC):
         """Scalars worth reporting that the matrix does not show at a glance, such as `rho`."""
         return {}
 
-    def range_of(self, name: str) -> str:
-        """That of a named parameter: "correlation", "positive", "unit" or "free"."""
+    def powers(self) -> dict[str, tuple[str, float]]:
+        """For each named parameter that is a power of a better scaled one: that one, and the power."""
+        return {}
+
+    def range_of(self, name: str, axes: Axes) -> Range:
+        """That of a named parameter."""
         return "correlation" if self.is_homogeneous else "free"
+
+    def correlation_range(self, a: int, b: int, axes: Axes) -> Range:
+        """That of the correlation between two dimensions."""
+        return "correlation"

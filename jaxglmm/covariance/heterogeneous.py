@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglmm.covariance.base import Axes, Structure
+from jaxglmm.covariance.base import Axes, Range, Structure
 from jaxglmm.covariance.general import Unstructured, unstructured
 from jaxglmm.exceptions import InputError
 
@@ -60,5 +60,11 @@ class Heterogeneous(Structure):
     def named_parameters(self, theta: jax.Array, axes: Axes) -> dict[str, jax.Array]:
         return self.correlation.named_parameters(theta[len(axes.basis) :], axes)
 
-    def range_of(self, name: str) -> str:
-        return self.correlation.range_of(name)
+    def powers(self) -> dict[str, tuple[str, float]]:
+        return self.correlation.powers()
+
+    def range_of(self, name: str, axes: Axes) -> Range:
+        return self.correlation.range_of(name, axes)
+
+    def correlation_range(self, a: int, b: int, axes: Axes) -> Range:
+        return self.correlation.correlation_range(a, b, axes)

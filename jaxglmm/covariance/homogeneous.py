@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglmm.covariance.base import Axes, Structure
+from jaxglmm.covariance.base import Axes, Range, Structure
 from jaxglmm.covariance.checks import finite_number
 from jaxglmm.exceptions import InputError
 
 _MAX_STEPS = 1000  # in a typical gap between visits: a higher power of a cosine loses digits
+_READABLE_GAPS = 0.1, 100.0  # beyond these, the correlation at a lag of 1 looks like 0 or 1 whatever it is
 
 
 def compound_symmetry(*, variance: float | None = None, rho: float | None = None) -> Structure:
@@ -79,6 +80,13 @@ class CompoundSymmetry(Structure):
     def named_parameters(self, theta: jax.Array, axes: Axes) -> dict[str, jax.Array]:
         variance, covariance = self._entries(theta, axes)
         return {"rho": covariance / variance if self.rho is None else jnp.asarray(self.rho)}
+
+    def range_of(self, name: str, axes: Axes) -> Range:
+        size = len(axes.basis)
+        return "correlation" if size == 2 else (-1 / (size - 1), 1.0)
+
+    def correlation_range(self, a: int, b: int, axes: Axes) -> Range:
+        return self.range_of("rho", axes)
 
     def _entries(self, theta: jax.Array, axes: Axes) -> tuple[jax.Array, jax.Array]:
         """The variance and the covariance."""
@@ -152,7 +160,29 @@ class AR1(Structure):
         if self.rho is not None:
             return {"rho": jnp.asarray(self.rho)}
         cosine = self._cosine(theta)
-        return {"rho": cosine if self._unit == 1 else jnp.sign(cosine) * jnp.abs(cosine) ** (1 / self._unit)}
+        return {
+            name: cosine if lag == self._unit else jnp.sign(cosine) * jnp.abs(cosine) ** (lag / self._unit)
+            for name, lag in ({"rho": 1.0} | self._typical_lag).items()
+        }
+
+    def powers(self) -> dict[str, tuple[str, float]]:
+        return next(({"rho": (name, 1 / lag)} for name, lag in self._typical_lag.items()), {})
+
+    def range_of(self, name: str, axes: Axes) -> Range:
+        return "correlation" if self.signed else "unit"
+
+    def correlation_range(self, a: int, b: int, axes: Axes) -> Range:
+        is_odd = round(abs(axes.positions[a] - axes.positions[b])) % 2 == 1
+        return "correlation" if self.signed and is_odd else "unit"
+
+    @property
+    def _typical_lag(self) -> dict[str, float]:
+        """A second lag to report, by its name, if the visits' unit is far from their gaps."""
+        if self.rho is not None or _READABLE_GAPS[0] < self.gap < _READABLE_GAPS[1]:
+            return {}
+        # An odd number of steps keeps the sign.
+        lag = self.step * (round(self.gap / self.step) | 1) if self.signed else self.gap
+        return {f"rho[{lag:.0f}]" if lag > 1 else f"rho[{lag:.3g}]": lag}
 
     @property
     def _unit(self) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from math import comb
 from numbers import Integral
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglmm.covariance import homogeneous
-from jaxglmm.covariance.base import Axes, Structure
+from jaxglmm.covariance.base import Axes, Range, Structure
 from jaxglmm.exceptions import InputError
 
 _MAX_ORDER, _MAX_LAG = 12, 2000
@@ -73,8 +74,10 @@ class ARMA(Structure):
         both = {"phi": _coefficients(partials), "theta": moving}
         return {f"{name}[{lag}]": value for name, own in both.items() for lag, value in enumerate(own, 1)}
 
-    def range_of(self, name: str) -> str:
-        return "correlation" if (self.p if name.startswith("phi") else self.q) == 1 else "free"
+    def range_of(self, name: str, axes: Axes) -> Range:
+        """The last coefficient is a partial autocorrelation. Coefficient j of n is at most n choose j."""
+        order, lag = self.p if name.startswith("phi") else self.q, int(name[:-1].partition("[")[2])
+        return "correlation" if lag == order else (-comb(order, lag), comb(order, lag))
 
     def _parts(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The autoregression's partial autocorrelations, and the moving-average coefficients."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglmm.covariance import homogeneous
-from jaxglmm.covariance.base import Axes, Structure
+from jaxglmm.covariance.base import Axes, Range, Structure
 from jaxglmm.covariance.checks import finite_number
 from jaxglmm.exceptions import InputError
 
@@ -89,6 +89,11 @@ class Spatial(Structure):
         shifts += [-2.5] * (len(axes.basis) <= _FEW_PLACES)
         return [start + shift * np.eye(len(start))[int(self.variance is None)] for shift in shifts]
 
+    def limits(self, axes: Axes) -> list[np.ndarray]:
+        """Independent places at a range of zero, and one effect for all at an infinite range."""
+        start = self.start(axes)
+        return [start + shift * np.eye(len(start))[int(self.variance is None)] for shift in (-40.0, 40.0)]
+
     def matrix(self, theta: jax.Array, axes: Axes) -> jax.Array:
         values, places = self.named_parameters(theta, axes), jnp.asarray(axes.positions)
         scaled = jnp.sqrt(((places[:, None] - places) ** 2).sum(-1)) / values["range"]
@@ -111,7 +116,9 @@ class Spatial(Structure):
             values["smoothness"] = _SMOOTHEST ** jnp.sin(own[1]) if given is None else jnp.asarray(given)
         return values | {"nugget": jnp.sin(own[-1]) ** 2} if self.nugget else values
 
-    def range_of(self, name: str) -> str:
+    def range_of(self, name: str, axes: Axes) -> Range:
+        if name == "smoothness":
+            return _ROUGHEST, _SMOOTHEST
         return "unit" if name == "nugget" else "positive"
 
     @property

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxglmm import limits
 from jaxglmm.covariance import registry
-from jaxglmm.covariance.base import Structure
+from jaxglmm.covariance.base import Axes, Structure
 from jaxglmm.covariance.spatial import Spatial
 from jaxglmm.design.arrays import Group, Membership
 from jaxglmm.design.level_covariance import read_level_covariance
@@ -53,7 +53,8 @@ def formula_group(name: str, terms: Sequence[TermRows], chosen: Any, known: Any)
         response: roles_of([terms[j] for j in term_numbers]) for response, term_numbers in by_response.items()
     }
     levels, codes = pool_levels(name, [member for members in roles.values() for member in members.values()])
-    _check_observed(name, levels)
+    structure = structure.bind(dimensions, positions)
+    _check_observed(name, levels, structure, positions)
     matrix = coordinates = None
     if isinstance(known, Spatial):
         if len(dimensions) > 1 or chosen is not None:
@@ -89,7 +90,7 @@ def formula_group(name: str, terms: Sequence[TermRows], chosen: Any, known: Any)
         return BuiltGroup(
             group, {key: as_one_level(own, len(sites)) for key, own in memberships.items()}, placements
         )
-    group = Group(name, levels, dimensions, structure.bind(dimensions, positions), positions, matrix)
+    group = Group(name, levels, dimensions, structure, positions, matrix)
     return BuiltGroup(group, memberships, placements)
 
 
@@ -103,20 +104,21 @@ def array_group(
     levels = pd.RangeIndex(matrices[dimensions[0]].shape[1])
     for part in parts.values():
         check_levels(name, part, len(levels))
-    _check_observed(name, levels)
     structure = _structure(name, chosen, diagonal=False)
     positions = np.arange(len(dimensions), dtype=float)
     if structure.needs_positions and (times := as_numbers(pd.Index(dimensions))) is not None:
         if len(np.unique(times)) < len(times):
             raise InputError(f"Some dimensions of the group {name!r} name the same time.")
         dimensions, positions = tuple(dimensions[j] for j in np.argsort(times)), np.sort(times)
+    structure = structure.bind(dimensions, positions)
+    _check_observed(name, levels, structure, positions)
     if isinstance(known, Spatial):
         raise InputError(
             f"The group {name!r} is from arrays, so its levels cannot be correlated by distance."
         )
     matrix = None if known is None else read_level_covariance(name, known, len(levels))[1]
     return BuiltGroup(
-        Group(name, levels, dimensions, structure.bind(dimensions, positions), positions, matrix),
+        Group(name, levels, dimensions, structure, positions, matrix),
         {
             response: sparse_membership(name, part, dimensions, rows[response])
             for response, part in parts.items()
@@ -171,12 +173,16 @@ def _check_dimensions(name: str, dimensions: Sequence[str]) -> None:
         )
 
 
-def _check_observed(name: str, levels: pd.Index) -> None:
-    if len(levels) < 2:
-        found = f"only one level, {show_some(levels)}," if len(levels) else "no levels"
+def _check_observed(name: str, levels: pd.Index, structure: Structure, positions: np.ndarray) -> None:
+    """One level is enough if it has more effects than their covariance has parameters, as one series has."""
+    if not len(levels):
+        raise InputError(f"The group {name!r} has no levels in the rows used. Remove the term.")
+    size = len(positions)
+    if len(levels) == 1 and len(structure.start(Axes(np.eye(size), positions))) >= size:
         raise InputError(
-            f"The group {name!r} has {found} in the rows used, so its variance cannot be estimated. "
-            "Remove the term."
+            f"The group {name!r} has only one level, {show_some(levels)}, in the rows used, so its variance "
+            "cannot be estimated. Remove the term, hold its variance with jaxglmm.covariance.known, or give "
+            "a series of effects a structure such as 'ar1'."
         )
     for labels in levels.levels if isinstance(levels, pd.MultiIndex) else [levels]:
         warn_of_look_alikes(labels, f"the group {name!r}")

@@ -1,13 +1,13 @@
 """The estimates as people read them, with their gradients in theta for the delta method."""
 
-from collections.abc import Iterator
-from typing import Any, Literal, NamedTuple, cast
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxglmm import tolerances
-from jaxglmm.covariance.base import Axes, Structure
+from jaxglmm.covariance.base import Axes, Range, Structure
 from jaxglmm.covariance.loadings import loadings_jacobian
 from jaxglmm.design.arrays import Design, NamedMatrix, ResponseArrays
 from jaxglmm.families.parameter import Bounds, Parameter
@@ -18,7 +18,6 @@ from jaxglmm.marginal.matrices import Matrix, matrix_at
 from jaxglmm.tiers import kernel, to_host
 
 Kind = Literal["coefficient", "family", "variance"]
-Range = Literal["free", "positive", "unit", "correlation"] | Bounds
 _ENDS: dict[Range, Bounds] = {
     "free": (-np.inf, np.inf),
     "positive": (0.0, np.inf),
@@ -44,6 +43,20 @@ class Quantity(NamedTuple):
         ""  # "var", "sd", "cov", "cor" or "loading" for an entry of a matrix; a vector parameter's name
     )
     dimensions: tuple[int, ...] = ()  # its place there; none for what all of a matrix's dimensions share
+    power_of: tuple[str, float] | None = None  # a better scaled quantity of its owner, and the exponent
+
+
+def base_of(quantity: Quantity, among: Sequence[Quantity]) -> int:
+    """The place of the quantity that this one is a power of."""
+    assert quantity.power_of
+    wanted = quantity.kind, quantity.owner, quantity.power_of[0]
+    return next(place for place, other in enumerate(among) if (other.kind, other.owner, other.name) == wanted)
+
+
+def raised(values: Any, quantity: Quantity) -> Any:
+    """This quantity's values, from those of its base."""
+    assert quantity.power_of
+    return np.sign(values) * np.abs(values) ** quantity.power_of[1]
 
 
 class Covariance(NamedTuple):
@@ -130,11 +143,9 @@ def _variance_components(covariance: Covariance) -> Iterator[Quantity]:
     G, dG, structure = matrix.value, matrix.jacobian, matrix.structure
 
     def quantity(name: str, value: float, kind: Range, gradient: np.ndarray, *entry: Any) -> Quantity:
-        on_edge = (
-            (kind == "positive" and value == 0)
-            or (kind == "unit" and not 0 < value < 1)
-            or (kind == "correlation" and not abs(value) < 1 - tolerances.SINGULAR)
-        )
+        low, high = ends(kind)
+        margin = tolerances.SINGULAR  # an end at zero is reached exactly, and any other only nearly
+        on_edge = kind != "free" and not low + margin * abs(low) < value < high * (1 - margin)
         return Quantity(
             "variance", owner, name, float(value), kind, part, gradient + (np.nan if on_edge else 0.0), *entry
         )
@@ -145,13 +156,15 @@ def _variance_components(covariance: Covariance) -> Iterator[Quantity]:
         for a, label in enumerate([""] if homogeneous else [f"({label})" for label in labels]):
             place = () if homogeneous else (a, a)
             yield quantity(f"var{label}", G[a, a], "positive", dG[a, a], "var", place)
-            yield quantity(f"sd{label}", sds[a], "positive", sds[a] * d_log_sds[a], "sd", place)
+            found = quantity(f"sd{label}", sds[a], "positive", sds[a] * d_log_sds[a], "sd", place)
+            yield found._replace(power_of=(f"var{label}", 0.5))  # the variance is smooth at zero
         if not homogeneous and not structure.is_diagonal:
             for b, a in np.transpose(np.tril_indices(len(G), -1)).tolist():
                 pair, correlation = f"({labels[a]}, {labels[b]})", np.clip(G[a, b] / (sds[a] * sds[b]), -1, 1)
                 yield quantity(f"cov{pair}", G[a, b], "free", dG[a, b], "cov", (a, b))
                 gradient = dG[a, b] / (sds[a] * sds[b]) - correlation * (d_log_sds[a] + d_log_sds[b])
-                found = quantity(f"cor{pair}", correlation, "correlation", gradient, "cor", (a, b))
+                kind = structure.correlation_range(a, b, matrix.axes)
+                found = quantity(f"cor{pair}", correlation, kind, gradient, "cor", (a, b))
                 is_fixed = structure.rank(len(G)) == 1 and np.isfinite(correlation)
                 yield (
                     found._replace(value=np.sign(found.value), gradient=np.zeros_like(gradient))
@@ -169,7 +182,8 @@ def _variance_components(covariance: Covariance) -> Iterator[Quantity]:
         with jax.enable_x64(True):
             values, slopes = to_host(_named(structure, matrix.theta, matrix.axes))
         for name in sorted(values, key=lambda name: (len(name), name)):
-            yield quantity(name, values[name], cast(Range, structure.range_of(name)), slopes[name])
+            found = quantity(name, values[name], structure.range_of(name, matrix.axes), slopes[name])
+            yield found._replace(power_of=structure.powers().get(name))
 
 
 @kernel(static_argnums=0)

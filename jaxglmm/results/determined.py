@@ -9,7 +9,7 @@ from jaxglmm.optimise.solution import Solution
 
 def moves(quantity: Quantity, directions: np.ndarray) -> np.ndarray:
     """The sign of the quantity's change along each direction; 0 where it stays as it is."""
-    gradient, within = np.nan_to_num(quantity.gradient), directions[quantity.part]
+    gradient, within = _scaled(np.nan_to_num(quantity.gradient))[0], directions[quantity.part]
     changes, noise = gradient @ within, np.linalg.norm(gradient) * np.linalg.norm(within, axis=0)
     return np.sign(changes) * (np.abs(changes) > tolerances.UNDETERMINED * noise)
 
@@ -51,6 +51,14 @@ def is_held(quantity: Quantity, solution: Solution) -> bool:
 
 def standard_error(quantity: Quantity, solution: Solution) -> float:
     """NaN for what is held fixed, lies on a boundary, or moves along a direction that the data leave open."""
-    part, gradient = quantity.part, quantity.gradient
+    part, (gradient, size) = quantity.part, _scaled(quantity.gradient)
     variance = gradient @ solution.covariance[part, part] @ gradient
-    return float(np.sqrt(variance)) if variance > 0 and not is_open(quantity, solution.flat) else np.nan
+    return (
+        size * float(np.sqrt(variance)) if variance > 0 and not is_open(quantity, solution.flat) else np.nan
+    )
+
+
+def _scaled(gradient: np.ndarray) -> tuple[np.ndarray, float]:
+    """Over its largest entry, so that its square neither underflows nor overflows; and that entry."""
+    size = float(np.abs(gradient).max(initial=0.0)) or 1.0
+    return gradient / size, size

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxglmm.design.arrays import ResponseArrays
 from jaxglmm.exceptions import InputError
-from jaxglmm.marginal.quantities import FORMULA, Covariance, Quantity, error_names
+from jaxglmm.marginal.quantities import FORMULA, Covariance, Quantity, ends, error_names
 from jaxglmm.results import estimates
 from jaxglmm.results.determined import is_held, standard_error
 from jaxglmm.results.inference import contrast
@@ -159,7 +159,7 @@ def _covariance_rows(fit: Record, covariance: Covariance) -> list[list[str]]:
     components = (
         q for q in fit.quantities if (q.kind, q.owner, q.entry) == ("variance", covariance.owner, "")
     )
-    named = "  ".join(f"{q.name} {_with_error(fit, q)}" for q in components)
+    named = "  ".join(f"{q.name} {_with_error(fit, q)}" for q in components if not q.power_of)
 
     def spread(*place: int) -> list[str]:
         variance = entries["var", place]
@@ -249,8 +249,9 @@ def _error(fit: Record, quantity: Quantity) -> str:
 
 def _with_error(fit: Record, quantity: Quantity) -> str:
     error = standard_error(quantity, fit.solution)
-    shown = _error(fit, quantity) if np.isnan(error) else f"{error:.3f}"
-    return "-" if np.isnan(quantity.value) else f"{quantity.value:.3f} ({shown})"
+    form = ".3f" if np.isfinite(ends(quantity.range)).all() else ".4g"  # the latter may have any unit
+    shown = _error(fit, quantity) if np.isnan(error) else f"{error:{form}}"
+    return "-" if np.isnan(quantity.value) else f"{quantity.value:{form}} ({shown})"
 
 
 def _as_text(block: _Table | list[str]) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm.exceptions import ConvergenceWarning, InputError, warn
-from jaxglmm.marginal.quantities import Quantity
+from jaxglmm.marginal.quantities import Quantity, base_of, raised
 from jaxglmm.progress import progress_bar
 from jaxglmm.results.determined import is_held, is_open, limit_side, standard_error
 from jaxglmm.results.inference.profiling import LOCAL_MAXIMUM, Profiler, Side
@@ -100,6 +100,12 @@ def _trace(
 
 
 def _wald_row(fit: Record, quantity: Quantity, critical: float) -> tuple[float, float, float, str]:
+    if quantity.power_of:
+        base = fit.quantities[base_of(quantity, fit.quantities)]
+        _, lower, upper, note = _wald_row(fit, base, critical)
+        if quantity.value == 0 and base.value != 0:
+            note = f"too small for a float: see {base.name}"
+        return quantity.value, float(raised(lower, quantity)), float(raised(upper, quantity)), note
     se = standard_error(quantity, fit.solution)
     if np.isfinite(se):
         return quantity.value, *symmetric_limits(quantity.value, critical * se, quantity.range), ""

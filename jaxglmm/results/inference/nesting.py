@@ -216,9 +216,10 @@ def _covariance_probes(fit: Record, rows: list[Aligned], slots: list[_Slot]) -> 
             if membership:
                 np.add.at(totals, membership.levels, membership.values * part[:, None, None])
         totals = totals if among_levels is None else among_levels @ totals
-        for seed in range(min(k * (k + 1) // 2, max(_FEWEST_PROBES, len(matrix.theta) ** 2))):
-            # Two structures get the same first parameters, which shows one to lie in another of its kind.
-            theta = np.random.default_rng([1, seed]).uniform(-1.5, 1.5, len(matrix.theta))
+        # Two structures get the same first parameters, which shows one to lie in another of its kind.
+        seeds = range(min(k * (k + 1) // 2, max(_FEWEST_PROBES, len(matrix.theta) ** 2)))
+        thetas = [np.random.default_rng([1, seed]).uniform(-1.5, 1.5, len(matrix.theta)) for seed in seeds]
+        for theta in thetas + matrix.structure.limits(matrix.axes):
             with jax.enable_x64(True):
                 G = matrix_at(matrix.structure, theta, matrix.axes).value
             products = [

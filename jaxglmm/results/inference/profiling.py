@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.methods import stages
-from jaxglmm.marginal.quantities import Quantity, ends
+from jaxglmm.marginal.quantities import Quantity, base_of, ends, raised
 from jaxglmm.marginal.warm_start import off_boundary
 from jaxglmm.optimise.observed import natural_directions
 from jaxglmm.optimise.rivals import rival_starts
@@ -87,10 +87,11 @@ class Profiler:
 
     def _find_side(self, index: int, direction: int) -> Side | None:
         quantity = self.quantities[index]
-        if quantity.kind == "variance" and quantity.entry == "sd":
-            # The variance is smooth at zero, where its root is not.
-            side = self.side(self._variances(quantity)[0], direction)
-            return side and replace(side, values=np.sqrt(side.values), limit=float(np.sqrt(side.limit)))
+        if quantity.power_of:
+            side = self.side(base_of(quantity, self.quantities), direction)
+            return side and replace(
+                side, values=raised(side.values, quantity), limit=float(raised(side.limit, quantity))
+            )
         floor, end = self._floor(quantity), ends(quantity.range)[direction > 0]
         if floor > self.peak - _NEGLIGIBLE - self.noise:
             return Side(np.array([end]), np.array([floor]), end, at_end=True)
@@ -107,7 +108,7 @@ class Profiler:
         return Side(np.append(side.values[above], end), np.append(side.logliks[above], floor), end, True)
 
     def _variances(self, quantity: Quantity) -> list[int]:
-        """The places of the variances of a standard deviation or a correlation."""
+        """The places of the variances of a correlation."""
         return [
             place
             for place, other in enumerate(self.quantities)
@@ -117,7 +118,8 @@ class Profiler:
 
     def _floor(self, quantity: Quantity) -> float:
         """Where a variance is zero every correlation with it fits alike, so no profile falls below that."""
-        if quantity.range != "correlation" or not quantity.gradient.any():
+        is_correlation = quantity.entry == "cor" or (quantity.kind == "variance" and not quantity.entry)
+        if not (is_correlation and np.isfinite(ends(quantity.range)).all() and quantity.gradient.any()):
             return -np.inf
         sides = [self.side(place, -1) for place in self._variances(quantity)]
         return max((side.logliks[-1] for side in sides if side and side.limit == 0), default=-np.inf)
