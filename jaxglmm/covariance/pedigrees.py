@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm import limits
-from jaxglmm.exceptions import InputError
+from jaxglmm.covariance.parent_labels import parent_labels, warn_of_doubtful_founders
+from jaxglmm.exceptions import DataWarning, InputError, warn
 from jaxglmm.linalg.pedigree import UNKNOWN, Pedigree, generations_of
 from jaxglmm.messages import show, show_some
 from jaxglmm.tables.columns import Column, recode
-from jaxglmm.tables.labels import find
+from jaxglmm.tables.headers import is_unnamed, misreading
+from jaxglmm.tables.labels import LARGEST_EXACT_FLOAT, tidy, warn_of_merged
 from jaxglmm.tables.table import Table
-
-_NO_PARENT = frozenset({"0", "NA", ".", "*"})  # the marks of breeders' programs
 
 
 @dataclass(frozen=True)
@@ -38,27 +38,41 @@ def pedigree(table: Any) -> LabelledPedigree:
     """The additive relationships of a pedigree, with inbreeding, as in `level_covariance={"animal": ...}`.
 
     The table's first three columns are the animal and its two parents, in any order of rows. An unknown
-    parent is empty, or else 0, "NA", "." or "*" if no animal has that name. A parent without a row of its
-    own is a founder.
+    parent is empty, or else a mark such as 0, -9, ".", "?", "NA" or "unknown" if no animal has that name. A
+    parent without a row of its own is a founder.
     """
     table = Table(table)
     if len(table.names) < 3 or not len(table):
         raise InputError(
             "A pedigree is a table whose first three columns are the animal and its two parents, but this "
-            f"has {len(table):,} rows and the columns {show_some(table.names) or 'none'}."
+            f"has {len(table):,} rows and the columns {show_some(table.names) or 'none'}. "
+            + misreading(table.names)
+        )
+    if len(table.names) > 3 and is_unnamed(table.names[0]):
+        warn(
+            f"The pedigree's animals are read from its first column, {table.names[0]!r}. "
+            + (misreading(table.names) or "If that holds only the rows' numbers, drop it."),
+            DataWarning,
         )
     own, *roles = (table[name].without_blanks().coded() for name in table.names[:3])
     animals = _listed_animals(own, table.index)
-    unlisted = [_unlisted(role, animals) for role in roles]
-    if len(both := unlisted[0].intersection(unlisted[1])):
+    places = {label: place for place, label in enumerate(animals.tolist())}
+    named = [parent_labels(role, animals) for role in roles]
+    first, second = (dict.fromkeys(x for x in side if x is not None and x not in places) for side in named)
+    if both := [label for label in first if label in second]:
         raise InputError(
             f"In the pedigree, {show_some(both)} is both a {roles[0].name!r} and a {roles[1].name!r} but "
             "has no row. If it marks an unknown parent, leave those cells empty; otherwise give it a row."
         )
-    animals = animals.append([labels for labels in unlisted if len(labels)])
+    if founders := [*first, *second]:
+        places |= {label: place for place, label in enumerate(founders, len(animals))}
+        animals = tidy(pd.Index(list(places), dtype=object, tupleize_cols=False))
     parents = np.full((len(animals), 2), UNKNOWN, dtype=np.int32)
-    for places, role in zip(parents.T, roles, strict=True):
-        places[: len(table)] = recode(role.values, animals.get_indexer(role.labels))
+    for column, role, labels in zip(parents.T, roles, named, strict=True):
+        codes = np.array([places.get(label, UNKNOWN) for label in labels], dtype=np.int32)
+        column[: len(table)] = recode(role.values, codes)
+    n_offspring = np.bincount(parents[parents != UNKNOWN], minlength=len(animals))
+    warn_of_doubtful_founders(animals, len(table), n_offspring)
     return LabelledPedigree(animals, checked_pedigree(parents, animals))
 
 
@@ -83,16 +97,10 @@ def checked_pedigree(parents: np.ndarray, animals: pd.Index) -> Pedigree:
 def _listed_animals(column: Column, rows: pd.Index) -> pd.Index:
     if column.missing.any():
         raise InputError(f"The pedigree's row {show(rows[column.missing.argmax()])} has no {column.name!r}.")
+    if column.labels.dtype.kind == "f" and np.abs(column.labels).max() > LARGEST_EXACT_FLOAT:
+        warn_of_merged(f"the pedigree's {column.name!r}")
     if len(repeated := column.labels[np.bincount(column.values) > 1]):
         raise InputError(
             f"The pedigree repeats {show_some(repeated)} in {column.name!r}. Give each animal one row."
         )
     return column.labels[column.values]
-
-
-def _unlisted(role: Column, animals: pd.Index) -> pd.Index:
-    """The parents that have no row."""
-    named = role.labels[
-        np.array([str(label) not in _NO_PARENT for label in role.labels.tolist()], dtype=bool)
-    ]
-    return named[find(named, animals, f"the pedigree's animals, which {role.name!r} names,") < 0]

@@ -12,7 +12,7 @@ from jaxglmm.covariance import registry
 from jaxglmm.covariance.base import Structure
 from jaxglmm.covariance.spatial import Spatial
 from jaxglmm.design.arrays import Group, Membership
-from jaxglmm.design.level_covariance import read_level_covariance
+from jaxglmm.design.level_covariance import matched_levels, read_level_covariance
 from jaxglmm.design.pools import pool_levels
 from jaxglmm.design.random_terms import Placement, TermRows, dimension_names, membership, roles_of
 from jaxglmm.design.raw_arrays import check_levels, sparse_membership
@@ -21,7 +21,7 @@ from jaxglmm.design.visits import positions_in_time
 from jaxglmm.exceptions import InputError
 from jaxglmm.messages import show_some
 from jaxglmm.tables.columns import Column, recode
-from jaxglmm.tables.labels import as_numbers, find
+from jaxglmm.tables.labels import as_numbers
 from jaxglmm.tables.look_alikes import warn_of_look_alikes
 
 
@@ -66,9 +66,7 @@ def formula_group(name: str, terms: Sequence[TermRows], chosen: Any, known: Any)
         levels, codes = levels.set_names(observed.names), [recode(member, found) for member in codes]
     elif known is not None:
         observed, (levels, matrix) = levels, read_level_covariance(name, known, None)
-        found = find(observed, levels, f"level_covariance[{name!r}]")
-        if (found < 0).any():
-            raise InputError(f"level_covariance[{name!r}] lacks the levels {show_some(observed[found < 0])}.")
+        levels, found = matched_levels(name, observed, levels)
         levels, codes = levels.set_names(observed.names), [recode(member, found) for member in codes]
 
     remaining = iter(codes)

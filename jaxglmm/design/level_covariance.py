@@ -10,7 +10,7 @@ from jaxglmm.covariance.pedigrees import LabelledPedigree
 from jaxglmm.exceptions import InputError
 from jaxglmm.linalg.levels import LevelCovariance
 from jaxglmm.messages import show, show_some
-from jaxglmm.tables.labels import find, tidy
+from jaxglmm.tables.labels import find, requiring_unicode, spelt_like, tidy, whole_number
 
 _FROM_PARENTS = "Pass a table of animals and their parents through jaxglmm.covariance.pedigree."
 
@@ -29,7 +29,9 @@ def read_level_covariance(
     if n_unlabelled is None and not isinstance(given, pd.DataFrame):
         raise InputError(
             f"{where} must be a pandas DataFrame with the levels as its index and its columns, or come from "
-            "jaxglmm.covariance.pedigree."
+            "jaxglmm.covariance.pedigree. For levels that are correlated by their distance in space or time, "
+            "give jaxglmm.covariance.exponential(places), which in time is AR(1), or gaussian, spherical or "
+            "matern."
         )
     try:
         matrix = np.array(given.toarray() if hasattr(given, "toarray") else given, dtype=float)
@@ -43,7 +45,8 @@ def read_level_covariance(
         )
     levels = pd.RangeIndex(size)
     if n_unlabelled is None:
-        levels, matrix = _aligned(where, given, matrix)
+        with requiring_unicode(where):
+            levels, matrix = _aligned(where, given, matrix)
     if not np.isfinite(matrix).all():
         raise InputError(f"{where} has missing or infinite entries.")
     variances = np.diag(matrix)
@@ -61,6 +64,41 @@ def read_level_covariance(
             f"{show(levels[row])} cannot have its variance and its covariances with the levels before it."
         )
     return levels, (matrix + matrix.T) / 2
+
+
+def matched_levels(group: str, observed: pd.Index, levels: pd.Index) -> tuple[pd.Index, np.ndarray]:
+    """The levels as the data spell them, so that new data match too, and each observed one's place.
+
+    The two tables come from two files, of which one may hold its ids as text and the other as numbers.
+    """
+    where = f"level_covariance[{group!r}]"
+    if observed.nlevels == levels.nlevels == 1 and "O" in (observed.dtype.kind, levels.dtype.kind):
+        ours = observed.tolist()
+        spellings: dict[Any, Any] = {}
+        for theirs, label in zip(spelt_like(ours, levels, f"the group {group!r}"), ours, strict=True):
+            if spellings.setdefault(theirs, label) != label:
+                raise InputError(
+                    f"The group {group!r} has both {show(spellings[theirs])} and {show(label)}, but {where} "
+                    "has one level for them. Spell them alike."
+                )
+        if list(spellings) != ours:
+            levels = _respelt(levels.tolist(), spellings, observed.dtype.kind == "O")
+    found = find(observed, levels, where)
+    if (found < 0).any():
+        raise InputError(
+            f"{where} lacks the levels {show_some(observed[found < 0])}. Add them to it, or mend their "
+            f"spelling: its own are like {show(levels[0])}."
+        )
+    return levels, found
+
+
+def _respelt(levels: list[Any], spellings: dict[Any, Any], as_text: bool) -> pd.Index:
+    """Levels without rows take the data's type too, unless that would make two of them one."""
+    plain = [str(level) if as_text else whole_number(level) or level for level in levels]
+    labels = [spellings.get(level, other) for level, other in zip(levels, plain, strict=True)]
+    if len(set(labels)) < len(labels):
+        labels = [spellings.get(level, level) for level in levels]
+    return tidy(pd.Index(labels, dtype=object, tupleize_cols=False))
 
 
 def _first_indefinite_row(correlations: np.ndarray) -> int | None:

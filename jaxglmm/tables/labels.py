@@ -1,6 +1,10 @@
 """Labels: their one form, their order, and how they are matched."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +13,19 @@ from jaxglmm.exceptions import DataWarning, InputError, warn
 from jaxglmm.messages import show
 
 LARGEST_EXACT_FLOAT = 2.0**53
+_WHOLE_NUMBER = re.compile(r"\s*([-+]?\d{1,99})(\.0*)?\s*")
+
+
+@contextmanager
+def requiring_unicode(subject: str) -> Iterator[None]:
+    """Python keeps bytes that it could not decode as surrogates, which pandas's text cannot hold."""
+    try:
+        yield
+    except UnicodeEncodeError as error:
+        raise InputError(
+            f"{subject} has bytes that were not decoded, in {show(error.object)}. Read the file with its own "
+            "encoding, as with pandas.read_csv(..., encoding='cp1252')."
+        ) from None
 
 
 def tidy(labels: pd.Index) -> pd.Index:
@@ -19,7 +36,9 @@ def tidy(labels: pd.Index) -> pd.Index:
         kind = labels.inferred_type
         if kind in ("date", "datetime", "timedelta", "boolean", "integer", "string"):
             labels = pd.DatetimeIndex(labels) if kind == "date" else pd.Index(labels.tolist())
-        elif kind in ("floating", "mixed-integer-float", "decimal"):
+        elif kind == "floating":  # those too long to be exact must stay floats, to be warned of
+            labels = labels.astype(float)
+        elif kind in ("mixed-integer-float", "decimal"):
             whole = all(isinstance(label, Integral) or float(label).is_integer() for label in labels)
             labels = pd.Index([int(label) if whole else float(label) for label in labels])
     if labels.dtype.kind == "f":
@@ -54,6 +73,51 @@ def as_numbers(labels: pd.Index) -> np.ndarray | None:
     return numbers if np.isfinite(numbers).all() else None
 
 
+def whole_number(label: Any) -> int | None:
+    """The value of 7, 7.0, " 7", "007" or "7.0"."""
+    if isinstance(label, str):
+        found = _WHOLE_NUMBER.fullmatch(label.replace("\N{MINUS SIGN}", "-"))
+        return int(found[1]) if found else None
+    return int(label) if isinstance(label, int) or (isinstance(label, float) and label.is_integer()) else None
+
+
+def spelt_like(labels: list[Any], known: pd.Index, where: str) -> list[Any]:
+    """The labels in the form of the known ones, where only the reading of a file can have set them apart.
+
+    That is outer spaces, or a number's type. One that matches none takes their type if it can.
+    """
+    others = known.tolist()
+    exact, are_numbers = set(others), known.dtype.kind in "iuf"
+    if exact.issuperset(labels) or (are_numbers and not any(isinstance(label, str) for label in labels)):
+        return labels
+    by_text: dict[str, list[Any]] = {}
+    by_value: dict[int | None, list[Any]] = {}
+    for other in others:
+        by_text.setdefault(str(other).strip(), []).append(other)
+        by_value.setdefault(whole_number(other), []).append(other)
+
+    def respelt(label: Any) -> Any:
+        number, text, is_text = whole_number(label), str(label).strip(), isinstance(label, str)
+        if number is not None and (not is_text or "." in text):
+            text = str(number)  # it has been a number, and so has lost any leading zeros
+            matches = by_value.get(number, [])
+        else:
+            equal = [] if number is None else by_value.get(number, [])
+            matches = by_text.get(text) or [other for other in equal if not isinstance(other, str)]
+        if len(matches) > 1:
+            raise InputError(
+                f"In {where}, {show(label)} could be {show(matches[0])} or {show(matches[1])}. Spell each id "
+                "in one way, and read all as text, as with pandas.read_csv(..., dtype=str)."
+            )
+        if matches:
+            return matches[0]
+        if are_numbers and number is not None:
+            return number
+        return text if is_text or known.inferred_type == "string" else label
+
+    return [label if label in exact else respelt(label) for label in labels]
+
+
 def sort_order(labels: pd.Index) -> np.ndarray:
     """Sorts labels of any types. Text that is all numbers goes by value, so "10" follows "2"."""
     try:
@@ -83,6 +147,8 @@ def find(labels: pd.Index, known: pd.Index, where: str) -> np.ndarray:
             label: place for place, label in enumerate(known.tolist())
         }  # unlike pandas, takes True as 1
         return np.array([places.get(label, -1) for label in labels.tolist()], dtype=np.intp)
+    if {labels.dtype.kind, known.dtype.kind} in ({"f", "i"}, {"f", "u"}):
+        return known.astype(object).get_indexer(labels.astype(object))  # pandas would round long ids
     return known.get_indexer(labels)
 
 

@@ -79,7 +79,7 @@ def _first_look_alikes(labels: list[Any], n_known: int | None = None) -> tuple[A
     by_words: dict[str, Any] = {}
     by_joined_words: dict[str, Any] = {}
     for place in _sharing_letters(labels):
-        words = _MARKS.sub(_meant_marks, _folded(labels[place])).split()
+        words = _MARKS.sub(_meant_marks, folded(labels[place])).split()
         spaced, joined = " ".join(words), "".join(words)
         if n_known is None or place >= n_known:
             for earlier, key in ((by_words, spaced), (by_words, joined), (by_joined_words, spaced)):
@@ -93,12 +93,12 @@ def _first_look_alikes(labels: list[Any], n_known: int | None = None) -> tuple[A
 
 def _sharing_letters(labels: list[Any]) -> np.ndarray:
     """Where two labels have the same letters and digits: a sieve that is quick for a million ids."""
-    texts = (x if isinstance(x, str) and x.isascii() and "\0" not in x else _folded(x) for x in labels)
+    texts = (x if isinstance(x, str) and x.isascii() and "\0" not in x else folded(x) for x in labels)
     letters = "\0".join(texts).encode(errors="surrogatepass").lower().translate(None, _ASCII_MARKS)
     return np.flatnonzero(pd.Index(letters.split(b"\0"), dtype=object).duplicated(keep=False))
 
 
-def _folded(label: Any) -> str:
+def folded(label: Any) -> str:
     """The label as text in one case and width, without outer spaces or invisible characters."""
     text = label.decode(errors="surrogateescape") if isinstance(label, bytes) else str(label)
     if not text.isascii():
