@@ -13,7 +13,13 @@ from jaxglmm.design.encoder import Encoder, Recipe, parameter_offsets, read_fami
 from jaxglmm.design.groups import BuiltGroup, array_group, formula_group
 from jaxglmm.design.identifiability import check_identified, warn_of_separation
 from jaxglmm.design.model_matrices import INTERCEPT, aliased_columns, model_matrix, without
-from jaxglmm.design.outcomes import check_support, check_variation, read_outcome, warn_of_unlogged_offset
+from jaxglmm.design.outcomes import (
+    check_support,
+    check_variation,
+    read_outcome,
+    warn_of_fractional_weights,
+    warn_of_unlogged_offset,
+)
 from jaxglmm.design.random_terms import Placement, evaluate_terms, group_names
 from jaxglmm.design.response import Response, ResponseInputs, inputs_of
 from jaxglmm.design.variables import Variables
@@ -112,6 +118,7 @@ def _fixed_part(name: str, response: ResponseInputs) -> tuple[ResponseArrays, Re
     arrays = ResponseArrays(name, family, y, weights, predictors, errors, labels, n_dropped, aliased)
     check_variation(specification.outcome, arrays)
     warn_of_unlogged_offset(arrays)
+    warn_of_fractional_weights(arrays, response.weights)
     warn_of_separation(arrays, specification.fixed, variables)
     dropped = {parameter: names for parameter, (_, names) in designs.items()}
     return arrays, Recipe(specification, variables.memory, thresholds + aliased, dropped, ()), variables

@@ -139,5 +139,17 @@ def warn_of_unlogged_offset(response: ResponseArrays) -> None:
         )
 
 
+def warn_of_fractional_weights(response: ResponseArrays, column: str | None) -> None:
+    fractions = response.weights[~np.isclose(response.weights, np.rint(response.weights), 1e-9, 0)]
+    if len(fractions):
+        warn(
+            f"The weights {column!r} are frequencies, but some are not whole, such as {fractions[0]:.6g}. "
+            f"Standard errors will be those of {response.weights.sum():,.6g} observations, which is wrong "
+            "for sampling weights. For inverse variances use columns={'precision': ...}, and for a "
+            "binomial's totals trials=.",
+            DataWarning,
+        )
+
+
 def _constant(name: str, value: Any) -> InputError:
     return InputError(f"The response {name!r} is constant: it is always {value}. There is nothing to fit.")

@@ -19,6 +19,7 @@ from jaxglmm.formula.expressions import Expression, column, columns_of, error_at
 from jaxglmm.formula.parser import parse_formula, parse_outcome, read_scope
 from jaxglmm.formula.terms import Scope
 from jaxglmm.messages import show_some, suggestion
+from jaxglmm.tables.headers import misreading
 from jaxglmm.tables.table import Table
 
 
@@ -264,7 +265,8 @@ def _bind_columns(
         if name not in bound and name not in family.optional_columns and not (has_cbind and name == "trials"):
             if name not in table:
                 raise InputError(
-                    f"The {family.name} family needs the data {name!r}. Pass columns={{{name!r}: ...}}."
+                    f"The {family.name} family needs the data {name!r}. "
+                    + (misreading(table.names) or f"Pass columns={{{name!r}: ...}}.")
                 )
             bound[name] = name
     return bound

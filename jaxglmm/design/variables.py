@@ -58,7 +58,7 @@ class Variables:
             if isinstance(value, dict):
                 value = {f"[{key}]": self._finite(expression, part) for key, part in value.items()}
             elif self.learning and not value.is_numeric:
-                value = self._learn_factor(expression.text, value.coded())
+                value = self._learn_factor(expression.text, value)
             elif expression.text in self.memory.levels:
                 value = self._replay_factor(expression.text, value.coded())
             else:
@@ -71,8 +71,9 @@ class Variables:
         self.table.require(np.isfinite(values), values, rule, "Correct or drop such rows.")
         return values
 
-    def _learn_factor(self, text: str, factor: Column) -> Column:
-        factor.check_meant_as_factor()
+    def _learn_factor(self, text: str, column: Column) -> Column:
+        column.check_meant_as_factor()
+        factor = column.coded()
         warn_of_look_alikes(factor.labels, repr(text))
         self.memory.levels[text] = factor.labels
         return factor

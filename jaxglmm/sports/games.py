@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm import InputError
+from jaxglmm.tables.headers import misreading
 
 
 class Columns(NamedTuple):
@@ -80,7 +81,8 @@ def _select(table: Any, **roles: str | None) -> pd.DataFrame:
         if name is None:
             continue
         if name not in names:
-            raise InputError(f"The games have no column {name!r} for {role}=, only {list(names)}.")
+            absence = f"The games have no column {name!r} for {role}=, only {list(names)}."
+            raise InputError(f"{absence} {misreading(names)}".rstrip())
         values = table[name]
         if not pd.api.types.is_list_like(values) or getattr(values, "ndim", 1) != 1:
             raise InputError(f"{name!r} must be one column, with a value for each game.")

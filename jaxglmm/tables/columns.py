@@ -48,10 +48,10 @@ class Column:
             known = pd.to_numeric(self.labels.astype(object), errors="coerce")
             numbers = np.append(np.asarray(known, dtype=float), np.nan)[self.values]
         else:
+            cell, remedy = self._why_text()
             raise InputError(
-                f"Column {self.name!r} must hold numbers, but holds {show(self._least_numeric_label())}. "
-                "Convert it first, for example with pandas.to_numeric. An outcome with labels needs "
-                "family='binomial' or 'ordinal'."
+                f"Column {self.name!r} must hold numbers, but holds {cell}. {remedy} "
+                "An outcome with labels needs family='binomial' or 'ordinal'."
             )
         numbers[self.missing] = np.nan
         return numbers
@@ -83,23 +83,35 @@ class Column:
         remedy = f"or write C({self.name}) if its values are categories."
         if self.labels.dtype.kind in "mM" or isinstance(self.labels, pd.PeriodIndex):
             raise InputError(f"Column {self.name!r} holds dates or times. Convert it to a number, {remedy}")
-        sample = self.labels[:: max(1, len(self.labels) // 1000)].tolist()
+        used = self.coded().labels
+        sample = used[:: max(1, len(used) // 1000)].tolist()
         if 2 * sum(bool(_NUMBER_LIKE.fullmatch(str(label))) for label in sample) >= len(sample):
+            cell, mending = self._why_text()
             raise InputError(
-                f"Column {self.name!r} holds numbers stored as text, such as "
-                f"{show(self._least_numeric_label())}. Write C({self.name}) if its values are categories; "
-                "otherwise mend them and convert it with pandas.to_numeric."
+                f"Column {self.name!r} holds numbers stored as text, such as {cell}. {mending} "
+                f"Write C({self.name}) if its values are categories."
             )
-        if len(self.labels) > _MOST_UNASKED_LEVELS:  # such as "3.5 kg", or dates as text
+        if len(used) > _MOST_UNASKED_LEVELS:  # such as "3.5 kg", or dates as text
             warn(
-                f"Column {self.name!r} is text with {len(self.labels):,} distinct values, such as "
-                f"{show(self.labels[0])}, and each gets a coefficient. Convert it to a number, {remedy}",
+                f"Column {self.name!r} is text with {len(used):,} distinct values, such as "
+                f"{show(used[0])}, and each gets a coefficient. Convert it to a number, {remedy}",
                 DataWarning,
             )
 
-    def _least_numeric_label(self) -> Any:
-        labels = self.coded().labels.astype(object)
-        return labels[np.argmax(pd.isna(pd.to_numeric(labels.map(str), errors="coerce")))]
+    def _why_text(self) -> tuple[str, str]:
+        """The cell that is least like a number, even in a row that was dropped, and the remedy."""
+        labels = self.labels.astype(object)
+        texts = pd.Index([str(label) for label in labels], dtype=object)
+        others = labels[pd.isna(pd.to_numeric(texts, errors="coerce"))]
+        if not len(others):
+            return show(labels[0]), "All its cells are numbers as text: convert it with pandas.to_numeric."
+        worst = min(others, key=lambda label: bool(_NUMBER_LIKE.fullmatch(str(label))))
+        if _NUMBER_LIKE.fullmatch(str(worst)) and "," in str(worst):
+            return show(worst), "Read the file with decimal=',' or thousands=',', whichever its commas are."
+        return show(worst), (
+            "Mend or drop the cells that are not numbers, such as a row of units or totals, and convert it "
+            "with pandas.to_numeric."
+        )
 
 
 def _factorise(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

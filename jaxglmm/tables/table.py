@@ -6,10 +6,13 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.messages import show, suggestion
 from jaxglmm.tables.columns import Column
+from jaxglmm.tables.headers import misreading
+from jaxglmm.tables.labels import requiring_unicode
 from jaxglmm.tables.reading import read_column, read_table
 
 
@@ -34,10 +37,13 @@ class Table:
                     raise InputError(
                         f"{name!r} is the table's index, not a column. Call reset_index() first."
                     )
-                raise InputError(f"The table has no column {name!r}. {suggestion(name, self._keys)}")
+                advice = misreading(self._keys) or suggestion(name, self._keys)
+                raise InputError(f"The table has no column {name!r}. {advice}")
             if name in self._repeated:
                 raise InputError(f"The table has several columns named {name!r}. Rename or drop the others.")
-            column = read_column(name, self._source[self._keys[name]])
+            with requiring_unicode(f"Column {name!r}"):
+                pd.Index([name])  # as results will hold it
+                column = read_column(name, self._source[self._keys[name]])
             self._columns[name] = column if self._rows is None else column.take(self._rows)
         return self._columns[name]
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm import InputError
+from jaxglmm.tables.headers import misreading
 
 
 class Records:
@@ -17,7 +18,8 @@ class Records:
         for role, name in {"score": score, "student": student, "year": year, "teacher": teacher}.items():
             if name not in table:
                 raise InputError(
-                    f"The table has no column {name!r}, only {list(table)}. Name it with {role}=."
+                    f"The table has no column {name!r}, only {list(table)}. "
+                    + (misreading(table) or f"Name it with {role}=.")
                 )
         for name in (student, year):
             if table[name].isna().any():
