@@ -4,7 +4,8 @@ import os
 from pathlib import Path
 
 import jax
-from jax.experimental.compilation_cache import compilation_cache
+
+from jaxglmm.tiers.internals import reset_cache
 
 
 def enable_compilation_cache(folder: str | os.PathLike | None = None) -> Path:
@@ -19,5 +20,6 @@ def enable_compilation_cache(folder: str | os.PathLike | None = None) -> Path:
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)  # each kernel takes under a second
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
-    compilation_cache.reset_cache()  # JAX decides once whether it has a cache
+    if reset_cache:
+        reset_cache()  # JAX decides once whether it has a cache
     return path

@@ -26,6 +26,8 @@ from jaxglmm.model import Model, contents_of
 from jaxglmm.optimise.driver import estimate
 from jaxglmm.optimise.options import AUTO
 from jaxglmm.optimise.traced_search import find_root
+from jaxglmm.tiers.internals import eval_context
+from jaxglmm.tiers.settings import numpy_promotion
 
 
 @jax.tree_util.register_dataclass
@@ -85,6 +87,7 @@ class Functional:
         """The table's labels of each response's rows. Rows that the model dropped are not among them."""
         return {response.name: response.predictors.index for response in self._problem.design.responses}
 
+    @numpy_promotion()
     def loglik(self, params: Tree, data: Mapping[str, Arrays] | None = None) -> jax.Array:
         """The marginal log-likelihood by Laplace's approximation, which is exact for normal responses.
 
@@ -94,6 +97,7 @@ class Functional:
         require_float64()
         return _loglik(self._traced, self._theta(params, "params"), self._checked(data))
 
+    @numpy_promotion()
     def fit(
         self,
         data: Mapping[str, Arrays] | None = None,
@@ -130,6 +134,7 @@ class Functional:
             iterations=root.iterations,
         )
 
+    @numpy_promotion()
     def constrain(self, params: Tree) -> Tree:
         """The same pytree on natural scales: `sigma` in place of its log, and G and R as matrices."""
         require_float64()
@@ -138,7 +143,7 @@ class Functional:
     @cached_property
     def _method(self) -> Method:
         """With the draws or nodes that a fit of the model's own data takes."""
-        with jax.core.eval_context():  # this may first run inside a trace, which it must outlive
+        with eval_context():  # this may first run inside a trace, which it must outlive
             method = stages(self._problem, self._options)[-1]
             if self._details is None and method.is_refinable:
                 options = replace(self._options, standard_errors=False, accelerate=True)

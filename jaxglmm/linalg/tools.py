@@ -89,8 +89,11 @@ def fold_chunks(
 
 
 def in_pieces_on_cpu(in_pieces: Callable[[], jax.Array], at_once: Callable[[], jax.Array]) -> jax.Array:
-    """A GPU fuses what a CPU would store, and would run a loop's small pieces one after another."""
-    return lax.platform_dependent(cpu=in_pieces, default=at_once)
+    """A GPU fuses what a CPU would store, and would run a loop's small pieces one after another.
+
+    The pieces suit XLA alone, so the NumPy tier has a branch too.
+    """
+    return lax.platform_dependent(cpu=in_pieces, numpy=at_once, default=at_once)
 
 
 def short_sum(array: jax.Array, axis: int = 0) -> jax.Array:

@@ -13,17 +13,18 @@ import numpy as np
 from jax import lax
 
 from jaxglmm.tiers import to_host
+from jaxglmm.tiers.internals import is_tracer
 
 T = TypeVar("T")
 
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(map(is_tracer, jax.tree.leaves(tree)))
 
 
 def namespace(*arrays: Any) -> Any:
     """jax.numpy if any of these is traced, and NumPy otherwise."""
-    return jnp if any(isinstance(array, jax.core.Tracer) for array in arrays) else np
+    return jnp if any(map(is_tracer, arrays)) else np
 
 
 def read(tree: T) -> T:

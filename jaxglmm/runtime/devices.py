@@ -8,6 +8,7 @@ from jax.sharding import Mesh
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.runtime.host_memory import host_bytes
+from jaxglmm.tiers.internals import setting
 from jaxglmm.tiers.split import AXIS, local_devices
 
 _ASSUMED_BYTES = 16e9  # where neither the device nor the system tells
@@ -15,7 +16,7 @@ _ASSUMED_BYTES = 16e9  # where neither the device nor the system tells
 
 def find_device(device: Any) -> Any:
     """A JAX device from itself, a platform such as "gpu", or "gpu:1". None is JAX's default."""
-    device = jax.config.values["jax_default_device"] if device is None else device
+    device = setting("jax_default_device") if device is None else device
     if device is None:
         return jax.local_devices()[0]
     if isinstance(device, jax.Device):
@@ -53,7 +54,7 @@ def spans_processes(mesh: Mesh | None) -> bool:
 
 def chosen_device_name() -> str | None:
     """The device that `jax.default_device` has set in this thread, as `find_device` reads it elsewhere."""
-    return None if jax.config.values["jax_default_device"] is None else _name(find_device(None))
+    return None if setting("jax_default_device") is None else _name(find_device(None))
 
 
 def default_memory_gb() -> float:

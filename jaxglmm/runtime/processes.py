@@ -1,6 +1,7 @@
 """The processes of `jax.distributed`: what they tell each other, and how they fail together."""
 
 import pickle
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -9,6 +10,9 @@ import jax
 import numpy as np
 
 from jaxglmm.exceptions import InputError
+
+# XLA's errors begin with a status, such as UNKNOWN. Others may merely quote a column of such a name.
+_LOST_PROCESS = re.compile(r"[A-Z_]+: (?is:.*\b(gloo|nccl|coordination))")
 
 
 class _Failure(NamedTuple):
@@ -45,7 +49,7 @@ def naming_lost_processes() -> Iterator[None]:
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:
-        if not any(word in str(error).lower() for word in ("gloo", "nccl", "coordination")):
+        if isinstance(error, InputError) or not _LOST_PROCESS.match(str(error)):
             raise
         raise RuntimeError(
             "Another process of this fit has died or cannot be reached, so this one stops too. See its "

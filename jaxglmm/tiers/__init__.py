@@ -7,7 +7,8 @@ JAX and evaluated by NumPy at first, and compiled by XLA once its size or its us
 from jaxglmm.tiers.closed_forms import closed_form
 from jaxglmm.tiers.dispatch import kernel
 from jaxglmm.tiers.policy import force_tier
+from jaxglmm.tiers.settings import jax_settings
 from jaxglmm.tiers.split import is_split, total
 from jaxglmm.tiers.transfer import to_device, to_host
 
-__all__ = ["closed_form", "force_tier", "is_split", "kernel", "to_device", "to_host", "total"]
+__all__ = ["closed_form", "force_tier", "is_split", "jax_settings", "kernel", "to_device", "to_host", "total"]

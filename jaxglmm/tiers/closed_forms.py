@@ -12,32 +12,32 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Primitive
-from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
+
+from jaxglmm.tiers import internals
+from jaxglmm.tiers.settings import numpy_promotion
 
 Orders = tuple[int, ...]  # how often a function is differentiated in each of its arguments
 Formula = Callable[..., jax.Array]  # (orders, *arguments), from elementwise operations alone
-
-closed_form_p = Primitive("closed_form")
 
 
 def closed_form(formula: Formula, orders: Orders, *arguments: ArrayLike) -> jax.Array:
     """`formula(orders, *arguments)`, which JAX differentiates by raising the orders."""
     dtype = jnp.result_type(*arguments, float)
     floats = (jax.lax.convert_element_type(argument, dtype) for argument in arguments)
-    return closed_form_p.bind(*floats, formula=formula, orders=orders)
+    return _bind(*floats, formula=formula, orders=orders)
 
 
 @lru_cache(maxsize=512)
-def scalar_jaxpr(formula: Formula, orders: Orders, dtype: np.dtype) -> ClosedJaxpr:
+def scalar_jaxpr(formula: Formula, orders: Orders, dtype: np.dtype) -> Any:
     """One trace serves arrays of every shape, since NumPy broadcasts."""
     return jax.make_jaxpr(partial(formula, orders))(*[jax.ShapeDtypeStruct((), dtype)] * len(orders))
 
 
+@numpy_promotion()  # JAX calls the rules later, perhaps from the caller's own code
 def _evaluate(*arguments: jax.Array, formula: Formula, orders: Orders) -> jax.Array:
-    result = _result_type(*map(jax.typeof, arguments))
-    return jnp.broadcast_to(formula(orders, *arguments), result.shape).astype(result.dtype)
+    shape = np.broadcast_shapes(*map(jnp.shape, arguments))
+    return jnp.broadcast_to(formula(orders, *arguments), shape).astype(arguments[0].dtype)
 
 
 def _result_type(*avals: Any, **_: Any) -> Any:
@@ -46,12 +46,13 @@ def _result_type(*avals: Any, **_: Any) -> Any:
     return widest.update(shape=shape, weak_type=False)
 
 
+@numpy_promotion()
 def _jvp(arguments: Sequence[Any], tangents: Sequence[Any], *, formula: Formula, orders: Orders) -> tuple:
-    derivative = partial(closed_form_p.bind, *arguments, formula=formula)
+    derivative = partial(_bind, *arguments, formula=formula)
     changes = (
         derivative(orders=(*orders[:index], orders[index] + 1, *orders[index + 1 :])) * tangent
         for index, tangent in enumerate(tangents)
-        if not isinstance(tangent, ad.Zero)
+        if not isinstance(tangent, _ZEROS)
     )
     value = derivative(orders=orders)
     return value, reduce(add, changes)
@@ -65,11 +66,30 @@ def _batch(arguments: Sequence[Any], axes: Sequence[int | None], **parameters: A
             return argument
         return jnp.expand_dims(jnp.moveaxis(argument, axis, 0), range(1, rank + 2 - argument.ndim))
 
-    return closed_form_p.bind(*map(batch_first, arguments, axes), **parameters), 0
+    return _bind(*map(batch_first, arguments, axes), **parameters), 0
 
 
-closed_form_p.def_impl(_evaluate)
-closed_form_p.def_abstract_eval(_result_type)
-mlir.register_lowering(closed_form_p, mlir.lower_fun(_evaluate, multiple_results=False))
-ad.primitive_jvps[closed_form_p] = _jvp
-batching.primitive_batchers[closed_form_p] = _batch
+def _as_primitive() -> Callable[..., jax.Array]:
+    primitive = internals.Primitive("closed_form")
+    primitive.def_impl(_evaluate)
+    primitive.def_abstract_eval(_result_type)
+    internals.register_lowering(primitive, internals.lower_fun(_evaluate, multiple_results=False))
+    internals.primitive_jvps[primitive] = _jvp
+    internals.primitive_batchers[primitive] = _batch
+    return primitive.bind
+
+
+def _as_custom_jvp(*arguments: jax.Array, **parameters: Any) -> jax.Array:
+    """The same by JAX's stable interface, which takes longer to trace."""
+    function = jax.custom_jvp(lambda *given: _evaluate(*given, **parameters))
+    function.defjvp(partial(_jvp, **parameters), symbolic_zeros=True)
+    return function(*arguments)
+
+
+_bind: Callable[..., jax.Array] = _as_custom_jvp
+if not internals.faults:
+    try:
+        _bind = _as_primitive()
+    except (AttributeError, TypeError) as error:
+        internals.give_up(f"a primitive cannot be defined: {error}")
+_ZEROS = jax.custom_derivatives.SymbolicZero if internals.faults else internals.Zero

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxglmm.tiers import policy, split
+from jaxglmm.tiers.internals import setting
 from jaxglmm.tiers.program import Program
 from jaxglmm.tiers.rules import Unsupported
 from jaxglmm.tiers.rules.registry import Function
@@ -42,7 +43,7 @@ def kernel(function: Any = None, /, static_argnums: int | Sequence[int] = ()) ->
             return split.run_split(
                 function, tuple((index, args[index]) for index in sorted(static)), structure, leaves
             )
-        signature = (policy.setting("jax_enable_x64"), split.is_split(), structure, *map(_type_of, leaves))
+        signature = (setting("jax_enable_x64"), split.is_split(), structure, *map(_type_of, leaves))
         specialised = _specialise(function, static, signature, *[args[index] for index in static])
         return specialised.without_copies(specialised.run(args, kwargs, leaves), args, kwargs, leaves)
 
@@ -117,9 +118,13 @@ class _Specialised:
         large = [place for place, leaf in enumerate(leaves) if getattr(leaf, "size", 0) >= _SHARED_SIZE]
         if not large:
             return {}
-        jaxpr = self._jitted.trace(*args, **kwargs).jaxpr.jaxpr
-        pairs = product(enumerate(jaxpr.outvars), large)
-        return {out: place for (out, var), place in pairs if var is jaxpr.invars[place]}
+        traced = self._jitted.trace(*args, **kwargs)
+        try:
+            jaxpr = traced.jaxpr.jaxpr
+            pairs = product(enumerate(jaxpr.outvars), large)
+            return {out: place for (out, var), place in pairs if var is jaxpr.invars[place]}
+        except AttributeError:  # a later JAX's jaxprs: copies only cost memory
+            return {}
 
     def _prepare(self, args: tuple, kwargs: dict[str, Any]) -> None:
         traced = self._jitted.trace(*args, **kwargs)  # which a later compilation reuses
@@ -128,7 +133,7 @@ class _Specialised:
             self._on_numpy = _OnNumpy(Program(traced.jaxpr), dtypes, traced.out_tree)
         # The last three are how a later JAX's jaxprs would surprise us.
         except (Unsupported, AttributeError, LookupError, TypeError) as reason:
-            _log.debug("%s is compiled, because NumPy cannot run it: %r", traced.fun_name, reason)
+            _log.debug("%s is compiled, because NumPy cannot run it: %r", self._jitted.__name__, reason)
             self._is_unsupported = True
 
 

@@ -4,11 +4,11 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from jaxglmm.tiers.closed_forms import scalar_jaxpr
+from jaxglmm.tiers.internals import ClosedJaxpr, Literal
 from jaxglmm.tiers.rules import RULES, Operation, Unsupported, Value, numpy_function
-from jaxglmm.tiers.rules.registry import Shape, require, require_plain_dtypes
+from jaxglmm.tiers.rules.registry import Shape, given_parameters, require, require_plain_dtypes
 
 # Primitives that only call a jaxpr, and the parameter that holds it. What else they carry is for
 # differentiation or for placing work on devices, and both are settled by now.
@@ -21,13 +21,42 @@ _CALLS = {
     "remat2": "jaxpr",
 }
 _IDENTITIES = frozenset({"copy", "name", "optimization_barrier", "stop_gradient"})
+# The primitives that may be resolved here without a rule, and like a rule each names what it understands.
+_PARAMETERS = {
+    primitive: frozenset(names.split())
+    for primitive, names in {
+        "jit": "jaxpr name inline keep_unused donated_invars compiler_options_kvs ctx_mesh in_shardings "
+        "out_shardings in_layouts out_layouts",
+        "closed_call": "call_jaxpr",
+        "eval_jaxpr": "call_jaxpr",
+        "custom_jvp_call": "call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros",
+        "custom_vjp_call": "call_jaxpr fwd_jaxpr_thunk bwd out_trees num_consts symbolic_zeros",
+        "remat2": "jaxpr prevent_cse differentiated policy",
+        "copy": "",
+        "name": "name",
+        "optimization_barrier": "",
+        "stop_gradient": "",
+        "closed_form": "formula orders",
+        "convert_element_type": "new_dtype weak_type sharding",
+        "mul": "out_dtype",
+        "reshape": "new_sizes dimensions sharding",
+        "squeeze": "dimensions",
+        "broadcast_in_dim": "shape broadcast_dimensions sharding",
+        "slice": "start_indices limit_indices strides",
+        "concatenate": "dimension",
+        "device_put": "devices srcs copy_semantics",
+        "platform_index": "platforms",
+        "cond": "branches branches_platforms",
+        "custom_linear_solve": "const_lengths jaxprs",
+    }.items()
+}
 _LARGEST_FOLDED = 1 << 14  # elements; a constant is held for as long as its kernel
 
 
 class Graph:
     """`operations` compute `outputs` from `inputs` and constants, in order."""
 
-    def __init__(self, jaxpr: ClosedJaxpr) -> None:
+    def __init__(self, jaxpr: Any) -> None:
         require(not jaxpr.effects, "side effects")
         self._operations: list[Operation] = []
         self._known: dict[Hashable, tuple[Value, ...]] = {}
@@ -58,8 +87,11 @@ class Graph:
             values.update(zip(equation.outvars, results, strict=True))
         return tuple(map(read, jaxpr.outvars))
 
-    def _translate(self, equation: JaxprEqn, operands: list[Value]) -> Sequence[Value]:
+    def _translate(self, equation: Any, operands: list[Value]) -> Sequence[Value]:
         primitive, parameters = equation.primitive.name, equation.params
+        if primitive in _PARAMETERS:
+            unknown = given_parameters(parameters).keys() - _PARAMETERS[primitive]
+            require(not unknown, f"{primitive} with {sorted(unknown)}")
         if primitive in _CALLS:
             return self._inline(parameters[_CALLS[primitive]], operands)
         if primitive in _IDENTITIES:
@@ -87,10 +119,11 @@ class Graph:
             case "device_put" if all(device is None for device in parameters["devices"]):
                 return operands
             case "platform_index":
-                # A branch for the CPU is cut to suit XLA there, so NumPy takes it only if it must.
-                platforms = list(parameters["platforms"])
-                on_cpu = (index for index, names in enumerate(platforms) if "cpu" in names)
-                index = platforms.index(None) if None in platforms else next(on_cpu)
+                # NumPy is a CPU, unless it has a branch of its own. None stands for all other platforms.
+                platforms = [names or ("default",) for names in parameters["platforms"]]
+                places = {name: index for index, names in enumerate(platforms) for name in names}
+                index = places.get("numpy", places.get("cpu", places.get("default")))
+                require(index is not None, "no branch for the CPU")
                 return [self._constant(index, results[0])]
             case "cond" if operands[0].constant is not None:
                 branches = parameters["branches"]

@@ -9,12 +9,10 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
 from typing import Any, Literal, get_args
 
-import jax
-from jax.extend.core import get_opaque_trace_state
-
+from jaxglmm.tiers import internals
+from jaxglmm.tiers.internals import setting
 from jaxglmm.tiers.program import Program
 from jaxglmm.tiers.transfer import host_is_default, is_on_host
 
@@ -30,10 +28,11 @@ _SECONDS_A_COMPILATION = 0.15
 _SECONDS_A_COMPILED_OPERATION = 6e-3
 _SHARE_TO_LOAD = 0.2  # of a compilation's time, to take it from JAX's persistent cache instead
 
-setting = partial(getattr, jax.config)  # as it is in this thread
-
-with jax.core.eval_context():
-    _NOT_TRACING = get_opaque_trace_state()
+try:
+    with internals.eval_context():
+        _NOT_TRACING = internals.trace_state()
+except TypeError as error:
+    internals.give_up(f"the state of tracing cannot be read: {error}")
 
 
 def _checked(tier: str) -> str:
@@ -60,7 +59,8 @@ def force_tier(tier: Tier) -> Iterator[None]:
 def numpy_may_run(leaves: list[Any]) -> bool:
     """Inside a transformation it may not even on known arrays, since the caller expects JAX's in return."""
     return (
-        get_opaque_trace_state() == _NOT_TRACING
+        not internals.faults
+        and internals.trace_state() == _NOT_TRACING
         and host_is_default()
         and all(map(is_on_host, leaves))
         and not any(map(setting, ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")))

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 
 from jaxglmm.tiers.graph import Graph
 from jaxglmm.tiers.rules import RULES, Operation, numpy_function
@@ -19,7 +18,7 @@ _TYPICAL_ITERATIONS = 2  # of Newton's method and of conjugate gradients, from a
 class Program:
     """Work is counted in additions of one element, not timed, so that the count is reproducible."""
 
-    def __init__(self, jaxpr: ClosedJaxpr) -> None:
+    def __init__(self, jaxpr: Any) -> None:
         graph = Graph(jaxpr)
         require_plain_dtypes(*graph.inputs, *graph.outputs)
         self.n_runs = 0
@@ -49,7 +48,7 @@ class Program:
         several = with_parameters(controls[operation.primitive], operation)
         return (lambda *arrays: several(*arrays)[0]) if len(operation.results) == 1 else several
 
-    def _part(self, jaxpr: ClosedJaxpr, expected_runs: float) -> "Program":
+    def _part(self, jaxpr: Any, expected_runs: float) -> "Program":
         self._parts.append((Program(jaxpr), expected_runs))
         return self._parts[-1][0]
 

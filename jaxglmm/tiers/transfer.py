@@ -6,19 +6,22 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxglmm.tiers.internals import setting
 from jaxglmm.tiers.split import Split
 
 
 @cache
 def _host_device() -> Any:
-    """The first device, if it is a CPU."""
-    first = jax.local_devices()[0]
-    return first if first.platform == "cpu" else None
+    """The first CPU, unless JAX has been confined to other platforms."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
 
 
 def host_is_default() -> bool:
-    default, host = jax.config.jax_default_device, _host_device()  # type: ignore[attr-defined]
-    return host is not None and (default is None or default is host or default == "cpu")
+    default = setting("jax_default_device") or jax.local_devices()[0]
+    return default == "cpu" or default is _host_device()
 
 
 def is_on_host(leaf: Any) -> bool:

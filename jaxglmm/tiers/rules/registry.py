@@ -86,9 +86,12 @@ def numpy_function(operation: Operation) -> Function:
     return with_parameters(RULES[operation.primitive].build, operation)
 
 
+def given_parameters(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in parameters.items() if value is not None or name not in _UNSET}
+
+
 def with_parameters(build: Function, operation: Operation) -> Any:
-    given = operation.parameters.items()
-    parameters = {name: value for name, value in given if value is not None or name not in _UNSET}
+    parameters = given_parameters(operation.parameters)
     try:
         return build(operation, **parameters)
     except TypeError as error:
