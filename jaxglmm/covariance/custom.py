@@ -14,7 +14,7 @@ import numpy as np
 from jaxglmm.covariance.base import Axes, Structure
 from jaxglmm.covariance.checks import checked_rank, finite_number
 from jaxglmm.exceptions import InputError
-from jaxglmm.tiers import kernel, to_host
+from jaxglmm.tiers import jax_settings, kernel, to_host
 
 
 def structure(start: Sequence[float]) -> Callable[[Callable[[jax.Array], Any]], Structure]:
@@ -100,7 +100,7 @@ class Custom(Structure):
             return jax.lax.map(self._call, points), jax.jacfwd(self._call)(points[0])
 
         try:
-            with jax.enable_x64(True):
+            with jax_settings():
                 matrices, slopes = to_host(kernel(evaluate)(points))
                 self._check_indices()
         except Exception as error:

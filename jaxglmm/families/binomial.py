@@ -14,7 +14,7 @@ from jaxglmm import special
 from jaxglmm.families import cdfs
 from jaxglmm.families.base import Family
 from jaxglmm.families.define import family
-from jaxglmm.tiers import kernel
+from jaxglmm.tiers import jax_settings, kernel
 
 Function = Callable[..., Any]
 
@@ -136,7 +136,7 @@ class _LinkedBinomial:
         }
 
     def _probabilities(self, eta: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(True):
+        with jax_settings():
             return np.asarray(kernel(jnp.vectorize(self.probability))(eta))
 
 

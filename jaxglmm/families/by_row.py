@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxglmm.families.base import Family
 from jaxglmm.linalg.shapes import PerRow
-from jaxglmm.tiers import kernel
+from jaxglmm.tiers import jax_settings, kernel
 
 _TILE = 1024  # rows to a call, so that tables of every length share one compilation
 
@@ -38,7 +38,7 @@ class FamilyRows(NamedTuple):
 def derivatives_by_row(family: Family, order: int, rows: FamilyRows) -> np.ndarray:
     """The log-likelihood and its first `order` derivatives in eta, with shape (order + 1, rows)."""
     size, tiles = len(rows.y), []
-    with jax.enable_x64(True):
+    with jax_settings():
         for start in range(0, size, _TILE):
             tile = rows.take(np.minimum(np.arange(start, start + _TILE), size - 1))
             tiles.append(np.array(_derivatives(family, order, rows=tile)))

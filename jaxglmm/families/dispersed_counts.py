@@ -15,7 +15,7 @@ from jaxglmm.families.inversion import LogMass, draw_by_inversion, sum_up_to
 from jaxglmm.families.series import log_sum, series_rule
 from jaxglmm.linalg.shapes import PerRow
 from jaxglmm.linalg.tools import bucket
-from jaxglmm.tiers import kernel
+from jaxglmm.tiers import jax_settings, kernel
 
 _NEWTON_STEPS = 24
 _LEAST_ETA, _MOST_ETA = -50.0, 18.0  # beyond them the series would lose its digits, and its limits hold
@@ -145,7 +145,7 @@ def _rates_and_constants(eta: PerRow, dispersion: PerRow) -> tuple[PerRow, PerRo
 
 def _conway_masses(eta: np.ndarray, dispersion: Any) -> LogMass:
     eta, dispersion = np.broadcast_arrays(np.asarray(eta, dtype=float), np.asarray(dispersion, dtype=float))
-    with jax.enable_x64(True):
+    with jax_settings():
         padded = _rates_and_constants(
             *(np.resize(array, bucket(eta.size, 512)) for array in (eta, dispersion))
         )

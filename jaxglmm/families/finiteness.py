@@ -12,7 +12,7 @@ from jaxglmm.exceptions import InputError
 from jaxglmm.families.base import Family
 from jaxglmm.families.by_row import FamilyRows
 from jaxglmm.linalg.shapes import PerRow
-from jaxglmm.tiers import kernel
+from jaxglmm.tiers import jax_settings, kernel
 
 ORDINALS = (
     "log-likelihood",
@@ -81,7 +81,7 @@ def spoilt_by_where(family: Family, rows: FamilyRows, order: int, parameter: str
     Reverse mode multiplies the unchosen branch's derivative by zero, and forward mode drops it.
     So its mark is a NaN in the one where the other is finite.
     """
-    with jax.enable_x64(True):
+    with jax_settings():
         is_spoilt = np.zeros(len(rows.y), dtype=bool)
         if "select_n" in str(jax.make_jaxpr(partial(_derivative, family, jax.jacrev, 0, None))(rows)):
             is_spoilt = np.isnan(_derivative(family, jax.jacrev, order, parameter, rows))

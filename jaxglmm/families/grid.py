@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.base import Family
 from jaxglmm.families.tracing import require_scalar_function
-from jaxglmm.tiers import kernel
+from jaxglmm.tiers import jax_settings, kernel
 
 ORDERS = ("loglik", "d1", "d2", "d3", "d4")
 
@@ -79,5 +79,5 @@ def read_grid(
 def on_grid(family: Family, y: np.ndarray, eta: np.ndarray, rows: dict[str, np.ndarray]) -> np.ndarray:
     """The log-likelihood and four derivatives, with shape (5, y, eta)."""
     over_eta = jax.vmap(partial(family.derivatives, 4), (None, 0, None))
-    with jax.enable_x64(True):
+    with jax_settings():
         return np.array(kernel(jax.vmap(over_eta, (0, None, 0)))(y, eta, rows))

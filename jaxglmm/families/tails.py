@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxglmm.families.base import Family
 from jaxglmm.families.by_row import FamilyRows, derivatives_by_row
-from jaxglmm.tiers import kernel
+from jaxglmm.tiers import jax_settings, kernel
 
 _TILE = 16  # rows to a call
 _FARTHEST = 1e150  # stands for infinity; its square is still finite
@@ -44,7 +44,7 @@ class TailIntegrator:
         tail = np.empty(size)
         if not size:
             return tail
-        with np.errstate(all="ignore"), jax.enable_x64(True):
+        with np.errstate(all="ignore"), jax_settings():
             end = self._end_of_support(rows, limit)
             for start in range(0, size, _TILE):
                 chosen = np.minimum(np.arange(start, start + _TILE), size - 1)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.base import Family
+from jaxglmm.tiers import jax_settings
 
 _ADVICE = {
     jax.errors.TracerBoolConversionError: "branches in Python on a traced value. "
@@ -35,7 +36,7 @@ def _trace(family: Family, y_shape: tuple[int, ...], shapes: tuple[tuple[str, tu
     for order, function in enumerate(functions):
         subject = f"{f'Derivative {order} of the' if order else 'The'} family {family.name!r}"
         try:
-            with jax.enable_x64(True):
+            with jax_settings():
                 result = jax.eval_shape(partial(function), like(y_shape), like(()), **values)
         except Exception as error:
             first_line = str(error).partition("\n")[0]

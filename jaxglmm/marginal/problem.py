@@ -54,7 +54,7 @@ class Point:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Problem:
-    """Use it under `jax.enable_x64`. Its theta is in `coordinates`."""
+    """Use it under `jax_settings`. Its theta is in `coordinates`."""
 
     design: Design
     marginal: Marginal

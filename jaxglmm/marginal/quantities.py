@@ -15,7 +15,7 @@ from jaxglmm.linalg.shapes import Theta
 from jaxglmm.marginal.coordinates import Estimates
 from jaxglmm.marginal.layout import Layout
 from jaxglmm.marginal.matrices import Matrix, matrix_at
-from jaxglmm.tiers import kernel, to_host
+from jaxglmm.tiers import jax_settings, kernel, to_host
 
 Kind = Literal["coefficient", "family", "variance"]
 Range = Literal["free", "positive", "unit", "correlation"] | Bounds
@@ -66,7 +66,7 @@ def covariances(design: Design, estimates: Estimates) -> list[Covariance]:
     layout, found = Layout(design), []
 
     def add(owner: str, labels: tuple[str, ...], part: slice, structure: Structure, axes: Axes) -> None:
-        with jax.enable_x64(True):
+        with jax_settings():
             found.append(Covariance(owner, labels, part, matrix_at(structure, estimates.theta[part], axes)))
 
     for group, part, axes in zip(design.groups, layout.groups, estimates.group_axes(design), strict=True):
@@ -166,7 +166,7 @@ def _variance_components(covariance: Covariance) -> Iterator[Quantity]:
                 name, float(loadings[a, factor]), "free", gradients[a, factor], "loading", (a, factor)
             )
     if type(structure).named_parameters is not Structure.named_parameters:
-        with jax.enable_x64(True):
+        with jax_settings():
             values, slopes = to_host(_named(structure, matrix.theta, matrix.axes))
         for name in sorted(values, key=lambda name: (len(name), name)):
             yield quantity(name, values[name], cast(Range, structure.range_of(name)), slopes[name])

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -18,6 +17,7 @@ from jaxglmm.results.prediction.family_data import family_values
 from jaxglmm.results.prediction.moments import Moment, State
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.record import Record
+from jaxglmm.tiers import jax_settings
 
 _LATENT = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
 
@@ -107,7 +107,7 @@ def _null_intercept(rows: Rows) -> float:
     options = replace(
         fit.options, method="laplace", standard_errors=False, variance_correction="auto", tolerance=None
     )
-    with jax.enable_x64(True):
+    with jax_settings():
         solution = estimate(options.problem(design), options)
     if not solution.converged:
         raise InputError(

@@ -1,6 +1,5 @@
 """Each row's influence on each estimate, by the implicit function theorem and with no refit."""
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -8,6 +7,7 @@ from jaxglmm.exceptions import InputError
 from jaxglmm.results.determined import is_open
 from jaxglmm.results.record import Record
 from jaxglmm.results.sensitivity import weight_derivatives
+from jaxglmm.tiers import jax_settings
 
 
 def influence(fit: Record) -> pd.DataFrame:
@@ -20,7 +20,7 @@ def influence(fit: Record) -> pd.DataFrame:
     if not fit.solution.converged:
         raise InputError("The fit did not converge, so its estimates have no derivatives. See its notes.")
     responses, quantities = fit.design.responses, fit.quantities
-    with jax.enable_x64(True):
+    with jax_settings():
         derivatives, flat = weight_derivatives(fit)
     flat = np.hstack([flat, fit.solution.flat])
     changes = -derivatives * np.concatenate([response.weights for response in responses])

@@ -3,14 +3,13 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import jax
-
 from jaxglmm.design import Encoder
 from jaxglmm.design.arrays import Design
 from jaxglmm.marginal.problem import Problem
 from jaxglmm.marginal.quantities import Covariance, Quantity, covariances, quantities
 from jaxglmm.optimise.options import Options
 from jaxglmm.optimise.solution import Solution
+from jaxglmm.tiers import jax_settings
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,7 +32,7 @@ class Record:
     @cached_property
     def problem(self) -> Problem:
         """The model on the device again, with these estimates as its start."""
-        with jax.enable_x64(True):
+        with jax_settings():
             problem = self.options.problem(self.design, self.solution.estimates, self.solution.details)
             return problem.searching_from(self.solution.effects)
 

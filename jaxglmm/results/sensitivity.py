@@ -25,7 +25,7 @@ from jaxglmm.results.record import Record
 def weight_derivatives(fit: Record) -> tuple[np.ndarray, np.ndarray]:
     """d theta / d weights, (parameters, rows), and the flat directions that it holds fixed.
 
-    Both are for the theta of `Estimates`. Use it under `jax.enable_x64`.
+    Both are for the theta of `Estimates`. Use it under `jax_settings`.
     """
     problem, responses = fit.problem, fit.design.responses
     if not problem.has_factor:

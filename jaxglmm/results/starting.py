@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -18,6 +17,7 @@ from jaxglmm.optimise.solution import Solution
 from jaxglmm.results.inference.penalty import Gauge
 from jaxglmm.results.names import choose, labels
 from jaxglmm.results.record import Record
+from jaxglmm.tiers import jax_settings
 
 _STEPS = 200  # of Gauss-Newton; a variance that is far off moves by a bounded factor in each
 _MATCHED = 1e-6  # in units of theta
@@ -27,7 +27,7 @@ def assumed(design: Design, encoder: Encoder, values: Mapping[Any, Any]) -> Reco
     """A record of nothing but these values of all the parameters, which is enough to simulate from."""
     if not isinstance(values, Mapping | pd.Series):
         raise InputError(f"values takes a dict by the parameters' names, not a {type(values).__name__}.")
-    with jax.enable_x64(True):
+    with jax_settings():
         problem = Options().problem(design)
         estimates = problem.coordinates.estimates_of(start_from(problem, values, "values"))
     known, theta = quantities(design, estimates), estimates.theta

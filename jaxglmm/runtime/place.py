@@ -8,6 +8,7 @@ import jax
 from jaxglmm.exceptions import InputError
 from jaxglmm.runtime import processes
 from jaxglmm.runtime.devices import find_mesh, spans_processes
+from jaxglmm.tiers import jax_settings
 
 
 class Place(ExitStack):
@@ -20,7 +21,7 @@ class Place(ExitStack):
         self.is_first = not self.is_shared or jax.process_index() == 0
 
     def __enter__(self) -> "Place":
-        self.enter_context(jax.enable_x64(True))
+        self.enter_context(jax_settings())
         self.enter_context(jax.default_device(self.device))
         if self.is_shared:
             self.enter_context(processes.naming_lost_processes())

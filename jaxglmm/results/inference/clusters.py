@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 from scipy.linalg import solve_triangular
 
@@ -14,6 +13,7 @@ from jaxglmm.results.inference.normal_blocks import NormalModel, links
 from jaxglmm.results.inference.yardstick import Yardstick
 from jaxglmm.results.record import Record
 from jaxglmm.results.row_levels import levels_of_rows
+from jaxglmm.tiers import jax_settings
 
 
 def cluster_codes(fit: Record, cluster: str) -> np.ndarray:
@@ -44,7 +44,7 @@ def sandwich(fit: Record, codes: np.ndarray) -> Yardstick:
     problem, responses, count = fit.problem, fit.design.responses, codes.max() + 1
     by_response = np.split(codes, np.cumsum([len(response.y) for response in responses])[:-1])
     scores = np.empty((count, problem.layout.size))
-    with jax.enable_x64(True), progress_bar("Clusters", total=count) as bar:
+    with jax_settings(), progress_bar("Clusters", total=count) as bar:
         method = (
             stages(problem, fit.options)[-1]
             .with_details(fit.solution.details)

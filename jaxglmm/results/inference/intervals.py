@@ -2,7 +2,6 @@
 
 from statistics import NormalDist
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -21,6 +20,7 @@ from jaxglmm.results.inference.refitting import (
 from jaxglmm.results.names import Names, choose
 from jaxglmm.results.record import Record
 from jaxglmm.runtime.threads import blas_threads_for
+from jaxglmm.tiers import jax_settings
 
 _CURVE_GOAL, _CURVE_STRIDE = 3.0, 0.4  # in zeta
 _INTERVAL_STRIDE = 0.7
@@ -84,7 +84,7 @@ def _trace(
         warn(note, UserWarning)
     sides = {}
     with (
-        jax.enable_x64(True),
+        jax_settings(),
         blas_threads_for(fit.problem.ordering.n_dense),
         progress_bar("Profiling", total=len(chosen)) as bar,
     ):

@@ -6,7 +6,6 @@ Models are compared by what they can express, not by how their formulas are writ
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxglmm.design.arrays import Membership, ResponseArrays
@@ -14,6 +13,7 @@ from jaxglmm.exceptions import InputError
 from jaxglmm.linalg.levels import LevelCovariance
 from jaxglmm.marginal.matrices import Matrix, matrix_at
 from jaxglmm.results.record import Record
+from jaxglmm.tiers import jax_settings
 
 # Built-in families that are another with one parameter at a value; true if that is an end of its range.
 _SPECIAL_CASES = {
@@ -219,7 +219,7 @@ def _covariance_probes(fit: Record, rows: list[Aligned], slots: list[_Slot]) -> 
         for seed in range(min(k * (k + 1) // 2, max(_FEWEST_PROBES, len(matrix.theta) ** 2))):
             # Two structures get the same first parameters, which shows one to lie in another of its kind.
             theta = np.random.default_rng([1, seed]).uniform(-1.5, 1.5, len(matrix.theta))
-            with jax.enable_x64(True):
+            with jax_settings():
                 G = matrix_at(matrix.structure, theta, matrix.axes).value
             products = [
                 np.einsum("isk,isk->i", membership.values, (totals @ G)[membership.levels])

@@ -51,7 +51,7 @@ class Side:
 class Profiler:
     """The profiles of a fit that maximises its likelihood, out to |zeta| = `goal` in steps of `stride`.
 
-    Use it under `jax.enable_x64`.
+    Use it under `jax_settings`.
     """
 
     def __init__(self, fit: Record, goal: float, stride: float) -> None:

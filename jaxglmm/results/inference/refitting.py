@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 
 from jaxglmm.exceptions import InputError
@@ -10,6 +9,7 @@ from jaxglmm.marginal.methods import METHODS
 from jaxglmm.marginal.warm_start import off_boundary
 from jaxglmm.optimise.driver import estimate
 from jaxglmm.results.record import Record
+from jaxglmm.tiers import jax_settings
 
 MAXIMISING = [name for name, entry in METHODS.items() if entry.kind.has_likelihood()]
 
@@ -31,7 +31,7 @@ def maximised(fit: Record, method: str, subject: str = "The fit") -> tuple[Recor
     if not fit.options.reml and (fit.solution.loglik_method == "exact" or fit.options.method == method):
         return fit, []
     options = replace(fit.options, method=method, reml=False, standard_errors=False)
-    with jax.enable_x64(True):
+    with jax_settings():
         problem = options.problem(fit.design, fit.solution.estimates).searching_from(fit.solution.effects)
         solution = estimate(problem, options, start=off_boundary(problem, problem.coordinates.start))
     refit = Record(fit.design, fit.encoder, options, solution)

@@ -1,12 +1,12 @@
 """Satterthwaite's degrees of freedom, for models in which every response is normal."""
 
-import jax
 import numpy as np
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.methods.expansions import LaplaceLikelihood
 from jaxglmm.results.inference.yardstick import Yardstick
 from jaxglmm.results.record import Record
+from jaxglmm.tiers import jax_settings
 
 _STEP = 1e-3  # in standard errors
 
@@ -53,7 +53,7 @@ def _vcov_changes(fit: Record) -> np.ndarray:
         )
 
     changes = np.zeros((len(variances), *to_natural.shape))
-    with jax.enable_x64(True):
+    with jax_settings():
         for change, direction in zip(changes, (axes * np.sqrt(np.maximum(variances, 0.0))).T, strict=True):
             step = _STEP / max(np.abs(direction).max(), 1.0)
             change[:] = (vcov(step * direction) - vcov(-step * direction)) / (2 * step)

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-import jax
 import pandas as pd
 
 from jaxglmm.design.arrays import Design
@@ -16,6 +15,7 @@ from jaxglmm.optimise.driver import estimate
 from jaxglmm.optimise.options import PAPERS, Options
 from jaxglmm.progress import progress_bar
 from jaxglmm.results.names import choose
+from jaxglmm.tiers import jax_settings
 
 
 def compare_methods(design: Design, base: Options, methods: str | Iterable[str] | None) -> pd.DataFrame:
@@ -23,7 +23,7 @@ def compare_methods(design: Design, base: Options, methods: str | Iterable[str] 
     names = quick if methods is None else [methods] if isinstance(methods, str) else methods
     runs = {name: replace(base, method=name, standard_errors=False) for name in names}
     notes, records = [], []
-    with jax.enable_x64(True):
+    with jax_settings():
         problem = replace(base, method=PAPERS, variance_correction="auto").problem(design)
         for name, entry in METHODS.items() if methods is None and not problem.is_exact else ():
             if name in runs and (reason := entry.why_not(problem)):

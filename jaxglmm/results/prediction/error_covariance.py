@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxglmm.marginal.quantities import error_names
 from jaxglmm.posterior.residual_covariance import at_times
 from jaxglmm.results.prediction.predictor import Rows
+from jaxglmm.tiers import jax_settings
 
 
 class ErrorCovariance(NamedTuple):
@@ -39,7 +39,7 @@ class ErrorCovariance(NamedTuple):
             times = np.zeros((len(matrix_of), *errors.positions.shape))
             times[errors.subjects, errors.visits] = errors.times
             thetas = np.array([R.theta for R in strata])[matrix_of]
-            with jax.enable_x64(True):
+            with jax_settings():
                 matrices = np.asarray(at_times(errors.structure, thetas, strata[0].axes, times))
             matrix_of = np.arange(len(matrix_of))
         return ErrorCovariance(matrices, matrix_of, errors.subjects, errors.visits, scales)

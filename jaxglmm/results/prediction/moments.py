@@ -14,7 +14,7 @@ from jaxglmm.linalg.shapes import PerRow, Scalar
 from jaxglmm.posterior.hermite import gauss_hermite
 from jaxglmm.posterior.lines import lower_roots
 from jaxglmm.results.prediction.predictor import Rows
-from jaxglmm.tiers import kernel, to_host
+from jaxglmm.tiers import jax_settings, kernel, to_host
 
 Kind = Literal["mean", "variance", "probability", "parameter"]
 
@@ -108,7 +108,7 @@ class Moment:
         if not size:
             return state.raw["eta"] if on_tile is _values else state
         length = _TILE * _NODES[1] // len(_rule(state.root.shape[1])[1]) if self.averaged else _TILE
-        with jax.enable_x64(True):
+        with jax_settings():
             for start in range(0, size, length):
                 rows = np.minimum(np.arange(start, start + length), size - 1)
                 arguments = jax.tree.map(lambda leaf, rows=rows: leaf[rows], (state, self.columns))

@@ -30,7 +30,7 @@ from jaxglmm.posterior.lines import lower_roots
 from jaxglmm.results.prediction.moments import State
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.record import Record
-from jaxglmm.tiers import kernel, to_host
+from jaxglmm.tiers import jax_settings, kernel, to_host
 
 _ACCURACY = 1e-6  # of the mode, in posterior standard deviations
 _COMPLEX_STEP = 1e-40
@@ -50,7 +50,7 @@ class StateError:
         self.effect_covariance = np.zeros((len(rows), len(names), len(names)))
         self.root_gradient = np.zeros((1, len(names), len(names), len(rows.theta)))
         if effects == "fitted" and rows.memberships and len(rows):
-            with jax.enable_x64(True):
+            with jax_settings():
                 posterior = _Posterior(rows.fit)
                 self.mode_gradients = np.stack(
                     [
@@ -127,7 +127,7 @@ def _covariance(fit: Record) -> np.ndarray:
 
 
 class _Posterior:
-    """The normal approximation to the effects' posterior at the estimates. Use it under `jax.enable_x64`."""
+    """The normal approximation to the effects' posterior at the estimates. Use it under `jax_settings`."""
 
     def __init__(self, fit: Record) -> None:
         self.problem = problem = fit.problem

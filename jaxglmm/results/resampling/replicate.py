@@ -18,7 +18,7 @@ from jaxglmm.results.names import choose
 from jaxglmm.results.record import Record
 from jaxglmm.results.resampling.schemes import Deletion, Scheme
 from jaxglmm.runtime.devices import chosen_device_name, find_device
-from jaxglmm.tiers import force_tier
+from jaxglmm.tiers import force_tier, jax_settings
 
 Statistic = Callable[[Record], Any]
 
@@ -58,7 +58,7 @@ class Worker:
             self.device = find_device(job.device)
         except InputError:  # a cluster's workers need not have the devices of its client
             self.device = find_device(None)
-        with jax.enable_x64(True), jax.default_device(self.device):
+        with jax_settings(), jax.default_device(self.device):
             solution = job.fit.solution
             self.problem = self.options.problem(
                 job.scheme.template(job.fit), solution.estimates, solution.details
@@ -73,7 +73,7 @@ class Worker:
     def refit_and_measure(self, number: int) -> Replicate:
         job = self.job
         try:
-            with jax.enable_x64(True):
+            with jax_settings():
                 problem = self.problem.with_outcomes(job.scheme.design(job.fit, number))
                 solution = estimate(problem, self.options, start=self.start)
         except (InputError, np.linalg.LinAlgError) as error:
