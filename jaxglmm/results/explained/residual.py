@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 
 from jaxglmm.design.arrays import Design, NamedMatrix, ResponseArrays
@@ -14,6 +13,7 @@ from jaxglmm.results.prediction.arguments import require_part
 from jaxglmm.results.prediction.family_data import family_values
 from jaxglmm.results.prediction.moments import Moment, State
 from jaxglmm.results.prediction.predictor import Rows
+from jaxglmm.tiers import jax_settings
 
 PURPOSE = "R-squared or the ICC"
 _LATENT = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
@@ -94,7 +94,7 @@ def _null_intercept(rows: Rows) -> float:
     options = replace(
         fit.options, method="laplace", standard_errors=False, variance_correction="auto", tolerance=None
     )
-    with jax.enable_x64(True):
+    with jax_settings():
         solution = estimate(options.problem(design), options)
     if not solution.converged:
         raise InputError(

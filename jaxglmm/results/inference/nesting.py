@@ -6,7 +6,6 @@ Models are compared by what they can express, not by how their formulas are writ
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxglmm.design.arrays import Membership, ResponseArrays
@@ -14,6 +13,7 @@ from jaxglmm.exceptions import InputError
 from jaxglmm.linalg.levels import LevelCovariance
 from jaxglmm.marginal.matrices import Matrix, matrix_at
 from jaxglmm.results.record import Record
+from jaxglmm.tiers import jax_settings
 
 # Built-in families that are another with one parameter at a value; true if that is an end of its range.
 _SPECIAL_CASES = {
@@ -220,7 +220,7 @@ def _covariance_probes(fit: Record, rows: list[Aligned], slots: list[_Slot]) -> 
         seeds = range(min(k * (k + 1) // 2, max(_FEWEST_PROBES, len(matrix.theta) ** 2)))
         thetas = [np.random.default_rng([1, seed]).uniform(-1.5, 1.5, len(matrix.theta)) for seed in seeds]
         for theta in thetas + matrix.structure.limits(matrix.axes):
-            with jax.enable_x64(True):
+            with jax_settings():
                 G = matrix_at(matrix.structure, theta, matrix.axes).value
             products = [
                 np.einsum("isk,isk->i", membership.values, (totals @ G)[membership.levels])
