@@ -98,7 +98,7 @@ SHALLOW = 0.05  # scaled; information from a few steps back cannot tell this fro
 LEVEL = 1e-4  # loglik; a probe that changes it by less has found nothing. Well above AT_LIMIT
 PROBE_STRIDE = 2.0  # units; short enough not to step over a maximum
 SHORT_PROBES = 0.5, 0.125  # units; a rise of third order soon gives way to a fall of fourth
-WEAK_ROOT = 4.0  # standard errors of the root of an s.d., so that the s.d. is within two of zero
+WEAK_SD = 4.0  # standard errors of the root of an s.d., so that the s.d. is within two of zero
 OTHER_CORRELATIONS = -3.0, -1.2, 0.5, 2.0  # spread over an angle's circle, and over the logs of a range
 PROBE_OVERSHOOT = 10.0  # units past the usual start, since that may lie where the likelihood is level too
 ESCAPES = 5  # from points that only looked like maxima, before a fit gives up
@@ -126,8 +126,9 @@ VANISHED_ERRORS = 1e-6  # the same for a relative eigenvalue of R, where steps s
 
 # --- Other starts
 
-STRAINED_VARIANCE = 25.0  # scaled; beyond it the Laplace likelihood often has peaks of its own
-FEW_ROWS = 5000  # with more, a boundary seldom hides a higher maximum, and another fit is dear
+LARGE_VARIANCE = 25.0  # scaled; beyond it the Laplace likelihood often has peaks of its own
+SEARCH_SECONDS = 20.0
+METHOD_GAP = 1.0
 VAGUE_LOG = 1 / 3  # the s.e. of a log or logit, from which its likelihood is far from quadratic
 STEEP_START = 2.0  # in a log or logit, for each standard deviation of a covariate
 WIDER_START = 3.0  # times the usual start's standard deviations

@@ -12,6 +12,7 @@ from jaxglmm.linalg.pedigree import Pedigree
 _SECONDS_TO_INDEX_A_PAIR, _SECONDS_A_PAIR = 6e-8, 3e-8
 _SECONDS_AN_OPERATION = 6e-11  # of dense algebra
 _SECONDS_A_SLOT = 2e-9  # of one row, in one step of conjugate gradients for one column
+_SECONDS_A_ROW_SLOT = 2e-7  # in all of an E step but its solver
 _SECONDS_TO_TRACE = 0.4  # the iterative solver's kernels
 _SECONDS_NOBODY_MINDS = 1.5
 _E_STEPS, _FINISHING_E_STEPS = 8, 2
@@ -44,6 +45,11 @@ def free_probes(ordering: Ordering) -> int:
 
 def seconds_to_finish(ordering: Ordering) -> float:
     return _SECONDS_TO_INDEX_A_PAIR * ordering.n_pairs + _FINISHING_E_STEPS * _seconds_to_factorise(ordering)
+
+
+def seconds_an_e_step(ordering: Ordering, is_direct: bool) -> float:
+    by_solver = _seconds_to_factorise(ordering) if is_direct else _seconds_to_lead(ordering) / _E_STEPS
+    return by_solver + _SECONDS_A_ROW_SLOT * ordering.n_rows * ordering.n_slots
 
 
 def _seconds_to_factorise(ordering: Ordering) -> float:

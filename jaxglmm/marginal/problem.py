@@ -15,6 +15,7 @@ from jaxglmm.linalg.direct.ordering import Ordering, choose_ordering
 from jaxglmm.linalg.system import System
 from jaxglmm.marginal.coordinates import Coordinates, Estimates
 from jaxglmm.marginal.layout import Layout
+from jaxglmm.marginal.log_prior import LogPrior
 from jaxglmm.marginal.matrices import Matrix, matrix_at
 from jaxglmm.marginal.method import Method
 from jaxglmm.marginal.model import Evaluation, Marginal
@@ -23,6 +24,7 @@ from jaxglmm.marginal.parts import Parts
 from jaxglmm.marginal.scales import Scales
 from jaxglmm.marginal.solvers import Noise, Request, Solvers
 from jaxglmm.marginal.tilt import Tilt
+from jaxglmm.marginal.variance_peaks import other_peaks
 from jaxglmm.posterior.conditional import Data, Parameters, condition
 from jaxglmm.posterior.expansion import LAPLACE, expand
 from jaxglmm.posterior.information import average_information, given_effects, random_parts
@@ -41,11 +43,12 @@ _SKEW_BATCHES = 16  # of eight draws each
 @dataclass(frozen=True)
 class Point:
     theta: np.ndarray
-    loglik: float
+    loglik: float  # with the log prior, as are the score and the information
     score: np.ndarray
     matrices: list[Matrix]
     gradients: list[np.ndarray]  # of the log-likelihood in each group's scaled matrix
     evaluation: Evaluation
+    log_prior: float = 0.0
 
     @property
     def accuracy(self) -> float:
@@ -65,6 +68,8 @@ class Problem:
     noise: Noise | None = None  # of the iterative solver, once it is measured
     tilt: Tilt | None = None
     parts: Parts = field(default_factory=Parts)  # under several processes, `design` is only their pilot
+    log_prior: LogPrior | None = None
+    _guessed: dict[int, Coordinates] = field(default_factory=dict)  # shared by copies, as each takes a GLM
 
     @staticmethod
     def of(
@@ -136,40 +141,21 @@ class Problem:
         return sum(response.n_rows for response in self.design.responses)
 
     @property
-    def has_few_rows(self) -> bool:
-        """Whether the likelihood may well have several maxima, and looking for them costs little."""
-        return self.n_rows <= tolerances.FEW_ROWS
-
-    @cached_property
-    def cold(self) -> "Problem":
-        """The same problem with the start, and the coordinates, of a fit that borrows nothing."""
-        return self.guessed(0) if self.is_warm else self
-
-    @property
     def usual_start(self) -> np.ndarray:
         """The start of a fit that borrows nothing, as this problem's theta."""
-        return self.coordinates.theta_of(self.cold.coordinates.origin)
+        return self.coordinates.theta_of((self._guess(0) if self.is_warm else self.coordinates).origin)
 
-    @cached_property
+    @property
     def usual_starts(self) -> list[np.ndarray]:
-        """`usual_start`, and those of the other guesses."""
-        others = map(self._guess, range(1, self.cold.coordinates.n_starts))
-        return [self.usual_start, *(self.coordinates.theta_of(other.origin) for other in others)]
+        """The same for each guess that a nonlinear family or a structure offers."""
+        return [self.coordinates.theta_of(guess.origin) for guess in self._all_guesses()]
 
-    def widened(self, theta: np.ndarray) -> np.ndarray:
-        """With larger variances, as a second start."""
-        return theta * np.where(self.scales.group < 0, 1.0, tolerances.WIDER_START)
-
-    def guessed(self, choice: int) -> "Problem":
-        """The same, by one of the `coordinates.n_starts` guesses."""
-        coordinates = self._guess(choice)
-        # Only errors, which are never split, are packed with anything of the start's.
-        packed = (
-            replace(self, coordinates=coordinates)
-            if self.parts.mesh
-            else self._repacked(self.design, coordinates)
-        )
-        return replace(packed, is_warm=False)
+    def guesses(self) -> list["Problem"]:
+        """The same problem with each of those starts, and in its coordinates."""
+        return [
+            self if guess is self.coordinates else replace(self._repacked(self.design, guess), is_warm=False)
+            for guess in self._all_guesses()
+        ]
 
     def searching_from(self, effects: Sequence[np.ndarray]) -> "Problem":
         """The same problem, whose searches for the mode start at the effects of the fit that it starts from.
@@ -203,7 +189,7 @@ class Problem:
 
     def with_outcomes(self, design: Design) -> "Problem":
         """The same model for a design that differs only in y and weights."""
-        return self._repacked(design, self.coordinates)
+        return replace(self._repacked(design, self.coordinates), _guessed={})
 
     def rotated(self, point: Point, rotations: Rotations) -> tuple["Problem", Point]:
         """The same problem and point, with the groups' parameters in other bases. It takes no E step."""
@@ -250,7 +236,12 @@ class Problem:
         if not (evaluation.converged and np.isfinite(evaluation.loglik) and np.isfinite(score).all()):
             return None
         loglik = evaluation.loglik + (self.tilt.height(theta, matrices) if self.tilt else 0.0)
-        return Point(theta, float(loglik), score, matrices, gradients, evaluation)
+        prior, slope = self.log_prior.value_and_gradient(theta) if self.log_prior else (0.0, 0.0)
+        if not np.isfinite(prior):
+            return None
+        return Point(
+            theta, float(loglik + prior), score + slope, matrices, gradients, evaluation, float(prior)
+        )
 
     def chain(
         self, score: Parameters, matrices: list[Matrix], tilt: Tilt | None = None
@@ -300,7 +291,7 @@ class Problem:
         # Steps are straight in the gaps between ordered values, so the bend of their logs does not count.
         if len(gaps := np.flatnonzero(self.scales.is_gap)):
             information[gaps, gaps] += np.concatenate([response.score for response in responses])[gaps]
-        return information
+        return information + self.log_prior.information(point.theta) if self.log_prior else information
 
     def skew_information(self, point: Point) -> np.ndarray:
         """By how much the Laplace likelihood's information for beta falls short of the average one."""
@@ -336,10 +327,33 @@ class Problem:
             covariances.append(0.5 * (whole + whole.swapaxes(1, 2)))
         return tuple(effects), tuple(covariances)
 
+    def variance_peaks(self, point: Point) -> list[set[float]]:
+        """For each group, the factors by which its matrix may have to be multiplied for a higher maximum."""
+        by_group, peaks = dict(zip(self.order, zip(*self.moments(point), strict=True), strict=False)), []
+        for index, group in enumerate(self.design.groups):
+            means, blocks = (array[: len(group.levels)] for array in by_group[index])
+            unit, variances = group.level_variance, np.einsum("jaa->ja", blocks)
+            peaks.append(other_peaks(means / unit**0.5, variances / unit))
+        return peaks
+
+    def has_convex_rows(self, point: Point) -> bool:
+        """Rows whose log-likelihood is convex at the mode can give Laplace's likelihood spurious peaks."""
+        by_device = self.parts.apart(point.evaluation.posterior.laplace.mode.weights)
+        negative, positive = np.max(self.parts.everywhere([(-W.min(), W.max()) for W in by_device]), 0)
+        return bool(point.matrices) and negative > tolerances.CONVEX_ROW * positive
+
+    def _all_guesses(self) -> list[Coordinates]:
+        first = self._guess(0) if self.is_warm else self.coordinates
+        return [first, *map(self._guess, range(1, first.n_starts))]
+
     def _guess(self, choice: int) -> Coordinates:
-        return Coordinates(self.design, None, self.coordinates.lines, choice)
+        if choice not in self._guessed:
+            self._guessed[choice] = Coordinates(self.design, None, self.coordinates.lines, choice)
+        return self._guessed[choice]
 
     def _repacked(self, design: Design, coordinates: Coordinates) -> "Problem":
+        if self.parts.mesh:  # only errors, which are never split, are packed with anything of the start's
+            return replace(self, coordinates=coordinates)
         data = self.marginal.data._replace(responses=to_device(coordinates.pack(design)))
         constant = coordinates.restricted_constant * self.marginal.reml
         marginal = replace(self.marginal, data=data, loglik_constant=constant, first_effects=None)

@@ -12,6 +12,7 @@ from jaxglmm import tolerances
 from jaxglmm.covariance.base import Axes, Structure
 from jaxglmm.linalg.implicit import nan_unless
 from jaxglmm.linalg.tools import pytree, static
+from jaxglmm.marginal.log_prior import LogPrior
 from jaxglmm.marginal.matrices import differentiable_root
 from jaxglmm.marginal.method import Method
 from jaxglmm.marginal.model import Evaluation, Marginal
@@ -27,6 +28,7 @@ class TracedProblem:
     axes: tuple[Axes, ...]
     packings: tuple[Packing, ...]
     marginal: Marginal  # its responses come from `with_arrays`
+    log_prior: LogPrior | None
 
     @staticmethod
     def of(problem: Problem) -> "TracedProblem":
@@ -40,6 +42,7 @@ class TracedProblem:
             tuple(problem.coordinates.group_axes[g] for g in problem.order),
             problem.coordinates.packings(design),
             replace(marginal, data=marginal.data._replace(responses=())),
+            problem.log_prior,
         )
 
     def with_arrays(self, arrays: Sequence[Arrays]) -> "TracedProblem":
@@ -60,7 +63,9 @@ class TracedProblem:
         """The score of theta, and all else. The score and the log-likelihood are NaN if the E step fails."""
         parameters, chain = jax.vjp(self.parameters, theta)
         evaluation = method.evaluate(self.marginal, parameters, None, tolerances.EXACT_SCORE)
+        prior, slope = self.log_prior.value_and_gradient(theta) if self.log_prior else (0.0, 0.0)
         score, loglik = (
-            nan_unless(evaluation.converged, value) for value in (*chain(evaluation.score), evaluation.loglik)
+            nan_unless(evaluation.converged, value)
+            for value in (chain(evaluation.score)[0] + slope, evaluation.loglik + prior)
         )
         return score, evaluation._replace(loglik=loglik)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxglmm import tolerances
-from jaxglmm.marginal.methods import METHODS
+from jaxglmm.marginal.methods import METHODS, stages
 from jaxglmm.marginal.methods.ep import Propagation, why_not_ep
 from jaxglmm.marginal.methods.expansions import LaplaceLikelihood
 from jaxglmm.marginal.methods.fully_exponential import FullyExponential
@@ -16,10 +16,11 @@ from jaxglmm.marginal.methods.quadrature import Quadrature, evaluations
 from jaxglmm.marginal.problem import Problem
 from jaxglmm.optimise import diagnosis
 from jaxglmm.optimise.assessment import Assessment, assess, moves_to
-from jaxglmm.optimise.driver import best_ending, solution_of
+from jaxglmm.optimise.driver import solution_of
 from jaxglmm.optimise.em import Outcome
 from jaxglmm.optimise.options import Options
 from jaxglmm.optimise.run import Ending, Watcher
+from jaxglmm.optimise.search import Search
 from jaxglmm.optimise.solution import Solution
 from jaxglmm.runtime.threads import blas_threads_for
 
@@ -66,10 +67,10 @@ def estimate_automatically(
         chosen = replace(
             options, method=method, tolerance=None if METHODS[method].kind.is_sampled else options.tolerance
         )
+        origin = (problem, start, is_close and near is None)
         if near and near.has_answer:
-            ending = best_ending(near.ending.problem, chosen, near.ending.point.theta, True, watcher)
-        else:
-            ending = best_ending(problem, chosen, start, is_close and near is None, watcher)
+            origin = (near.ending.problem, near.ending.point.theta, True)
+        ending = Search(stages(origin[0], chosen), chosen, watcher).highest(*origin)
         return _Attempt(chosen, ending, assess(ending, limits=_MATERIAL))
 
     def finished(chosen: _Attempt, reason: str) -> tuple[Options, Solution]:

@@ -1,7 +1,6 @@
-"""A problem's score equations under one method, with or without a penalty, as the loop's objective."""
+"""A problem's score equations under one method, as the loop's objective."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
@@ -15,19 +14,14 @@ from jaxglmm.optimise.m_step import m_step
 from jaxglmm.optimise.objective import Objective
 from jaxglmm.optimise.state import State
 
-
-class Penalty(Protocol):
-    """A soft constraint: a function of theta that is taken from the log-likelihood."""
-
-    def value_and_gradient(self, theta: np.ndarray) -> tuple[float, np.ndarray]: ...
-    def hessian(self, theta: np.ndarray) -> np.ndarray: ...
+# Below either size, an E step for each coefficient costs little more than checking a closed form.
+_MANY_COEFFICIENTS, _FEW_ROWS = 40, 5000
 
 
 @dataclass(frozen=True)
 class Equations(Objective):
     problem: Problem
     method: Method
-    penalty: Penalty | None = None
 
     @property
     def scales(self) -> Scales:
@@ -45,25 +39,28 @@ class Equations(Objective):
     def loglik_noise(self) -> float:
         return tolerances.LOGLIK_NOISE if self.problem.has_factor else tolerances.PROBED_GAIN
 
+    @property
+    def loglik_doubt(self) -> float:
+        """The least difference that shows, without the scores, which of two points is higher."""
+        if not self.problem.has_factor:
+            return self.loglik_noise
+        return 0.0 if self.method.has_likelihood() else tolerances.METHOD_GAP
+
+    @property
+    def loglik_error(self) -> float:
+        """By how much the iterative solver's probes may lower a log-likelihood: two standard deviations."""
+        return 2 * self.problem.noise.loglik_error if self.problem.noise else 0.0
+
     def evaluate(self, theta: np.ndarray, near: Point | None, accuracy: float) -> Point | None:
-        point = self.problem.evaluate(theta, self.method, near, accuracy)
-        if point is None or self.penalty is None:
-            return point
-        value, gradient = self.penalty.value_and_gradient(theta)
-        return (
-            replace(point, loglik=point.loglik - value, score=point.score - gradient)
-            if np.isfinite(value)
-            else None
-        )
+        return self.problem.evaluate(theta, self.method, near, accuracy)
 
     def information(self, point: Point) -> np.ndarray:
-        information = self.problem.information(point)
-        return information if self.penalty is None else information + self.penalty.hessian(point.theta)
+        return self.problem.information(point)
 
     def closer_information(self, point: Point) -> tuple[np.ndarray, np.ndarray] | None:
         problem, is_beta = self.problem, self.problem.layout.is_beta
-        are_many = is_beta.sum() >= tolerances.MANY_COEFFICIENTS + 2 * np.sum(~is_beta)
-        if not are_many or problem.has_few_rows or problem.marginal.is_normal:
+        are_many = is_beta.sum() >= _MANY_COEFFICIENTS + 2 * np.sum(~is_beta)
+        if not are_many or problem.n_rows <= _FEW_ROWS or problem.marginal.is_normal:
             return None
         closer = self.information(point)
         if self.method.shifts_mean:
@@ -106,7 +103,7 @@ class Equations(Objective):
         return None
 
     def reparametrised(self, point: Point) -> tuple["Equations", Point] | None:
-        if self.penalty is not None:  # it reads theta in the model's bases
+        if self.problem.log_prior:  # it reads theta in the model's bases
             return None
         better = [matrix.better_rotation() for matrix in point.matrices]
         if all(rotation is None for rotation in better):

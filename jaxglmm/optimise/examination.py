@@ -158,12 +158,12 @@ def _rise_along_ridge(state: State, direction: np.ndarray, determined: np.ndarra
         for step in (length * direction, -length * direction):
             aside = state.try_step(step, 0.0)
             crest = aside and state.try_step(step + determined @ (aside.score @ determined), 0.0)
-            if crest and is_higher(state, crest):
+            if crest and _rises_to(state, crest):
                 return crest
     return None
 
 
-def is_higher(state: State, point: Point) -> bool:
+def _rises_to(state: State, point: Point) -> bool:
     """Scores at the two ends of a bent path say nothing of its rise, so the likelihood must show it too."""
     return min(point.loglik - state.point.loglik, gain(state.objective, state.point, point)) > _level(state)
 

@@ -13,14 +13,9 @@ from jaxglmm.linalg.curvature import Curvature
 from jaxglmm.marginal.coordinates import Estimates
 from jaxglmm.marginal.method import Method, Trial
 from jaxglmm.marginal.problem import Point, Problem
-from jaxglmm.optimise.boundary import (
-    inside_boundary,
-    off_zero_variance,
-    onto_zero_variance,
-    snapped_to_boundary,
-)
+from jaxglmm.optimise.boundary import inside_boundary, snapped_to_boundary
 from jaxglmm.optimise.em import Outcome, iterate
-from jaxglmm.optimise.equations import Equations, Penalty, equations_of, point_of
+from jaxglmm.optimise.equations import Equations, equations_of, point_of
 from jaxglmm.optimise.examination import Findings, examine
 from jaxglmm.optimise.jacobian import by_differences
 from jaxglmm.optimise.options import Options
@@ -31,16 +26,24 @@ from jaxglmm.optimise.state import State
 Watcher = Callable[[Iteration, Callable[[], Estimates] | None], None]  # the second, for a checkpoint
 
 
+class Start(NamedTuple):
+    problem: Problem
+    theta: np.ndarray
+    is_close: bool = False  # if so, the stages that lead up to the method are skipped
+
+
 class Ending(NamedTuple):
     """The final state of a run, and all else that its diagnosis reads."""
 
+    start: Start
     state: State
     outcome: Outcome
     method: Method  # as last refined; the state's may be an earlier stage, if this one had no E step
     findings: Findings
     jacobian: np.ndarray | None  # the score's, if it was measured
     history: tuple[Iteration, ...]
-    is_beaten: bool = False  # by a run from another start, which did not converge
+    may_be_local: bool = False  # another run rose far higher, but did not converge
+    n_untried: int = 0  # starts for which the search had no budget
 
     @property
     def equations(self) -> Equations:
@@ -60,8 +63,8 @@ class Ending(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Budget:
-    """The iterations of a run, which all its stages share."""
+class _Loop:
+    """The EM loop with one history, and one limit on iterations, for all the stages of a run."""
 
     options: Options
     watcher: Watcher | None
@@ -83,31 +86,31 @@ class _Budget:
 
 
 def run(
-    problem: Problem,
-    methods: Sequence[Method],
-    options: Options,
-    theta: np.ndarray,
-    *,
-    is_close: bool,
-    penalty: Penalty | None = None,
-    watcher: Watcher | None = None,
+    start: Start, methods: Sequence[Method], options: Options, watcher: Watcher | None = None
 ) -> Ending | None:
-    """None if not even the first E step works. From a start that `is_close`, only the last method runs."""
-    *leading, method = methods
-    final = problem if problem.has_factor or problem.solvers.request.noise else None  # or yet to be measured
+    """None if not even the first E step works."""
+    (problem, theta, is_close), (*leading, method) = start, methods
     problems = [problem] if problem.has_factor else []
     if problem.solvers.has_lead and (options.accelerate or not problem.has_factor):
         problems.insert(0, problem.under(problem.solvers.lead))
     # Even a close start may need a cheaper stage's E step, from which ep chooses its nodes.
-    for start, first in product(problems, [method, *leading[:1]] if is_close else methods[:1]):
-        if first.needs_factor and not start.has_factor:
+    for under, first in product(problems, [method, *leading[:1]] if is_close else methods[:1]):
+        if first.needs_factor and not under.has_factor:
             continue
-        if state := _first_state(Equations(start, first, penalty), theta, options, is_close):
-            budget = _Budget(options, watcher)
-            budget.record(state)
-            state, method = _approach(state if is_close else _lead_up(state, leading, budget), method, budget)
-            return _finish(state, method, final, budget)
+        if state := _first_state(Equations(under, first), theta, options, is_close):
+            loop = _Loop(options, watcher)
+            loop.record(state)
+            state, method = _approach(state if is_close else _lead_up(state, leading, loop), method, loop)
+            return _finish(start, state, method, loop)
     return None
+
+
+def resume(ending: Ending, state: State, options: Options, watcher: Watcher | None) -> Ending:
+    """The same run, from this state on."""
+    loop = _Loop(options, watcher, list(ending.history))
+    if state is not ending.state:
+        loop.record(state)
+    return _finish(ending.start, state, ending.method, loop)
 
 
 def _first_state(equations: Equations, theta: np.ndarray, options: Options, is_close: bool) -> State | None:
@@ -119,58 +122,56 @@ def _first_state(equations: Equations, theta: np.ndarray, options: Options, is_c
     return State.at(equations, point, options.tolerance_for(problem.n_rows)) if point else None
 
 
-def _lead_up(state: State, methods: Sequence[Method], budget: _Budget) -> State:
+def _lead_up(state: State, methods: Sequence[Method], loop: _Loop) -> State:
     """The cheaper stages: the first roughly, the next closely."""
     rough = tolerances.LEAD_ROOT * np.sqrt(equations_of(state).problem.n_rows)
     for method, goal in zip(methods, [rough, 10 * state.tolerance], strict=False):
-        state = _lead(state, method, goal, budget)
+        state = _lead(state, method, goal, loop)
     return state
 
 
-def _approach(state: State, method: Method, budget: _Budget) -> tuple[State, Method]:
+def _approach(state: State, method: Method, loop: _Loop) -> tuple[State, Method]:
     """By the iterative solver with its fewest probes, to about as near as their noise allows."""
     if equations_of(state).problem.has_factor or method.needs_factor:
         return state, method
-    method = method.refined(trial_at(state, budget.report)) or method
-    return _lead(state, method, max(tolerances.APPROACH, state.tolerance), budget), method
+    method = method.refined(trial_at(state, loop.report)) or method
+    return _lead(state, method, max(tolerances.APPROACH, state.tolerance), loop), method
 
 
-def _lead(state: State, method: Method, goal: float, budget: _Budget) -> State:
+def _lead(state: State, method: Method, goal: float, loop: _Loop) -> State:
     """A stage that goes astray is forgotten."""
     if switched := _switched(state, method):
-        reached, outcome = budget.iterate(replace(switched, tolerance=goal), tolerances.LEAD_ITERATIONS)
-        if outcome is Outcome.CONVERGED or not (budget.options.accelerate or outcome is Outcome.RUNAWAY):
+        reached, outcome = loop.iterate(replace(switched, tolerance=goal), tolerances.LEAD_ITERATIONS)
+        if outcome is Outcome.CONVERGED or not (loop.options.accelerate or outcome is Outcome.RUNAWAY):
             return replace(reached, tolerance=state.tolerance)
     return state
 
 
-def _finish(state: State, method: Method, final: Problem | None, budget: _Budget) -> Ending:
+def _finish(start: Start, state: State, method: Method, loop: _Loop) -> Ending:
     """The method itself, again from wherever the examination of its root finds a higher point."""
-    nothing = Findings.none(len(state.point.theta))
-    for escapes in range(tolerances.ESCAPES + 1):
-        state, outcome, method = _converge_finally(state, method, final, budget)
+    problem, nothing = start.problem, Findings.none(len(state.point.theta))
+    final = problem if problem.has_factor or problem.solvers.request.noise else None  # or yet to be measured
+    for _ in range(tolerances.ESCAPES + 1):
+        state, outcome, method = _converge_finally(state, method, final, loop)
         if outcome is not Outcome.CONVERGED:
-            return Ending(state, outcome, method, nothing, None, tuple(budget.history))
-        state, jacobian = _observed(state, budget.options.standard_errors)
-        # Only once: a method without a likelihood could lead back here.
-        found: State | Findings | None = None if escapes else onto_zero_variance(state)
-        found = found or off_zero_variance(state) or examine(state, jacobian)
-        if isinstance(found, Findings):
-            return Ending(state, outcome, method, found, jacobian, tuple(budget.history))
-        budget.record(state := found)
-    return Ending(state, Outcome.STUCK, method, nothing, None, tuple(budget.history))
+            return Ending(start, state, outcome, method, nothing, None, tuple(loop.history))
+        state, jacobian = _observed(state, loop.options.standard_errors)
+        if isinstance(found := examine(state, jacobian), Findings):
+            return Ending(start, state, outcome, method, found, jacobian, tuple(loop.history))
+        loop.record(state := found)
+    return Ending(start, state, Outcome.STUCK, method, nothing, None, tuple(loop.history))
 
 
 def _converge_finally(
-    state: State, method: Method, final: Problem | None, budget: _Budget
+    state: State, method: Method, final: Problem | None, loop: _Loop
 ) -> tuple[State, Outcome, Method]:
     """Under the solver that gives the final numbers. Noise is measured again if the root lies far away."""
     for round_ in range(tolerances.PILOTS):
         problem, here = equations_of(state).problem, state
         if final or problem.has_factor:
             moved = _under(state, final or problem)
-            return _converge(moved, method, budget) if moved else (state, Outcome.NO_E_STEP, method)
-        budget.report("measuring the solver's noise")
+            return _converge(moved, method, loop) if moved else (state, Outcome.NO_E_STEP, method)
+        loop.report("measuring the solver's noise")
         pilot, may_tilt = (
             inside_boundary(state),
             round_ < tolerances.PILOTS - 1 and equations_of(state).method is method,
@@ -179,7 +180,7 @@ def _converge_finally(
         probed = with_enough_probes(problem, equations_of(pilot).method, point_of(pilot), axes, may_tilt)
         if not (moved := _under(state, probed) if probed else None):
             return state, Outcome.NO_E_STEP, method
-        state, outcome, method = _converge(moved, method, budget)
+        state, outcome, method = _converge(moved, method, loop)
         if outcome is not Outcome.CONVERGED or _distance_in_units(here, state) < tolerances.STALE_NOISE:
             break
     return state, outcome, method
@@ -210,14 +211,14 @@ def _under(state: State, other: Problem) -> State | None:
     return State(equations, point, state.jacobian, state.tolerance) if point else None
 
 
-def _converge(state: State, method: Method, budget: _Budget) -> tuple[State, Outcome, Method]:
+def _converge(state: State, method: Method, loop: _Loop) -> tuple[State, Outcome, Method]:
     """To a root, and again with more draws or nodes for as long as the method asks for them."""
-    refined: Method | None = method.refined(trial_at(state, budget.report)) or method
+    refined: Method | None = method.refined(trial_at(state, loop.report)) or method
     first = state
     while refined:
         method, switched = refined, _switched(state, refined)
-        state, outcome = budget.iterate(switched) if switched else (state, Outcome.NO_E_STEP)
-        refined = method.refined(trial_at(state, budget.report)) if outcome is Outcome.CONVERGED else None
+        state, outcome = loop.iterate(switched) if switched else (state, Outcome.NO_E_STEP)
+        refined = method.refined(trial_at(state, loop.report)) if outcome is Outcome.CONVERGED else None
         if outcome in (Outcome.NO_E_STEP, Outcome.STUCK) and (refined := method.fallback):
             state = first
     if outcome is Outcome.CONVERGED:

@@ -10,11 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxglmm.linalg.curvature import Curvature
+from jaxglmm.marginal.log_prior import LogPrior
 from jaxglmm.marginal.problem import Problem
 from jaxglmm.marginal.quantities import Quantity, quantities
 from jaxglmm.results.inference.ranges import scale_of
 
-_DIFFERENCE = 1e-3  # long enough to leave a boundary, where quantities have no gradient
+# In a problem's theta, which is of order one. Long enough to leave a boundary, where gradients vanish.
+_DIFFERENCE = 1e-3
 
 
 class Gauge:
@@ -61,7 +63,7 @@ class Gauge:
 
 
 @dataclass(frozen=True)
-class QuadraticPenalty:
+class QuadraticPenalty(LogPrior):
     """The penalised maximum lies exactly at `target` if `slope` is the profile's slope there."""
 
     gauge: Gauge
@@ -69,16 +71,13 @@ class QuadraticPenalty:
     slope: float
     stiffness: float
 
-    def value(self, h: float) -> float:
-        return (h - self.target) * (self.slope + 0.5 * self.stiffness * (h - self.target))
-
     def derivative(self, h: float) -> float:
         return self.slope + self.stiffness * (h - self.target)
 
     def value_and_gradient(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         h, gradient = self.gauge.read(theta)
-        return self.value(h), self.derivative(h) * gradient
+        return 0.5 * (self.target - h) * (self.slope + self.derivative(h)), -self.derivative(h) * gradient
 
-    def hessian(self, theta: np.ndarray) -> np.ndarray:
+    def information(self, theta: np.ndarray) -> np.ndarray:
         h, gradient = self.gauge.read(theta)
         return self.stiffness * np.outer(gradient, gradient) + self.derivative(h) * self.gauge.hessian(theta)

@@ -1,7 +1,7 @@
 """Walking along a profile likelihood, from the estimate to a given drop or the end of the range."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +11,9 @@ from jaxglmm.marginal.methods import stages
 from jaxglmm.marginal.quantities import Quantity, base_of, ends, raised
 from jaxglmm.marginal.warm_start import off_boundary
 from jaxglmm.optimise.observed import natural_directions
-from jaxglmm.optimise.rivals import rival_starts
-from jaxglmm.optimise.run import run
+from jaxglmm.optimise.run import Start
+from jaxglmm.optimise.search import Search, affordable_runs
+from jaxglmm.optimise.starts import all_thetas
 from jaxglmm.results.determined import limit_side
 from jaxglmm.results.inference.penalty import Gauge, QuadraticPenalty
 from jaxglmm.results.inference.ranges import scale_of
@@ -57,23 +58,23 @@ class Profiler:
     def __init__(self, fit: Record, goal: float, stride: float) -> None:
         self.problem, self.quantities, self.peak = fit.problem, fit.quantities, fit.solution.loglik
         self.goal, self.stride = goal, stride
-        self.options = replace(
+        options = replace(
             fit.options, standard_errors=False, accelerate=True, tolerance=1e-3, max_iterations=50
         )
-        self.methods = stages(self.problem, replace(self.options, tolerance=fit.options.tolerance))
-        ending = run(self.problem, self.methods, self.options, self.problem.coordinates.start, is_close=True)
+        methods = stages(self.problem, replace(options, tolerance=fit.options.tolerance))
+        ending = Search(methods, options).climb(Start(self.problem, self.problem.coordinates.start, True))
         if ending is None:
             raise InputError("The likelihood cannot be evaluated at the estimates. Fit the model again.")
         self.theta, self.information = self.problem.coordinates.start, ending.state.information
-        self.methods[-1] = ending.method  # with its nodes chosen
+        self.search = Search([*methods[:-1], ending.method], options)  # with its nodes chosen
         # Sampled log-likelihoods differ by chance. Those near the peak share this run's error, not the fit's.
         # The iterative solver's probes are the fit's own, so only the slope of their error counts.
         probes = self.problem.noise
         self.noise = probes.solver_error * goal if probes else fit.solution.loglik_error
         self.peak = ending.point.loglik if self.noise else self.peak
         self.limits = natural_directions(self.problem.coordinates, ending.findings.limits)
-        self._may_have_ridges = not self.noise and self.problem.has_few_rows
-        self._rivals = rival_starts(ending.state) if self._may_have_ridges else []
+        self.n_runs = 0 if self.noise else affordable_runs(ending)
+        self.other_starts = all_thetas(ending) if self.n_runs else []
         self._sides: dict[tuple[int, int], Side | None] = {}
 
     def side(self, index: int, direction: int) -> Side | None:
@@ -145,8 +146,10 @@ class Profiler:
                 if failures > (1 if np.isfinite(floor) else _MAX_FAILURES):
                     break
                 continue
-            if self._may_have_ridges and self.zeta(node.loglik) >= self.goal:
-                node = self._on_highest_ridge(node, penalty)
+            if self.other_starts and self.zeta(node.loglik) >= self.goal:
+                # The walk may have followed a lower ridge, so a limit is tried from a fit's starts too.
+                others = np.where(self.problem.scales.is_location, node.theta, self.other_starts)
+                node = self._settle(node.theta, penalty, list(others)) or node
             if node.loglik > self.peak + _HIGHER + _CHANCE * self.noise:
                 return side(np.nan, failure=LOCAL_MAXIMUM)
             advance = direction * (node.h - last.h)
@@ -182,32 +185,21 @@ class Profiler:
                 return h
             penalty = QuadraticPenalty(gauge, h, inner.slope + share * (outer.slope - inner.slope), stiffness)
             # The two may lie on different ridges, and either may be the higher between them.
-            starts = [inner, outer] if self._may_have_ridges else [inner if share < 0.5 else outer]
-            if not (found := [node for start in starts if (node := self._settle(start.theta, penalty))]):
+            nearer, further = (inner, outer) if share < 0.5 else (outer, inner)
+            if not (node := self._settle(nearer.theta, penalty, [further.theta])):
                 break
-            node = max(found, key=partial(_penalised, penalty))
             inner, outer = (node, outer) if self.zeta(node.loglik) < self.goal else (inner, node)
         return np.nan
 
-    def _on_highest_ridge(self, node: Node, penalty: QuadraticPenalty) -> Node:
-        """With few data the walk may follow a local maximum, so a limit is tried from a fit's starts too."""
-        problem = self.problem
-        wider = [problem.widened(problem.usual_start)] if problem.design.groups else []
-        others = problem.usual_starts + wider + self._rivals
-        starts = (np.where(problem.scales.is_location, node.theta, each) for each in others)
-        found = filter(None, (self._settle(start, penalty) for start in starts))
-        other = max(found, key=partial(_penalised, penalty), default=node)
-        return other if _penalised(penalty, other) > _penalised(penalty, node) + _HIGHER else node
-
-    def _settle(self, near: np.ndarray, penalty: QuadraticPenalty) -> Node | None:
-        start = off_boundary(self.problem, near)
-        ending = run(self.problem, self.methods, self.options, start, is_close=True, penalty=penalty)
+    def _settle(
+        self, near: np.ndarray, penalty: QuadraticPenalty, others: Sequence[np.ndarray] = ()
+    ) -> Node | None:
+        """The highest penalised maximum, from near one theta and from as many others as the budget allows."""
+        problem = replace(self.problem, log_prior=penalty)
+        starts = [Start(problem, off_boundary(problem, theta), True) for theta in (near, *others)]
+        ending = self.search.best_of(starts[: 1 + self.n_runs])
         if ending is None or not ending.converged or ending.method.failure:
             return None
-        theta = ending.point.theta
-        h = penalty.gauge.read(theta)[0]
-        return Node(h, ending.point.loglik + penalty.value(h), penalty.derivative(h), theta)
-
-
-def _penalised(penalty: QuadraticPenalty, node: Node) -> float:
-    return node.loglik - penalty.value(node.h)
+        point = ending.point
+        h = penalty.gauge.read(point.theta)[0]
+        return Node(h, point.loglik - point.log_prior, penalty.derivative(h), point.theta)
