@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxglmm.families.base import Family
+from jaxglmm.families.differentiability import naming_missing_derivatives
 from jaxglmm.linalg.shapes import PerRow
 from jaxglmm.tiers import jax_settings, kernel
 
@@ -38,7 +39,7 @@ class FamilyRows(NamedTuple):
 def derivatives_by_row(family: Family, order: int, rows: FamilyRows) -> np.ndarray:
     """The log-likelihood and its first `order` derivatives in eta, with shape (order + 1, rows)."""
     size, tiles = len(rows.y), []
-    with jax_settings():
+    with jax_settings(), naming_missing_derivatives(family, rows.values):
         for start in range(0, size, _TILE):
             tile = rows.take(np.minimum(np.arange(start, start + _TILE), size - 1))
             tiles.append(np.array(_derivatives(family, order, rows=tile)))

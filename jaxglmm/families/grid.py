@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.base import Family
+from jaxglmm.families.differentiability import naming_missing_derivatives
 from jaxglmm.families.tracing import require_scalar_function
 from jaxglmm.tiers import jax_settings, kernel
 
@@ -79,5 +80,5 @@ def read_grid(
 def on_grid(family: Family, y: np.ndarray, eta: np.ndarray, rows: dict[str, np.ndarray]) -> np.ndarray:
     """The log-likelihood and four derivatives, with shape (5, y, eta)."""
     over_eta = jax.vmap(partial(family.derivatives, 4), (None, 0, None))
-    with jax_settings():
+    with jax_settings(), naming_missing_derivatives(family, rows):
         return np.array(kernel(jax.vmap(over_eta, (0, None, 0)))(y, eta, rows))

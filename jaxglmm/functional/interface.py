@@ -26,6 +26,7 @@ from jaxglmm.model import Model, contents_of
 from jaxglmm.optimise.driver import estimate
 from jaxglmm.optimise.options import AUTO
 from jaxglmm.optimise.traced_search import find_root
+from jaxglmm.results.derivative_check import naming_wrong_derivatives
 from jaxglmm.tiers import jax_settings
 from jaxglmm.tiers.internals import eval_context
 from jaxglmm.tiers.settings import numpy_promotion
@@ -65,7 +66,7 @@ class Functional:
             reml=given.reml if reml is None else reml,
         )
         self._details = solution.details if solution and options.method == given.method else None
-        with jax_settings():
+        with jax_settings(), naming_wrong_derivatives(design):
             start, request = solution.estimates if solution else None, Request(needs_factor="Functional")
             self._problem = Problem.of(design, options.reml, options.memory_limit, start, request)
         self._traced, self._places = TracedProblem.of(self._problem), pytrees.positions(self._problem)

@@ -1,13 +1,14 @@
 """A user's derivatives, checked on the rows of a fit: after it, or when it cannot start."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 import numpy as np
 
 from jaxglmm.design.arrays import Design, ResponseArrays
 from jaxglmm.exceptions import ConvergenceWarning, InputError, warn
 from jaxglmm.families.by_row import FamilyRows
+from jaxglmm.families.differentiability import naming_missing_derivatives
 from jaxglmm.families.finiteness import WHERE_ADVICE, where_faults
 from jaxglmm.families.hand_coded import disagreements
 from jaxglmm.families.tracing import require_scalar_function
@@ -32,7 +33,16 @@ def warn_of_wrong_derivatives(fit: Record) -> None:
 
 @contextmanager
 def naming_wrong_derivatives(design: Design) -> Iterator[None]:
-    """Add to a fit's refusal what is wrong with the derivatives near the starting values."""
+    """Name a family that JAX cannot differentiate, and add to other refusals what is wrong near the start."""
+    with ExitStack() as stack:
+        for response in design.responses:
+            stack.enter_context(naming_missing_derivatives(response.family, response.predictors.columns))
+        with _adding_faults(design):
+            yield
+
+
+@contextmanager
+def _adding_faults(design: Design) -> Iterator[None]:
     try:
         yield
     except InputError as error:

@@ -14,6 +14,7 @@ from jaxglmm.marginal.problem import Problem
 from jaxglmm.marginal.quantities import Quantity, ends, quantities
 from jaxglmm.optimise.options import Options
 from jaxglmm.optimise.solution import Solution
+from jaxglmm.results.derivative_check import naming_wrong_derivatives
 from jaxglmm.results.inference.penalty import Gauge
 from jaxglmm.results.names import choose, labels
 from jaxglmm.results.record import Record
@@ -27,7 +28,7 @@ def assumed(design: Design, encoder: Encoder, values: Mapping[Any, Any]) -> Reco
     """A record of nothing but these values of all the parameters, which is enough to simulate from."""
     if not isinstance(values, Mapping | pd.Series):
         raise InputError(f"values takes a dict by the parameters' names, not a {type(values).__name__}.")
-    with jax_settings():
+    with jax_settings(), naming_wrong_derivatives(design):
         problem = Options().problem(design)
         estimates = problem.coordinates.estimates_of(start_from(problem, values, "values"))
     known, theta = quantities(design, estimates), estimates.theta

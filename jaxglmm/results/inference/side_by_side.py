@@ -14,6 +14,7 @@ from jaxglmm.marginal.quantities import quantities
 from jaxglmm.optimise.driver import estimate
 from jaxglmm.optimise.options import PAPERS, Options
 from jaxglmm.progress import progress_bar
+from jaxglmm.results.derivative_check import naming_wrong_derivatives
 from jaxglmm.results.names import choose
 from jaxglmm.tiers import jax_settings
 
@@ -23,7 +24,7 @@ def compare_methods(design: Design, base: Options, methods: str | Iterable[str] 
     names = quick if methods is None else [methods] if isinstance(methods, str) else methods
     runs = {name: replace(base, method=name, standard_errors=False) for name in names}
     notes, records = [], []
-    with jax_settings():
+    with jax_settings(), naming_wrong_derivatives(design):
         problem = replace(base, method=PAPERS, variance_correction="auto").problem(design)
         for name, entry in METHODS.items() if methods is None and not problem.is_exact else ():
             if name in runs and (reason := entry.why_not(problem)):

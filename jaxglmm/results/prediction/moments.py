@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglmm.families.base import Family
+from jaxglmm.families.differentiability import naming_missing_derivatives
 from jaxglmm.linalg.shapes import PerRow, Scalar
 from jaxglmm.posterior.hermite import gauss_hermite
 from jaxglmm.posterior.lines import lower_roots
@@ -108,7 +109,7 @@ class Moment:
         if not size:
             return state.raw["eta"] if on_tile is _values else state
         length = _TILE * _NODES[1] // len(_rule(state.root.shape[1])[1]) if self.averaged else _TILE
-        with jax_settings():
+        with jax_settings(), naming_missing_derivatives(self.family, self.columns):
             for start in range(0, size, length):
                 rows = np.minimum(np.arange(start, start + length), size - 1)
                 arguments = jax.tree.map(lambda leaf, rows=rows: leaf[rows], (state, self.columns))

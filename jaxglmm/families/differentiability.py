@@ -1,0 +1,65 @@
+"""Names the family, and its argument, when JAX has no rule for a derivative that was asked of it."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from itertools import product
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxglmm.exceptions import InputError
+from jaxglmm.families.base import Family
+from jaxglmm.tiers import jax_settings
+
+_MODES: tuple[tuple[Any, int], ...] = ((jax.jacfwd, 1), (jax.hessian, 0), (jax.grad, 3))  # and orders in eta
+
+
+@contextmanager
+def naming_missing_derivatives(family: Family, columns: Iterable[str]) -> Iterator[None]:
+    """Methods differ in the derivatives that they need, so none is sought until something has failed."""
+    try:
+        yield
+    except Exception as error:
+        if family.is_builtin or isinstance(error, InputError):
+            raise
+        for part, way_out, derivative in _derivatives(family, columns):
+            if _raises(derivative, error):
+                raise InputError(
+                    f"JAX cannot differentiate the family {family.name!r} in {part} as often as is needed: "
+                    f"{_first_line(error).rstrip('.')}. Write that part in another way{way_out}."
+                ) from error
+        raise
+
+
+def _derivatives(family: Family, columns: Iterable[str]) -> Iterator[tuple[str, str, Callable[[], Any]]]:
+    """Each kind that a fit or a prediction takes, on one row, with what it is in and another way out."""
+    zero = np.zeros(())
+    row = dict.fromkeys(columns, zero) | {own.name: np.zeros(own.shape) for own in family.parameters}
+
+    def in_eta(order: int, given: dict[str, Any]) -> Any:
+        return sum(family.derivatives(order, zero, zero, row | given))
+
+    yield "eta", ", or give the derivatives in eta by hand, with derivatives=", partial(in_eta, 4, {})
+    parameters = {own.name: row[own.name] for own in family.parameters}
+    for (name, value), (mode, order) in product(parameters.items(), _MODES):
+        derivative = partial(mode(partial(in_eta, order)), {name: value})
+        yield repr(name), f", or hold {name!r} at a value, with params=", derivative
+    if mean := family.mean:
+        gradient = jax.grad(lambda eta, given: mean(eta, **row | given), (0, 1))
+        yield "its mean", "", partial(gradient, zero, parameters)
+
+
+def _raises(derivative: Callable[[], Any], error: Exception) -> bool:
+    """Whether it fails in the same way, so that an unrelated error is never blamed on the family."""
+    try:
+        with jax_settings():
+            jax.jit(derivative).lower()
+    except Exception as found:
+        return (type(found), _first_line(found)) == (type(error), _first_line(error))
+    return False
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).partition("\n")[0]
