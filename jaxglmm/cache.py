@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 
+from jaxglmm.storage.paths import checked_path
 from jaxglmm.tiers.internals import reset_cache
 
 
@@ -15,7 +16,7 @@ def enable_compilation_cache(folder: str | os.PathLike | None = None) -> Path:
     default folder is jaxglmm in the user's cache. JAX runs what it finds there: keep it private.
     """
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    path = Path(folder).expanduser() if folder is not None else home / "jaxglmm"
+    path = home / "jaxglmm" if folder is None else checked_path(folder, "folder=").expanduser()
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)  # each kernel takes under a second

@@ -21,7 +21,7 @@ from jaxglmm.results.derivative_check import naming_wrong_derivatives
 from jaxglmm.results.record import Record
 from jaxglmm.results.starting import start_from
 from jaxglmm.runtime.place import Place
-from jaxglmm.storage.checkpoint import Checkpoint
+from jaxglmm.storage.checkpoint import Checkpoint, data_sums
 
 
 class Run:
@@ -33,7 +33,10 @@ class Run:
                 f"start= takes an earlier fit or a dict of values, not a {type(start).__name__}."
             )
         self.built, self.options, (design, pilot, _) = built, options, built
-        self.checkpoint = Checkpoint(checkpoint, pilot) if checkpoint is not None and place.is_first else None
+        self.checkpoint = None
+        if checkpoint is not None:
+            sums = place.total(data_sums(design))
+            self.checkpoint = Checkpoint(checkpoint, pilot, sums) if place.is_first else None
         origin: Start = None
         method = None  # that reached the origin
         if resumed := place.from_first(self.checkpoint and self.checkpoint.read()):

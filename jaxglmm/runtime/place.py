@@ -33,6 +33,9 @@ class Place(ExitStack):
     def from_first(self, value: Any) -> Any:
         return processes.gather(value)[0] if self.is_shared else value
 
+    def total(self, value: Any) -> Any:
+        return sum(processes.gather(value)) if self.is_shared else value
+
     def require_same(self, *options: Any) -> None:
         if self.is_shared and any(others != options for others in processes.gather(options)):
             raise InputError(

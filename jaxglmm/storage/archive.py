@@ -26,6 +26,7 @@ from jaxglmm.families.base import Family
 from jaxglmm.optimise.options import Options
 from jaxglmm.optimise.solution import Solution
 from jaxglmm.storage.design import Plain, from_plain, to_plain
+from jaxglmm.storage.paths import checked_path, path_to_write
 from jaxglmm.storage.solution import (
     Arrays,
     from_format_1,
@@ -46,6 +47,7 @@ _BROKEN_ARCHIVE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, SyntaxErro
 def save(
     path: str | os.PathLike[str], design: Design, encoder: Encoder, options: Options, solution: Solution
 ) -> None:
+    path = path_to_write(path, "save()")
     model, arrays = to_plain(design, encoder)
     arrays |= solution_arrays(solution)
     document = {
@@ -57,7 +59,7 @@ def save(
         "solution": solution_to_plain(solution),
     }
     text = json.dumps(document, default=lambda number: number.item()).encode()
-    with replacing(Path(path)) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+    with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr(_DOCUMENT, text)
         for name, values in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -74,7 +76,7 @@ def load(
     for argument, given in (("families", families), ("structures", structures)):
         if not isinstance(given, Mapping | None):
             raise InputError(f"{argument}= takes a dict by name, not {type(given).__name__}.")
-    with open(path, "rb") as file:
+    with checked_path(path, "load()").open("rb") as file:
         if not b"PK\x03\x04".startswith(file.read(4)):
             raise _foreign(path)
         with _reporting_damage(path), zipfile.ZipFile(file) as archive:
@@ -89,8 +91,6 @@ def load(
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     path = path.resolve()  # write through a link, and do not replace it
-    if not path.parent.is_dir() or path.is_dir():
-        raise InputError(f"Cannot save to {str(path)!r}: give the name of a file in a folder that exists.")
     partial = path.with_name(f".jaxglmm-{secrets.token_hex(8)}.partial")
     try:
         with open(partial, "xb") as file:

@@ -3,31 +3,33 @@
 import hashlib
 import json
 import os
-from pathlib import Path
+from collections.abc import Iterator
 
 import numpy as np
 
-from jaxglmm.design.arrays import Design
+from jaxglmm.design.arrays import Design, ResponseArrays
 from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.coordinates import Estimates
 from jaxglmm.marginal.layout import Layout
 from jaxglmm.storage.archive import replacing
+from jaxglmm.storage.paths import path_to_write
 
 _FORMAT = "jaxglmm iterations 1"
+_ROUNDING = 1e-10  # of the sum of the terms' sizes; another machine or order of rows moves a sum less
 
 
 class Checkpoint:
-    """It is only a start, so data that differ slightly could not change the answer."""
+    """The file of another fit is refused, since going on would overwrite that fit's progress."""
 
-    def __init__(self, path: str | os.PathLike[str], design: Design) -> None:
-        if not isinstance(path, str | os.PathLike) or not Path(path).parent.is_dir() or Path(path).is_dir():
-            raise InputError(f"The checkpoint {str(path)!r} must be a file in a folder that exists.")
+    def __init__(self, path: str | os.PathLike[str], design: Design, sums: np.ndarray) -> None:
+        """`sums` is `data_sums` of all rows, of which the design may hold only some."""
+        self.path, (self.sums, self.sizes) = path_to_write(path, "checkpoint="), sums
         responses = [
             (own.name, own.family.name, own.family.link, own.predictors.X.names, own.n_rows)
             for own in design.responses
         ]
         groups = [(own.name, own.structure.name, own.dimensions, len(own.levels)) for own in design.groups]
-        self.path, self.size = Path(path), Layout(design).size
+        self.size = Layout(design).size
         self.model = hashlib.sha256(repr((responses, groups, self.size)).encode()).hexdigest()
 
     def read(self) -> tuple[Estimates, str] | None:
@@ -37,6 +39,8 @@ class Checkpoint:
         try:
             plain = json.loads(self.path.read_bytes())
             is_ours, stage = (plain["format"], plain["model"]) == (_FORMAT, self.model), str(plain["stage"])
+            sums = np.array(plain.get("data_sums", self.sums), float)  # older files have none
+            is_ours &= sums.shape == self.sums.shape and all(abs(sums - self.sums) <= _ROUNDING * self.sizes)
             theta, bases = (
                 np.array(plain["theta"], float),
                 tuple(np.array(own, float) for own in plain["group_bases"]),
@@ -54,6 +58,34 @@ class Checkpoint:
         return estimates, stage
 
     def write(self, estimates: Estimates, stage: str) -> None:
-        plain = {"format": _FORMAT, "model": self.model, "stage": stage, **vars(estimates)}
+        plain = {"format": _FORMAT, "model": self.model, "data_sums": self.sums, "stage": stage}
         with replacing(self.path) as file:
-            file.write(json.dumps(plain, default=np.ndarray.tolist).encode())
+            file.write(json.dumps(plain | vars(estimates), default=np.ndarray.tolist).encode())
+
+
+def data_sums(design: Design) -> np.ndarray:
+    """Sums over rows that tell data sets apart, and below them the sums of their terms' sizes.
+
+    Unlike a hash, they add over processes and survive rounding, so a fit can go on on other machines.
+    """
+    sums = []
+    for response in design.responses:
+        y = _finite(response.y)
+        for column in map(_finite, _columns(response)):
+            terms = response.weights * column
+            sums += [(own.sum(), np.abs(own).sum()) for own in (terms, terms * y)]
+    return np.array(sums).T
+
+
+def _columns(response: ResponseArrays) -> Iterator[np.ndarray]:
+    own = response.predictors
+    yield from (response.y, own.offset, *own.parameter_offsets.values())
+    yield from (own.columns[name] for name in sorted(own.columns))
+    for matrix in (own.X, *own.parameter_designs.values()):
+        yield from matrix.values.T
+    for _, membership in sorted(own.memberships.items()):  # the cosine gives each level a number of its own
+        yield from np.einsum("ir,ird->di", np.cos(membership.levels), membership.values)
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, 0.0)

@@ -15,7 +15,7 @@ from benchmarks.solvers import estimates
 from jaxglmm.design import across_processes
 from jaxglmm.optimise import em
 from jaxglmm.optimise.steps import accelerated_step
-from jaxglmm.storage.checkpoint import Checkpoint
+from jaxglmm.storage.checkpoint import Checkpoint, data_sums
 from tests.runtime.test_devices import table
 
 pytestmark = [
@@ -134,7 +134,7 @@ def test_a_death_ends_the_other_process_and_the_fit_resumes(tmp_path):
     codes, logs = run(die_in_the_middle, tmp_path)
     assert codes[0] != 0 and codes[1] == 9 and "Another process of this fit has died" in logs[0]
     model = jg.Model({"z": jg.Response(SMALL, whole_table())})
-    assert Checkpoint(tmp_path / "iterations", model._design).read() is not None
+    assert Checkpoint(tmp_path / "iterations", model._design, data_sums(model._design)).read() is not None
     codes, logs = run(resume, tmp_path)
     assert codes == [0, 0], logs
     resumed, expected = jg.load(tmp_path / "resumed1"), model.fit()

@@ -4,7 +4,6 @@ import hashlib
 import json
 import os
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,14 @@ import numpy as np
 from jaxglmm.design.arrays import Design
 from jaxglmm.exceptions import InputError
 from jaxglmm.results.resampling.replicate import Job, Replicate
+from jaxglmm.storage.paths import path_to_write
 
 _FORMAT = "jaxglmm replicates 1"
 
 
 class Checkpoint:
     def __init__(self, path: str | os.PathLike, job: Job, observed: Iterable[float]) -> None:
-        self.path, fit = Path(path), job.fit
+        self.path, fit = path_to_write(path, "checkpoint="), job.fit
         self._header: dict[str, Any] = {
             "format": _FORMAT,
             "scheme or seed": job.scheme.identity,
@@ -30,8 +30,6 @@ class Checkpoint:
 
     def resume(self) -> list[Replicate]:
         """What earlier runs finished. Starts the file if there is none."""
-        if not self.path.parent.is_dir() or self.path.is_dir():
-            raise InputError(f"The checkpoint {str(self.path)!r} must be a file in a folder that exists.")
         content = self.path.read_bytes() if self.path.exists() else b""
         if not content:
             self._append([self._header])
