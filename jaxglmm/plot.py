@@ -15,7 +15,7 @@ import pandas as pd
 from jaxglmm.exceptions import InputError
 from jaxglmm.fitted import Fit, record_of
 from jaxglmm.messages import suggestion
-from jaxglmm.results.inference.ranges import upper_tail
+from jaxglmm.results.confidence import upper_tail
 from jaxglmm.results.prediction.arguments import chosen_responses
 
 if TYPE_CHECKING:

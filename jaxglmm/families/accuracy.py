@@ -1,6 +1,7 @@
 """`check_family`: where a family's log-likelihood and derivatives are not finite or not accurate."""
 
 from collections.abc import Iterator, Mapping
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -47,6 +48,8 @@ def check_family(
     """
     import pandas as pd
 
+    if not (isinstance(tolerance, Real) and float(tolerance) >= 0):
+        raise InputError(f"tolerance must be a number from 0 up, not {tolerance!r}.")
     if eta_range is not None:
         if eta is not None:
             raise InputError("Give eta or eta_range, not both.")

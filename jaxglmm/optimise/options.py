@@ -78,7 +78,7 @@ class Options:
     def tolerance_for(self, n_rows: int, per_root_row: float = tolerances.ROOT) -> float:
         """Of the root. A sampled method reads `tolerance` as its Monte Carlo error instead."""
         given = None if METHODS[self.method].kind.is_sampled else self.tolerance
-        return float(given or per_root_row * n_rows**0.5)
+        return min(float(given or per_root_row * n_rows**0.5), 1e100)  # its square must be finite
 
 
 def require_method(name: Any, others: tuple[str, ...] = (AUTO,)) -> None:

@@ -1,5 +1,6 @@
 """A fit's summary, laid out as lme4 users expect, as text and as HTML."""
 
+import re
 import textwrap
 from collections.abc import Iterator
 from contextlib import suppress
@@ -18,6 +19,8 @@ from jaxglmm.results.inference import contrast
 from jaxglmm.results.record import Record
 
 _WIDTH = 100
+# Controls, line separators, changes of direction and undecoded bytes: in a label, they could rewrite a table.
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 class _Table(NamedTuple):
@@ -45,9 +48,18 @@ def summarise(fit: Record) -> Summary:
     tables = [_random_effects(fit), *_loadings(fit), *_errors(fit), *_estimates(fit)]
     tables = [table for table in tables if table.rows]
     blocks: list[_Table | list[str]] = [alarm, _heading(fit), _criteria(fit), *tables, notes]
-    summary = Summary("\n\n".join(_as_text(block) for block in blocks if block))
-    summary._html = "\n".join(_as_html(block, block is alarm) for block in blocks if block)
+    summary = Summary("\n\n".join(_as_text(_printable(block)) for block in blocks if block))
+    summary._html = "\n".join(_as_html(_printable(block), block is alarm) for block in blocks if block)
     return summary
+
+
+def _printable(block: _Table | list[str]) -> _Table | list[str]:
+    def escaped(texts: list[str]) -> list[str]:
+        return [_UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text) for text in texts]
+
+    if not isinstance(block, _Table):
+        return escaped([re.sub(r"[\t\n\r]", " ", line) for line in block])  # a formula may span lines
+    return block._replace(title=escaped([block.title])[0], rows=list(map(escaped, block.rows)))
 
 
 def _heading(fit: Record) -> list[str]:

@@ -133,7 +133,7 @@ class _Specialised:
             self._on_numpy = _OnNumpy(Program(traced.jaxpr), dtypes, traced.out_tree)
         # The last three are how a later JAX's jaxprs would surprise us.
         except (Unsupported, AttributeError, LookupError, TypeError) as reason:
-            _log.debug("%s is compiled, because NumPy cannot run it: %r", self._jitted.__name__, reason)
+            _log.debug("%s is compiled, because NumPy cannot run it: %r", self._jitted, reason)
             self._is_unsupported = True
 
 

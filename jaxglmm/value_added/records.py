@@ -8,11 +8,13 @@ import pandas as pd
 
 from jaxglmm import InputError
 from jaxglmm.tables.headers import misreading
+from jaxglmm.tables.labels import requiring_unicode
 
 
 class Records:
     """The table's columns as arrays. A year is known by its place in `years`."""
 
+    @requiring_unicode("The table")
     def __init__(self, data: Any, *, score: str, student: str, year: str, teacher: str) -> None:
         self.table = table = _as_frame(data)
         for role, name in {"score": score, "student": student, "year": year, "teacher": teacher}.items():

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import jaxglmm as jg
 from jaxglmm.design import Response, build_design
 from jaxglmm.exceptions import InputError
 
@@ -55,3 +56,8 @@ def test_a_singular_matrix_is_kept_as_a_file_gives_it(name, digits):
 def test_an_indefinite_matrix_is_refused_in_any_units(matrix, message, unit):
     with pytest.raises(InputError, match=rf"level_covariance\['g'\].*{message}"):
         kept(unit * np.array(matrix))
+
+
+def test_a_structures_name_is_pointed_to_the_spatial_structures():
+    with pytest.raises(jg.InputError, match=r"exponential\(places\), which in time is AR\(1\)"):
+        jg.fit("y ~ (1 | t)", {"y": [1, 3, 2, 5], "t": [0, 0, 1, 1]}, level_covariance={"t": "ar1"})

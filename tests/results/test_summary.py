@@ -31,3 +31,13 @@ def test_html_has_the_same_tables_and_escapes_names(summary):
     html = summary._repr_html_()
     assert html.count("<table>") == 4 and ">251.41</td>" in html
     assert "&lt;b&gt;" in html and "<b>" not in html
+
+
+@pytest.mark.parametrize(
+    ("label", "shown"),
+    [("b\x1b[2J", r"b\x1b[2J"), ("b\nc 99", r"b\nc 99"), ("b\u202e", r"b\u202e"), ("bé 中", "bé 中")],
+)
+def test_a_label_cannot_rewrite_the_table(label, shown):
+    summary = jg.fit("y ~\n f", {"y": [1, 3, 2, 5], "f": ["a", "a", label, label]}).summary()
+    assert f"f[T.{shown}]" in summary and f"f[T.{shown}]" in summary._repr_html_()
+    assert summary.replace("\n", "").isprintable() and re.search("Formula: y ~ +f", summary)

@@ -8,9 +8,10 @@ import pandas as pd
 from jaxglmm.exceptions import ConvergenceWarning, InputError, warn
 from jaxglmm.marginal.quantities import Quantity
 from jaxglmm.progress import progress_bar
+from jaxglmm.results.confidence import upper_tail
 from jaxglmm.results.determined import is_held, is_open, limit_side, standard_error
 from jaxglmm.results.inference.profiling import LOCAL_MAXIMUM, Profiler, Side
-from jaxglmm.results.inference.ranges import symmetric_limits, upper_tail
+from jaxglmm.results.inference.ranges import symmetric_limits
 from jaxglmm.results.inference.refitting import (
     MAXIMISING,
     maximised,

@@ -1,12 +1,10 @@
 """For each range, a scale on which it has no ends."""
 
 from collections.abc import Callable
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxglmm.exceptions import InputError
 from jaxglmm.families.parameter import Parameter
 from jaxglmm.marginal.quantities import Range, ends
 
@@ -44,10 +42,3 @@ def symmetric_limits(value: float, half_width: float, kind: Range) -> tuple[floa
     centre, reach = scale.forward(value), half_width * scale.slope(value)
     with np.errstate(over="ignore"):
         return float(scale.back(centre - reach)), float(scale.back(centre + reach))
-
-
-def upper_tail(level: float) -> float:
-    """The probability below a two-sided interval's upper limit."""
-    if not (isinstance(level, Real) and 0 < level < 1):
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return 0.5 + 0.5 * float(level)

@@ -8,12 +8,12 @@ import pandas as pd
 
 from jaxglmm import tolerances
 from jaxglmm.exceptions import InputError
+from jaxglmm.results.confidence import upper_tail
 from jaxglmm.results.determined import is_undetermined
 from jaxglmm.results.inference.clusters import BiasReduced, cluster_codes, sandwich
 from jaxglmm.results.inference.distributions import chi_square_p_value
 from jaxglmm.results.inference.kenward_roger import KenwardRoger
 from jaxglmm.results.inference.multiplicity import adjusted
-from jaxglmm.results.inference.ranges import upper_tail
 from jaxglmm.results.inference.refitting import require_standard_errors
 from jaxglmm.results.inference.satterthwaite import Satterthwaite
 from jaxglmm.results.inference.yardstick import Yardstick

@@ -1,6 +1,5 @@
 """Predictions on the link and the response scale, with standard errors and intervals."""
 
-from numbers import Real
 from statistics import NormalDist
 from typing import Any
 
@@ -11,6 +10,7 @@ import pandas as pd
 from jaxglmm.design.arrays import ResponseArrays
 from jaxglmm.exceptions import InputError
 from jaxglmm.messages import suggestion
+from jaxglmm.results.confidence import upper_tail
 from jaxglmm.results.prediction.arguments import chosen_responses, one_or_all, require_choice, require_part
 from jaxglmm.results.prediction.moments import Moment, State
 from jaxglmm.results.prediction.new_data import locate, tables_by_response, with_any_levels
@@ -47,15 +47,13 @@ def predict(
     """
     require_choice("scale", scale, "response", "link")
     require_choice("effects", effects, "fitted", "none", "average")
-    if interval is not None and not (isinstance(interval, Real) and 0 < float(interval) < 1):
-        raise InputError(f"interval must be a level between 0 and 1, such as 0.95, not {interval!r}.")
+    z = None if interval is None else NormalDist().inv_cdf(upper_tail(interval, "interval"))
     names = chosen_responses(fit.design, response)
     tables = tables_by_response(data, fit.encoder.recipes) or dict.fromkeys(names, data)
     if response is not None and response not in tables:
         raise InputError(f"The data have tables for {list(tables)}, but none for {response!r}.")
     if scale == "link" and effects == "average":
         effects = "none"  # the effects' mean is zero
-    z = None if interval is None else NormalDist().inv_cdf((1 + float(interval)) / 2)
     results = {
         name: _predict_one(Rows.fitted(fit, name), tables[name], scale, effects, z, parameter)
         for name in names

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm.marginal.quantities import Range
+from jaxglmm.results.confidence import upper_tail
 from jaxglmm.results.inference.distributions import t_quantile
-from jaxglmm.results.inference.ranges import symmetric_limits, upper_tail
+from jaxglmm.results.inference.ranges import symmetric_limits
 
 
 @dataclass(frozen=True, repr=False, eq=False)
