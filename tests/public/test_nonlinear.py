@@ -15,10 +15,16 @@ def growth(y, eta, middle, scale, sigma, age):
     return norm.logpdf(y, eta / (1 + jnp.exp((middle - age) / scale)), sigma)
 
 
-@jg.family(params={"elimination": "positive", "absorption": "positive", "sigma": "positive"})
-def one_compartment(y, eta, elimination, absorption, sigma, Dose, Time):
+def concentration(eta, elimination, absorption, Dose, Time):
     curve = (jnp.exp(-elimination * Time) - jnp.exp(-absorption * Time)) / (absorption - elimination)
-    return norm.logpdf(y, Dose * elimination * absorption * curve / jnp.exp(eta), sigma)
+    return Dose * elimination * absorption * curve / jnp.exp(eta)
+
+
+@jg.family(
+    params={"elimination": "positive", "absorption": "positive", "sigma": "positive"}, mean=concentration
+)
+def one_compartment(y, eta, elimination, absorption, sigma, Dose, Time):
+    return norm.logpdf(y, concentration(eta, elimination, absorption, Dose, Time), sigma)
 
 
 @jg.family(params={"first": "free", "rate": "positive", "sigma": "positive"})
@@ -42,6 +48,9 @@ def test_theophylline(r_data):
     fit = jg.fit("conc ~ 1 + (1 | Subject)", data, family=one_compartment, params=params)
     assert fit.converged and fit.loglik == pytest.approx(-176.99, abs=1.0)
     assert fit.coef.item() == pytest.approx(-3.23, abs=0.02)
+    # SSfol at nlme's estimates: lKe = -2.4547, lKa = 0.4657, lCl = -3.2272.
+    typical = fit.predict({"Dose": [4.5] * 2, "Time": [1, 6]}, effects="none")
+    assert_allclose(typical, [7.36, 6.15], rtol=0.03)
 
 
 def test_loblolly(r_data):
