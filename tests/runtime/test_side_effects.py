@@ -14,6 +14,7 @@ import threadpoolctl
 
 import jaxglmm as jg
 from jaxglmm.runtime.devices import find_device
+from jaxglmm.runtime.processes import naming_lost_processes
 from jaxglmm.runtime.threads import blas_threads_for
 
 ROOT, DATA = Path(__file__).parents[2], {"y": [1, 3, 2, 5], "x": [1, 2, 3, 4]}
@@ -103,3 +104,16 @@ def test_the_message_and_the_manual_name_the_same_cuda_extra():
         find_device("gpu:99")
     (extra,) = re.findall(r"jax\[\w+\]", str(caught.value))
     assert set(re.findall(r"jax\[\w+\]", (ROOT / "docs" / "gpu.md").read_text())) == {extra}
+
+
+@pytest.mark.parametrize(
+    ("error", "raised"),
+    [
+        (jg.InputError("The table has no column 'motor_coordination'."), jg.InputError),
+        (ValueError("could not convert 'igloo coordination'"), ValueError),
+        (ValueError("UNKNOWN: Gloo all-reduce failed: Connection reset by peer"), RuntimeError),
+    ],
+)
+def test_only_xlas_own_error_means_a_lost_process(error, raised):
+    with pytest.raises(raised), naming_lost_processes():
+        raise error
