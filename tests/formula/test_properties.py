@@ -48,7 +48,7 @@ def test_any_formula_gives_a_full_rank_matrix_or_an_input_error(table, terms):
     except InputError:
         return
     X = design.responses[0].predictors.X.values
-    assert np.linalg.matrix_rank(X / np.linalg.norm(X, axis=0)) == X.shape[1]
+    assert not X.size or np.linalg.matrix_rank(X / np.linalg.norm(X, axis=0)) == X.shape[1]
 
 
 def products(inner):
