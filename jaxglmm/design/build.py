@@ -12,6 +12,7 @@ from jaxglmm.design.arrays import Design, NamedMatrix, Predictors, ResponseArray
 from jaxglmm.design.encoder import Encoder, Recipe, parameter_offsets, read_family_data, total_offset
 from jaxglmm.design.groups import BuiltGroup, array_group, formula_group
 from jaxglmm.design.identifiability import check_identified, warn_of_separation
+from jaxglmm.design.made_up import spare_columns
 from jaxglmm.design.model_matrices import INTERCEPT, aliased_columns, model_matrix, without
 from jaxglmm.design.outcomes import check_support, check_variation, read_outcome, warn_of_unlogged_offset
 from jaxglmm.design.random_terms import Placement, evaluate_terms, group_names
@@ -21,6 +22,7 @@ from jaxglmm.design.visits import error_layout
 from jaxglmm.exceptions import DataWarning, InputError, warn
 from jaxglmm.families.base import Family
 from jaxglmm.formula.expressions import column
+from jaxglmm.formula.terms import Terms
 from jaxglmm.messages import show_some, suggestion
 from jaxglmm.tables.table import Table
 
@@ -86,12 +88,12 @@ def _fixed_part(name: str, response: ResponseInputs) -> tuple[ResponseArrays, Re
     _check_predictors(name, family, response)
     check_support(specification.outcome, y, data, family, variables)
 
-    X, aliased = _full_rank(model_matrix(specification.fixed, variables), repr(name))
+    X, aliased = _full_rank(specification.fixed, variables, repr(name))
     thresholds = (INTERCEPT,) if specification.ordinal else ()
     designs = {
         parameter: (X, aliased)
         if specification.categories
-        else _full_rank(model_matrix(terms, variables), f"{parameter!r} of {name!r}")
+        else _full_rank(terms, variables, f"{parameter!r} of {name!r}")
         for parameter, terms in specification.parameter_terms.items()
     }
     predictors = Predictors(
@@ -155,11 +157,14 @@ def rows_to_fit(response: ResponseInputs, may_be_empty: bool = False) -> tuple[T
     return table, weights
 
 
-def _full_rank(matrix: NamedMatrix, owner: str) -> tuple[NamedMatrix, tuple[str, ...]]:
-    if aliased := aliased_columns(matrix):
+def _full_rank(terms: Terms, variables: Variables, owner: str) -> tuple[NamedMatrix, tuple[str, ...]]:
+    matrix = model_matrix(terms, variables)
+    aliased = aliased_columns(matrix)
+    spare = spare_columns(terms, variables) if aliased else ()
+    if unexpected := [name for name in aliased if name not in spare]:
         warn(
-            f"Dropped the aliased columns {show_some(aliased)} from the model of {owner}: each is zero or a "
-            "combination of earlier columns. If one merely varies little for its size, centre it.",
+            f"Dropped the aliased columns {show_some(unexpected)} from the model of {owner}: each is zero "
+            "or a combination of earlier columns. If one merely varies little for its size, centre it.",
             DataWarning,
         )
     return without(matrix, aliased), aliased

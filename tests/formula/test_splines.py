@@ -1,14 +1,17 @@
 """Natural splines against R 4.2's splines::ns, and the size of every basis."""
 
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
 
+import jaxglmm as jg
 from jaxglmm import limits
 from jaxglmm.design import Response, build_design
 from jaxglmm.exceptions import InputError
 from jaxglmm.formula import transforms
+from tests.results.factorial import factorial_table
 
 DATA = {"x": [0.3, 1.1, 1.9, 2.2, 3.5, 4.1, 5.6, 7.0, 8.4, 9.9], "y": np.arange(10.0)}
 
@@ -78,3 +81,13 @@ def test_a_basis_that_is_too_large_is_refused_before_it_is_built(name, monkeypat
     finally:
         tracemalloc.stop()
     assert peak < 2 * x.nbytes
+
+
+@pytest.mark.parametrize("terms", ["cr(x, df=4)", "a * cc(x, df=4)", "0 + cr(x, df=4) + cc(x**2, df=4)"])
+def test_a_basis_that_sums_to_one_loses_a_column_without_a_warning(terms):
+    rows = factorial_table()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        jg.fit(f"score ~ {terms}", rows)
+    with pytest.warns(jg.DataWarning, match="aliased columns 'again' from"):
+        jg.fit(f"score ~ {terms} + g + again", rows.assign(again=rows.g))
