@@ -1,12 +1,21 @@
 """p-values and critical values that allow for a family of comparisons."""
 
+from functools import cache
+from typing import Any
+
 import numpy as np
 
 from jaxglmm.results.inference.distributions import t_p_value, t_quantile
 
 ADJUSTMENTS = ("tukey", "holm", "bonferroni", "sidak", "none")
-_STEP = 0.2
-_OFFSETS = np.arange(-9, 9, _STEP)
+_WIDEST_RANGE = 52.0  # of standard normals; its tail is below 1e-290
+_TILE = 2**18  # nodes at a time
+
+
+def family_size(statistic: np.ndarray, adjust: str) -> int:
+    """The number of comparisons that are adjusted for. Tukey's family is all pairs, estimable or not."""
+    count = int(np.isfinite(statistic).sum())
+    return 1 if adjust == "none" or count < 2 else len(statistic) if adjust == "tukey" else count
 
 
 def adjusted(
@@ -16,9 +25,9 @@ def adjusted(
 
     Holm's steps have no intervals, so those are Bonferroni's.
     """
-    p, count = t_p_value(statistic, df), max(np.isfinite(statistic).sum(), 1)
+    p, count = t_p_value(statistic, df), family_size(statistic, adjust)
     alpha = 2 * (1 - tail)
-    if adjust == "none" or count == 1:
+    if count == 1:
         return p, t_quantile(tail, df)
     if adjust == "sidak":
         with np.errstate(divide="ignore"):
@@ -40,35 +49,54 @@ def adjusted(
 
 
 def range_tail(q: np.ndarray, n_means: int, df: np.ndarray) -> np.ndarray:
-    """P(studentized range > q), by trapezoid rules. SciPy's quantile takes a second for each df."""
-    from scipy.special import log_ndtr
+    """P(studentized range > q) = E P(range > q s), by a trapezoid rule in the log of the estimated sd, s.
 
-    tails = np.empty(len(q))
-    for index, (own, dof) in enumerate(zip(q, np.minimum(df, 1e9), strict=True)):
-        # The log of the estimated standard deviation, about where the integrand peaks.
-        width = min((2 * dof) ** -0.5, 0.4)
-        logs = np.arange(-9 * width - 30 / dof, 9 * width + 2 / dof**0.5, width / 2.5)
-        log_weights = dof * (logs - np.expm1(2 * logs) / 2)
-        logs, shift = logs - np.log1p(own**2 / (2 * dof)) / 2, np.logaddexp.reduce(log_weights)
-        reach = own * np.exp(logs)[:, None]
-        largest = reach / 2 + _OFFSETS
-        below = log_ndtr(largest)
-        with np.errstate(divide="ignore"):
-            one_lower = -np.expm1((n_means - 1) * np.log1p(-np.exp(log_ndtr(largest - reach) - below)))
-        given = (
-            n_means
-            * _STEP
-            * (np.exp((n_means - 1) * below - largest**2 / 2) * one_lower).sum(1)
-            / np.sqrt(2 * np.pi)
-        )
-        tails[index] = np.exp(dof * (logs - np.expm1(2 * logs) / 2) - shift) @ given
+    SciPy's quantile takes a second for each df.
+    """
+    tails, df, log_tail = np.empty(len(q)), np.minimum(df, 1e9), _log_range_tail(n_means)
+    width = np.minimum((2 * df) ** -0.5, 0.4)  # of the density of log s
+    first, last = -9 * width - 30 / df, 9 * width + 2 / df**0.5
+    # The nodes also resolve the fall of the range's tail, which is steeper for more means.
+    steps = np.minimum(width / 1.5, 0.25 / np.log(2 * n_means))
+    counts = 32 * np.ceil((last - first) / steps / 32).astype(int)
+    for count in np.unique(counts):
+        alike = np.flatnonzero(counts == count)
+        for rows in np.array_split(alike, min(len(alike), 1 + len(alike) * count // _TILE)):
+            own, dof = q[rows], df[rows]
+            logs = np.linspace(first[rows], last[rows], count)
+            total = np.exp(dof * (logs - np.expm1(2 * logs) / 2)).sum(0)
+            logs -= np.log1p(own**2 / (2 * dof)) / 2  # to about where the integrand peaks
+            reach = own * np.exp(logs)
+            given = np.where(reach < _WIDEST_RANGE, log_tail(reach), -np.inf)
+            tails[rows] = np.exp(dof * (logs - np.expm1(2 * logs) / 2) + given).sum(0) / total
     return tails
 
 
-def _range_quantile(alpha: float, n_means: int, df: np.ndarray, guess: np.ndarray) -> np.ndarray:
-    from scipy.optimize import newton
+@cache
+def _log_range_tail(n_means: int) -> Any:
+    """log P(range > w) of so many standard normals, as a spline in w. It serves every q and df."""
+    from scipy.interpolate import CubicSpline
+    from scipy.special import log_ndtr, logsumexp
 
-    def miss(log_q: float, dof: float) -> float:
-        return np.log(range_tail(np.exp([log_q]), n_means, np.array([dof]))[0] / alpha)
+    step, ranges = 0.1, np.r_[np.arange(0, 10, 0.02), np.linspace(10, _WIDEST_RANGE, 200)]
+    largest = ranges[:, None] / 2 + np.arange(-9, 9, step)
+    below = log_ndtr(largest)
+    with np.errstate(divide="ignore"):
+        one_lower = -np.expm1((n_means - 1) * np.log1p(-np.exp(log_ndtr(largest - ranges[:, None]) - below)))
+        log_terms = (n_means - 1) * below - largest**2 / 2 + np.log(one_lower)
+    return CubicSpline(ranges, logsumexp(log_terms, 1) + np.log(n_means * step / np.sqrt(2 * np.pi)))
 
-    return np.exp([newton(miss, np.log(q), args=(dof,), tol=1e-8) for q, dof in zip(guess, df, strict=True)])
+
+def _range_quantile(alpha: float, n_means: int, df: np.ndarray, above: np.ndarray) -> np.ndarray:
+    """By secants in logs, from values `above` it. The log tail is concave, so none overshoots."""
+
+    def miss(log_q: np.ndarray, df: np.ndarray) -> np.ndarray:
+        return np.log(range_tail(np.exp(log_q), n_means, df) / alpha)
+
+    log_q, steps = np.log(above), np.full(len(df), -0.01)
+    misses = miss(log_q - steps, df)
+    while (moving := np.abs(steps) > 1e-6).any():
+        before, misses[moving] = misses[moving], miss(log_q[moving], df[moving])
+        steps[moving] *= misses[moving] / (before - misses[moving])
+        log_q[moving] += steps[moving]
+    return np.exp(log_q)
