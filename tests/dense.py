@@ -20,9 +20,7 @@ def dense_z(design, response):
 def dense_g(design, matrices):
     return block_diag(
         *(
-            np.kron(
-                np.eye(len(group.levels)) if group.level_covariance is None else group.level_covariance, G
-            )
+            np.kron(group.prior.times(np.eye(len(group.levels))), G)
             for group, G in zip(design.groups, matrices, strict=True)
         )
     )

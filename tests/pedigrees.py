@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxglmm.linalg.pedigree import Pedigree, generations_of
+from jaxglmm.covariance.fields.pedigree import Pedigree, generations_of
 
 
 def random_parents(rng, size, window=30, unknown=0.15):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxglmm.covariance.base import Structure
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.base import Family
-from jaxglmm.linalg.levels import LevelCovariance
+from jaxglmm.linalg.prior import INDEPENDENT, LevelPrior
 from jaxglmm.tables.columns import ABSENT as ABSENT
 
 
@@ -44,18 +44,12 @@ class Group:
     dimensions: tuple[str, ...]  # distinct names
     structure: Structure  # bound to the dimensions
     positions: np.ndarray  # (dimensions,)
-    level_covariance: LevelCovariance | None = None  # known; positive semi-definite up to rounding
-    sites: Any = None  # the labels of levels that are correlated by distance: here, one level's dimensions
+    prior: LevelPrior = INDEPENDENT
 
     @property
     def labels(self) -> Any:
         """The levels as the user knows them."""
-        return self.levels if self.sites is None else self.sites
-
-    @property
-    def level_variance(self) -> float:
-        """What multiplies the group's matrix in a typical level's prior."""
-        return 1.0 if self.level_covariance is None else float(self.level_covariance.diagonal().mean())
+        return self.prior.labels(self.levels)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from jaxglmm.design.model_matrices import model_matrix, without
 from jaxglmm.design.pools import pool_levels
 from jaxglmm.design.random_terms import Placement, evaluate_terms, membership, roles_of
 from jaxglmm.design.raw_arrays import SparseGroups, check_levels, read_arrays, sparse_membership
-from jaxglmm.design.sites import as_one_level, places_among
+from jaxglmm.design.sites import places_among
 from jaxglmm.design.specification import Specification
 from jaxglmm.design.variables import Memory, Variables
 from jaxglmm.exceptions import InputError
@@ -126,11 +126,10 @@ class Encoder:
                 terms = [term for term, _ in in_group]
                 roles = roles_of(terms)
                 labels, codes = pool_levels(name, list(roles.values()))
-                is_spatial = group.sites is not None
                 places = (
-                    places_among(name, labels, group.sites)
-                    if is_spatial
-                    else find(labels, group.levels, f"the group {name!r}")
+                    find(labels, group.labels, f"the group {name!r}")
+                    if group.prior.takes_new_levels
+                    else places_among(name, labels, group.labels)
                 )
                 unseen = places < 0
                 if unseen.any():
@@ -138,8 +137,8 @@ class Encoder:
                 places[unseen] = len(group.levels) + np.arange(unseen.sum())
                 members = {role: recode(member, places) for role, member in zip(roles, codes, strict=True)}
                 placements = [placement for _, placement in in_group]
-                found = membership(terms, placements, members, 1 if is_spatial else len(group.dimensions))
-                memberships[name] = as_one_level(found, len(group.sites)) if is_spatial else found
+                size = len(group.levels) * len(group.dimensions) // len(group.labels)
+                memberships[name] = group.prior.encode(membership(terms, placements, members, size))
         return memberships
 
     def _sparse_memberships(self, recipe: Recipe, given: SparseGroups, table: Table) -> dict[str, Membership]:

@@ -16,9 +16,10 @@ from jaxglmm.design.level_covariance import matched_levels, read_level_covarianc
 from jaxglmm.design.pools import pool_levels
 from jaxglmm.design.random_terms import Placement, TermRows, dimension_names, membership, roles_of
 from jaxglmm.design.raw_arrays import check_levels, sparse_membership
-from jaxglmm.design.sites import as_one_level, places_among, read_sites
+from jaxglmm.design.sites import Sites, places_among, read_sites
 from jaxglmm.design.visits import positions_in_time
 from jaxglmm.exceptions import InputError
+from jaxglmm.linalg.prior import INDEPENDENT
 from jaxglmm.messages import show_some
 from jaxglmm.tables.columns import Column, recode
 from jaxglmm.tables.labels import as_numbers
@@ -55,7 +56,7 @@ def formula_group(name: str, terms: Sequence[TermRows], chosen: Any, known: Any)
     levels, codes = pool_levels(name, [member for members in roles.values() for member in members.values()])
     structure = structure.bind(dimensions, positions)
     _check_observed(name, levels, structure, positions)
-    matrix = coordinates = None
+    prior, coordinates = INDEPENDENT, None
     if isinstance(known, Spatial):
         if len(dimensions) > 1 or chosen is not None:
             raise InputError(
@@ -64,10 +65,10 @@ def formula_group(name: str, terms: Sequence[TermRows], chosen: Any, known: Any)
             )
         observed, (levels, coordinates) = levels, read_sites(name, known)
         found = places_among(name, observed, levels)
-        levels, codes = levels.set_names(observed.names), [recode(member, found) for member in codes]
     elif known is not None:
-        observed, (levels, matrix) = levels, read_level_covariance(name, known, None)
+        observed, (levels, prior) = levels, read_level_covariance(name, known, None)
         levels, found = matched_levels(name, observed, levels)
+    if known is not None:
         levels, codes = levels.set_names(observed.names), [recode(member, found) for member in codes]
 
     remaining = iter(codes)
@@ -80,16 +81,13 @@ def formula_group(name: str, terms: Sequence[TermRows], chosen: Any, known: Any)
         )
         for response, term_numbers in by_response.items()
     }
+    group = Group(name, levels, dimensions, structure, positions, prior)
     if coordinates is not None:
         sites = tuple(map(str, levels))
         group = Group(
-            name, pd.RangeIndex(1), sites, known.bind(sites, coordinates), coordinates, None, levels
+            name, pd.RangeIndex(1), sites, known.bind(sites, coordinates), coordinates, Sites(levels)
         )
-        return BuiltGroup(
-            group, {key: as_one_level(own, len(sites)) for key, own in memberships.items()}, placements
-        )
-    group = Group(name, levels, dimensions, structure, positions, matrix)
-    return BuiltGroup(group, memberships, placements)
+    return BuiltGroup(group, {key: group.prior.encode(part) for key, part in memberships.items()}, placements)
 
 
 def array_group(
@@ -114,9 +112,9 @@ def array_group(
         raise InputError(
             f"The group {name!r} is from arrays, so its levels cannot be correlated by distance."
         )
-    matrix = None if known is None else read_level_covariance(name, known, len(levels))[1]
+    prior = INDEPENDENT if known is None else read_level_covariance(name, known, len(levels))[1]
     return BuiltGroup(
-        Group(name, levels, dimensions, structure, positions, matrix),
+        Group(name, levels, dimensions, structure, positions, prior),
         {
             response: sparse_membership(name, part, dimensions, rows[response])
             for response, part in parts.items()

@@ -91,7 +91,7 @@ def check_identified(design: Design) -> None:
 
 def _mimics_residual(group: Group, response: ResponseArrays) -> bool:
     membership = response.predictors.memberships[group.name]
-    if not (response.family.gaussian and response.family.parameters) or group.level_covariance is not None:
+    if not (response.family.gaussian and response.family.parameters) or group.prior.links_levels:
         return False
     if len(group.levels) < len(response.y) or response.weights.max() > 1:
         return False

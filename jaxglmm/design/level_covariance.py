@@ -6,18 +6,17 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import lapack
 
-from jaxglmm.covariance.pedigrees import LabelledPedigree
+from jaxglmm.covariance.fields.known import KnownLevels
+from jaxglmm.covariance.fields.pedigree_table import LabelledPedigree
 from jaxglmm.exceptions import InputError
-from jaxglmm.linalg.levels import LevelCovariance
+from jaxglmm.linalg.prior import LevelPrior
 from jaxglmm.messages import show, show_some
 from jaxglmm.tables.labels import find, requiring_unicode, spelt_like, tidy, whole_number
 
 _FROM_PARENTS = "Pass a table of animals and their parents through jaxglmm.covariance.pedigree."
 
 
-def read_level_covariance(
-    group: str, given: Any, n_unlabelled: int | None
-) -> tuple[pd.Index, LevelCovariance]:
+def read_level_covariance(group: str, given: Any, n_unlabelled: int | None) -> tuple[pd.Index, LevelPrior]:
     """The levels and their checked covariance. A group from arrays has `n_unlabelled` levels."""
     where = f"level_covariance[{group!r}]"
     if isinstance(given, LabelledPedigree):
@@ -63,7 +62,7 @@ def read_level_covariance(
             f"{where} is not positive semi-definite, by more than rounding explains: the level "
             f"{show(levels[row])} cannot have its variance and its covariances with the levels before it."
         )
-    return levels, (matrix + matrix.T) / 2
+    return levels, KnownLevels((matrix + matrix.T) / 2)
 
 
 def matched_levels(group: str, observed: pd.Index, levels: pd.Index) -> tuple[pd.Index, np.ndarray]:

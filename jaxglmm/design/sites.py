@@ -1,4 +1,4 @@
-"""A group whose levels are correlated by distance. It is fitted as one level with an effect for each site."""
+"""A group whose levels are correlated by distance."""
 
 from typing import Any
 
@@ -10,8 +10,35 @@ from jaxglmm.covariance.spatial import Spatial
 from jaxglmm.design.arrays import ABSENT, Membership
 from jaxglmm.design.raw_arrays import empty_membership
 from jaxglmm.exceptions import InputError
+from jaxglmm.linalg.prior import LevelPrior
 from jaxglmm.messages import show, show_some
 from jaxglmm.tables.labels import find, tidy
+
+
+class Sites(LevelPrior):
+    """To the kernels they are one level, with a dimension for each site and a `Spatial` structure."""
+
+    takes_new_levels = False
+
+    def __init__(self, sites: pd.Index) -> None:
+        self.sites = sites
+
+    def labels(self, levels: pd.Index) -> pd.Index:
+        return self.sites
+
+    def encode(self, membership: Membership) -> Membership:
+        one = empty_membership("correlated by distance", len(membership.levels), 1, len(self.sites))
+        rows, roles = np.nonzero(membership.levels != ABSENT)
+        one.levels[rows] = 0
+        np.add.at(one.values[:, 0], (rows, membership.levels[rows, roles]), membership.values[rows, roles, 0])
+        targets = None if membership.targets is None else np.repeat(membership.targets, len(self.sites))
+        return Membership(one.levels, one.values, targets)
+
+    def decode(self, effects: np.ndarray, dimensions: tuple[str, ...]) -> tuple[np.ndarray, tuple[str, ...]]:
+        return effects.T, ("effect",)
+
+    def saved(self) -> dict[str, Any]:
+        return {"sites": self.sites}
 
 
 def read_sites(name: str, structure: Spatial) -> tuple[pd.Index, np.ndarray]:
@@ -42,12 +69,3 @@ def places_among(name: str, labels: pd.Index, sites: Any) -> np.ndarray:
             "and fit again: a place without rows gets an effect too."
         )
     return places
-
-
-def as_one_level(membership: Membership, n_sites: int) -> Membership:
-    one = empty_membership("correlated by distance", len(membership.levels), 1, n_sites)
-    rows, roles = np.nonzero(membership.levels != ABSENT)
-    one.levels[rows] = 0
-    np.add.at(one.values[:, 0], (rows, membership.levels[rows, roles]), membership.values[rows, roles, 0])
-    targets = None if membership.targets is None else np.repeat(membership.targets, n_sites)
-    return Membership(one.levels, one.values, targets)

@@ -6,8 +6,6 @@ from jaxglmm.linalg.direct.ordering import Ordering
 from jaxglmm.linalg.iterative.analysis import count_exact
 from jaxglmm.linalg.iterative.probes import FEWEST_PROBES
 from jaxglmm.linalg.iterative.solver import BATCH
-from jaxglmm.linalg.levels import GroupLevels
-from jaxglmm.linalg.pedigree import Pedigree
 
 _SECONDS_TO_INDEX_A_PAIR, _SECONDS_A_PAIR = 6e-8, 3e-8
 _SECONDS_AN_OPERATION = 6e-11  # of dense algebra
@@ -66,12 +64,5 @@ def _seconds_to_lead(ordering: Ordering) -> float:
 
 
 def _seconds_to_probe(ordering: Ordering, columns: int, steps: int) -> float:
-    related = sum(_related_entries(group) for group in ordering.remainder)
+    related = sum(prod(group.shape) * group.prior.entries_a_level for group in ordering.remainder)
     return _SECONDS_A_SLOT * (ordering.n_rows * ordering.n_slots + related) * columns * steps
-
-
-def _related_entries(group: GroupLevels) -> float:
-    """What a product with its prior takes, in slots."""
-    if group.covariance is None:
-        return 0
-    return prod(group.shape) * (5 if isinstance(group.covariance, Pedigree) else group.shape[0] / 20)

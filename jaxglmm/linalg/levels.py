@@ -8,28 +8,24 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
-from jaxglmm.linalg.pedigree import Pedigree
-
-LevelCovariance = np.ndarray | Pedigree
+from jaxglmm.linalg.prior import INDEPENDENT, LevelPrior
 
 
 @dataclass(frozen=True)
 class GroupLevels:
     levels: np.ndarray  # (members, rows), negative for no member
     shape: tuple[int, int]  # (levels, dimensions)
-    covariance: LevelCovariance | None = None  # among the first levels, unless they are independent
-    count: int | None = None  # of the levels, if some have their rows on other devices
+    prior: LevelPrior = INDEPENDENT
+    count: int | None = None  # of the levels, if some have only relatives, or rows on other devices
 
     @cached_property
     def n_levels(self) -> int:
         """Without the padding."""
-        if self.count is not None:
-            return self.count
-        return int(self.levels.max()) + 1 if self.covariance is None else len(self.covariance)
+        return int(self.levels.max()) + 1 if self.count is None else self.count
 
     def used_levels(self) -> np.ndarray:
         """Those that have rows or relatives."""
-        if self.covariance is not None or self.count is not None:
+        if self.count is not None:
             return np.arange(self.n_levels)
         return np.flatnonzero(np.bincount(self.levels.ravel() + 1)[1:])
 

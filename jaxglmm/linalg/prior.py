@@ -1,112 +1,130 @@
-"""The prior of the standardised effects u: independent, but for a known covariance among a group's levels."""
+"""The prior of the standardised effects u. For each group, var(u) = K x I, for a K among its levels."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jaxglmm import tolerances
-from jaxglmm.linalg.levels import LevelCovariance
+from jaxglmm.exceptions import InputError
 from jaxglmm.linalg.operator import Operator
-from jaxglmm.linalg.pedigree import UNKNOWN, Pedigree
-from jaxglmm.linalg.shapes import EffectColumns, Square
-from jaxglmm.linalg.tools import add_at, pytree, short_sum, take
+from jaxglmm.linalg.shapes import EffectColumns
+from jaxglmm.linalg.tools import pytree
 
 
-@pytree
-class PedigreePrecision:
-    """(I - B)' F^-1 (I - B), with unrelated animals added as padding."""
-
-    parents: jax.Array  # (2, levels)
-    shares: jax.Array  # (2, levels): a half, or zero for an unknown parent
-    precisions: jax.Array  # (levels,), of the Mendelian terms
-
-    @staticmethod
-    def of(pedigree: Pedigree, size: int) -> "PedigreePrecision":
-        padding = 0, size - len(pedigree)
-        parents = np.pad(pedigree.parents.T, ((0, 0), padding), constant_values=UNKNOWN)
-        precisions = np.pad(1 / pedigree.mendelian_variances, padding, constant_values=1.0)
-        arrays: tuple[Any, ...] = (
-            np.maximum(parents, 0).astype(np.int32),
-            0.5 * (parents != UNKNOWN),
-            precisions,
-        )
-        return PedigreePrecision(*arrays)
-
-    def times(self, effects: jax.Array) -> jax.Array:
-        columns, shares = effects.reshape(len(effects), -1), self.shares[:, :, None]
-        scaled = self.precisions[:, None] * (columns - short_sum(shares * take(columns, self.parents)))
-        return add_at(scaled, self.parents, -shares * scaled).reshape(effects.shape)
-
-
-class Relationship(NamedTuple):
-    """A covariance K among levels, as u = root v with v of this precision.
+class Precision(NamedTuple):
+    """K, as u = root v for a v of this precision. The defaults are those of the identity.
 
     A singular K has no inverse, so its v is independent. Any other has v = u, which saves two products.
     """
 
-    precision: Any  # dense, or sparse for a pedigree; None for the identity
-    root: np.ndarray | None  # None for the identity; its columns are orthogonal, and some are zero
-    pedigree: Pedigree | None = None
+    matrix: Any = None  # dense or sparse
+    logdet: float = 0.0
+    # Arrays, or pytrees with `@`, whose product is K's pseudo-inverse.
+    factors: tuple[Any, ...] = ()
+    root: np.ndarray | None = None
 
-    @staticmethod
-    def of(covariance: LevelCovariance, size: int) -> "Relationship":
+
+class LevelPrior:
+    """How the levels of a group covary. This one has K = I, and each other kind overrides what differs."""
+
+    links_levels: ClassVar[bool] = False  # whether its precision does. Such a group is never eliminated
+    can_be_split: ClassVar[bool] = True  # whether several devices can each hold a copy
+    takes_new_levels: ClassVar[bool] = True  # as average ones, related to no other
+
+    # --- For the solvers
+
+    def precision(self, size: int) -> Precision:
         """With independent levels added up to `size`."""
-        if isinstance(covariance, Pedigree):
-            padding = sparse.eye_array(size - len(covariance))
-            return Relationship(sparse.block_diag([covariance.precision(), padding], "csr"), None, covariance)
-        typical = np.diag(covariance).mean()
-        padded = typical * np.eye(size)
-        padded[: len(covariance), : len(covariance)] = covariance
-        if (precision := _inverse(padded)) is not None:
-            return Relationship(precision, None)
-        values, vectors = np.linalg.eigh(padded)
-        return Relationship(
-            None, vectors * np.sqrt(np.where(values > tolerances.NULL_LEVELS * typical, values, 0))
+        return Precision()
+
+    @property
+    def is_singular(self) -> bool:
+        return False
+
+    @property
+    def entries_a_level(self) -> float:
+        """What a product with its precision costs, in slots of A."""
+        return 0.0
+
+    def neighbours_together(self) -> np.ndarray | None:
+        """An order of its levels in which those that are closely linked lie near each other."""
+        return None
+
+    # --- For what follows a fit
+
+    @property
+    def variance(self) -> float:
+        """Of a typical level."""
+        return 1.0
+
+    def covariances(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Entries of K."""
+        return 1.0 * (first == second)
+
+    def times(self, columns: np.ndarray) -> np.ndarray:
+        """K times columns."""
+        return columns
+
+    def draw(self, noise: np.ndarray) -> np.ndarray:
+        """Columns with covariance K, from columns of white noise."""
+        return noise
+
+    # --- For a kind whose levels are not those of the kernels
+
+    def labels(self, levels: Any) -> Any:
+        """The levels as the user knows them."""
+        return levels
+
+    def encode(self, membership: Any) -> Any:
+        """From a `Membership` in the user's levels to one in the kernels'."""
+        return membership
+
+    def decode(self, effects: np.ndarray, dimensions: tuple[str, ...]) -> tuple[np.ndarray, tuple[str, ...]]:
+        """The other way, for effects and the names of their dimensions."""
+        return effects, dimensions
+
+    def saved(self) -> dict[str, Any]:
+        """Its arrays and labels, under their keys in a file."""
+        return {}
+
+
+INDEPENDENT = LevelPrior()
+
+
+class Flat(LevelPrior):
+    """A density of one everywhere, which integrates coefficients out as REML does. Every level needs rows."""
+
+    def __init__(self, n_levels: int) -> None:
+        self.n_levels = n_levels
+
+    def precision(self, size: int) -> Precision:
+        """The constant is that of a normal density whose height is one."""
+        is_padding: Any = 1.0 * (np.arange(size) >= self.n_levels)
+        return Precision(
+            sparse.diags_array(is_padding), self.n_levels * np.log(2 * np.pi), (_Diagonal(is_padding),)
         )
 
-    @property
-    def logdet(self) -> float:
-        """Of the precision."""
-        if self.pedigree is not None:
-            return -float(np.log(self.pedigree.mendelian_variances).sum())
-        return 0.0 if self.precision is None else float(np.linalg.slogdet(self.precision)[1])
+    def _refuse(self, *_: Any) -> NoReturn:
+        raise InputError("Effects with a flat prior have no distribution to draw from or average over.")
 
-    @property
-    def precision_factors(self) -> tuple[Any, ...]:
-        """Their product is K's pseudo-inverse. Multiplied out, its rounding error would swamp the rest."""
-        if self.pedigree is not None:
-            return (PedigreePrecision.of(self.pedigree, self.precision.shape[0]),)
-        if self.root is None:
-            return () if self.precision is None else (self.precision,)
-        variances = np.square(self.root).sum(0)
-        inverse_root = self.root / np.where(variances > 0, variances, np.inf)
-        return inverse_root, inverse_root.T
+    covariances = times = draw = saved = _refuse  # type: ignore[assignment]
 
 
-INDEPENDENT = Relationship(None, None)
+@pytree
+class _Diagonal:
+    values: jax.Array
 
-
-def is_singular(covariance: LevelCovariance | None) -> bool:
-    return isinstance(covariance, np.ndarray) and _inverse(covariance) is None
-
-
-def _inverse(covariance: np.ndarray) -> np.ndarray | None:
-    """None unless it is good to many digits."""
-    try:
-        np.linalg.cholesky(covariance)
-        precision = np.linalg.inv(covariance)
-    except np.linalg.LinAlgError:
-        return None
-    is_sound = np.max(np.abs(np.diag(precision)) * np.diag(covariance)) < 1 / tolerances.SINGULAR_LEVELS
-    return precision if is_sound else None
+    def __matmul__(self, columns: jax.Array) -> jax.Array:
+        return self.values[:, None] * columns
 
 
 @pytree
 class Prior:
-    precision_factors: tuple[tuple[Square | PedigreePrecision, ...], ...]  # for each group
+    """Of all groups, inside a kernel."""
+
+    precision_factors: tuple[tuple[Any, ...], ...]
 
     def times(self, operator: Operator, effects: EffectColumns) -> EffectColumns:
         """The prior precision times a vector or a matrix."""
@@ -115,10 +133,6 @@ class Prior:
         parts: list[Any] = []
         for factors, part in zip(self.precision_factors, operator.split(effects), strict=True):
             for factor in reversed(factors):
-                part = (
-                    factor.times(part)
-                    if isinstance(factor, PedigreePrecision)
-                    else jnp.tensordot(factor, part, 1)
-                )
+                part = factor @ part.reshape(len(part), -1)
             parts.append(part.reshape(-1, *effects.shape[1:]))
         return jnp.concatenate(parts)

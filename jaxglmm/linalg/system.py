@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -29,12 +30,15 @@ class SelectedInverse(NamedTuple):
 
 
 class Solver(ABC):
-    """Subclasses are pytrees. `solve`, `precondition` and `draw` run inside kernels, and the rest between."""
+    """Subclasses are pytrees. `invert` and `preconditioner` run between kernels, and other algebra inside."""
 
     is_exact: ClassVar[bool] = True  # else its results carry a tolerance and seeded noise
 
     @abstractmethod
     def invert(self, operator: Operator, A: PerSlot, weights: PerRow) -> tuple[Factor, SelectedInverse]: ...
+
+    def factorise(self, operator: Operator, A: PerSlot, weights: PerRow) -> Factor:
+        return self.invert(operator, A, weights)[0]
 
     def preconditioner(self, operator: Operator, A: PerSlot, weights: PerRow) -> tuple[Factor, Any]:
         """Like `invert`, for a factor that will only serve `precondition`."""
@@ -68,6 +72,45 @@ class Solver(ABC):
         """Whether the factor is as good as one of its own."""
         return self.can_precondition(factor)
 
+    def with_probes(self, probes: Any) -> "Solver":
+        return self
+
+    def count_steps(self, factor: Factor) -> int:
+        """That a solve takes, for its cost."""
+        return 1
+
+    @property
+    def packer(self) -> "PackingSolver | None":
+        """Itself, if it serves the exact variance correction."""
+        return None
+
+
+class PackingSolver(Solver):
+    """One that can sum products V C V over many columns, in the pattern of its selected inverse."""
+
+    @property
+    def packer(self) -> "PackingSolver":
+        return self
+
+    @property
+    @abstractmethod
+    def solve_operations(self) -> float:
+        """Roughly, for each of many right sides."""
+
+    @abstractmethod
+    def after_groups(self, factor: Factor, count: int) -> tuple["PackingSolver", Factor]:
+        """What gives V among the effects that follow the first `count` eliminated groups."""
+
+    @abstractmethod
+    def outer(self, left: EffectColumns, right: EffectColumns) -> jax.Array:
+        """left @ right', packed so that such products can be summed, and the sum given to `select_change`."""
+
+    @abstractmethod
+    def select_change(
+        self, operator: Operator, A: PerSlot, factor: Factor, count: int, change: jax.Array
+    ) -> SelectedInverse:
+        """A change V C V, for a C that touches none of the first `count` groups, from its part after them."""
+
 
 @pytree
 class System:
@@ -82,6 +125,9 @@ class System:
 
     def loosened(self, times: float) -> "System":
         return self if self.solver.is_exact else replace(self, solver=self.solver.loosened(times))
+
+    def with_probes(self, probes: Any) -> "System":
+        return replace(self, solver=self.solver.with_probes(probes))
 
     def prior_times(self, effects: EffectColumns) -> EffectColumns:
         return self.prior.times(self.operator, effects)

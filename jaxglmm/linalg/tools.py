@@ -109,3 +109,11 @@ def qr_triangle(matrix: np.ndarray) -> np.ndarray:
     """The R of a QR decomposition, with no negative entry on its diagonal."""
     upper = np.asarray(np.linalg.qr(matrix, mode="r"))
     return upper * np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None]
+
+
+def any_root(covariance: np.ndarray) -> np.ndarray:
+    """L with L L' equal to the matrix, or to each of a stack. It may be singular, and unevenly scaled."""
+    sds = np.sqrt(np.maximum(np.einsum("...aa->...a", covariance), 0.0))[..., None]
+    scales = np.where(sds > 0, sds, 1.0)
+    values, vectors = np.linalg.eigh(covariance / (scales * scales.mT))
+    return sds * (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ vectors.mT

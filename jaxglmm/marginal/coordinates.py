@@ -90,7 +90,7 @@ class Coordinates:
         for group, basis in zip(design.groups, self.origin.group_bases, strict=True):
             if membership := response.predictors.memberships.get(group.name):
                 parts = (membership.along(unit).values @ basis for unit in np.eye(len(variances)))
-                variances += [group.level_variance * np.square(part).sum() / len(part) for part in parts]
+                variances += [group.prior.variance * np.square(part).sum() / len(part) for part in parts]
         return Lines(np.sqrt(np.where(variances > 0, variances, eta_scale**2)))
 
     def _scales(self, design: Design) -> Scales:

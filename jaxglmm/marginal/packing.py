@@ -213,7 +213,9 @@ def _pack_group(design: Design, group: Group, may_be_thin: bool) -> tuple[GroupL
                 values[: part.levels.shape[1], :, rows][:, :, places] = part.values.transpose(1, 2, 0)
     width = group.structure.rank(k) if may_be_thin and group.structure.is_basis_free and k > _MOST_KEPT else k
     shape = bucket(len(group.levels), max(_FEWEST_EFFECTS // width, 1)), width
-    return GroupLevels(levels, shape, group.level_covariance), values
+    return GroupLevels(
+        levels, shape, group.prior, len(group.levels) if group.prior.links_levels else None
+    ), values
 
 
 def mix_lines(

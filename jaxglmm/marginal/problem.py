@@ -332,7 +332,7 @@ class Problem:
         by_group, peaks = dict(zip(self.order, zip(*self.moments(point), strict=True), strict=False)), []
         for index, group in enumerate(self.design.groups):
             means, blocks = (array[: len(group.levels)] for array in by_group[index])
-            unit, variances = group.level_variance, np.einsum("jaa->ja", blocks)
+            unit, variances = group.prior.variance, np.einsum("jaa->ja", blocks)
             peaks.append(other_peaks(means / unit**0.5, variances / unit))
         return peaks
 

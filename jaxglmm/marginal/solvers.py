@@ -9,9 +9,8 @@ from jaxglmm.exceptions import InputError
 from jaxglmm.linalg import costs
 from jaxglmm.linalg.direct.analysis import direct_system
 from jaxglmm.linalg.direct.ordering import Ordering
-from jaxglmm.linalg.iterative.analysis import is_worth_iterating, iterative_system, with_probes
+from jaxglmm.linalg.iterative.analysis import is_worth_iterating, iterative_system
 from jaxglmm.linalg.iterative.probes import FEWEST_PROBES, Neighbourhood
-from jaxglmm.linalg.prior import is_singular
 from jaxglmm.linalg.system import System
 from jaxglmm.marginal.memory import needed_gb, require_memory
 from jaxglmm.tiers import to_device
@@ -96,7 +95,7 @@ class Solvers:
 
     def _with_probes(self, count: int, replicate: int) -> System:
         system, neighbourhood = self._iterative
-        return with_probes(system, to_device(neighbourhood.probes(count, self.request.seed, replicate)))
+        return system.with_probes(to_device(neighbourhood.probes(count, self.request.seed, replicate)))
 
     @cached_property
     def _iterative(self) -> tuple[System, Neighbourhood]:
@@ -118,5 +117,4 @@ def require_iterative(design: Design, request: Request) -> None:
 
 
 def _singular_groups(design: Design) -> list[str]:
-    known = [group for group in design.groups if group.level_covariance is not None]
-    return [group.name for group in known if is_singular(group.level_covariance)]
+    return [group.name for group in design.groups if group.prior.is_singular]

@@ -18,10 +18,10 @@ from jaxglmm.design.arrays import ABSENT, Design, Group, Membership, ResponseArr
 from jaxglmm.exceptions import InputError
 from jaxglmm.linalg.direct.analysis import direct_system
 from jaxglmm.linalg.direct.ordering import Ordering, Room, split_ordering
-from jaxglmm.linalg.iterative.analysis import is_worth_iterating, iterative_system, with_probes
+from jaxglmm.linalg.iterative.analysis import is_worth_iterating, iterative_system
 from jaxglmm.linalg.iterative.bundles import bundle_room
 from jaxglmm.linalg.iterative.probes import Neighbourhood
-from jaxglmm.linalg.pedigree import Pedigree
+from jaxglmm.linalg.prior import INDEPENDENT
 from jaxglmm.linalg.system import System
 from jaxglmm.marginal.coordinates import Coordinates
 from jaxglmm.marginal.memory import require_memory
@@ -123,7 +123,7 @@ class _SplitSolvers(Solvers):
 
     def _with_probes(self, count: int, replicate: int) -> System:
         system, neighbourhood = self._iterative
-        return with_probes(system, neighbourhood.probes(count, self.request.seed, replicate))
+        return system.with_probes(neighbourhood.probes(count, self.request.seed, replicate))
 
     @cached_property
     def _iterative(self) -> tuple[System, Neighbourhood]:
@@ -149,9 +149,7 @@ def _require_splittable(design: Design, request: Request) -> None:
     obstacles = [request.needs_factor] * bool(request.needs_factor)
     obstacles += [f"errors= of {response.name!r}" for response in design.responses if response.errors]
     obstacles += [
-        f"The pedigree of {group.name!r}"
-        for group in design.groups
-        if isinstance(group.level_covariance, Pedigree)
+        f"The pedigree of {group.name!r}" for group in design.groups if not group.prior.can_be_split
     ]
     if obstacles:
         raise InputError(
@@ -167,7 +165,7 @@ def _private_group(design: Design) -> int | None:
     sizes = {
         index: len(group.levels) * len(group.dimensions)
         for index, group in enumerate(design.groups)
-        if group.level_covariance is None and group.sites is None and has_one_level_a_row(group)
+        if group.prior is INDEPENDENT and has_one_level_a_row(group)
     }
     return max(sizes, key=sizes.__getitem__, default=None)
 

@@ -28,7 +28,7 @@ def guess_variances(design: Design, glms: list[Glm]) -> Guess:
             if is_plain_normal(response) and group.name in response.predictors.memberships:
                 values = response.predictors.memberships[group.name].values
                 scaled = values.reshape(-1, len(basis)) @ bases[-1] / glms[which].scale
-                shares[index, which] = group.level_variance * np.sum(scaled**2) / len(values)
+                shares[index, which] = group.prior.variance * np.sum(scaled**2) / len(values)
     totals = shares.sum(0)
     excess = np.maximum(totals / tolerances.MOST_TOTAL_SHARE, 1.0)
     bases = [
@@ -89,4 +89,4 @@ def _one_way_variances(design: Design, group: Group, glms: list[Glm], basis: np.
         variances = np.clip(
             ((posterior * scores) ** 2).sum(1, keepdims=True) / explained, least, tolerances.MOST_SHARE
         )
-    return variances.ravel() / group.level_variance
+    return variances.ravel() / group.prior.variance

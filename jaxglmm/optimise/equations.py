@@ -135,4 +135,4 @@ def _added_variance(response: ResponseArrays, predictor: np.ndarray, group: Grou
     if response.family.gaussian or membership is None:
         return 0.0
     squares = np.square(membership.along(predictor).values @ (matrix.axes.basis @ matrix.eigenvectors)).sum(1)
-    return group.level_variance * np.average(squares, 0, response.weights) @ (matrix.eigenvalues - 1)
+    return group.prior.variance * np.average(squares, 0, response.weights) @ (matrix.eigenvalues - 1)

@@ -15,7 +15,7 @@ from scipy.special import chdtri, ndtri, stdtrit
 from jaxglmm import tolerances
 from jaxglmm.linalg import costs
 from jaxglmm.linalg.iterative.probes import FEWEST_PROBES
-from jaxglmm.linalg.iterative.solver import BATCH, count_steps
+from jaxglmm.linalg.iterative.solver import BATCH
 from jaxglmm.marginal.method import Method
 from jaxglmm.marginal.problem import Point, Problem
 from jaxglmm.marginal.solvers import Noise
@@ -75,10 +75,8 @@ class _Probing:
     def finished(self, may_tilt: bool) -> Problem:
         problem, solvers, few = self.problem, self.solvers, self.solvers.lead_probes
         pilots = self._pilots()
-        noise, steps = (
-            self._noise(pilots, few),
-            count_steps(self.point.evaluation.posterior.laplace.factor),
-        )
+        noise = self._noise(pilots, few)
+        steps = problem.marginal.system.solver.count_steps(self.point.evaluation.posterior.laplace.factor)
         relative = np.std([result.score @ self.axes @ self.relative.T for result in pilots], 0, ddof=1).max()
         steady = self._whole_batches(few * max(relative / tolerances.PROBE_SLOPE, 1) ** 2)
         needed = max(self._whole_batches(few * _shortfall(noise, tolerances.PROBE_ERROR) ** 2), steady)

@@ -69,7 +69,7 @@ def measure(problem: Problem, point: Point, method: Method) -> Quality:
         skew, direct_skew, change, term, information = (
             np.sum(part[: len(group.levels)]) for part in by_level
         )
-        change, term = abs(change) / group.level_variance, max(term, abs(change)) / group.level_variance
+        change, term = abs(change) / group.prior.variance, max(term, abs(change)) / group.prior.variance
         if information > tolerances.SINGULAR:
             terms.append((term / information, term / np.sqrt(2 * information)))
         count = max(_count_effects([group]), min(_FEWEST_EFFECTS, _count_effects(problem.design.groups)))

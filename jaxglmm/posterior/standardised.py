@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxglmm.linalg.direct.solver import DirectSolver
 from jaxglmm.linalg.shapes import EffectByChain, LevelBlocks, PerEffect, PerRow, RowByChain, Scalar
 from jaxglmm.linalg.system import Factor, System
 from jaxglmm.posterior.conditional import Conditional, Data, Parameters, condition
@@ -38,7 +37,6 @@ def standardise(
 ) -> Standardised:
     """`guess` is near the sites' mean of the effects."""
     conditional = condition(data, parameters)
-    assert isinstance(system.solver, DirectSolver)
     factor = system.solver.factorise(system.operator, conditional.A, sites.precision)
     slope = sites.centred_at(conditional.eta(system.operator, guess)).slope
     mean = guess + system.solver.solve(factor, gradient(conditional, system, guess, slope))

@@ -14,7 +14,6 @@ from jax import lax
 from jaxtyping import Int
 
 from jaxglmm import tolerances
-from jaxglmm.linalg.direct.solver import DirectSolver
 from jaxglmm.linalg.operator import Operator
 from jaxglmm.linalg.shapes import (
     PerRow,
@@ -41,10 +40,11 @@ class Tiles:
 def correct_exactly(
     system: System, A: PerSlot, laplace: Laplace, expansion: Expansion, tiles: Tiles
 ) -> Moments:
-    """Sum over the columns of M, with a row and a column for each class. It needs the direct solver."""
-    assert isinstance(system.solver, DirectSolver)
+    """Sum over the columns of M, with a row and a column for each class."""
+    packer = system.solver.packer
+    assert packer  # else no class is affordable
     rows, (_, width) = tiles.representatives.ravel(), tiles.representatives.shape
-    solver, factor = system.solver.after_groups(laplace.factor, tiles.idle_groups)
+    solver, factor = packer.after_groups(laplace.factor, tiles.idle_groups)
     shapes, values = system.operator.shapes[tiles.idle_groups :], A[:, rows]
     skipped = system.operator.n_effects - sum(map(prod, shapes))
     merged = Operator(shapes, jnp.maximum(system.operator.effects[:, rows] - skipped, 0))
@@ -65,9 +65,9 @@ def correct_exactly(
     def unless_padding(sums: tuple, tile: jax.Array) -> tuple[tuple, None]:
         return lax.cond(tile[0] < tiles.n_classes, add_tile, lambda *given: given[:2], *sums, tile), None
 
-    nothing = (jnp.zeros_like(values), jnp.zeros(solver.packed_size))
+    nothing = (jnp.zeros_like(values), jnp.zeros(jax.eval_shape(solver.outer, empty, empty).shape))
     cubic, change = lax.scan(unless_padding, nothing, jnp.arange(len(rows)).reshape(-1, width))[0]
-    selected = system.solver.select_change(system.operator, A, laplace.factor, tiles.idle_groups, change)
+    selected = packer.select_change(system.operator, A, laplace.factor, tiles.idle_groups, change)
     by_row = (
         expansion.d3 * cubic.at[:, tiles.class_of].get(mode="clip")
         + expansion.diagonal * laplace.selected.rows

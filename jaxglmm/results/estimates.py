@@ -102,7 +102,7 @@ def scores(fit: Record) -> dict[str, pd.DataFrame]:
                 np.linalg.pinv(table.to_numpy() * units[:, None], rcond=tolerances.SINGULAR**0.5) * units
             )
             unseen = 1 - np.diag(inverse @ table.to_numpy())
-            variance = np.einsum("fa,jab,fb->jf", inverse, variances, inverse) + unseen * group.level_variance
+            variance = np.einsum("fa,jab,fb->jf", inverse, variances, inverse) + unseen * group.prior.variance
             columns = pd.MultiIndex.from_product([["estimate", "se"], table.columns])
             errors = np.sqrt(np.where(variance >= 0, variance, np.nan))
             found[group.name] = pd.DataFrame(np.hstack([means @ inverse.T, errors]), group.levels, columns)
@@ -142,12 +142,11 @@ def _by_owner(chosen: list[Quantity], names: list[str]) -> pd.MultiIndex:
 
 
 def _by_level(fit: Record, arrays: Sequence[np.ndarray]) -> dict[str, pd.DataFrame]:
-    return {
-        group.name: pd.DataFrame(array, group.levels, list(group.dimensions), copy=True)
-        if group.sites is None
-        else pd.DataFrame(array.T, group.sites, ["effect"], copy=True)
-        for group, array in zip(fit.design.groups, arrays, strict=True)
-    }
+    tables = {}
+    for group, array in zip(fit.design.groups, arrays, strict=True):
+        effects, dimensions = group.prior.decode(array, group.dimensions)
+        tables[group.name] = pd.DataFrame(effects, group.labels, list(dimensions), copy=True)
+    return tables
 
 
 def _frame(covariance: Covariance) -> pd.DataFrame:

@@ -13,7 +13,7 @@ def levels_of_rows(fit: Record, by: str, purpose: str) -> tuple[pd.Index, tuple[
     fit.design.require_whole(purpose.lower())
     responses, group = fit.design.responses, {group.name: group for group in fit.design.groups}.get(by)
     members = [np.full((len(response.y), 1), ABSENT) for response in responses]
-    if group is not None and group.sites is None:
+    if group is not None and group.labels is group.levels:
         levels = group.levels
         for index, response in enumerate(responses):
             if membership := response.predictors.memberships.get(by):

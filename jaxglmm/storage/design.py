@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxglmm.covariance.base import Structure
-from jaxglmm.covariance.pedigrees import checked_pedigree
+from jaxglmm.covariance.fields.known import KnownLevels
+from jaxglmm.covariance.fields.pedigree import UNKNOWN
+from jaxglmm.covariance.fields.pedigree_table import checked_pedigree
 from jaxglmm.design.arrays import (
     ABSENT,
     Design,
@@ -24,6 +26,7 @@ from jaxglmm.design.arrays import (
 from jaxglmm.design.encoder import Encoder, Recipe
 from jaxglmm.design.random_terms import Placement
 from jaxglmm.design.reference import Reference, has_reference, reference_of
+from jaxglmm.design.sites import Sites
 from jaxglmm.design.specification import Specification
 from jaxglmm.design.variables import Memory
 from jaxglmm.exceptions import InputError
@@ -31,7 +34,7 @@ from jaxglmm.families import lookup
 from jaxglmm.families.base import Family
 from jaxglmm.formula.parser import parse_formula
 from jaxglmm.formula.terms import Scope
-from jaxglmm.linalg.pedigree import UNKNOWN, Pedigree
+from jaxglmm.linalg.prior import INDEPENDENT, LevelPrior
 from jaxglmm.storage.saved_labels import index_from_plain, index_to_plain, label_from_plain, label_to_plain
 from jaxglmm.storage.structures import structure_from_plain, structure_to_plain
 
@@ -90,18 +93,16 @@ class _Writer:
         return key
 
     def group(self, group: Group) -> Plain:
-        known = group.level_covariance
         return {
             "name": group.name,
             "levels": index_to_plain(group.levels, self.array),
             "dimensions": list(group.dimensions),
             "structure": structure_to_plain(group.structure),
             "positions": self.array(group.positions),
-            "level_covariance": self.array(known) if isinstance(known, np.ndarray) else None,
-            **(
-                {"parents": self.array(known.parents)} if isinstance(known, Pedigree) else {}
-            ),  # not in format 1
-            **({} if group.sites is None else {"sites": index_to_plain(group.sites, self.array)}),
+            "level_covariance": None,
+        } | {
+            key: self.array(value) if isinstance(value, np.ndarray) else index_to_plain(value, self.array)
+            for key, value in group.prior.saved().items()
         }
 
     def response(self, response: ResponseArrays) -> Plain:
@@ -221,14 +222,18 @@ class _Reader:
 
     def group(self, plain: Plain) -> Group:
         levels, dimensions = index_from_plain(plain["levels"], self.array), tuple(plain["dimensions"])
-        positions, known = self.positions(plain["positions"], len(dimensions)), plain["level_covariance"]
+        positions = self.positions(plain["positions"], len(dimensions))
         structure = structure_from_plain(plain["structure"], self.structures)
-        matrix: Any = None if known is None else self.array(known, len(levels), len(levels))
+        return Group(plain["name"], levels, dimensions, structure, positions, self.prior(plain, levels))
+
+    def prior(self, plain: Plain, levels: Any) -> LevelPrior:
+        size = len(levels)
         if "parents" in plain:
-            parents = self.codes(plain["parents"], range(UNKNOWN, len(levels)), len(levels), 2)
-            matrix = checked_pedigree(parents, levels)
-        sites = index_from_plain(plain["sites"], self.array) if "sites" in plain else None
-        return Group(plain["name"], levels, dimensions, structure, positions, matrix, sites)
+            return checked_pedigree(self.codes(plain["parents"], range(UNKNOWN, size), size, 2), levels)
+        if "sites" in plain:
+            return Sites(index_from_plain(plain["sites"], self.array))
+        known = plain["level_covariance"]
+        return INDEPENDENT if known is None else KnownLevels(self.array(known, size, size))
 
     def response(self, plain: Plain, groups: Mapping[str, Group]) -> ResponseArrays:
         index = index_from_plain(plain["index"], self.array)

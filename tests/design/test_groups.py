@@ -145,7 +145,7 @@ def test_a_level_covariance_sets_the_pool(games):
     known = pd.DataFrame(np.diag(np.arange(1.0, 6)) + 0.5, pool, pool)
     design, _ = build("y ~ (1 | home)", games, None, {"home": known[sorted(pool)]})
     assert list(design.groups[0].levels) == pool
-    np.testing.assert_array_equal(design.groups[0].level_covariance, known)
+    np.testing.assert_array_equal(design.groups[0].prior.matrix, known)
     np.testing.assert_array_equal(dense(memberships(design)["home"], 5)[..., 0], indicators(games.home, pool))
     for bad, message in [
         (known.iloc[:4, :4], "lacks the levels 'a'"),

@@ -14,7 +14,7 @@ from jaxglmm.exceptions import InputError
 def kept(matrix):
     data = {"y": np.arange(2.0 * len(matrix)), "g": np.tile(np.arange(len(matrix)), 2)}
     design, _ = build_design({"y": Response("y ~ (1 | g)", data)}, None, {"g": pd.DataFrame(matrix)})
-    return design.groups[0].level_covariance
+    return design.groups[0].prior.matrix
 
 
 def genomic(n_levels, n_markers):

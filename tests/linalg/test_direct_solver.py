@@ -6,19 +6,22 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
+from jaxglmm.covariance.fields.known import KnownLevels
 from jaxglmm.linalg.direct.analysis import direct_system
 from jaxglmm.linalg.direct.couplings import FullCoupling, SparseCoupling
 from jaxglmm.linalg.direct.ordering import choose_ordering
 from jaxglmm.linalg.levels import GroupLevels
+from jaxglmm.linalg.prior import INDEPENDENT
 from jaxglmm.linalg.system import factorise
 
 ROWS = 700
 
 
-def draw(rng, levels, dimensions=1, members=1, absent=0.0, covariance=None):
+def draw(rng, levels, dimensions=1, members=1, absent=0.0, prior=INDEPENDENT):
     codes = rng.integers(0, levels, (members, ROWS), dtype=np.int32)
+    count = levels if prior.links_levels else None
     return GroupLevels(
-        np.where(rng.random(codes.shape) < absent, -1, codes), (levels, dimensions), covariance
+        np.where(rng.random(codes.shape) < absent, -1, codes), (levels, dimensions), prior, count
     )
 
 
@@ -38,7 +41,7 @@ def nested_and_crossed(rng):
 
 def related(rng, rank=30):
     root = rng.normal(size=(15, rank))
-    return [draw(rng, 15, 2, covariance=root @ root.T / 30), draw(rng, 9), draw(rng, 4)]
+    return [draw(rng, 15, 2, prior=KnownLevels(root @ root.T / 30)), draw(rng, 9), draw(rng, 4)]
 
 
 def schools(rng):
@@ -92,12 +95,7 @@ def test_factor_matches_dense_algebra(name, float64):
     A, at_slots = np.zeros((ROWS, operator.n_effects)), (np.arange(ROWS), np.asarray(operator.effects))
     np.add.at(A, at_slots, values)
     identity = np.eye(operator.n_effects)
-    K = block_diag(
-        *(
-            np.kron(np.eye(g.shape[0]) if g.covariance is None else g.covariance, np.eye(g.shape[1]))
-            for g in ordering.groups
-        )
-    )
+    K = block_diag(*(np.kron(g.prior.times(np.eye(g.shape[0])), np.eye(g.shape[1])) for g in ordering.groups))
     relative = identity + K @ A.T @ (weights[:, None] * A)  # K H, which a singular K has too
     V = np.linalg.solve(relative, K)
 

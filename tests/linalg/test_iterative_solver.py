@@ -9,13 +9,14 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 from jaxglmm import tolerances
+from jaxglmm.covariance.fields.known import KnownLevels
 from jaxglmm.linalg.direct.ordering import choose_ordering
 from jaxglmm.linalg.iterative import krylov
 from jaxglmm.linalg.iterative.analysis import iterative_system
 from jaxglmm.linalg.levels import GroupLevels
 from jaxglmm.linalg.system import factorise
 from tests.linalg.test_direct_solver import ROWS, draw, neighbours, parent, schools
-from tests.pedigrees import random_pedigree, tabular
+from tests.pedigrees import random_pedigree
 
 
 def nested_and_crossed(rng):
@@ -25,7 +26,7 @@ def nested_and_crossed(rng):
 
 def related(rng):
     root = rng.normal(size=(110, 300))
-    return [draw(rng, 110, covariance=root @ root.T / 300), draw(rng, 150)]
+    return [draw(rng, 110, prior=KnownLevels(root @ root.T / 300)), draw(rng, 150)]
 
 
 DESIGNS = {
@@ -37,7 +38,7 @@ DESIGNS = {
     "nearly nested": schools,
     "a chain of members": neighbours,
     "related levels": related,
-    "a pedigree": lambda rng: [draw(rng, 120, 2, 2, covariance=random_pedigree(rng, 120)), draw(rng, 130)],
+    "a pedigree": lambda rng: [draw(rng, 120, 2, 2, prior=random_pedigree(rng, 120)), draw(rng, 130)],
 }
 
 
@@ -56,7 +57,7 @@ class Example:
             (np.arange(ROWS), self.operator.effects),
         )
         np.add.at(self.A, self.at_slots, self.values)
-        K = block_diag(*(np.kron(dense_covariance(g), np.eye(g.shape[1])) for g in groups))
+        K = block_diag(*(np.kron(g.prior.times(np.eye(g.shape[0])), np.eye(g.shape[1])) for g in groups))
         relative = np.eye(len(K)) + K @ self.A.T @ (self.weights[:, None] * self.A)
         self.V, self.logdet = np.linalg.solve(relative, K), np.linalg.slogdet(relative)[1]
         self.rows = (self.A @ self.V)[self.at_slots] * self.present
@@ -69,12 +70,6 @@ class Example:
 
     def factorise(self, count, replicate=0):
         return factorise(self.system(count, replicate), self.values, self.weights)
-
-
-def dense_covariance(group):
-    if group.covariance is None:
-        return np.eye(group.shape[0])
-    return group.covariance if isinstance(group.covariance, np.ndarray) else tabular(group.covariance.parents)
 
 
 @pytest.mark.parametrize("name", DESIGNS)

@@ -14,7 +14,7 @@ from jaxglmm.linalg.direct.ordering import Ordering
 from jaxglmm.linalg.direct.solver import DirectSolver
 from jaxglmm.linalg.levels import first_effects, slots
 from jaxglmm.linalg.operator import Operator
-from jaxglmm.linalg.prior import INDEPENDENT, Prior, Relationship
+from jaxglmm.linalg.prior import Precision, Prior
 from jaxglmm.linalg.system import System
 from jaxglmm.linalg.tools import bucket
 
@@ -22,23 +22,21 @@ _CHUNK = 1 << 15
 
 
 def direct_system(ordering: Ordering) -> System:
+    return System(*direct_parts(ordering))
+
+
+def direct_parts(ordering: Ordering) -> tuple[Operator, Prior, DirectSolver]:
     effects: Any
-    effects, present = slots(ordering.groups)
-    relationships = [
-        INDEPENDENT if group.covariance is None else Relationship.of(group.covariance, group.shape[0])
-        for group in ordering.groups
-    ]
-    factors: Any = tuple(related.precision_factors for related in relationships)
-    logdet = sum(
-        g.shape[1] * related.logdet for g, related in zip(ordering.groups, relationships, strict=True)
-    )
-    diagonals: Any = (None,) * len(ordering.stages)
-    if ordering.is_incomplete:
-        diagonals = tuple(None if r.precision is None else r.precision.diagonal() for r in relationships)
-    prior: tuple[Any, ...] = (*_remainder_prior(ordering, relationships), np.float64(logdet), diagonals)
-    return System(
-        Operator(tuple(group.shape for group in ordering.groups), effects, ordering.n_private),
-        Prior(factors),
+    groups, (effects, present) = ordering.groups, slots(ordering.groups)
+    precisions = [group.prior.precision(group.shape[0]) for group in groups]
+    logdet = sum(group.shape[1] * each.logdet for group, each in zip(groups, precisions, strict=True))
+    diagonals = [None if each.matrix is None else each.matrix.diagonal() for each in precisions]
+    # A dissection's stage takes that of the remainder's first group, whose levels are then independent.
+    by_stage = tuple(diagonals[: len(ordering.stages)])
+    prior: tuple[Any, ...] = (*_remainder_prior(ordering, precisions), np.float64(logdet), by_stage)
+    return (
+        Operator(tuple(group.shape for group in groups), effects, ordering.n_private),
+        Prior(tuple(each.factors for each in precisions)),
         DirectSolver(_entry_layout(ordering, effects, present), *prior),
     )
 
@@ -192,9 +190,9 @@ def _pad(indices: np.ndarray, size: int) -> Any:
     return np.pad(indices, (0, size - len(indices)))
 
 
-def _remainder_prior(ordering: Ordering, relationships: Sequence[Relationship]) -> tuple[Any, Any]:
+def _remainder_prior(ordering: Ordering, precisions: Sequence[Precision]) -> tuple[Any, Any]:
     """The precision and root of a `DirectSolver`."""
-    pairs = list(zip(ordering.groups, relationships, strict=True))[len(ordering.edges) :]
+    pairs = list(zip(ordering.groups, precisions, strict=True))[len(ordering.edges) :]
 
     def by_effect(matrices: Sequence[Any]) -> np.ndarray:
         blocks = (
@@ -205,7 +203,7 @@ def _remainder_prior(ordering: Ordering, relationships: Sequence[Relationship]) 
         )
         return block_diag(*blocks)
 
-    if ordering.is_incomplete or all(related is INDEPENDENT for _, related in pairs):
+    if ordering.is_incomplete or not any(precision.factors for _, precision in pairs):
         return None, None
-    precisions, roots, _ = zip(*(related for _, related in pairs), strict=True)
-    return by_effect(precisions), None if all(root is None for root in roots) else by_effect(roots)
+    matrices, roots = zip(*((precision.matrix, precision.root) for _, precision in pairs), strict=True)
+    return by_effect(matrices), None if all(root is None for root in roots) else by_effect(roots)

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from jaxglmm.linalg.direct.dissection import Dissection, dissect
 from jaxglmm.linalg.levels import GroupLevels
+from jaxglmm.linalg.prior import INDEPENDENT
 
 SMALL_REMAINDER = 128  # factoring this densely takes less time than compiling another stage
 _WORTH_DISSECTING = 4  # times the small remainder
@@ -124,7 +125,9 @@ def choose_ordering(groups: Sequence[GroupLevels], small_remainder: int = SMALL_
     """
     sizes = [prod(group.shape) for group in groups]
     remaining = list(range(len(groups)))
-    diagonal = [g for g in remaining if groups[g].covariance is None and _one_level_a_row(groups[g].levels)]
+    diagonal = [
+        g for g in remaining if not groups[g].prior.links_levels and _one_level_a_row(groups[g].levels)
+    ]
     links = {
         g: {t: _links(groups[g], groups[t]) for t in remaining if t != g}
         for g in (diagonal if sum(sizes) > small_remainder else ())
@@ -191,7 +194,7 @@ def _may_be_sparse(ordering: Ordering) -> bool:
     return (
         ordering.leading_slots == ordering.n_slots
         and all(edges is not None for edges in ordering.edges)
-        and all(group.covariance is None for group in ordering.remainder)
+        and all(group.prior is INDEPENDENT for group in ordering.remainder)
     )
 
 

@@ -15,7 +15,7 @@ from jaxglmm.linalg.direct.couplings import block_product
 from jaxglmm.linalg.direct.entries import EntryLayout
 from jaxglmm.linalg.operator import Operator
 from jaxglmm.linalg.shapes import EffectColumns, PerRow, PerSlot, Scalar, Square
-from jaxglmm.linalg.system import Factor, SelectedInverse, Solver
+from jaxglmm.linalg.system import Factor, PackingSolver, SelectedInverse
 from jaxglmm.linalg.tools import add_at, peel, pytree
 from jaxglmm.tiers import is_split, kernel, total
 
@@ -28,9 +28,9 @@ class _Parts(NamedTuple):
 
 
 @pytree
-class DirectSolver(Solver):
+class DirectSolver(PackingSolver):
     layout: EntryLayout
-    # The remainder's prior, as in `Relationship`. Related levels are never eliminated.
+    # The remainder's prior, as in `Precision`. Related levels are never eliminated.
     precision: Square | None
     root: Square | None
     precision_logdet: Scalar
@@ -129,7 +129,6 @@ class DirectSolver(Solver):
         return product
 
     def after_groups(self, factor: Factor, count: int) -> tuple["DirectSolver", Factor]:
-        """What gives V among the effects that follow the first `count` eliminated groups."""
         layout, parts = self.layout, factor.parts
         start = sum(map(prod, layout.stages[:count]))
         later = replace(
@@ -144,22 +143,15 @@ class DirectSolver(Solver):
 
     @property
     def solve_operations(self) -> float:
-        """Roughly, for each of many right sides."""
         dense = self.layout.n_dense**2
         return dense / 2 + 5 * (self.layout.n_entries - dense)
 
-    @property
-    def packed_size(self) -> int:
-        return self.layout.n_entries
-
     def outer(self, left: EffectColumns, right: EffectColumns) -> jax.Array:
-        """left @ right', packed so that such products can be summed, and the sum given to `select_change`."""
         return self.layout.outer(left, right)
 
     def select_change(
         self, operator: Operator, A: PerSlot, factor: Factor, count: int, change: jax.Array
     ) -> SelectedInverse:
-        """A change V C V, for a C that touches none of the first `count` groups, from its part after them."""
         return self.layout.select(operator, A, self._extend(factor.parts, change, [0.0] * count))
 
     def _remainder(self, entries: jax.Array) -> Square:

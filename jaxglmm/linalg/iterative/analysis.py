@@ -1,23 +1,20 @@
 """From an ordering to the arrays of the iterative solver. NumPy, once for a model."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from math import prod
 from typing import Any
 
 import numpy as np
 
 from jaxglmm import tolerances
-from jaxglmm.linalg.direct.analysis import direct_system
+from jaxglmm.linalg.direct.analysis import direct_parts
 from jaxglmm.linalg.direct.ordering import SMALL_REMAINDER, Ordering
-from jaxglmm.linalg.direct.solver import DirectSolver
 from jaxglmm.linalg.iterative.bundles import BundledCoupling
-from jaxglmm.linalg.iterative.probes import FEWEST_PROBES, Neighbourhood, Probes
+from jaxglmm.linalg.iterative.probes import FEWEST_PROBES, Neighbourhood
 from jaxglmm.linalg.iterative.schur import Remainder
 from jaxglmm.linalg.iterative.solver import IterativeSolver
 from jaxglmm.linalg.levels import GroupLevels, first_effects
 from jaxglmm.linalg.operator import Operator
-from jaxglmm.linalg.pedigree import Pedigree
 from jaxglmm.linalg.prior import Prior
 from jaxglmm.linalg.system import System
 
@@ -26,21 +23,18 @@ _MOST_EXACT = 100  # effects of small groups; each costs as much as a probe
 
 def iterative_system(ordering: Ordering, seed: int) -> tuple[System, Neighbourhood]:
     """With the fewest probes, and what gives more. The ordering must leave a remainder."""
-    whole, groups = direct_system(ordering.incomplete), ordering.remainder
-    assert isinstance(whole.solver, DirectSolver)
+    (whole, whole_prior, incomplete), groups = direct_parts(ordering.incomplete), ordering.remainder
     n_slots, size = sum(len(g.levels) * g.shape[1] for g in groups), sum(prod(g.shape) for g in groups)
     operator = Operator(
         tuple(group.shape for group in groups),
-        whole.operator.effects[-n_slots:] - (whole.operator.n_effects - size),
+        whole.effects[-n_slots:] - (whole.n_effects - size),
     )
-    prior = Prior(whole.prior.precision_factors[-len(groups) :])
-    couplings = zip(ordering.links, whole.solver.layout.couplings, strict=False)
+    prior = Prior(whole_prior.precision_factors[-len(groups) :])
+    couplings = zip(ordering.links, incomplete.layout.couplings, strict=False)
     bundled = tuple(
         BundledCoupling.of(edges, len(coupling.level), ordering.room.bundles) for edges, coupling in couplings
     )
-    remainder = Remainder(
-        whole.solver, bundled, operator, prior, len(groups) > 1 or len(groups[0].levels) > 1
-    )
+    remainder = Remainder(incomplete, bundled, operator, prior, len(groups) > 1 or len(groups[0].levels) > 1)
 
     used, is_small = [group.used_levels() for group in groups], small_groups(groups)
     neighbourhood = Neighbourhood(_linked_order(groups, used, is_small), size)
@@ -50,12 +44,7 @@ def iterative_system(ordering: Ordering, seed: int) -> tuple[System, Neighbourho
         neighbourhood.probes(FEWEST_PROBES, seed),
         np.float64(tolerances.USUAL_SOLVE),
     )
-    return System(whole.operator, whole.prior, solver), neighbourhood
-
-
-def with_probes(system: System, probes: Probes) -> System:
-    assert isinstance(system.solver, IterativeSolver)
-    return replace(system, solver=replace(system.solver, probes=probes))
+    return System(whole, whole_prior, solver), neighbourhood
 
 
 def is_worth_iterating(ordering: Ordering) -> bool:
@@ -100,8 +89,8 @@ def _linked_order(groups: Sequence[GroupLevels], used: list[np.ndarray], is_smal
         if small:
             continue
         key = np.zeros(group.shape[0] + 1)
-        if isinstance(group.covariance, Pedigree):
-            key[group.covariance.family_order()] = -1 - np.arange(len(group.covariance))
+        if (order := group.prior.neighbours_together()) is not None:
+            key[order] = -1 - np.arange(len(order))
         elif len(groups) > 1:
             key[group.levels] = coarsest
         effects.append((first + levels[:, None] * group.shape[1] + np.arange(group.shape[1])).ravel())

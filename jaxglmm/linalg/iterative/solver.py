@@ -120,6 +120,12 @@ class IterativeSolver(Solver):
         tolerance, probes, own = to_host((factor.parts.tolerance, factor.parts.probes, self.probes.identity))
         return np.array_equal(probes, own) and tolerances.MODE_SHARE * tolerance <= self.tolerance
 
+    def with_probes(self, probes: Probes) -> "IterativeSolver":
+        return replace(self, probes=probes)
+
+    def count_steps(self, factor: Factor) -> int:
+        return int(factor.parts.steps)
+
     @property
     def n_probes(self) -> int:
         return int(to_host(self.probes.identity)[0])
@@ -130,11 +136,6 @@ class IterativeSolver(Solver):
         later = remainder.whiten(schur, later)
         whitened = solve_across(_without(basis, later)) + spread @ (covariance @ (spread.T @ later))
         return remainder.extend(schur, whitened, scaled).reshape(right.shape)
-
-
-def count_steps(factor: Factor) -> int:
-    """Of conjugate gradients, for the first probes."""
-    return int(factor.parts.steps)
 
 
 @kernel

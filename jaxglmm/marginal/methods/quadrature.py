@@ -143,7 +143,7 @@ def evaluations(problem: Problem) -> float:
 
 def _obstacle(problem: Problem, found: list[Depth]) -> str | None:
     for group in problem.design.groups:
-        if group.level_covariance is not None:
+        if group.prior.links_levels:
             return f"the known covariance among the levels of {group.name!r} links them"
     sizes = [depth.size for depth in found]
     if sizes[-1] > LARGEST_BLOCK:

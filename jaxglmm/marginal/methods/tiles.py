@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxglmm.linalg.direct.solver import DirectSolver
 from jaxglmm.linalg.tools import bucket
 from jaxglmm.marginal.packing import packed_length, row_places
 from jaxglmm.marginal.problem import Problem
@@ -18,8 +17,8 @@ _CPU_TILE, _TILE = 32, 512  # classes; wider ones fall out of a CPU's cache, and
 
 
 def affordable_classes(problem: Problem) -> float:
-    solver, ordering = problem.marginal.system.solver, problem.ordering
-    if not isinstance(solver, DirectSolver):
+    solver, ordering = problem.marginal.system.solver.packer, problem.ordering
+    if solver is None:
         return 0
     # With c classes the exact sum takes c (each + crossed c) operations.
     each, crossed = solver.solve_operations, 3 * ordering.n_slots

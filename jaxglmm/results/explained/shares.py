@@ -131,7 +131,7 @@ def _on_link_scale(rows: Rows) -> Variances:
         group.name: part
         for _, group, part in of_eta.memberships
         if is_known
-        or group.level_covariance is not None
+        or group.prior.links_levels
         or np.bincount(part.levels[part.levels != ABSENT]).max() > 1
         or weights.max() > 1
     }

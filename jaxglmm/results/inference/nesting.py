@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxglmm.design.arrays import Membership, ResponseArrays
 from jaxglmm.exceptions import InputError
-from jaxglmm.linalg.levels import LevelCovariance
+from jaxglmm.linalg.prior import INDEPENDENT, LevelPrior
 from jaxglmm.marginal.matrices import Matrix, matrix_at
 from jaxglmm.results.record import Record
 from jaxglmm.tiers import jax_settings
@@ -203,19 +203,15 @@ def _covariance_probes(fit: Record, rows: list[Aligned], slots: list[_Slot]) -> 
         for index, slot in enumerate(slots)
         if slot.has_residual
     ]
-    for matrix, by_response, among_levels in _random_parts(fit, rows):
+    for matrix, by_response, n_levels, prior in _random_parts(fit, rows):
         memberships = [
             _in_slot(by_response[slot.response], rows[slot.response].response, slot) for slot in slots
         ]
-        k, n_levels = (
-            len(matrix.value),
-            1 + max(membership.levels.max() for membership in memberships if membership),
-        )
-        totals = np.zeros((n_levels if among_levels is None else len(among_levels), k))
+        totals = np.zeros((n_levels, k := len(matrix.value)))
         for membership, part in zip(memberships, parts, strict=True):
             if membership:
                 np.add.at(totals, membership.levels, membership.values * part[:, None, None])
-        totals = totals if among_levels is None else among_levels @ totals
+        totals = prior.times(totals)
         # Two structures get the same first parameters, which shows one to lie in another of its kind.
         seeds = range(min(k * (k + 1) // 2, max(_FEWEST_PROBES, len(matrix.theta) ** 2)))
         thetas = [np.random.default_rng([1, seed]).uniform(-1.5, 1.5, len(matrix.theta)) for seed in seeds]
@@ -239,13 +235,13 @@ def _in_slot(membership: Membership | None, response: ResponseArrays, slot: _Slo
 
 def _random_parts(
     fit: Record, rows: list[Aligned]
-) -> Iterator[tuple[Matrix, list[Membership | None], LevelCovariance | None]]:
-    """Each G and R, with each response's part of its Z in the common order, and any level covariance."""
+) -> Iterator[tuple[Matrix, list[Membership | None], int, LevelPrior]]:
+    """Each G and R, with each response's part of its Z in the common order, and its levels' count and prior."""
     matrices = (covariance.matrix for covariance in fit.covariances)
     for group in fit.design.groups:
         found = [(aligned.predictors.memberships.get(group.name), order) for aligned, order in rows]
         memberships = [part and part.take(order) for part, order in found]
-        yield next(matrices), memberships, group.level_covariance
+        yield next(matrices), memberships, len(group.levels), group.prior
     for response in fit.design.responses:
         errors = response.errors
         if errors is None:
@@ -257,4 +253,4 @@ def _random_parts(
                 Membership(errors.subjects[order, None], visits[order, None]) if aligned is response else None
                 for aligned, order in rows
             ]
-            yield next(matrices), memberships, None
+            yield next(matrices), memberships, errors.subjects.max() + 1, INDEPENDENT

@@ -48,7 +48,7 @@ def with_any_levels(fitted: Rows, data: Any) -> Any:
     table, filled = Table(data), {}
     for name, ((columns, optional), *others) in members.items():
         group = encoder.groups[name]
-        if not others and optional is None and group.level_covariance is None:
+        if not others and optional is None and not group.prior.links_levels:
             for position, column in enumerate(columns):
                 filled[column] = group.labels.get_level_values(position)[:1].repeat(len(table))
     # A column that the model also uses as a covariate must come from the user.

@@ -147,13 +147,15 @@ def _random_part(membership: Membership, effects: np.ndarray) -> np.ndarray:
 
 def _times_level_covariance(group: Group, levels: np.ndarray, values: np.ndarray) -> np.ndarray:
     """For each role, the sum of the row's values, each times the covariance of the two roles' levels."""
-    known, product = group.level_covariance, np.empty_like(values)
+    product = np.empty_like(values)
     is_seen = (levels != ABSENT) & (levels < len(group.levels))
     seen = np.where(is_seen, levels, 0)
     for role in range(levels.shape[1]):
         related = levels == levels[:, [role]]
-        if known is not None:  # a level outside the matrix is an average one, related to no other
+        if group.prior.links_levels:  # a level outside the matrix is an average one, related to no other
             both_seen = is_seen & is_seen[:, [role]]
-            related = np.where(both_seen, known[seen, seen[:, [role]]], related * group.level_variance)
+            related = np.where(
+                both_seen, group.prior.covariances(seen, seen[:, [role]]), related * group.prior.variance
+            )
         product[:, role] = np.einsum("is,isa->ia", related, values)
     return product

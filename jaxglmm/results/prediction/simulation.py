@@ -1,8 +1,7 @@
 """Outcomes drawn from a fitted model, in NumPy."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -12,8 +11,7 @@ import pandas as pd
 from jaxglmm import limits
 from jaxglmm.design.arrays import Design, ResponseArrays
 from jaxglmm.exceptions import InputError
-from jaxglmm.linalg.levels import LevelCovariance
-from jaxglmm.linalg.pedigree import Pedigree
+from jaxglmm.linalg.tools import any_root
 from jaxglmm.results.prediction.arguments import (
     chosen_responses,
     generator,
@@ -74,15 +72,13 @@ class Prior:
 
     def __init__(self, fit: Record) -> None:
         self.groups = fit.design.groups
-        self.roots = [_root(G.matrix.value) for G in fit.covariances[: len(self.groups)]]
-        self.relate = [_level_root(group.level_covariance) for group in self.groups]
+        self.roots = [any_root(G.matrix.value) for G in fit.covariances[: len(self.groups)]]
 
     def draw(self, rng: np.random.Generator) -> list[np.ndarray]:
-        effects = []
-        for group, root, relate in zip(self.groups, self.roots, self.relate, strict=True):
-            independent = rng.standard_normal((len(group.levels), len(root))) @ root.T
-            effects.append(relate(independent))
-        return effects
+        return [
+            group.prior.draw(rng.standard_normal((len(group.levels), len(root))) @ root.T)
+            for group, root in zip(self.groups, self.roots, strict=True)
+        ]
 
 
 class Sampler:
@@ -93,7 +89,9 @@ class Sampler:
         self.sample = require_part(rows.response.family, "sample", "Simulation")
         self.linear, self.columns = rows.linear, rows.predictors.columns
         self.errors = errors if rows.response.errors is None else ErrorCovariance.of(rows)
-        self.error_roots = None if self.errors is None else _root(self.errors.matrices)[self.errors.matrix_of]
+        self.error_roots = (
+            None if self.errors is None else any_root(self.errors.matrices)[self.errors.matrix_of]
+        )
 
     def draw(self, rng: np.random.Generator, effects: Any) -> np.ndarray:
         eta, parameters = self.linear.given(effects)
@@ -127,26 +125,6 @@ class Sampler:
 
 
 _REPLICATORS: WeakKeyDictionary[Any, tuple[Prior, list[Sampler]]] = WeakKeyDictionary()
-
-
-def _root(covariance: np.ndarray) -> np.ndarray:
-    """L with L L' equal to the matrix, or to each of a stack. It may be singular, and unevenly scaled."""
-    sds = np.sqrt(np.maximum(np.einsum("...aa->...a", covariance), 0.0))[..., None]
-    scales = np.where(sds > 0, sds, 1.0)
-    values, vectors = np.linalg.eigh(covariance / (scales * scales.mT))
-    return sds * (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ vectors.mT
-
-
-def _level_root(covariance: LevelCovariance | None) -> Callable[[np.ndarray], np.ndarray]:
-    """What gives independent levels this covariance."""
-    if covariance is None:
-        return np.asarray
-    if isinstance(covariance, Pedigree):
-        return covariance.root_times
-    try:
-        return partial(np.matmul, np.linalg.cholesky(covariance))
-    except np.linalg.LinAlgError:  # it is singular
-        return partial(np.matmul, _root(covariance))
 
 
 def independent_rows(fit: Record, response: ResponseArrays) -> Sampler:

@@ -1,4 +1,4 @@
-"""The relationship matrix K of a pedigree, never formed. NumPy and SciPy.
+"""The relationship matrix K of a pedigree, never formed.
 
 An animal's effect is the mean of its parents' plus a Mendelian term of its own. With B the halves of the
 parents and F those terms' variances, K = T F T' for T = (I - B)^-1, and K^-1 = (I - B)' F^-1 (I - B).
@@ -6,9 +6,14 @@ parents and F those terms' variances, K = T F T' for T = (I - B)^-1, and K^-1 = 
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
+import jax
 import numpy as np
 from scipy import sparse
+
+from jaxglmm.linalg.prior import LevelPrior, Precision
+from jaxglmm.linalg.tools import add_at, pytree, short_sum, take
 
 UNKNOWN = -1
 
@@ -33,9 +38,25 @@ def generations_of(parents: np.ndarray, most: int) -> np.ndarray:
     return generations
 
 
+@pytree
+class _InverseProduct:
+    """K^-1 inside a kernel."""
+
+    parents: jax.Array  # (2, levels)
+    shares: jax.Array  # (2, levels): a half, or zero for an unknown parent
+    precisions: jax.Array  # (levels,), of the Mendelian terms
+
+    def __matmul__(self, columns: jax.Array) -> jax.Array:
+        shares = self.shares[:, :, None]
+        scaled = self.precisions[:, None] * (columns - short_sum(shares * take(columns, self.parents)))
+        return add_at(scaled, self.parents, -shares * scaled)
+
+
 @dataclass(frozen=True, eq=False)
-class Pedigree:
+class Pedigree(LevelPrior):
     """Make one with `of`."""
+
+    links_levels, can_be_split, entries_a_level = True, False, 5.0
 
     parents: np.ndarray  # (animals, 2): their places, or UNKNOWN
     generations: np.ndarray
@@ -56,33 +77,45 @@ class Pedigree:
     def __reduce__(self) -> tuple:
         return Pedigree, (self.parents, self.generations, self.inbreeding)
 
-    def __getitem__(self, pairs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        """Entries of K, as of an array."""
-        first, second = np.broadcast_arrays(*pairs)
-        entries, differ = self.diagonal()[first], first != second
+    def covariances(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        first, second = np.broadcast_arrays(first, second)
+        entries, differ = 1 + self.inbreeding[first], first != second
         entries[differ] = self._relationships(first[differ], second[differ])
         return entries
 
-    def diagonal(self) -> np.ndarray:
-        return 1 + self.inbreeding
+    @property
+    def variance(self) -> float:
+        return 1 + float(self.inbreeding.mean())
 
     @property
     def mendelian_variances(self) -> np.ndarray:
         return 1 - 0.25 * np.where(self.parents == UNKNOWN, 0.0, 1 + self.inbreeding[self.parents]).sum(1)
 
-    def precision(self) -> sparse.csr_array:
-        departures = sparse.eye_array(len(self)) - self._halves
-        return (departures.T @ sparse.diags_array(1 / self.mendelian_variances) @ departures).tocsr()
+    def precision(self, size: int) -> Precision:
+        padding = 0, size - len(self)
+        parents = np.pad(self.parents.T, ((0, 0), padding), constant_values=UNKNOWN)
+        precisions = np.pad(1 / self.mendelian_variances, padding, constant_values=1.0)
+        departures = sparse.eye_array(size) - sparse.block_diag(
+            [self._halves, sparse.csr_array(padding[1:] * 2)]
+        )
+        arrays: tuple[Any, ...] = (
+            np.maximum(parents, 0).astype(np.int32),
+            0.5 * (parents != UNKNOWN),
+            precisions,
+        )
+        matrix = departures.T @ sparse.diags_array(precisions) @ departures
+        return Precision(matrix, float(np.log(precisions).sum()), (_InverseProduct(*arrays),))
 
-    def __matmul__(self, columns: np.ndarray) -> np.ndarray:
-        """K times columns."""
+    def times(self, columns: np.ndarray) -> np.ndarray:
         return self._inherit(self.mendelian_variances[:, None] * self._ascend(columns))
 
-    def root_times(self, noise: np.ndarray) -> np.ndarray:
-        """Columns with covariance K, from columns of white noise."""
+    def draw(self, noise: np.ndarray) -> np.ndarray:
         return self._inherit(np.sqrt(self.mendelian_variances)[:, None] * noise)
 
-    def family_order(self) -> np.ndarray:
+    def saved(self) -> dict[str, Any]:
+        return {"parents": self.parents}
+
+    def neighbours_together(self) -> np.ndarray:
         """Full sibs together, within the half sibs of whichever parent has the larger families."""
         counts = [len(np.unique(role)) for role in self.parents.T]
         return np.lexsort(self.parents.T[np.argsort(counts, kind="stable")[::-1]])

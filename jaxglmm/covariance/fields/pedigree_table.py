@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm import limits
-from jaxglmm.covariance.parent_labels import parent_labels, warn_of_doubtful_founders
+from jaxglmm.covariance.fields.parent_labels import parent_labels, warn_of_doubtful_founders
+from jaxglmm.covariance.fields.pedigree import UNKNOWN, Pedigree, generations_of
 from jaxglmm.exceptions import DataWarning, InputError, warn
-from jaxglmm.linalg.pedigree import UNKNOWN, Pedigree, generations_of
 from jaxglmm.messages import show, show_some
 from jaxglmm.tables.columns import Column, recode
 from jaxglmm.tables.headers import is_unnamed, misreading

@@ -1,0 +1,1 @@
+"""Covariances among the levels of a group, each a `LevelPrior`."""
