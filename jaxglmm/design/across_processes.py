@@ -14,11 +14,11 @@ import pandas as pd
 
 from jaxglmm.design.arrays import Design, ResponseArrays, Totals
 from jaxglmm.design.build import build_design, require_responses, rows_to_fit
-from jaxglmm.design.encoder import Encoder
+from jaxglmm.design.encoder import Encoder, Recipe
 from jaxglmm.design.factors import combinations
 from jaxglmm.design.model_matrices import model_matrix
 from jaxglmm.design.outcomes import check_support, read_outcome_as
-from jaxglmm.design.reference import Reference, reference_of
+from jaxglmm.design.reference import Reference, observed_cells, reference_of
 from jaxglmm.design.response import Response, ResponseInputs, inputs_of
 from jaxglmm.design.variables import Memory, Variables
 from jaxglmm.exceptions import InputError
@@ -97,11 +97,18 @@ class _Part:
             check_support(outcome, y, predictors.columns, pilot.family, variables)
         return replace(pilot, y=y, weights=self.weights, predictors=predictors)
 
-    def with_exact_means(self, reference: Reference) -> Reference:
-        names = [name for name in reference.ranges if len(reference.values[name]) == 1]
-        sums = np.sum(gather([self.weights @ self.table[name].numbers() for name in names]), axis=0)
-        means = {name: pd.Index([own / self.totals.weight]) for name, own in zip(names, sums, strict=True)}
-        return reference._replace(values=reference.values | means)
+    def of_all_rows(self, reference: Reference, recipe: Recipe) -> Reference:
+        """The pilot's reference, with the means and cells of all processes' rows."""
+        covariates = [name for name in reference.ranges if len(reference.values[name]) == 1]
+        names = [*covariates, *reference.means]
+        sums = gather([self.weights @ np.nan_to_num(self.table[name].numbers()) for name in names])
+        means = dict(zip(names, (np.sum(sums, axis=0) / self.totals.weight).tolist(), strict=True))
+        cells = gather(observed_cells(self.table, recipe, reference.values).to_numpy())
+        return reference._replace(
+            values=reference.values | {name: pd.Index([means[name]]) for name in covariates},
+            means={name: means[name] for name in reference.means},
+            cells=pd.DataFrame(np.vstack(cells), columns=reference.cells.columns).drop_duplicates(),
+        )
 
     def _learn(self, expression: Expression) -> None:
         """Each transform's state, from all rows, innermost first."""
@@ -183,7 +190,9 @@ def build_across_processes(
         for own in pilot.responses
     )
     own_rows = tuple(parts[own.name].arrays(own, encoder) for own in pilots)
-    references = {name: part.with_exact_means(references[name]) for name, part in parts.items()}
+    references = {
+        name: part.of_all_rows(references[name], encoder.recipes[name]) for name, part in parts.items()
+    }
     encoder = replace(
         encoder, tables={name: part.table for name, part in parts.items()}, references=references
     )

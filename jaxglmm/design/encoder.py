@@ -18,7 +18,7 @@ from jaxglmm.design.variables import Memory, Variables
 from jaxglmm.exceptions import InputError
 from jaxglmm.formula.expressions import Expression, columns_of
 from jaxglmm.messages import show_some, suggestion
-from jaxglmm.tables.columns import recode
+from jaxglmm.tables.columns import Column, recode
 from jaxglmm.tables.labels import find
 from jaxglmm.tables.look_alikes import warn_of_near_misses
 from jaxglmm.tables.table import Table
@@ -41,6 +41,7 @@ class Encoder:
     groups: dict[str, Group]
     tables: dict[str, Table] = field(default_factory=dict)  # the fitted rows; not saved
     references: dict[str, Any] = field(default_factory=dict)  # a loaded fit's `Reference` to each table
+    subjects: dict[str, dict[str, Column]] = field(default_factory=dict)  # a loaded fit's, of its errors
 
     @property
     def formulas(self) -> dict[str, str | None]:
@@ -50,14 +51,15 @@ class Encoder:
     def column(self, response: str, name: str) -> pd.Series:
         """Any column of a response's table, on the rows of the fit."""
         self._recipe(response)
-        if response not in self.tables:
+        if response in self.tables:
+            column, index = self.tables[response][name].coded(), self.tables[response].index
+        elif name in self.subjects.get(response, {}):
+            column, index = self.subjects[response][name], None
+        else:
             raise InputError(
                 f"A loaded fit does not hold its table, so it has no column {name!r}. Fit it again."
             )
-        table = self.tables[response]
-        column = table[name].coded()
-        values = pd.Series(column.labels.array.take(column.values, allow_fill=True), name=name)
-        return values.set_axis(table.index)
+        return pd.Series(column.labels.array.take(column.values, allow_fill=True), index, name=name)
 
     def locate(
         self, response: str, data: Any, *, with_groups: bool = True, need_columns: bool = True
@@ -90,7 +92,7 @@ class Encoder:
         variables = Variables(table, recipe.memory)
         memberships = {}
         if with_groups and specification.formula:
-            memberships = self._memberships(response, variables)
+            memberships = self.memberships(response, variables)
         elif with_groups:
             memberships = self._sparse_memberships(recipe, sparse, table)
         predictors = Predictors(
@@ -115,7 +117,7 @@ class Encoder:
             raise InputError(f"The model has no response {response!r}. {suggestion(response, self.recipes)}")
         return self.recipes[response]
 
-    def _memberships(self, response: str, variables: Variables) -> dict[str, Membership]:
+    def memberships(self, response: str, variables: Variables) -> dict[str, Membership]:
         recipe = self.recipes[response]
         placed = list(
             zip(evaluate_terms(response, recipe.specification, variables), recipe.placements, strict=True)

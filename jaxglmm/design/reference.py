@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm.design.arrays import NamedMatrix, ResponseArrays
-from jaxglmm.design.encoder import Encoder
+from jaxglmm.design.encoder import Encoder, Recipe
 from jaxglmm.design.model_matrices import model_matrix
-from jaxglmm.design.variables import Variables
+from jaxglmm.design.variables import Memory, Variables, levels_column
 from jaxglmm.exceptions import InputError
-from jaxglmm.formula.expressions import columns_of
+from jaxglmm.formula.expressions import Call, Expression, columns_of
+from jaxglmm.formula.terms import Terms
+from jaxglmm.tables.labels import find
+from jaxglmm.tables.table import Table
 
 
 class Reference(NamedTuple):
@@ -18,6 +21,14 @@ class Reference(NamedTuple):
     ranges: dict[str, float]  # of each numeric column
     # For "eta" or a parameter whose matrix lost columns: the combinations of all its columns that are zero.
     aliases: dict[str, np.ndarray]
+    means: dict[str, float]  # of members' weights, and of numeric columns from which a formula makes a factor
+    cells: pd.DataFrame  # the combinations of levels that occur, as codes: by column, and by `levels_column`
+
+    def one_row(self, terms: Terms, memory: Memory) -> Variables:
+        """Enough to tell each variable's kind and columns."""
+        factors = {levels_column(own): memory.levels.get(own.text) for own in terms.variables}
+        columns = {name: own[:1] for name, own in (self.values | factors).items() if own is not None}
+        return Variables(Table(columns | {"": [0]}), memory)
 
 
 def has_reference(encoder: Encoder, name: str) -> bool:
@@ -32,19 +43,28 @@ def reference_of(encoder: Encoder, response: ResponseArrays, purpose: str) -> Re
     if name in encoder.references:
         return encoder.references[name]
     recipe, table = encoder.recipes[name], encoder.tables[name]
-    specification, values, ranges = recipe.specification, {}, {}
+    specification, values, ranges, means = recipe.specification, {}, {}, {}
     covariates = specification.covariates(with_groups=True)
     factors = set(columns_of(*(variable for variable in covariates if variable.text in recipe.memory.levels)))
     for column in map(
         table.__getitem__, dict.fromkeys(columns_of(*covariates, *specification.family_data.values()))
     ):
-        if column.name not in factors and column.is_numeric:
+        if column.is_numeric:
             x = column.numbers()
-            ranges[column.name] = float(np.ptp(x[np.isfinite(x)])) if np.isfinite(x).any() else 0.0
-            if np.any((x != x.min()) & (x != x.max())):
-                values[column.name] = pd.Index([np.average(x, weights=response.weights)])
-                continue
+            is_covariate = np.any((x != x.min()) & (x != x.max()))
+            if column.name not in factors:
+                ranges[column.name] = float(np.ptp(x[np.isfinite(x)])) if np.isfinite(x).any() else 0.0
+                if is_covariate:
+                    values[column.name] = pd.Index([np.average(x, weights=response.weights)])
+                    continue
+            elif is_covariate and np.isfinite(x).all():
+                means[column.name] = float(np.average(x, weights=response.weights))
         values[column.name] = column.coded().labels
+    for weight in columns_of(*(member.weight for member in specification.members)):
+        if weight not in values and table[weight].is_numeric:  # it may be missing where the member is
+            means[weight] = float(
+                np.average(np.nan_to_num(table[weight].numbers()), weights=response.weights)
+            )
     variables, formulas = (
         Variables(table, recipe.memory),
         {"eta": specification.fixed} | specification.parameter_terms,
@@ -53,7 +73,31 @@ def reference_of(encoder: Encoder, response: ResponseArrays, purpose: str) -> Re
     aliases = {
         key: _aliases(model_matrix(formulas[key], variables), names) for key, names in lost.items() if names
     }
-    return Reference(values, ranges, aliases)
+    return Reference(values, ranges, aliases, means, observed_cells(table, recipe, values))
+
+
+def observed_cells(table: Table, recipe: Recipe, values: dict[str, pd.Index]) -> pd.DataFrame:
+    specification, variables = recipe.specification, Variables(table, recipe.memory)
+    codes = {}
+    for variable in specification.covariates(with_groups=False):
+        if isinstance(variable, Call) and variable.text in recipe.memory.levels:
+            codes[levels_column(variable)] = variables.predictor(variable).values
+        for name in columns_of(variable):
+            if len(values[name]) > 1:
+                column = table[name].coded()
+                codes[name] = find(column.labels, values[name], repr(name))[column.values]
+    return pd.DataFrame(codes, dtype=np.int32).drop_duplicates(ignore_index=True)
+
+
+def booleans(terms: Terms, variables: Variables) -> list[Expression]:
+    """The variables that are True or False. A model matrix takes them as numbers, and tests as factors."""
+    plain = (own for own in terms.variables if own.text not in variables.memory.levels)
+    found = {own: variables.evaluate(own) for own in plain}
+    return [
+        own
+        for own, value in found.items()
+        if not isinstance(value, dict) and value.coded().labels.dtype.kind == "b"
+    ]
 
 
 def _aliases(matrix: NamedMatrix, dropped: tuple[str, ...]) -> np.ndarray:

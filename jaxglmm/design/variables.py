@@ -30,6 +30,11 @@ class Memory:
     transforms: dict[str, State] = field(default_factory=dict)
 
 
+def levels_column(factor: Expression) -> str:
+    """Where a reference grid gives the levels of a factor that a formula makes. No formula can name it."""
+    return f"`levels of {factor.text}`"
+
+
 class Variables:
     """Without a `memory`, the table is the one being fitted, and fills a new memory."""
 
@@ -54,7 +59,8 @@ class Variables:
     def predictor(self, expression: Expression) -> Column | Basis:
         """A factor coded by the fitted levels, or numeric columns by the ending of their names."""
         if expression not in self._predictors:
-            value = self.evaluate(expression)
+            is_given = not self.learning and levels_column(expression) in self.table
+            value = self.table[levels_column(expression)] if is_given else self.evaluate(expression)
             if isinstance(value, dict):
                 value = {f"[{key}]": self._finite(expression, part) for key, part in value.items()}
             elif self.learning and not value.is_numeric:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxglmm.covariance.base import Structure
 from jaxglmm.covariance.pedigrees import checked_pedigree
@@ -34,6 +35,7 @@ from jaxglmm.formula.terms import Scope
 from jaxglmm.linalg.pedigree import UNKNOWN, Pedigree
 from jaxglmm.storage.saved_labels import index_from_plain, index_to_plain, label_from_plain, label_to_plain
 from jaxglmm.storage.structures import structure_from_plain, structure_to_plain
+from jaxglmm.tables.columns import Column
 
 Plain = dict[str, Any]
 
@@ -51,7 +53,22 @@ def to_plain(design: Design, encoder: Encoder) -> tuple[Plain, dict[str, np.ndar
             if has_reference(encoder, response.name)
         },
     }
+    if subjects := _subjects(design, encoder):
+        plain["subjects"] = {
+            response: {name: writer.column(column) for name, column in columns.items()}
+            for response, columns in subjects.items()
+        }
     return plain, writer.arrays
+
+
+def _subjects(design: Design, encoder: Encoder) -> dict[str, dict[str, Column]]:
+    """The columns that name errors' subjects, in each response that has them."""
+    names = [response.errors.subject_name for response in design.responses if response.errors]
+    found = {
+        response: {name: table[name].coded() for name in names if name in table}
+        for response, table in encoder.tables.items()
+    }
+    return {response: columns for response, columns in (encoder.subjects | found).items() if columns}
 
 
 def from_plain(
@@ -73,11 +90,12 @@ def from_plain(
             for response, recipe in zip(responses, plain["recipes"], strict=True)
         }
         references = {name: reader.reference(own) for name, own in plain.get("references", {}).items()}
+        subjects = reader.subjects(plain.get("subjects", {}), responses)
     except InputError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
         raise InputError(f"The saved model is damaged ({type(error).__name__}: {error}).") from error
-    return Design(responses, tuple(groups.values())), Encoder(recipes, groups, {}, references)
+    return Design(responses, tuple(groups.values())), Encoder(recipes, groups, {}, references, subjects)
 
 
 class _Writer:
@@ -164,7 +182,12 @@ class _Writer:
             "values": {name: index_to_plain(values, self.array) for name, values in reference.values.items()},
             "ranges": reference.ranges,
             "aliases": {name: self.array(matrix) for name, matrix in reference.aliases.items()},
+            "means": reference.means,
+            "cells": {name: self.array(codes.to_numpy()) for name, codes in reference.cells.items()},
         }
+
+    def column(self, column: Column) -> Plain:
+        return {"labels": index_to_plain(column.labels, self.array), "codes": self.array(column.values)}
 
     def recipe(self, recipe: Recipe) -> Plain:
         specification, memory = recipe.specification, recipe.memory
@@ -330,7 +353,23 @@ class _Reader:
             {name: index_from_plain(values, self.array) for name, values in plain["values"].items()},
             {name: float(size) for name, size in plain["ranges"].items()},
             {name: self.array(key) for name, key in plain["aliases"].items()},
+            {name: float(mean) for name, mean in plain.get("means", {}).items()},
+            pd.DataFrame({name: self.array(key) for name, key in plain.get("cells", {}).items()}),
         )
+
+    def subjects(self, plain: Plain, responses: tuple[ResponseArrays, ...]) -> dict[str, dict[str, Column]]:
+        found: dict[str, dict[str, Column]] = {response.name: {} for response in responses}
+        for response in responses:
+            for name, column in plain.get(response.name, {}).items():
+                labels = index_from_plain(column["labels"], self.array)
+                codes = self.codes(column["codes"], range(ABSENT, len(labels)), len(response.y))
+                found[response.name][name] = Column(name, codes, codes == ABSENT, labels)
+        if not plain and len(responses) == 1 and (errors := responses[0].errors):
+            # Formats 1 and 2 lack the labels. Without them, subjects cannot be matched across responses.
+            name, codes = errors.subject_name, errors.subjects
+            labels = pd.Index([f"#{code + 1}" for code in range(codes.max() + 1)])
+            found[responses[0].name][name] = Column(name, codes, codes == ABSENT, labels)
+        return found
 
     def recipe(self, plain: Plain) -> Recipe:
         specification = Specification(

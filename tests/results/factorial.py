@@ -25,3 +25,15 @@ def factorial_table():
             "score": eta + rng.normal(0, 0.5, n),
         }
     )
+
+
+def nested_table():
+    """With two, three and four varieties in the levels of a, which lie in two regions."""
+    table, rows = factorial_table(), np.arange(400)
+    table["plot"] = np.minimum(rows % 4, table.a.map({"p": 1, "q": 2, "r": 3}))
+    return table.assign(
+        variety=table.a + table["plot"].astype(str),
+        region=np.where(table.a == "p", "north", "south"),
+        flag=table.c == "t",
+        week=np.array([0, 1, 1, 2, 24])[rows % 5],
+    )

@@ -8,6 +8,7 @@ from scipy.special import logsumexp
 
 import jaxglmm as jg
 from tests import several_predictors as exact
+from tests.results.factorial import factorial_table
 from tests.results.peers import PEER, assert_as_peer, chick_growth
 
 COEFFICIENTS, JOINT = (
@@ -81,6 +82,43 @@ def test_the_sandwich_of_a_generalized_linear_model(r_data):
     table = fit.contrast(cluster="LOCATION")
     assert_as_peer(table.se, "cr1")
     assert set(table.df) == {62}
+
+
+@pytest.mark.parametrize("options", [{}, {"df": "kenward_roger"}, {"cluster": "Chick"}])
+def test_a_covariates_origin_changes_no_test(r_data, growth, options):
+    chicks = r_data("datasets", "ChickWeight").astype({"Diet": "category"})
+    far = jg.fit("weight ~ Diet * Time + (Time | Chick)", chicks.assign(Time=chicks.Time + 1e6), reml=True)
+    assert_allclose(far.pairwise("Diet", **options), growth.pairwise("Diet", **options), rtol=2e-3)
+    assert_allclose(far.anova(**options), growth.anova(**options), rtol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "family"), [("score", "normal"), ("count", "poisson"), ("grade", "ordinal")]
+)
+def test_what_one_cluster_decides_has_no_sandwich_error(outcome, family):
+    rows = factorial_table().assign(
+        arm=lambda rows: np.where(rows.g == 3, "alone", np.where(rows.g % 2, "odd", "even"))
+    )
+    fit = jg.fit(f"{outcome} ~ arm + x", rows, family=family)
+    with pytest.warns(jg.DataWarning, match=r"single cluster \(g 3\)"):
+        assert fit.marginal_means("arm", cluster="g").se.isna().tolist() == [True, False, False]
+        assert fit.pairwise("arm", cluster="g", df="asymptotic").se.isna().tolist() == [True, True, False]
+        assert fit.anova(cluster="g").p_value.isna().tolist() == [True, False]
+
+
+def test_a_plain_sandwich_has_no_error_for_what_one_cluster_nearly_decides():
+    rows = factorial_table().assign(dose=lambda rows: (rows.g == 3) + rows.x / 1000)
+    with pytest.warns(jg.DataWarning, match="single cluster"):
+        table = jg.fit("count ~ dose", rows, family="poisson").contrast(cluster="g")
+    assert table.se.isna().tolist() == [False, True]
+
+
+def test_a_loaded_fit_clusters_by_its_errors_subject(r_data, tmp_path):
+    errors = jg.Errors("ar1", "Subject", "age")
+    fit = jg.fit("distance ~ Sex * age", r_data("nlme", "Orthodont"), errors=errors, reml=True)
+    fit.save(tmp_path / "first")
+    jg.load(tmp_path / "first").save(tmp_path / "second")
+    assert_allclose(jg.load(tmp_path / "second").contrast(cluster="Subject"), fit.contrast(cluster="Subject"))
 
 
 @pytest.mark.slow

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 
 import jaxglmm as jg
 from jaxglmm.fitted import record_of
-from tests.results.factorial import factorial_table
+from tests.results.factorial import nested_table
 
-TABLE = factorial_table()
+TABLE = nested_table()
 
 
 def chi_squares(fit):
@@ -74,6 +74,35 @@ def test_containment_is_read_from_the_formula_and_not_from_labels():
     odd = TABLE.rename(columns={"a": "a):(", "b": "b:c"})
     fit = jg.fit("count ~ C(`a):(`) / `b:c` + (1 | g)", odd, family="poisson", method="laplace")
     assert_allclose(chi_squares(fit), [41.9605, 9.70156], rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:Dropped the aliased")
+@pytest.mark.parametrize("terms", ["a * b + variety", "variety + b * a"])
+def test_aliased_terms_match_cars_comparison_of_models(terms):
+    table = jg.fit(f"score ~ {terms}", TABLE.query("a != 'p' or b != 'u'"), reml=True).anova()
+    assert "no test of 'a'" in table.attrs["notes"][0]
+    found = table.rename({"b:a": "a:b"}).loc[["a", "b", "variety", "a:b"]]
+    assert_allclose(found.statistic, [np.nan, 0.47228, 0.96760, 2.02885], rtol=1e-4)
+    assert found.df.tolist() == [0, 1, 6, 1]
+
+
+@pytest.mark.filterwarnings("ignore:Dropped the aliased")
+@pytest.mark.parametrize(
+    ("outcome", "family"), [("grade", "ordinal"), ("c", "multinomial"), ("count", "poisson")]
+)
+def test_nested_levels_are_tested_alike_under_any_labels(outcome, family):
+    rows = TABLE.assign(variety=TABLE.a + TABLE.b, c=TABLE.grade.clip(1).astype(str) + "th")
+    nested, crossed = (jg.fit(f"{outcome} ~ a / {name}", rows, family=family) for name in ("variety", "b"))
+    assert_allclose(chi_squares(nested), chi_squares(crossed), rtol=1e-4)
+    main = jg.fit(f"{outcome} ~ variety + a", rows, family=family)
+    assert_allclose(chi_squares(main), [chi_squares(crossed)["a:b"], np.nan], rtol=1e-4)
+
+
+@pytest.mark.parametrize("flag", ["flag", "I(c == 't')", "C(flag)"])
+def test_a_boolean_is_a_factor_as_in_lmertest(flag):
+    fit = jg.fit(f"score ~ a * {flag} + (1 | g)", TABLE, reml=True)
+    assert_allclose(fit.anova(2).statistic, [37.28849, 0.14994, 0.02697], atol=1e-4)
+    assert_allclose(fit.anova(3).statistic, [36.12274, 0.19442, 0.02697], atol=1e-4)
 
 
 @pytest.fixture(scope="module")

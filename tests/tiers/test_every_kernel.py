@@ -69,7 +69,8 @@ def tour():
     for method in ("fully_exponential", "ep"):
         jg.fit("I(z ** 2) ~ x + (1 | a)", data, family="gamma", method=method)
     jg.fit(CROSSED, crossed(rows=120, sd=2.0), family="binomial", method="ep")
-    jg.fit("z ~ x + (1 | b)", data, errors=jg.Errors("ar1", "a", "visit"), reml=True)
+    serial = jg.fit("z ~ x + (1 | b)", data, errors=jg.Errors("ar1", "a", "visit"), reml=True)
+    serial.contrast(df="kenward_roger")
     structure = {"a": jg.covariance.unstructured(fixed={0: 1.0})}
     jg.fit("z ~ (1 + x | a)", data, covariance=structure, accelerate=False)
     own_times = jg.Errors("ar1", "a", "x")

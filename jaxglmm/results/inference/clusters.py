@@ -4,23 +4,32 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+import pandas as pd
 from scipy.linalg import solve_triangular
 
 from jaxglmm.design.arrays import ABSENT
 from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.methods import stages
+from jaxglmm.messages import show
 from jaxglmm.progress import progress_bar
+from jaxglmm.results.inference.lone_clusters import lone_directions
 from jaxglmm.results.inference.normal_blocks import NormalModel, links
-from jaxglmm.results.inference.yardstick import Yardstick
+from jaxglmm.results.inference.yardstick import SmallSample, Yardstick
 from jaxglmm.results.record import Record
 from jaxglmm.results.row_levels import levels_of_rows
 
 
-def cluster_codes(fit: Record, cluster: str) -> np.ndarray:
-    """Of all responses' rows. The model must take different clusters to be independent."""
-    if not isinstance(cluster, str):
-        raise InputError(f"cluster= takes the name of a group or a column, not a {type(cluster).__name__}.")
-    members = levels_of_rows(fit, cluster, "cluster=")[1]
+def sandwich_for(fit: Record, cluster: str, is_normal: bool) -> Yardstick:
+    labels, codes = _clusters(fit, cluster)
+    yardstick = BiasReduced(fit, codes) if is_normal else ScoreSandwich(fit, codes)
+    lone = lone_directions(fit, codes, yardstick.model_root, is_cr2=is_normal)
+    yardstick.lone = {f"{cluster} {show(labels[code])}": directions for code, directions in lone.items()}
+    return yardstick
+
+
+def _clusters(fit: Record, cluster: str) -> tuple[pd.Index, np.ndarray]:
+    """The labels, and the codes of all responses' rows. The model must take clusters to be independent."""
+    labels, members = levels_of_rows(fit, cluster, "cluster=")
     if any(
         ((own != ABSENT) & (own != own.max(1, keepdims=True))).any() or (own.max(1) == ABSENT).any()
         for own in members
@@ -36,11 +45,21 @@ def cluster_codes(fit: Record, cluster: str) -> np.ndarray:
                 f"Clusters must be independent, but {name!r} ties together rows of different {cluster!r}. "
                 "Cluster by a column in which every grouping is nested."
             )
-    return codes
+    return labels, codes
 
 
-def sandwich(fit: Record, codes: np.ndarray) -> Yardstick:
-    """From the C clusters' scores, by one E step each. It takes the factor C / (C - 1), and t on C - 1."""
+class ScoreSandwich(Yardstick):
+    """From the C clusters' scores. It takes the factor C / (C - 1), and t on C - 1."""
+
+    def __init__(self, fit: Record, codes: np.ndarray) -> None:
+        super().__init__(fit)
+        scores, self.df = _scores(fit, codes), float(codes.max())
+        whitened = (scores - scores.mean(0)) @ (fit.problem.coordinates.from_natural @ self.root)
+        self.root = self.root @ _root_of_sum(whitened) * np.sqrt(len(scores) / self.df)
+
+
+def _scores(fit: Record, codes: np.ndarray) -> np.ndarray:
+    """Each cluster's, in the problem's coordinates, by one E step."""
     problem, responses, count = fit.problem, fit.design.responses, codes.max() + 1
     by_response = np.split(codes, np.cumsum([len(response.y) for response in responses])[:-1])
     scores = np.empty((count, problem.layout.size))
@@ -62,18 +81,16 @@ def sandwich(fit: Record, codes: np.ndarray) -> Yardstick:
                 )
             scores[code] = point.score
             bar.update()
-    moves = (scores - scores.mean(0)) @ problem.coordinates.from_natural @ fit.solution.covariance
-    return Yardstick(fit, moves.T @ moves * count / (count - 1), float(count - 1))
+    return scores
 
 
-class BiasReduced(Yardstick):
+class BiasReduced(SmallSample):
     """CR2 for a normal model's fixed effects, with Pustejovsky and Tipton's (2018) degrees of freedom.
 
     Each cluster's residuals are stretched so that, under the model, they have the errors' covariance.
     """
 
     def __init__(self, fit: Record, codes: np.ndarray) -> None:
-        super().__init__(fit)
         model = NormalModel(fit, "Sandwich errors")
         blocks = model.blocks(codes, 4)
         roots = [np.linalg.cholesky(model.covariance(rows)) for rows in blocks]
@@ -82,19 +99,19 @@ class BiasReduced(Yardstick):
             for root, rows in zip(roots, blocks, strict=True)
         ]
         # For orthonormal columns, whose model-based covariance is I.
-        self._root = np.linalg.inv(np.linalg.qr(np.vstack(whitened), mode="r"))
+        basis = np.linalg.inv(np.linalg.qr(np.vstack(whitened), mode="r"))
         moves, variances, overlaps = [], [], []
-        for rows, root, Q in zip(blocks, roots, (X @ self._root for X in whitened), strict=True):
+        for rows, root, Q in zip(blocks, roots, (X @ basis for X in whitened), strict=True):
             weights = _stretch(root, Q) @ Q  # of the whitened residuals, in the estimates
-            moves.append(solve_triangular(root, model.residuals[rows], lower=True) @ weights @ self._root.T)
+            moves.append(solve_triangular(root, model.residuals[rows], lower=True) @ weights)
             variances.append(weights.T @ weights)
             overlaps.append(Q.T @ weights)
         self._variances, self._overlaps = np.array(variances), np.array(overlaps)
-        self.covariance[self._beta_block] = np.transpose(moves) @ moves
+        super().__init__(fit, basis, _root_of_sum(np.array(moves)))
 
-    def _of_beta(self, matrix: np.ndarray) -> tuple[float, float]:
+    def _of_gamma(self, matrix: np.ndarray) -> tuple[float, float]:
         """Matches a Wishart to the estimated covariance, which makes the statistic Hotelling's."""
-        basis, q = np.linalg.qr((matrix @ self._root).T)[0], len(matrix)
+        basis, q = np.linalg.qr(matrix.T)[0], len(matrix)
         T = self._overlaps @ basis
         own = basis.T @ self._variances @ basis - T.mT @ T
         sizes, axes = np.linalg.eigh(own.sum(0))
@@ -110,6 +127,11 @@ class BiasReduced(Yardstick):
         between = np.square(products).sum() + np.einsum("asbt,atbs->", products, products) - spread(T.mT @ T)
         df = q * (q + 1) / (spread(own) + between)
         return ((df - q + 1) / df, df - q + 1) if df > q - 1 else (np.nan, np.nan)
+
+
+def _root_of_sum(rows: np.ndarray) -> np.ndarray:
+    """Of the rows' outer products."""
+    return np.transpose(np.linalg.qr(rows, mode="r"))
 
 
 def _stretch(root: np.ndarray, Q: np.ndarray) -> np.ndarray:

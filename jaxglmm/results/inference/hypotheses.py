@@ -11,11 +11,19 @@ from jaxglmm.design.model_matrices import INTERCEPT
 from jaxglmm.design.reference import reference_of
 from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.layout import Layout, ResponseLayout
+from jaxglmm.messages import show_some
 from jaxglmm.results import estimates
 from jaxglmm.results.inference.linear_forms import read_contrasts
 from jaxglmm.results.inference.type_three import type_three_rows
 from jaxglmm.results.inference.type_two import type_two_rows
-from jaxglmm.results.inference.wald import JOINT_COLUMNS, Forms, joint_test, wald_table, yardstick_for
+from jaxglmm.results.inference.wald import (
+    JOINT_COLUMNS,
+    Forms,
+    joint_test,
+    notes_on_clusters,
+    wald_table,
+    yardstick_for,
+)
 from jaxglmm.results.record import Record
 
 
@@ -53,18 +61,21 @@ def contrast(
         names, matrix, null = read_contrasts(contrasts, found.labels, found.n_fixed)
         index = pd.Index(names, name="contrast", tupleize_cols=False)
     matrix = matrix @ np.eye(len(theta))[found.places]
-    if not joint:
-        return wald_table(Forms(matrix @ theta, matrix), yardstick, level, null).set_axis(index)
-    matrix, null = _independent(matrix, null, fit.solution.covariance)
-    test = joint_test(Forms(matrix @ theta - null, matrix), yardstick)
-    return pd.DataFrame([test], pd.Index(["joint"], name="contrast"), JOINT_COLUMNS)
+    if joint:
+        matrix, null = _independent(matrix, null, fit.solution.covariance)
+        test = joint_test(Forms(matrix @ theta - null, matrix), yardstick)
+        table = pd.DataFrame([test], pd.Index(["joint"], name="contrast"), JOINT_COLUMNS)
+    else:
+        table = wald_table(Forms(matrix @ theta, matrix), yardstick, level, null).set_axis(index)
+    table.attrs["notes"] = notes_on_clusters(matrix, yardstick)
+    return table
 
 
 def anova(fit: Record, type: int = 2, *, df: str = "auto", cluster: str | None = None) -> pd.DataFrame:
     """A Wald test of each fixed term. `df` and `cluster` are as in `contrast`.
 
     type: 2 tests a term after all others but the interactions that contain it. 3 tests it after all others,
-        with equal weight on each level of the other factors, and with covariates at zero.
+        with equal weight on each level of the other factors and booleans, and with covariates at zero.
 
     `statistic` is F, on `df` and `den_df` degrees of freedom. Where `den_df` is infinite, a further
     column has the `chi_square`. A multinomial term is tested in all categories at once, and the terms of
@@ -72,20 +83,28 @@ def anova(fit: Record, type: int = 2, *, df: str = "auto", cluster: str | None =
     """
     if type not in (2, 3):
         raise InputError(f"type must be 2 or 3, not {type!r}.")
-    yardstick, theta, labels, tests = yardstick_for(fit, df, cluster), fit.solution.estimates.theta, [], []
-    for response, parts in zip(fit.design.responses, Layout(fit.design).responses, strict=True):
-        for term, matrix in _hypotheses(fit, response, parts, type, yardstick.covariance):
-            labels.append((response.name, term))
-            tests.append(joint_test(Forms(matrix @ theta, matrix), yardstick))
-    index = pd.MultiIndex.from_tuples(labels, names=["response", "term"])
+    yardstick, theta = yardstick_for(fit, df, cluster), fit.solution.estimates.theta
+    matrices = {
+        (response.name, term): matrix
+        for response, parts in zip(fit.design.responses, Layout(fit.design).responses, strict=True)
+        for term, matrix in _hypotheses(fit, response, parts, type, yardstick.root)
+    }
+    tests = [joint_test(Forms(matrix @ theta, matrix), yardstick) for matrix in matrices.values()]
+    index = pd.MultiIndex.from_tuples(list(matrices), names=["response", "term"])
     table = pd.DataFrame(tests, index if len(fit.design.responses) > 1 else index.droplevel(0), JOINT_COLUMNS)
     if (is_asymptotic := table.den_df == np.inf).any():
         table["chi_square"] = (table.statistic * table.df).where(is_asymptotic)
+    table.attrs["notes"] = notes_on_clusters(np.vstack([theta[None][:0], *matrices.values()]), yardstick)
+    if aliased := list(table.index.get_level_values("term")[table.df == 0]):
+        table.attrs["notes"].append(
+            f"There is no test of {show_some(aliased)}: in these data, what it would test is aliased with "
+            "other terms."
+        )
     return table
 
 
 def _hypotheses(
-    fit: Record, response: ResponseArrays, parts: ResponseLayout, type: int, covariance: np.ndarray
+    fit: Record, response: ResponseArrays, parts: ResponseLayout, type: int, root: np.ndarray
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Each term of each of the response's formulas, and the L of L theta = 0."""
     recipe, predictors = fit.encoder.recipes[response.name], response.predictors
@@ -100,13 +119,11 @@ def _hypotheses(
             found = type_three_rows(terms, design, recipe.memory, reference, key)
             found = {term: np.kron(np.eye(copies), rows) for term, rows in found.items()}
         else:
-            found = type_two_rows(
-                fit, response, terms, design.terms * copies, covariance[part, part], fit.solution.flat[part]
-            )
+            found = type_two_rows(fit, response, key, terms, design, root[part], fit.solution.flat[part])
         prefix = "" if key == "eta" else f"{response.predictor_label(key)}:"
         for term, rows in found.items():
             if term != INTERCEPT:
-                yield prefix + term, rows @ np.eye(len(covariance))[part]
+                yield prefix + term, rows @ np.eye(len(root))[part]
 
 
 def _independent(matrix: np.ndarray, null: np.ndarray, vcov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,23 +9,20 @@ from jaxglmm.covariance.general import Diagonal, Unstructured
 from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.matrices import Matrix
 from jaxglmm.results.inference.normal_blocks import NormalModel, independent_sets
-from jaxglmm.results.inference.yardstick import Yardstick
+from jaxglmm.results.inference.yardstick import SmallSample
 from jaxglmm.results.record import Record
 
-_STEP = 1e-5
 
-
-class KenwardRoger(Yardstick):
+class KenwardRoger(SmallSample):
     """The work is done for whitened rows and orthonormal columns, where the plain covariance is I."""
 
     def __init__(self, fit: Record) -> None:
         if not fit.options.reml:
             raise InputError("Kenward and Roger's method needs a normal model that is fitted with reml=True.")
-        super().__init__(fit)
         X, moved, traces = _whitened(fit)
         Q, triangle = np.linalg.qr(X)
-        self._root = solve_triangular(triangle, np.eye(len(triangle)))
-        moved = moved @ self._root
+        basis = solve_triangular(triangle, np.eye(len(triangle)))
+        moved = moved @ basis
         P = Q.T @ moved
         information = (
             traces - 2 * np.tensordot(moved, moved, ((1, 2), (1, 2))) + np.tensordot(P, P, ((1, 2), (1, 2)))
@@ -36,10 +33,10 @@ class KenwardRoger(Yardstick):
         directions = (units[:, None] * vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9])).T
         moved, self._changes = np.tensordot(directions, moved, 1), np.tensordot(directions, P, 1)
         inflation = 2 * (moved.mT @ moved - self._changes @ self._changes).sum(0)
-        self.covariance[self._beta_block] = self._root @ (np.eye(len(inflation)) + inflation) @ self._root.T
+        super().__init__(fit, basis, np.linalg.cholesky(np.eye(len(inflation)) + inflation))
 
-    def _of_beta(self, matrix: np.ndarray) -> tuple[float, float]:
-        basis, q = np.linalg.qr((matrix @ self._root).T)[0], len(matrix)
+    def _of_gamma(self, matrix: np.ndarray) -> tuple[float, float]:
+        basis, q = np.linalg.qr(matrix.T)[0], len(matrix)
         changes = basis.T @ self._changes @ basis
         a1, a2 = np.square(np.einsum("iaa->i", changes)).sum(), np.square(changes).sum()
         if q == 1 or a2 == 0:
@@ -54,22 +51,21 @@ class KenwardRoger(Yardstick):
 
 def _whitened(fit: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """With V = C C' and U = C^-1 dV C^-T for each variance parameter: C^-1 X, each U C^-1 X, and tr(U U)."""
-    model, layout = NormalModel(fit, "Kenward and Roger's tests"), fit.problem.layout
-    theta, steps = fit.solution.estimates.theta, _STEP * fit.problem.coordinates.to_natural.T
-    of_errors = np.flatnonzero(~layout.is_beta[: layout.n_coefficients])
-    sides = [[model.errors_at(theta + side * steps[index]) for side in (1, -1)] for index in of_errors]
-    tangents = [_tangents(found.matrix) for found in fit.covariances[: len(fit.design.groups)]]
+    model, n_groups = NormalModel(fit, "Kenward and Roger's tests"), len(fit.design.groups)
+    of_scales, of_structures = model.scale_changes(), model.structure_changes()
+    tangents = [_tangents(found.matrix) for found in fit.covariances[:n_groups]]
 
     def changes(rows: np.ndarray) -> Iterator[np.ndarray]:
-        for above, below in sides:
-            yield (model.of_errors(rows, above) - model.of_errors(rows, below))[None] / (2 * _STEP)
+        rates = of_scales[:, rows]
+        yield model.of_errors(rows, model.errors) * (rates[:, :, None] + rates[:, None, :])
+        yield from (model.of_errors(rows, errors)[None] for errors in of_structures)
         yield from (model.of_effects(rows, *each) for each in enumerate(tangents))
 
-    count = len(sides) + sum(map(len, tangents))
+    count = len(of_scales) + len(of_structures) + sum(map(len, tangents))
     columns, moved, traces = [], [], np.zeros((count, count))
     for rows in model.blocks(independent_sets(fit.design), 3 * count):
         inverse = solve_triangular(np.linalg.cholesky(model.covariance(rows)), np.eye(len(rows)), lower=True)
-        U = inverse @ np.concatenate([np.zeros((0, *inverse.shape)), *changes(rows)]) @ inverse.T
+        U = inverse @ np.concatenate(list(changes(rows))) @ inverse.T
         columns.append(inverse @ model.X[rows])
         moved.append(U @ columns[-1])
         traces += np.tensordot(U, U, ((1, 2), (1, 2)))
@@ -77,10 +73,10 @@ def _whitened(fit: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _tangents(matrix: Matrix) -> np.ndarray:
-    """The ways in which G can change. Free entries count even on a boundary, as they do in pbkrtest."""
+    """The ways in which the scaled G can change. Free entries count even on a boundary, as in pbkrtest."""
     if matrix.structure not in (Unstructured(), Diagonal()):
-        return np.moveaxis(matrix.jacobian, -1, 0)
-    basis = matrix.axes.basis.T
+        return np.moveaxis(matrix.scaled_jacobian, -1, 0)
+    basis = np.eye(len(matrix.scaled))
     pairs = [
         (a, b)
         for a, b in zip(*np.tril_indices(len(basis)), strict=True)

@@ -1,7 +1,6 @@
 """An all-normal model as dense, independent blocks of rows: y = X beta + e, with var[e] = V."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from jaxglmm import limits
 from jaxglmm.design.arrays import ABSENT, Design, Group
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.by_row import FamilyRows, derivatives_by_row
-from jaxglmm.results.prediction.error_covariance import ErrorCovariance
+from jaxglmm.results.prediction.error_covariance import ErrorCovariance, log_sd_gradients
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.record import Record
 
@@ -46,15 +45,16 @@ class NormalModel:
         return np.split(np.repeat(order, self.weights[order].astype(int)), np.cumsum(sizes[:-1]).astype(int))
 
     def covariance(self, rows: np.ndarray) -> np.ndarray:
-        Gs = (found.matrix.value[None] for found in self.fit.covariances[: len(self.members)])
+        Ms = (found.matrix.scaled[None] for found in self.fit.covariances[: len(self.members)])
         return self.of_errors(rows, self.errors) + sum(
-            self.of_effects(rows, *each)[0] for each in enumerate(Gs)
+            self.of_effects(rows, *each)[0] for each in enumerate(Ms)
         )
 
-    def of_effects(self, rows: np.ndarray, index: int, Gs: np.ndarray) -> np.ndarray:
-        """Z G Z' of one group, for a stack of G."""
+    def of_effects(self, rows: np.ndarray, index: int, Ms: np.ndarray) -> np.ndarray:
+        """Z G Z' of one group, for a stack of G = B M B'. Z B has no origin or unit to cost digits."""
         (levels, values), known = self.members[index], self.fit.design.groups[index].level_covariance
-        total = np.zeros((len(Gs), len(rows), len(rows)))
+        values = values[rows] @ self.fit.covariances[index].matrix.axes.basis
+        total = np.zeros((len(Ms), len(rows), len(rows)))
         for a, b in np.ndindex(levels.shape[1], levels.shape[1]):
             first, second = np.maximum(levels[rows, a, None], 0), np.maximum(levels[rows, b], 0)
             related = (
@@ -62,12 +62,14 @@ class NormalModel:
                 if known is None
                 else known[np.broadcast_to(first, total.shape[1:]), np.broadcast_to(second, total.shape[1:])]
             )
-            total += related * (values[rows, a] @ Gs @ values[rows, b].T)
+            total += related * (values[:, a] @ Ms @ values[:, b].T)
         return total
 
-    def of_errors(self, rows: np.ndarray, errors: Sequence[ErrorCovariance]) -> np.ndarray:
+    def of_errors(self, rows: np.ndarray, errors: Sequence[ErrorCovariance | None]) -> np.ndarray:
         R = np.zeros((len(rows), len(rows)))
         for response, own, start in zip(self.fit.design.responses, errors, self.starts, strict=False):
+            if own is None:
+                continue
             places = np.flatnonzero((start <= rows) & (rows < start + len(response.y)))
             if response.errors:
                 R[np.ix_(places, places)] = own.among(rows[places] - start)
@@ -75,12 +77,22 @@ class NormalModel:
                 R[places, places] = own.scales[rows[places] - start] ** 2
         return R
 
-    def errors_at(self, theta: np.ndarray) -> list[ErrorCovariance]:
-        solution = self.fit.solution
-        moved = replace(
-            self.fit, solution=replace(solution, estimates=replace(solution.estimates, theta=theta))
-        )
-        return [errors for _, errors in _residuals_and_errors(moved)]
+    def scale_changes(self) -> np.ndarray:
+        """The derivatives of the errors' log standard deviations, (families' parameters, rows)."""
+        layout, responses = self.fit.problem.layout, self.fit.design.responses
+        is_scale = layout.mask(*(part for parts in layout.responses for part in parts.family.values()))
+        gradients = np.vstack([log_sd_gradients(Rows.fitted(self.fit, own.name)) for own in responses])
+        return (gradients @ self.fit.problem.coordinates.to_natural[:, is_scale]).T
+
+    def structure_changes(self) -> list[list[ErrorCovariance | None]]:
+        """For each parameter of a structure of errors, every response's derivative; None for zero."""
+        responses = self.fit.design.responses
+        return [
+            [change if other is response else None for other in responses]
+            for response, errors in zip(responses, self.errors, strict=True)
+            if response.errors
+            for change in errors.changes(Rows.fitted(self.fit, response.name))
+        ]
 
 
 class Link(NamedTuple):

@@ -1,65 +1,26 @@
 """The type III hypothesis of a term: that its coefficients are zero when every factor's sum to zero."""
 
-from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from scipy.linalg import null_space
 
 from jaxglmm.design.arrays import NamedMatrix
-from jaxglmm.design.model_matrices import model_matrix
-from jaxglmm.design.reference import Reference
-from jaxglmm.design.variables import Memory, Variables
+from jaxglmm.design.made_up import AllCells
+from jaxglmm.design.model_matrices import model_matrix, term_name
+from jaxglmm.design.reference import Reference, booleans
+from jaxglmm.design.variables import Memory
 from jaxglmm.formula.expressions import Expression
 from jaxglmm.formula.terms import Terms
-from jaxglmm.formula.transforms import Basis
-from jaxglmm.tables.columns import Column
-from jaxglmm.tables.table import Table
-
-
-class _AllCells(Variables):
-    """Made-up rows that fill every cell of every term, with independent numbers. So no column is aliased."""
-
-    def __init__(self, terms: Terms, real: Variables) -> None:
-        rng, values = (
-            np.random.default_rng(0),
-            {variable: real.predictor(variable) for variable in terms.variables},
-        )
-        sizes = {variable: len(own.labels) for variable, own in values.items() if isinstance(own, Column)}
-        codes: dict[Expression, list[np.ndarray]] = {variable: [] for variable in sizes}
-        n_rows = 0
-        for product in ((), *terms.products):
-            factors = [variable for variable in product if variable in sizes]
-            copies = (
-                2
-                * np.prod([len(own) for own in map(values.get, product) if isinstance(own, dict)], dtype=int)
-                + 2
-            )
-            cells = np.indices([copies, *(sizes[factor] for factor in factors)]).reshape(len(factors) + 1, -1)
-            n_rows += cells.shape[1]
-            for variable, size in sizes.items():
-                is_own = variable in factors
-                codes[variable].append(
-                    cells[1 + factors.index(variable)] if is_own else rng.integers(size, size=cells.shape[1])
-                )
-        super().__init__(Table({"row": np.arange(n_rows)}), real.memory)
-        self._made: dict[Expression, Column | Basis] = {
-            variable: replace(own, values=np.concatenate(codes[variable]))
-            if isinstance(own, Column)
-            else {ending: rng.normal(size=n_rows) for ending in own}
-            for variable, own in values.items()
-        }
-
-    def predictor(self, expression: Expression) -> Column | Basis:
-        return self._made[expression]
 
 
 def type_three_rows(
     terms: Terms, fitted: NamedMatrix, memory: Memory, reference: Reference, key: str
 ) -> dict[str, np.ndarray]:
     """Each term's L, on the fitted columns. With empty cells it is the part that can be estimated."""
-    one_row = Table({name: values[:1] for name, values in reference.values.items()} | {"": [0]})
-    cells = _AllCells(terms, Variables(one_row, memory))
-    given, summed = model_matrix(terms, cells), model_matrix(terms, cells, "Sum")
+    one_row = reference.one_row(terms, memory)
+    cells = AllCells(terms, one_row)
+    given, summed = model_matrix(terms, cells), _summed(terms, cells, booleans(terms, one_row))
     recoding = np.linalg.lstsq(summed.values, given.values)[0]
     recoding[np.abs(recoding) < 1e-10] = 0.0
     found, aliases = {}, reference.aliases.get(key)
@@ -72,3 +33,26 @@ def type_three_rows(
             rows = null_space(misses.T, 1e-7).T @ rows
         found[term] = rows[:, np.isin(given.names, fitted.names)]
     return found
+
+
+def _summed(terms: Terms, cells: AllCells, flags: list[Expression]) -> NamedMatrix:
+    """The same model, in contrasts that sum to zero. A boolean is centred where that keeps the span."""
+    plain = dict(cells.made)
+
+    @cache
+    def centring(*chosen: Expression) -> NamedMatrix:
+        cells.made = plain | {own: {"": plain[own][""] - 0.5} for own in chosen}  # type: ignore[index]
+        return model_matrix(terms, cells, "Sum")
+
+    summed = centring()
+    if not flags:
+        return summed
+    values, span = summed.values.copy(), np.linalg.qr(summed.values)[0]
+    for product in terms.products:
+        is_own, chosen = np.equal(summed.terms, term_name(product)), list[Expression]()
+        for boolean in (own for own in flags if own in product):
+            columns = centring(*chosen, boolean).values[:, is_own]
+            if np.allclose(span @ (span.T @ columns), columns):  # not so for flag:x without x
+                values[:, is_own] = columns
+                chosen.append(boolean)
+    return NamedMatrix(values, summed.names, summed.terms)

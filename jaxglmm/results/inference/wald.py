@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm import tolerances
-from jaxglmm.exceptions import InputError
+from jaxglmm.exceptions import DataWarning, InputError, warn
 from jaxglmm.results.determined import is_undetermined
-from jaxglmm.results.inference.clusters import BiasReduced, cluster_codes, sandwich
+from jaxglmm.results.inference.clusters import sandwich_for
 from jaxglmm.results.inference.distributions import chi_square_p_value
 from jaxglmm.results.inference.kenward_roger import KenwardRoger
 from jaxglmm.results.inference.multiplicity import adjusted
@@ -40,21 +40,23 @@ def yardstick_for(fit: Record, df: str = "auto", cluster: str | None = None) -> 
         raise InputError(
             "Kenward and Roger's errors rely on the model and sandwich errors do not. Ask for one."
         )
+    if not isinstance(cluster, str | None):
+        raise InputError(f"cluster= takes the name of a group or a column, not a {type(cluster).__name__}.")
     if df == "asymptotic":
-        return Yardstick(fit, None if cluster is None else yardstick_for(fit, cluster=cluster).covariance)
-    codes, kept = None if cluster is None else cluster_codes(fit, cluster), _KEPT.setdefault(fit, {})
+        yardstick = Yardstick(fit)
+        if cluster is not None:
+            sandwich = yardstick_for(fit, cluster=cluster)
+            yardstick.root, yardstick.lone = sandwich.root, sandwich.lone
+        return yardstick
+    kept = _KEPT.setdefault(fit, {})
     is_whole = df != "auto" or not fit.design.is_partial  # or Satterthwaite's refuses by name
     if (key := (df == "kenward_roger", cluster, is_whole)) not in kept:
-        if codes is not None:
-            kept[key] = BiasReduced(fit, codes) if is_normal else sandwich(fit, codes)
+        if cluster is not None:
+            kept[key] = sandwich_for(fit, cluster, is_normal)
+        elif df == "kenward_roger":
+            kept[key] = KenwardRoger(fit)
         else:
-            kept[key] = (
-                KenwardRoger(fit)
-                if key[0]
-                else Satterthwaite(fit)
-                if is_normal and is_whole
-                else Yardstick(fit)
-            )
+            kept[key] = Satterthwaite(fit) if is_normal and is_whole else Yardstick(fit)
     return kept[key]
 
 
@@ -68,12 +70,14 @@ def wald_table(
 ) -> pd.DataFrame:
     """What the data do not determine has only its estimate."""
     (estimate, gradients, are_linear), tail = forms, upper_tail(level)
-    se = np.sqrt(np.maximum(((gradients @ yardstick.covariance) * gradients).sum(1), 0.0))
+    se = np.linalg.norm(gradients @ yardstick.root, axis=1)
     is_open = is_undetermined(gradients, yardstick.flat)
     if not are_linear:  # a parameter at the end of its range still moves them, but by next to nothing
         is_open &= np.abs(gradients @ yardstick.flat).max(1, initial=0.0) > tolerances.OPEN_PREDICTION * se
+    for rests in yardstick.resting_on_one_cluster(gradients).values():
+        is_open |= rests
     is_known, df = ~is_open & np.isfinite(estimate) & (se > 0), np.full(len(se), np.nan)
-    df[is_known] = [yardstick.t_df(gradient) for gradient in gradients[is_known]]
+    df[is_known] = [yardstick.f_test(gradient[None])[1] for gradient in gradients[is_known]]
     se = np.where(np.isnan(df), np.nan, se)
     statistic = (estimate - null) / se
     p_value, critical = adjusted(statistic, df, tail, adjust, n_means)
@@ -84,12 +88,26 @@ def wald_table(
 def joint_test(misses: Forms, yardstick: Yardstick) -> tuple[float, int, float, float]:
     """That all these values are zero, in the order of `JOINT_COLUMNS`."""
     miss, matrix, df = misses.values, misses.gradients, len(misses.values)
-    if not df or is_undetermined(matrix, yardstick.flat).any():
+    if not df or is_undetermined(matrix, yardstick.flat).any() or yardstick.resting_on_one_cluster(matrix):
         return np.nan, df, np.nan, np.nan
-    covariance = matrix @ yardstick.covariance @ matrix.T
-    scale, den_df = yardstick.f_test(matrix)
-    if not den_df > 0 or df > yardstick.df:  # as when there are too few clusters for so many contrasts
+    root, (scale, den_df) = matrix @ yardstick.root, yardstick.f_test(matrix)
+    sds = np.linalg.norm(root, axis=1)
+    sds[sds == 0] = 1.0
+    whitened, _, rank, _ = np.linalg.lstsq(root / sds[:, None], miss / sds, rcond=1e-12)
+    if not den_df > 0 or df > min(rank, yardstick.df):  # as with too few clusters for so many contrasts
         return np.nan, df, np.nan, np.nan
-    chi_square = scale * float(miss @ np.linalg.solve(covariance, miss))
-    p_value = chi_square_p_value(chi_square, df, den_df)
-    return chi_square / df, df, den_df, p_value
+    chi_square = scale * float(whitened @ whitened)
+    return chi_square / df, df, den_df, chi_square_p_value(chi_square, df, den_df)
+
+
+def notes_on_clusters(gradients: np.ndarray, yardstick: Yardstick) -> list[str]:
+    """Why some of these forms have no sandwich error. It is a warning too."""
+    if not (names := list(yardstick.resting_on_one_cluster(gradients))):
+        return []
+    note = (
+        f"What rests on a single cluster ({', '.join(names[:3])}{', ...' * (len(names) > 3)}) has no "
+        "sandwich error, and is NaN: one cluster cannot show how clusters vary. Leave out cluster= for the "
+        "model's own errors."
+    )
+    warn(note, DataWarning)
+    return [note]

@@ -7,27 +7,59 @@ from jaxglmm.results.record import Record
 
 
 class Yardstick:
-    """This one is the fit's own covariance, with the same degrees of freedom for everything."""
+    """This one is the fit's own covariance, with the same degrees of freedom for everything.
 
-    def __init__(self, fit: Record, covariance: np.ndarray | None = None, df: float = np.inf) -> None:
-        self.covariance = fit.solution.covariance.copy() if covariance is None else covariance
-        self.flat, self.is_beta, self.df = fit.solution.flat, Layout(fit.design).is_beta, df
+    The covariance is held as root @ root.T. Forming it would square the loss of digits that comes of a
+    covariate far from its origin.
+    """
 
-    def t_df(self, gradient: np.ndarray) -> float:
-        return self.f_test(gradient[None])[1]
+    def __init__(self, fit: Record) -> None:
+        self.root, self.flat, self.df = _root_of(fit.solution.covariance), fit.solution.flat, np.inf
+        # By cluster: the directions of theta that it alone determines, as columns. Only sandwiches have any.
+        self.lone: dict[str, np.ndarray] = {}
+        self.model_root = self.root
 
     def f_test(self, matrix: np.ndarray) -> tuple[float, float]:
         """The factor that makes an F of the chi-square over its degrees of freedom, and the denominator's."""
-        on_beta = matrix[:, self.is_beta]
-        lengths = np.linalg.norm(on_beta, axis=1)
-        if not lengths.any():
-            return 1.0, self.df
-        on_beta = on_beta[lengths > 0]
-        return self._of_beta(on_beta) if np.linalg.matrix_rank(on_beta) == len(on_beta) else (1.0, self.df)
-
-    def _of_beta(self, matrix: np.ndarray) -> tuple[float, float]:
         return 1.0, self.df
 
-    @property
-    def _beta_block(self) -> tuple[np.ndarray, ...]:
-        return np.ix_(self.is_beta, self.is_beta)
+    def resting_on_one_cluster(self, gradients: np.ndarray) -> dict[str, np.ndarray]:
+        """For each cluster without which some of these forms could not be estimated: which those are."""
+        if not self.lone:
+            return {}
+        se = np.linalg.norm(gradients @ self.model_root, axis=1)
+        found = {name: np.abs(gradients @ own).max(1) > se for name, own in self.lone.items()}
+        return {name: rests for name, rests in found.items() if rests.any()}
+
+
+class SmallSample(Yardstick):
+    """For a normal model's fixed effects, which are uncorrelated with the rest of theta.
+
+    It works with beta = basis @ gamma, where gamma's model-based covariance is I. `root` is for gamma too.
+    """
+
+    def __init__(self, fit: Record, basis: np.ndarray, root: np.ndarray) -> None:
+        super().__init__(fit)
+        self._basis, self._is_beta = basis, Layout(fit.design).is_beta
+        of_beta = np.zeros((len(self.root), root.shape[1]))
+        of_beta[self._is_beta] = basis @ root
+        self.root = np.hstack([of_beta, self.root * ~self._is_beta[:, None]])
+
+    def f_test(self, matrix: np.ndarray) -> tuple[float, float]:
+        on_gamma = matrix[:, self._is_beta] @ self._basis
+        lengths = np.linalg.norm(on_gamma, axis=1)
+        on_gamma, lengths = on_gamma[lengths > 0], lengths[lengths > 0, None]
+        if not len(on_gamma) or np.linalg.matrix_rank(on_gamma / lengths) < len(on_gamma):
+            return 1.0, self.df
+        return self._of_gamma(on_gamma)
+
+    def _of_gamma(self, matrix: np.ndarray) -> tuple[float, float]:
+        raise NotImplementedError
+
+
+def _root_of(covariance: np.ndarray) -> np.ndarray:
+    """It may be singular, and its parameters in any units."""
+    sds = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    units = np.where(sds > 0, sds, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(units, units))
+    return sds[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))

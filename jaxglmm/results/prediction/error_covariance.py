@@ -1,13 +1,22 @@
 """The covariance of a normal response's errors, on its fitted rows."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxglmm.design.arrays import ErrorLayout
+from jaxglmm.families.base import Family
+from jaxglmm.linalg.shapes import PerRow
+from jaxglmm.marginal.matrices import Matrix
 from jaxglmm.marginal.quantities import error_names
 from jaxglmm.posterior.residual_covariance import at_times
+from jaxglmm.results.prediction.moments import State
 from jaxglmm.results.prediction.predictor import Rows
+from jaxglmm.results.prediction.uncertainty import StateError
+from jaxglmm.tiers import kernel, to_host
 
 
 class ErrorCovariance(NamedTuple):
@@ -29,20 +38,30 @@ class ErrorCovariance(NamedTuple):
         """For a response that has `errors`."""
         errors, values = rows.response.errors, rows.predictors.columns | rows.parameters()
         assert errors is not None
-        by_owner = {
-            found.owner: found.matrix for found in rows.fit.covariances[len(rows.fit.design.groups) :]
-        }
-        strata = [by_owner[name] for name in error_names(rows.fit.design, rows.response)]
-        scales = values["sigma"] / np.sqrt(values.get("precision", 1.0))
+        strata, scales = _strata(rows), values["sigma"] / np.sqrt(values.get("precision", 1.0))
         matrices, matrix_of = np.array([R.value for R in strata]), errors.strata_of_subjects
         if errors.times is not None:
-            times = np.zeros((len(matrix_of), *errors.positions.shape))
-            times[errors.subjects, errors.visits] = errors.times
             thetas = np.array([R.theta for R in strata])[matrix_of]
             with jax.enable_x64(True):
-                matrices = np.asarray(at_times(errors.structure, thetas, strata[0].axes, times))
+                matrices = np.asarray(at_times(errors.structure, thetas, strata[0].axes, _times(errors)))
             matrix_of = np.arange(len(matrix_of))
         return ErrorCovariance(matrices, matrix_of, errors.subjects, errors.visits, scales)
+
+    def changes(self, rows: Rows) -> Iterator["ErrorCovariance"]:
+        """The derivative of `of(rows)` in each parameter of each stratum's structure."""
+        errors, strata = rows.response.errors, _strata(rows)
+        assert errors is not None
+        owners, jacobians = np.arange(len(strata)), np.array([R.jacobian for R in strata])
+        if errors.times is not None:
+            owners = errors.strata_of_subjects
+            thetas, times = np.array([R.theta for R in strata])[owners], _times(errors)
+            with jax.enable_x64(True):
+                shifted = jax.jacfwd(
+                    lambda by: at_times(errors.structure, thetas + by, strata[0].axes, times)
+                )
+                jacobians = np.asarray(shifted(np.zeros(thetas.shape[1])))
+        for stratum, index in np.ndindex(len(strata), jacobians.shape[-1]):
+            yield self._replace(matrices=jacobians[..., index] * (owners == stratum)[:, None, None])
 
     @property
     def variances(self) -> np.ndarray:
@@ -52,3 +71,32 @@ class ErrorCovariance(NamedTuple):
         subjects, visits, scales = self.subjects[rows], self.visits[rows], self.scales[rows]
         entries = self.matrices[self.matrix_of[subjects, None], visits[:, None], visits]
         return np.where(subjects[:, None] == subjects, entries * scales[:, None] * scales, 0.0)
+
+
+def log_sd_gradients(rows: Rows) -> np.ndarray:
+    """Of the fitted rows' errors in theta, (rows, parameters), for a family that is quadratic in eta."""
+    response, state = rows.response, State.of(rows, "none")
+    with jax.enable_x64(True):
+        gradient = to_host(_log_sd_gradients(response.family, response.y, state.raw, rows.predictors.columns))
+    return StateError(rows, state, "none").in_theta(state._replace(raw=gradient))
+
+
+@kernel(static_argnums=0)
+def _log_sd_gradients(family: Family, y: PerRow, raw: dict, columns: dict[str, PerRow]) -> dict:
+    def log_sd(raw: dict, y: jax.Array, columns: dict) -> jax.Array:
+        values = columns | {own.name: own.constrain(raw[own.name]) for own in family.parameters}
+        return -0.5 * jnp.log(-family.derivatives(2, y, raw["eta"], values)[2])
+
+    return jax.vmap(jax.grad(log_sd))(raw, y, columns)
+
+
+def _strata(rows: Rows) -> list[Matrix]:
+    by_owner = {found.owner: found.matrix for found in rows.fit.covariances[len(rows.fit.design.groups) :]}
+    return [by_owner[name] for name in error_names(rows.fit.design, rows.response)]
+
+
+def _times(errors: ErrorLayout) -> np.ndarray:
+    """(subjects, visits, ...)."""
+    times = np.zeros((len(errors.strata_of_subjects), *errors.positions.shape))
+    times[errors.subjects, errors.visits] = errors.times
+    return times
