@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxglmm as jg
-from jaxglmm.results.inference.multiplicity import range_tail
+from jaxglmm.results.inference.multiplicity import adjusted, range_tail
 from tests.results.peers import PEER, TESTS, assert_as_peer, chick_growth
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxglmm.ApproximationWarning")
@@ -49,6 +49,12 @@ def test_the_studentized_range(n_means, df):
     assert_allclose(
         range_tail(q, n_means, np.full(4, df)), stats.studentized_range.sf(q, n_means, df), rtol=2e-4
     )
+
+
+def test_tukeys_intervals_for_many_means():
+    df = np.array([3.0, 25.5, 400.0])
+    critical = adjusted(np.ones(19900), np.resize(df, 19900), 0.975, "tukey", 200)[1][:3]
+    assert_allclose(stats.studentized_range.sf(critical * np.sqrt(2), 200, df), 0.05, rtol=1e-5)
 
 
 def test_odds_ratios_and_risk_differences(r_data):
@@ -93,6 +99,9 @@ def test_empty_cells_are_not_estimable(r_data, tmp_path):
     with pytest.warns(jg.DataWarning, match="not estimable"):
         assert_as_peer(fit.marginal_means("cyl"), "empty_margins")
         assert fit.pairwise("cyl").estimate.isna().tolist() == [False, True, True]
+        raw, holm = (fit.pairwise(["cyl", "gear"], adjust=adjust) for adjust in ("none", "holm"))
+    assert holm.p_value.min() / raw.p_value.min() == pytest.approx(28)
+    assert "Adjusted by Holm's method for 28 comparisons." in holm.attrs["notes"]
     assert fit.anova(3).df.tolist() == [1, 1, 1, 3]
 
 

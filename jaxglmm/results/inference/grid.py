@@ -1,43 +1,65 @@
 """The reference grid: every combination of the factors' levels, with covariates at their means."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
-from math import prod
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxglmm import limits
 from jaxglmm.design.model_matrices import model_matrix
 from jaxglmm.design.reference import reference_of
-from jaxglmm.design.variables import Variables
+from jaxglmm.design.slopes import Slopes
+from jaxglmm.design.variables import Variables, levels_column
 from jaxglmm.exceptions import InputError
 from jaxglmm.formula.expressions import columns_of
-from jaxglmm.messages import suggestion
-from jaxglmm.results.prediction.new_data import locate, with_any_levels
+from jaxglmm.formula.terms import Terms
+from jaxglmm.messages import show_some, suggestion
+from jaxglmm.results.inference.axes import axes_of
+from jaxglmm.results.inference.nested_factors import Nest, nests_among, weighted_rows
+from jaxglmm.results.prediction.new_data import locate
 from jaxglmm.results.prediction.predictor import Rows
+from jaxglmm.tables.labels import find
 from jaxglmm.tables.table import Table
 
 Names = str | Iterable[str] | None
 
 
-class Cells(NamedTuple):
-    """The grid's rows lie cell by cell, each with the same number."""
+class CellRates(NamedTuple):
+    """The derivatives of `Cells` in one covariate."""
 
     rows: Rows
-    n_cells: int
+    misses: np.ndarray
+    are_undefined: np.ndarray  # by cell
+    has_corners: bool
+
+
+class Cells(NamedTuple):
+    """The grid's rows, which lie cell by cell."""
+
+    rows: Rows
+    of_rows: np.ndarray  # each row's cell
+    weights: np.ndarray  # of the rows; each cell's sum to 1
     misses: np.ndarray  # (cells, aliases): a combination of cells can be estimated if it makes these zero
+    rates: CellRates | None = None
 
     def mean(self, by_row: np.ndarray) -> np.ndarray:
-        return by_row.reshape(self.n_cells, len(self.rows) // self.n_cells, *by_row.shape[1:]).mean(1)
+        return _mean(self.of_rows, self.weights, by_row)
 
     def merged(self) -> "Cells":
         """One row for each cell, whose linear predictors are the means of its rows'."""
-        whole = self.rows.predictors
+        count, rates = (
+            len(self.misses),
+            self.rates and self.rates._replace(rows=self._merged(self.rates.rows)),
+        )
+        return Cells(self._merged(self.rows), np.arange(count), np.ones(count), self.misses, rates)
+
+    def _merged(self, rows: Rows) -> Rows:
+        whole = rows.predictors
         predictors = replace(
             whole,
-            index=pd.RangeIndex(self.n_cells),
+            index=pd.RangeIndex(len(self.misses)),
             X=replace(whole.X, values=self.mean(whole.X.values)),
             offset=self.mean(whole.offset),
             columns={name: self.mean(values) for name, values in whole.columns.items()},
@@ -47,7 +69,7 @@ class Cells(NamedTuple):
             },
             parameter_offsets={name: self.mean(values) for name, values in whole.parameter_offsets.items()},
         )
-        return self._replace(rows=replace(self.rows, predictors=predictors))
+        return replace(rows, predictors=predictors)
 
 
 class Grid:
@@ -61,102 +83,175 @@ class Grid:
         at: Any,
         with_groups: bool,
         columns: set[str],
-        formulas: Iterable[str],
+        formulas: Collection[str],
+        slope: str | None,
     ) -> None:
-        self.fitted, self.with_groups, self.columns, self.formulas = (
-            fitted,
-            with_groups,
-            columns,
-            set(formulas),
-        )
+        self.fitted, self.with_groups, self.columns, self.slope = fitted, with_groups, columns, slope
         self.recipe = fitted.fit.encoder.recipes[fitted.response.name]
         self.reference = reference_of(fitted.fit.encoder, fitted.response, "Marginal means")
-        specification = self.recipe.specification
-        data = [source for name, source in specification.family_data.items() if name in columns]
-        values = {
-            name: self.reference.values[name]
-            for name in columns_of(*specification.covariates(with_groups), *data)
-        }
-        if not isinstance(at, Mapping | None):
-            raise InputError(
-                f"at= takes a dict of values by column, such as {{'age': [20, 40]}}, not {at!r}."
-            )
+        specification, given = self.recipe.specification, _read_at(at)
+        terms = {"eta": specification.fixed} | specification.parameter_terms
+        self.formulas = {key: own for key, own in terms.items() if key in formulas}
+        self.factors, by = _names(factors), _names(by)
+        shown = [*by, *self.factors[::-1]]  # the first factor varies fastest, as in emmeans
         members = specification.members if with_groups else []
-        known = [
-            *self.reference.values,
-            *(name for one in members for name in (*one.columns, *columns_of(one.weight))),
-        ]
-        self.factors, self.by = _names(factors), _names(by)
-        for name, given in (at or {}).items():
-            values[name] = pd.Index(
-                list(given) if pd.api.types.is_list_like(given) else [given], tupleize_cols=False
-            )
-            if values[name].empty or values[name].hasnans or values[name].has_duplicates:
-                raise InputError(f"at[{name!r}] needs one or more different values, none of them missing.")
-        for name in (*self.by, *self.factors, *(at or ())):
-            if name not in known or name not in values | self.reference.values:
+        weights = list(columns_of(*(member.weight for member in members)))
+        known = [*self.reference.values, *weights, *(name for member in members for name in member.columns)]
+        for name in (*shown, *given):
+            if name not in known or name not in given | self.reference.values:
                 raise InputError(
                     f"The formula has no covariate or factor {name!r}. {suggestion(str(name), known)}"
                 )
-        shown = [*self.by, *self.factors[::-1]]  # the first factor varies fastest, as in emmeans
         if len(set(shown)) < len(shown):
-            raise InputError(f"A name is repeated among the factors {self.factors} and by={self.by}.")
-        self.values = {name: (self.reference.values | values)[name] for name in shown} | values
-        sizes = [len(own) for own in self.values.values()]
-        if prod(sizes) > limits.MAX_GRID_ROWS:
+            raise InputError(f"A name is repeated among the factors {self.factors} and by={by}.")
+        data = [source for name, source in specification.family_data.items() if name in columns]
+        axes = axes_of(self.recipe, self.reference, formulas, data, with_groups, [*shown, *given])
+        if slope is not None and slope not in axes.covariates:
             raise InputError(
-                f"The factors' levels have {prod(sizes):,} combinations, and the limit is "
-                f"{limits.MAX_GRID_ROWS:,}. Choose some levels with at=."
+                f"slope= takes a numeric covariate, not {slope!r}. {suggestion(str(slope), axes.covariates)}"
             )
-        codes = np.indices(sizes).reshape(len(sizes), prod(sizes))
-        self.table = pd.DataFrame(
-            {name: own[code] for (name, own), code in zip(self.values.items(), codes, strict=True)},
-            range(prod(sizes)),
-        )
-        self.labels = (
-            self.table[[*self.by, *self.factors]].iloc[:: prod(sizes[len(shown) :])].reset_index(drop=True)
-        )
+        values = {name: (self.reference.values | given)[name] for name in shown} | axes.values | given
+        values |= {name: self._mean_weight(name) for name in weights if name not in values}
+        self.table, self.weights, nesting = self._rows(values, shown, axes.factors)
+        self.of_rows = np.cumsum(~self.table[shown].assign(**{"": 0}).duplicated().to_numpy()) - 1
+        self.weights /= np.bincount(self.of_rows, self.weights)[self.of_rows]
+        self.labels = self.table[[*by, *self.factors]].iloc[_starts(self.of_rows)].reset_index(drop=True)
+        for name, value in axes.idle.items():
+            if name not in values:
+                self.table[name] = value.repeat(len(self.table))
+        hidden = {name: own for name, own in values.items() if name not in shown}
+        self.notes = _notes(hidden, nesting, axes.names)
+        self._new_groups = self._fill_groups() if with_groups else []
 
-    @property
-    def averaged_over(self) -> list[str]:
-        return [name for name, own in self.values.items() if len(own) > 1 and name not in self.labels]
+    def _mean_weight(self, name: str) -> pd.Index:
+        if name in self.reference.means:
+            return pd.Index([self.reference.means[name]])
+        if name not in self.reference.values:
+            raise InputError(f"The population's mean depends on the weight {name!r}. Give its value in at=.")
+        return self.reference.values[name]
 
-    @property
-    def held(self) -> dict[str, Any]:
-        """The columns that have one value, which no label shows."""
-        return {
-            name: own[0] for name, own in self.values.items() if len(own) == 1 and name not in self.labels
+    def _rows(
+        self, values: dict[str, pd.Index], shown: list[str], candidates: set[str]
+    ) -> tuple[pd.DataFrame, np.ndarray, list[Nest]]:
+        """The table, its rows' weights, and the nests among the `candidates`."""
+        variables = [own for terms in self.formulas.values() for own in terms.variables]
+        levels = self.reference.values | {
+            levels_column(own): self.recipe.memory.levels[own.text]
+            for own in variables
+            if own.text in self.recipe.memory.levels
         }
+        codes, factors = {name: np.arange(len(own)) for name, own in values.items()}, []
+        for name in self.reference.cells:
+            if (
+                name in candidates & values.keys()
+                and (places := find(values[name], levels[name], repr(name))).min() >= 0
+            ):
+                codes[name] = places
+                factors.append(name)
+        terms = [
+            {name for own in product for name in (levels_column(own), *columns_of(own))}
+            for formula in self.formulas.values()
+            for product in formula.products
+        ]
+        cells = self.reference.cells[factors].drop_duplicates()
+        nests = nests_among(cells, terms, shown)
+        rows, weights = weighted_rows(codes, cells, nests, shown)
+        table = {name: own[pd.Index(codes[name]).get_indexer(rows[name])] for name, own in values.items()}
+        return pd.DataFrame(table or {"": [0]}, rows.index), weights, nests
 
-    def cells(self, column: str | None = None, shift: float = 0.0) -> Cells:
-        """With one numeric column moved, if it is named."""
-        table = self.table if column is None else self.table.assign(**{column: self.table[column] + shift})
-        table = table if len(table.columns) else table.assign(row=0)
-        data = with_any_levels(self.fitted, table) if self.with_groups else table
-        rows = locate(self.fitted, data, with_groups=self.with_groups, columns=self.columns)[0]
-        cells, specification = (
-            Cells(rows, len(self.labels), np.zeros((len(self.labels), 0))),
-            self.recipe.specification,
+    def _fill_groups(self) -> list[str]:
+        """Puts any label in each absent column of a grouping. The groups that it returns are to be new."""
+        roles: dict[str, set[tuple[str, ...]]] = {}
+        for (_, term), placement in zip(
+            self.recipe.specification.random, self.recipe.placements, strict=True
+        ):
+            roles.setdefault(placement.group, set()).update(member.columns for member in term.members)
+        given, new = set(self.table), []
+        for name, members in roles.items():
+            group = self.fitted.fit.encoder.groups[name]
+            absent = {
+                own: place for columns in members for place, own in enumerate(columns) if own not in given
+            }
+            if absent and group.sites is not None and len(members) > 1:
+                raise InputError(
+                    f"The population's mean depends on how far apart the members of {name!r} lie. "
+                    f"Give their places in at=, as {show_some(sorted(absent))}."
+                )
+            for column, place in absent.items():
+                self.table[column] = group.labels.get_level_values(place)[:1].repeat(len(self.table))
+            if absent and group.sites is None:
+                new.append(name)
+                if len(members) > 1:
+                    self.notes.append(f"For a row with {len(members)} different, unrelated levels of {name}.")
+                if group.level_covariance is not None:
+                    self.notes.append(f"Levels of {name} have the mean of their variances.")
+        return new
+
+    def cells(self) -> Cells:
+        rows = locate(self.fitted, self.table, with_groups=self.with_groups, columns=self.columns)[0]
+        memberships = dict(rows.predictors.memberships)
+        for name in self._new_groups:
+            part, first = memberships[name], len(self.fitted.fit.encoder.groups[name].levels)
+            memberships[name] = replace(part, levels=first + np.indices(part.levels.shape)[1])
+        rows = replace(rows, predictors=replace(rows.predictors, memberships=memberships))
+        variables = Variables(Table(self.table), self.recipe.memory)
+        misses = self._misses(lambda terms: model_matrix(terms, variables).values)
+        rates = None if self.slope is None else self._rates(rows, Slopes(variables, self.slope))
+        return Cells(rows, self.of_rows, self.weights, misses, rates)
+
+    def _rates(self, rows: Rows, slopes: Slopes) -> CellRates:
+        predictors = slopes.of_predictors(
+            self.fitted.fit.encoder, self.fitted.response.name, rows.predictors, self.formulas
         )
-        for key in self.formulas & self.reference.aliases.keys():
-            terms = specification.fixed if key == "eta" else specification.parameter_terms[key]
-            full, aliases = (
-                model_matrix(terms, Variables(Table(table), self.recipe.memory)).values,
-                self.reference.aliases[key],
-            )
-            sizes = (np.abs(full) @ np.abs(aliases)).max(0)
-            misses = cells.mean(full @ aliases) / np.where(sizes > 0, sizes, 1.0)
-            cells = cells._replace(misses=np.hstack([cells.misses, misses]))
-        return cells
+        misses = self._misses(slopes.of_matrix)
+        are_undefined = np.bincount(self.of_rows, slopes.are_undefined) > 0
+        return CellRates(replace(rows, predictors=predictors), misses, are_undefined, slopes.has_corners)
 
-    def step_in(self, column: str) -> float:
-        """For a slope by central differences."""
-        numeric = [name for name in self.values if name in self.reference.ranges]
-        if column not in numeric:
-            raise InputError(
-                f"slope= takes a numeric covariate, not {column!r}. {suggestion(str(column), numeric)}"
-            )
-        return 1e-5 * (self.reference.ranges[column] or 1.0)
+    def _misses(self, matrix_of: Callable[[Terms], np.ndarray]) -> np.ndarray:
+        misses, mean = [np.zeros((len(self.labels), 0))], partial(_mean, self.of_rows, self.weights)
+        for key, terms in self.formulas.items():
+            if (aliases := self.reference.aliases.get(key)) is not None:
+                full = matrix_of(terms)
+                sizes = (np.abs(full) @ np.abs(aliases)).max(0)
+                misses.append(mean(full @ aliases) / np.where(sizes > 0, sizes, 1.0))
+        return np.hstack(misses)
+
+
+def _mean(of_rows: np.ndarray, weights: np.ndarray, by_row: np.ndarray) -> np.ndarray:
+    return np.add.reduceat((weights * by_row.T).T, _starts(of_rows))
+
+
+def _starts(of_rows: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(np.diff(of_rows, prepend=-1))
+
+
+def _notes(hidden: dict[str, pd.Index], nests: list[Nest], names: dict[str, str]) -> list[str]:
+    def listed(keys: Iterable[str]) -> str:
+        return ", ".join(names.get(key, key) for key in keys)
+
+    averaged = [name for name, own in hidden.items() if len(own) > 1]
+    held = [
+        f"{listed([name])} = {f'{own[0]:.4g}' if isinstance(own[0], float) else own[0]}"
+        for name, own in hidden.items()
+        if len(own) == 1
+    ]
+    return [
+        *(f"{listed([factor])} is nested in {listed(parents)}." for factor, parents in nests),
+        *[f"Averaged over the levels of {listed(averaged)}."] * bool(averaged),
+        *[f"At {', '.join(held)}."] * bool(held),
+    ]
+
+
+def _read_at(at: Any) -> dict[str, pd.Index]:
+    if not isinstance(at, Mapping | None):
+        raise InputError(f"at= takes a dict of values by column, such as {{'age': [20, 40]}}, not {at!r}.")
+    values = {}
+    for name, given in (at or {}).items():
+        own = pd.Index(list(given) if pd.api.types.is_list_like(given) else [given], tupleize_cols=False)
+        if own.empty or own.hasnans or own.has_duplicates:
+            raise InputError(f"at[{name!r}] needs one or more different values, none of them missing.")
+        values[name] = own
+    return values
 
 
 def _names(given: Names) -> list[str]:

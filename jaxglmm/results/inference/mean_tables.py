@@ -1,4 +1,4 @@
-"""Estimated marginal means and their comparisons, with the defaults of emmeans."""
+"""Estimated marginal means and their comparisons, on a reference grid as in emmeans."""
 
 from itertools import combinations
 from typing import Any
@@ -10,8 +10,8 @@ from jaxglmm.exceptions import DataWarning, InputError, warn
 from jaxglmm.messages import show, show_some
 from jaxglmm.results.inference.grid import Names
 from jaxglmm.results.inference.means import Means, means_of
-from jaxglmm.results.inference.multiplicity import ADJUSTMENTS
-from jaxglmm.results.inference.wald import Forms, wald_table, yardstick_for
+from jaxglmm.results.inference.multiplicity import ADJUSTMENTS, family_size
+from jaxglmm.results.inference.wald import Forms, notes_on_clusters, wald_table, yardstick_for
 from jaxglmm.results.prediction.arguments import chosen_responses, require_choice
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.record import Record
@@ -37,7 +37,8 @@ def marginal_means(
 ) -> pd.DataFrame:
     """The model's mean at each level of some columns, with `estimate`, `se`, `df`, `lower` and `upper`.
 
-    The other factors' levels get equal weight, and covariates stand at their means.
+    The other factors' levels get equal weight, and covariates stand at their means. A factor that is nested
+    in another is averaged within it first.
 
     by: further columns, which `pairwise` compares within.
     at: values in place of a column's levels or mean, such as {"age": [20, 40]}.
@@ -57,7 +58,7 @@ def marginal_means(
     table = wald_table(forms, yardstick, level)[["estimate", "se", "df", "lower", "upper"]]
     ends = [means.limit((table[side] - table.estimate).to_numpy()) for side in ("lower", "upper")]
     table = table.assign(lower=np.minimum(*ends), upper=np.maximum(*ends)).set_axis(_index(means.labels))
-    table.attrs["notes"] = means.notes + notes
+    table.attrs["notes"] = means.notes + notes + notes_on_clusters(forms.gradients, yardstick)
     return table
 
 
@@ -90,17 +91,19 @@ def pairwise(
     require_choice("adjust", adjust, *ADJUSTMENTS)
     yardstick = yardstick_for(fit, df, cluster)
     means = means_of(_rows(fit, response), factors, by, at, scale, effects, slope, parameter)
-    levels = means.labels.iloc[:, means.labels.shape[1] - len(means.factors) :].drop_duplicates()
-    if not means.factors or len(levels) < 2:
+    outer, levels = np.split(np.arange(means.labels.shape[1]), [means.labels.shape[1] - len(means.factors)])
+    starts = np.flatnonzero(~means.labels.iloc[:, outer].assign(**{"": 0}).duplicated())
+    families = [rows for rows in np.split(np.arange(len(means.labels)), starts[1:]) if len(rows) > 1]
+    if not families:
         raise InputError(
-            "pairwise needs a factor with two or more levels, or a covariate with values in at=."
+            "pairwise needs a factor with two or more levels (within a level of by=, if that is given), or a "
+            "covariate with values in at=."
         )
     measure = measure or (_MEASURES.get(means.link, "difference") if scale == "response" else "difference")
     forms = _on_an_additive_scale(means, measure, scale, slope)
-    first, second = np.transpose(_pairs(levels, control))
     adjust = "sidak" if control is not None and adjust == "tukey" else adjust
-    starts = np.arange(0, len(means.labels), len(levels))
-    left, right = (np.add.outer(starts, own).ravel() for own in (first, second))
+    pairs = [rows[np.array(_pairs(means.labels.iloc[rows, levels], control))] for rows in families]
+    left, right = np.vstack(pairs).T
     differences = forms._replace(
         values=forms.values[left] - forms.values[right],
         gradients=forms.gradients[left] - forms.gradients[right],
@@ -108,26 +111,30 @@ def pairwise(
     (values, gradients, are_linear), notes = _estimable(
         differences, means.misses[left] - means.misses[right], "comparisons"
     )
-    families = zip(np.split(values, len(starts)), np.split(gradients, len(starts)), strict=True)
-    table = pd.concat(
-        wald_table(Forms(*own, are_linear), yardstick, level, 0.0, adjust, len(levels)) for own in families
-    )
+    ends = np.cumsum([len(own) for own in pairs])[:-1]
+    tables = [
+        wald_table(Forms(values[own], gradients[own], are_linear), yardstick, level, 0.0, adjust, len(rows))
+        for rows, own in zip(families, np.split(np.arange(len(values)), ends), strict=True)
+    ]
+    table, sizes = pd.concat(tables), {family_size(own.statistic.to_numpy(), adjust) for own in tables}
     if measure != "difference":
         table[["estimate", "lower", "upper"]] = np.exp(table[["estimate", "lower", "upper"]])
         table["se"] *= table.estimate
-    names = np.array([" ".join(map(str, row)) for row in levels.itertuples(index=False)], dtype=object)
-    pairs = names[first] + (" - " if measure == "difference" else " / ") + names[second]
-    labels = means.labels.iloc[left, : -len(means.factors)].assign(contrast=np.tile(pairs, len(starts)))
-    table = table.set_axis(_index(labels))
-    adjustment = [f"Adjusted by {adjust.title()}'s method for {len(pairs)} comparisons."] * (
-        adjust != "none" and len(pairs) > 1
+    names = np.array(
+        [" ".join(map(str, row)) for row in means.labels.iloc[:, levels].itertuples(index=False)],
+        dtype=object,
     )
+    contrasts = names[left] + (" - " if measure == "difference" else " / ") + names[right]
+    table = table.set_axis(_index(means.labels.iloc[left, outer].assign(contrast=contrasts)))
+    count = str(max(sizes)) if len(sizes) == 1 else f"{min(sizes)} to {max(sizes)}"
+    adjustment = [f"Adjusted by {adjust.title()}'s method for {count} comparisons."] * (max(sizes) > 1)
     table.attrs["measure"] = measure
     table.attrs["notes"] = [
         f"Each estimate is {'an' if measure[0] == 'o' else 'a'} {measure.replace('_', ' ')}.",
         *means.notes,
         *adjustment,
         *notes,
+        *notes_on_clusters(gradients, yardstick),
     ]
     return table
 

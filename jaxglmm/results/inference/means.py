@@ -7,9 +7,11 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxglmm.exceptions import DataWarning, warn
 from jaxglmm.marginal.thresholds import threshold_intercept
 from jaxglmm.messages import show
 from jaxglmm.results.inference.grid import Cells, Grid, Names
+from jaxglmm.results.inference.slopes import link_slopes, response_slopes
 from jaxglmm.results.inference.wald import Forms
 from jaxglmm.results.prediction.arguments import require_choice
 from jaxglmm.results.prediction.forecast import counts_successes, needed_columns, require_parameter
@@ -49,54 +51,55 @@ def means_of(
         scale == "response" and parameter is None,
         scale == "response" and effects == "average",
     )
-    formulas = ["eta", *response.predictors.parameter_designs] if is_mean else [parameter or "eta"]
-    grid = Grid(fitted, factors, by, at, averaged, needed_columns(response) if is_mean else set(), formulas)
+    names = fitted.predictor_names if family.outcome == "nominal" else (parameter or "eta",)
+    formulas, columns = [parameter or "eta", *names], needed_columns(response) if is_mean else set()
+    if is_mean:
+        needs = getattr(family.mean, "names", ())
+        formulas += [
+            own for own in response.predictors.parameter_designs if family.has_categories or own in needs
+        ]
+    grid = Grid(fitted, factors, by, at, averaged, columns, formulas, slope)
     categories: tuple[Any, ...] = ()
     if is_mean and family.has_categories:
         categories = response.outcome_labels
     elif family.outcome == "nominal":
         categories = response.outcome_labels[1:]
 
-    def evaluate(cells: Cells) -> tuple[Forms, np.ndarray, Limits]:
-        cells = cells if averaged else cells.merged()
-        if scale == "link":
-            names = fitted.predictor_names if categories else [parameter or "eta"]
-            parts = [_on_the_link(cells.rows, name) for name in names]
-        else:
-            parts = [
-                _on_the_response(cells, parameter, averaged, code) for code in range(len(categories) or 1)
-            ]
-        values, gradients, limits = zip(*parts, strict=True)
-        forms = Forms(np.concatenate(values), np.vstack(gradients), scale == "link")
+    cells = grid.cells() if averaged else grid.cells().merged()
+    if scale == "link":
+        parts = [_on_the_link(cells, name) for name in names]
+    else:
+        parts = [_on_the_response(cells, parameter, averaged, code) for code in range(len(categories) or 1)]
+    values, gradients, limits = zip(*parts, strict=True)
+    forms = Forms(np.concatenate(values), np.vstack(gradients), scale == "link")
 
-        def limit(reach: np.ndarray) -> np.ndarray:
-            return np.concatenate(
-                [own(part) for own, part in zip(limits, np.split(reach, len(limits)), strict=True)]
-            )
+    def limit(reach: np.ndarray) -> np.ndarray:
+        return np.concatenate(
+            [own(part) for own, part in zip(limits, np.split(reach, len(limits)), strict=True)]
+        )
 
-        return forms, np.kron(np.eye(len(parts)), cells.misses), limit
-
-    forms, misses, limit = evaluate(grid.cells())
     link = (
         family.link
         if parameter is None
         else family.parameter(parameter).scale_name.removesuffix(f"({parameter})")
     )
-    if slope is not None:
-        step = grid.step_in(slope)
-        (above, over, _), (below, under, _) = (evaluate(grid.cells(slope, side * step)) for side in (1, -1))
-        values, gradients = (
-            (own - other) / (2 * step) for own, other in zip(above[:2], below[:2], strict=True)
+    labels, notes, misses = grid.labels, grid.notes, cells.misses
+    if (rates := cells.rates) is not None:
+        link, misses = "", rates.misses if scale == "link" else np.hstack([misses, rates.misses])
+        forms = forms._replace(
+            values=np.where(np.tile(rates.are_undefined, len(parts)), np.nan, forms.values)
         )
-        forms, link, limit = Forms(values, gradients, False), "", values.__add__
-        misses = (
-            (over - under) * grid.reference.ranges[slope] / step
-            if forms.are_linear or scale == "link"
-            else misses
-        )
+        if rates.are_undefined.any():
+            notes.append(
+                f"The slope in {slope!r} is NaN where the formula jumps or is vertical. "
+                "Use other values in at=."
+            )
+            warn(notes[-1], DataWarning)
+        elif rates.has_corners:
+            notes.append("At a corner, the slope is the mean of those on its two sides.")
+    misses = np.kron(np.eye(len(parts)), misses)
     if scale == "response":  # only on the link scale can what is unknown cancel between two means
         misses = np.diag(1.0 * (np.abs(misses) > 1e-6).any(1))
-    labels, notes = grid.labels, _on_the_grid(grid)
     if categories and scale == "link":
         notes.append(f"The scale is the log odds against {show(response.outcome_labels[0])}.")
     if categories:
@@ -105,17 +108,11 @@ def means_of(
     return Means(labels, grid.factors, forms, misses, limit, "" if is_mean and categories else link, notes)
 
 
-def _on_the_grid(grid: Grid) -> list[str]:
-    held = (
-        f"{name} = {f'{value:.4g}' if isinstance(value, float) else value}"
-        for name, value in grid.held.items()
-    )
-    notes = [f"Averaged over the levels of {', '.join(grid.averaged_over)}."] * bool(grid.averaged_over)
-    return notes + [f"At {', '.join(held)}."] * bool(grid.held)
-
-
-def _on_the_link(rows: Rows, name: str) -> tuple[np.ndarray, np.ndarray, Limits]:
-    state = State.of(rows, "none")
+def _on_the_link(cells: Cells, name: str) -> tuple[np.ndarray, np.ndarray, Limits]:
+    if cells.rates is not None:
+        values, gradients = link_slopes(cells.rates.rows, name)
+        return values, gradients, values.__add__
+    rows, state = cells.rows, State.of(cells.rows, "none")
     values, gradient = np.array(state.raw[name]), jax.tree.map(np.zeros_like, state)
     gradient.raw[name] += 1.0
     if name == "eta" and (intercept := threshold_intercept(rows.response)):
@@ -142,6 +139,9 @@ def _on_the_response(
     given |= {"trials": np.ones(len(rows))} if counts_successes(rows.response) else {}
     kind: Any = "parameter" if parameter else "probability" if family.has_categories else "mean"
     moment = Moment(family, kind, given, averaged, category, parameter or "")
+    if cells.rates is not None:
+        values, gradients = map(cells.mean, response_slopes(moment, state, rows, cells.rates.rows))
+        return values, gradients, values.__add__
     values, gradient = cells.mean(moment.value(state)), moment.gradient(state)
     slopes = cells.mean(gradient.raw[carrier])
 
@@ -150,7 +150,7 @@ def _on_the_response(
         with np.errstate(all="ignore"):
             if kind == "probability":
                 return expit(logit(values) + reach / (values * (1 - values)))
-            shifts = np.repeat(np.nan_to_num(reach / slopes, posinf=0, neginf=0), len(rows) // cells.n_cells)
+            shifts = np.nan_to_num(reach / slopes, posinf=0, neginf=0)[cells.of_rows]
         moved = cells.mean(
             moment.value(state._replace(raw=state.raw | {carrier: state.raw[carrier] + shifts}))
         )

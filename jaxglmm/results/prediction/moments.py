@@ -23,11 +23,20 @@ _NODES = {1: 151, 2: 41, 3: 19, 4: 11}  # along each axis, by the number of pred
 _POINTS = 2**14  # quasi-random ones, for more predictors
 
 
+class Rates(NamedTuple):
+    """The derivatives of a row's inputs in one covariate. Those that are left out are zero."""
+
+    raw: dict[str, Any]
+    covariance: Any  # of the predictors
+    columns: dict[str, Any]
+
+
 class State(NamedTuple):
     """What a row's moment depends on and the fit has estimated."""
 
     raw: dict[str, Any]  # eta and the family's parameters, unconstrained
     root: Any  # the Cholesky factor of the normal distribution of the predictors that is averaged over
+    rates: Rates | None = None  # with these, a moment gives its slope in place of its value
 
     @classmethod
     def of(cls, rows: Rows, effects: str = "fitted") -> "State":
@@ -62,15 +71,26 @@ class _Function(NamedTuple):
 
     def __call__(self, state: State, columns: dict[str, jax.Array], category: jax.Array) -> jax.Array:
         family, names = self.family, ("eta", *self.family.predictors)
-        values = columns | {own.name: own.constrain(state.raw[own.name]) for own in family.parameters}
 
-        def at(predictors: jax.Array) -> jax.Array:
-            eta, given = predictors[0], values | family.predicted(predictors)
+        def moment(predictors: jax.Array, raw: dict, data: dict) -> jax.Array:
+            raw = state.raw | raw
+            given = columns | data | {own.name: own.constrain(raw[own.name]) for own in family.parameters}
+            eta, given = predictors[0], given | family.predicted(predictors)
             if self.kind == "parameter":
                 return given[self.parameter]
             if self.kind == "probability":
                 return jnp.exp(family.log_likelihood(category, eta, **given))
             return jnp.asarray(getattr(family, self.kind)(eta, **given), dtype=float)
+
+        def at(predictors: jax.Array) -> jax.Array:
+            if (rates := state.rates) is None:
+                return moment(predictors, {}, {})
+            raw, data = {name: state.raw[name] for name in rates.raw}, {n: columns[n] for n in rates.columns}
+            direction = jnp.stack([rates.raw[name] for name in names])
+            slope = jax.jvp(moment, (predictors, raw, data), (direction, rates.raw, rates.columns))[1]
+            if self.averaged:  # Price's theorem: a normal mean moves with the covariance by half the Hessian
+                slope += jnp.sum(jax.hessian(moment)(predictors, {}, {}) * rates.covariance) / 2
+            return slope
 
         centre = jnp.stack([state.raw[name] for name in names])
         if not self.averaged:
