@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxglmm as jg
-from jaxglmm.linalg import pedigree as algebra
+from jaxglmm.covariance.fields import pedigree as algebra
 from tests.pedigrees import random_parents, random_pedigree, tabular
 
 
@@ -26,12 +26,12 @@ def test_the_algebra_matches_the_tabular_method(cells, monkeypatch):
     pedigree = random_pedigree(rng, 300, window=15)
     K, identity = tabular(pedigree.parents), np.eye(300)
     assert K.diagonal().max() > 1.5
-    assert_allclose(pedigree.diagonal(), K.diagonal())
-    assert_allclose(pedigree.precision() @ K, identity, atol=1e-10)
-    assert_allclose(pedigree @ identity, K, atol=1e-12)
-    assert_allclose((root := pedigree.root_times(identity)) @ root.T, K, atol=1e-12)
+    assert_allclose(1 + pedigree.inbreeding, K.diagonal())
+    assert_allclose(pedigree.precision(300).matrix @ K, identity, atol=1e-10)
+    assert_allclose(pedigree.times(identity), K, atol=1e-12)
+    assert_allclose((root := pedigree.draw(identity)) @ root.T, K, atol=1e-12)
     first, second = rng.integers(0, 300, (2, 40, 3))
-    assert_allclose(pedigree[first, second[:, :1]], K[first, second[:, :1]], atol=1e-12)
+    assert_allclose(pedigree.covariances(first, second[:, :1]), K[first, second[:, :1]], atol=1e-12)
 
 
 def test_mrodes_example():

@@ -236,7 +236,7 @@ def _in_slot(membership: Membership | None, response: ResponseArrays, slot: _Slo
 def _random_parts(
     fit: Record, rows: list[Aligned]
 ) -> Iterator[tuple[Matrix, list[Membership | None], int, LevelPrior]]:
-    """Each G and R, with each response's part of its Z in the common order, and its levels' count and prior."""
+    """Each G and R, with each response's part of its Z in the common order, and its levels and prior."""
     matrices = (covariance.matrix for covariance in fit.covariances)
     for group in fit.design.groups:
         found = [(aligned.predictors.memberships.get(group.name), order) for aligned, order in rows]
