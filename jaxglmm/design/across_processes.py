@@ -117,7 +117,7 @@ class _Part:
         for operand in expression.operands:
             self._learn(operand)
         states = self.variables.memory.transforms
-        if Variables.is_transform(expression) and expression.text not in states:
+        if (transform := expression.transform) and expression.text not in states:
             x, stride = (
                 self.variables.numbers(expression.operands[0]),
                 -(-self.totals.n_rows // _MOST_TO_LEARN_FROM),
@@ -125,7 +125,7 @@ class _Part:
             values, weights = map(
                 np.concatenate, zip(*gather((x[::stride], self.weights[::stride])), strict=True)
             )
-            Variables(self.table, self.variables.memory, weights).learn(expression, values)
+            Variables(self.table, self.variables.memory, weights).learn(expression, transform, values)
 
     def _pilot_rows(self) -> Iterator[np.ndarray]:
         if not len(self.table):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxglmm.covariance.base import Structure
+from jaxglmm.design.matrix import DenseMatrix, ModelMatrix
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.base import Family
 from jaxglmm.linalg.prior import INDEPENDENT, LevelPrior
@@ -82,24 +83,15 @@ class ErrorLayout:
 
 
 @dataclass(frozen=True)
-class NamedMatrix:
-    """A model matrix of full column rank."""
-
-    values: np.ndarray  # (rows, columns) float64
-    names: tuple[str, ...]
-    terms: tuple[str, ...]  # the formula's term behind each column
-
-
-@dataclass(frozen=True)
 class Predictors:
     """Everything about some rows but their outcome: the rows of a fit, or new ones."""
 
     index: Any  # pandas Index: the rows' labels in the table
-    X: NamedMatrix
+    X: ModelMatrix  # of full column rank in a fit
     offset: np.ndarray  # (rows,)
     memberships: dict[str, Membership]  # by group; only the groups that this response uses
     columns: dict[str, np.ndarray] = field(default_factory=dict)  # the family's data, and held parameters
-    parameter_designs: dict[str, NamedMatrix] = field(default_factory=dict)  # parameters that have a formula
+    parameter_designs: dict[str, DenseMatrix] = field(default_factory=dict)  # parameters that have a formula
     parameter_offsets: dict[str, np.ndarray] = field(
         default_factory=dict
     )  # those whose formula has an offset
@@ -139,14 +131,11 @@ class ResponseArrays:
         own = self.predictors
         predictors = Predictors(
             own.index.take(rows),
-            replace(own.X, values=own.X.values[rows]),
+            own.X.take(rows),
             own.offset[rows],
             {name: part.take(rows) for name, part in own.memberships.items()},
             {name: values[rows] for name, values in own.columns.items()},
-            {
-                name: replace(design, values=design.values[rows])
-                for name, design in own.parameter_designs.items()
-            },
+            {name: design.take(rows) for name, design in own.parameter_designs.items()},
             {name: values[rows] for name, values in own.parameter_offsets.items()},
         )
         return replace(self, y=self.y[rows], weights=self.weights[rows], predictors=predictors)

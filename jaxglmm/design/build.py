@@ -8,11 +8,12 @@ import numpy as np
 
 from jaxglmm import limits
 from jaxglmm.covariance.base import Structure
-from jaxglmm.design.arrays import Design, NamedMatrix, Predictors, ResponseArrays
+from jaxglmm.design.arrays import Design, Predictors, ResponseArrays
 from jaxglmm.design.encoder import Encoder, Recipe, parameter_offsets, read_family_data, total_offset
 from jaxglmm.design.groups import BuiltGroup, array_group, formula_group
 from jaxglmm.design.identifiability import check_identified, warn_of_separation
 from jaxglmm.design.made_up import spare_columns
+from jaxglmm.design.matrix import DenseMatrix
 from jaxglmm.design.model_matrices import INTERCEPT, aliased_columns, model_matrix, without
 from jaxglmm.design.outcomes import (
     check_support,
@@ -164,7 +165,7 @@ def rows_to_fit(response: ResponseInputs, may_be_empty: bool = False) -> tuple[T
     return table, weights
 
 
-def _full_rank(terms: Terms, variables: Variables, owner: str) -> tuple[NamedMatrix, tuple[str, ...]]:
+def _full_rank(terms: Terms, variables: Variables, owner: str) -> tuple[DenseMatrix, tuple[str, ...]]:
     matrix = model_matrix(terms, variables)
     aliased = aliased_columns(matrix)
     spare = spare_columns(terms, variables) if aliased else ()

@@ -8,7 +8,7 @@ from jaxglmm.design.model_matrices import aliased_columns, model_matrix
 from jaxglmm.design.variables import Variables
 from jaxglmm.formula.expressions import Call, Expression
 from jaxglmm.formula.terms import Terms
-from jaxglmm.formula.transforms import Basis
+from jaxglmm.formula.transforms.base import Basis
 from jaxglmm.tables.columns import Column
 from jaxglmm.tables.table import Table
 
@@ -51,13 +51,11 @@ class AllCells(Variables):
 
 
 def spare_columns(terms: Terms, variables: Variables) -> tuple[str, ...]:
-    """Those that are aliased only because the basis of cr() or cc() sums to one, as a factor's levels do."""
+    """Those that are aliased only because a basis sums to one, as a factor's levels do."""
     bases = [
         variable
         for variable in terms.variables
-        if isinstance(variable, Call)
-        and variable.function in ("cr", "cc")
-        and variable.options.get("constraints") is None
+        if isinstance(variable, Call) and variable.transform and variable.transform.sums_to_one
     ]
     if not bases:
         return ()

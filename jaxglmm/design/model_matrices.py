@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxglmm import limits
-from jaxglmm.design.arrays import NamedMatrix
+from jaxglmm.design.matrix import DenseMatrix
 from jaxglmm.design.variables import Variables
 from jaxglmm.exceptions import InputError
 from jaxglmm.formula.expressions import Call, Expression
@@ -26,7 +26,7 @@ _ALIAS_TOLERANCE = 1e-7  # as in R: the share of a column's length that earlier 
 Coding = dict[Expression, bool]  # a block's variables, and whether each is a factor coded by contrasts
 
 
-def model_matrix(terms: Terms, variables: Variables, contrasts: str | None = None) -> NamedMatrix:
+def model_matrix(terms: Terms, variables: Variables, contrasts: str | None = None) -> DenseMatrix:
     """`contrasts`, such as "Sum", overrules every factor's own."""
     blocks, width = [], int(terms.intercept)
     for product, coding in _codings(terms, variables):
@@ -49,23 +49,23 @@ def model_matrix(terms: Terms, variables: Variables, contrasts: str | None = Non
     if len(set(names)) < len(names):
         repeated = next(name for name in names if names.count(name) > 1)
         raise InputError(f"Two columns of the model are both named {repeated!r}. Rename one in the table.")
-    return NamedMatrix(values.T, tuple(names), tuple(owners))
+    return DenseMatrix(values.T, tuple(names), tuple(owners))
 
 
 def term_name(product: Sequence[Expression]) -> str:
     return ":".join(variable.text for variable in product)
 
 
-def without(matrix: NamedMatrix, names: Sequence[str]) -> NamedMatrix:
+def without(matrix: DenseMatrix, names: Sequence[str]) -> DenseMatrix:
     if not names:
         return matrix
     kept = [j for j, name in enumerate(matrix.names) if name not in names]
-    return NamedMatrix(
+    return DenseMatrix(
         matrix.values[:, kept], tuple(matrix.names[j] for j in kept), tuple(matrix.terms[j] for j in kept)
     )
 
 
-def aliased_columns(matrix: NamedMatrix) -> tuple[str, ...]:
+def aliased_columns(matrix: DenseMatrix) -> tuple[str, ...]:
     """The columns that are combinations of earlier ones, whatever their scales."""
     X = matrix.values
     if not matrix.names or _is_clearly_full_rank(X):

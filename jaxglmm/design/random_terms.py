@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxglmm.design.arrays import ABSENT, Membership, NamedMatrix
+from jaxglmm.design.arrays import ABSENT, Membership
+from jaxglmm.design.matrix import DenseMatrix
 from jaxglmm.design.model_matrices import INTERCEPT, model_matrix, term_name
 from jaxglmm.design.raw_arrays import empty_membership
 from jaxglmm.design.specification import Specification
@@ -33,7 +34,7 @@ class TermRows:
     response: str
     term: RandomTerm
     variables: Variables
-    effects: NamedMatrix
+    effects: DenseMatrix
     predictor: int = 0  # 0 for eta
     label: str = ""  # of that predictor: a parameter's name, or a category
 

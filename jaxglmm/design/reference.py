@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxglmm.design.arrays import NamedMatrix, ResponseArrays
+from jaxglmm.design.arrays import ResponseArrays
 from jaxglmm.design.encoder import Encoder, Recipe
+from jaxglmm.design.matrix import DenseMatrix
 from jaxglmm.design.model_matrices import model_matrix
 from jaxglmm.design.variables import Memory, Variables, levels_column
 from jaxglmm.exceptions import InputError
@@ -100,7 +101,7 @@ def booleans(terms: Terms, variables: Variables) -> list[Expression]:
     ]
 
 
-def _aliases(matrix: NamedMatrix, dropped: tuple[str, ...]) -> np.ndarray:
+def _aliases(matrix: DenseMatrix, dropped: tuple[str, ...]) -> np.ndarray:
     is_dropped, lengths = np.isin(matrix.names, dropped), np.linalg.norm(matrix.values, axis=0)
     lengths = np.where(lengths > 0, lengths, 1.0)
     columns, combinations = matrix.values / lengths, np.eye(len(lengths))[:, is_dropped]

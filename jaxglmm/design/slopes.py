@@ -6,15 +6,17 @@ from functools import partial
 
 import numpy as np
 
-from jaxglmm.design.arrays import NamedMatrix, Predictors
+from jaxglmm.design.arrays import Predictors
 from jaxglmm.design.encoder import Encoder
+from jaxglmm.design.matrix import DenseMatrix, ModelMatrix
 from jaxglmm.design.model_matrices import model_matrix
 from jaxglmm.design.variables import Variables, levels_column
 from jaxglmm.formula import derivatives
 from jaxglmm.formula.derivatives import Side
 from jaxglmm.formula.expressions import Call, Expression, columns_of
+from jaxglmm.formula.functions import FUNCTIONS
 from jaxglmm.formula.terms import Terms
-from jaxglmm.formula.transforms import FUNCTIONS, Basis
+from jaxglmm.formula.transforms.base import Basis
 from jaxglmm.tables.columns import Column, from_numbers
 
 
@@ -39,11 +41,11 @@ class Slopes:
         }
         random = [term for name, term in specification.random if name in formulas]
 
-        def matrix(key: str, own: NamedMatrix) -> NamedMatrix:
+        def matrix(key: str, own: ModelMatrix) -> DenseMatrix:
             if key not in formulas:
-                return replace(own, values=np.zeros_like(own.values))
+                return DenseMatrix(np.zeros((len(rows.offset), len(own.names))), own.names, own.terms)
             is_kept = np.isin(model_matrix(terms[key], self.variables).names, own.names)
-            return replace(own, values=self.of_matrix(terms[key])[:, is_kept])
+            return DenseMatrix(self.of_matrix(terms[key])[:, is_kept], own.names, own.terms)
 
         def offset(key: str) -> np.ndarray:
             return sum(
@@ -114,11 +116,11 @@ class Slopes:
         rates = np.hstack([self._rates(operand, side) for operand in expression.operands])
         if expression.function == "I":
             return rates
-        if not self.variables.is_transform(expression):  # a factor
+        if not (transform := expression.transform):  # a factor
             return np.where((rates == 0).all(1, keepdims=True), 0.0, np.nan)
         x = Side(self.variables.numbers(expression.operands[0]), rates[:, 0])
         state = self.variables.memory.transforms[expression.text]
-        return derivatives.of_transform(expression.function, x, expression.options, state)
+        return derivatives.of_transform(transform, x, state)
 
     def _side(self, expression: Expression, side: int) -> Side:
         values = self.variables.column(expression).numbers()

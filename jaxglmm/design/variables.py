@@ -9,9 +9,9 @@ import pandas as pd
 
 from jaxglmm.design import factors
 from jaxglmm.exceptions import InputError
-from jaxglmm.formula import transforms
 from jaxglmm.formula.expressions import Call, Constant, Expression, Name, columns_of
-from jaxglmm.formula.transforms import FUNCTIONS, Basis, State
+from jaxglmm.formula.functions import COMPARISONS, FUNCTIONS
+from jaxglmm.formula.transforms.base import Basis, State, Transform
 from jaxglmm.messages import show, show_some
 from jaxglmm.tables.columns import Column, from_numbers, recode
 from jaxglmm.tables.labels import find
@@ -19,7 +19,6 @@ from jaxglmm.tables.look_alikes import warn_of_look_alikes, warn_of_near_misses
 from jaxglmm.tables.table import Table
 
 _MOST_REPEATED_ROWS = 10_000_000
-_COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 
 
 @dataclass
@@ -106,20 +105,13 @@ class Variables:
         if expression.function in ("C", "relevel", "interaction"):
             return self._factor(expression)
         with np.errstate(all="ignore"):  # a result that is not finite is refused with its row
-            if self.is_transform(expression):
-                return self._transform(expression)
+            if transform := expression.transform:
+                return self._transform(expression, transform)
             return from_numbers(expression.text, self._compute(expression))
 
-    @staticmethod
-    def is_transform(call: Call) -> bool:
-        """Whether it has a state to learn, such as a centre or knots."""
-        return call.function not in (*FUNCTIONS, "I", "C", "relevel", "interaction")
-
-    def learn(self, call: Call, x: np.ndarray) -> None:
+    def learn(self, call: Call, transform: Transform, x: np.ndarray) -> None:
         with _computing(call):
-            self.memory.transforms[call.text] = transforms.learn(
-                call.function, self._repeated(x), call.options
-            )
+            self.memory.transforms[call.text] = transform.learn(self._repeated(x))
 
     def _compute(self, call: Call) -> np.ndarray:
         function = FUNCTIONS[call.function][1]
@@ -136,7 +128,7 @@ class Variables:
                 return function(find(left.labels, right.labels, repr(right.name))[left.values], right.values)
         columns = [self.column(operand) for operand in call.operands]
         operands = [column.numbers() for column in columns]
-        if call.function in _COMPARISONS:
+        if call.function in COMPARISONS:
             # A constant takes the column's precision, or float32's 0.3 would exceed 0.3.
             for side, opposite in enumerate(reversed(columns)):
                 if opposite.values.dtype.kind == "f" and not list(columns_of(call.operands[side])):
@@ -158,12 +150,12 @@ class Variables:
             return factors.relevel(call, operands[0])
         return factors.as_factor(call, operands[0])
 
-    def _transform(self, call: Call) -> Column | Basis:
+    def _transform(self, call: Call, transform: Transform) -> Column | Basis:
         x = self.numbers(call.operands[0])
         if self.learning and call.text not in self.memory.transforms:
-            self.learn(call, x)
+            self.learn(call, transform, x)
         with _computing(call):
-            value = transforms.apply(call.function, x, call.options, self.memory.transforms[call.text])
+            value = transform.apply(x, self.memory.transforms[call.text])
         return value if isinstance(value, dict) else from_numbers(call.text, value)
 
     def _repeated(self, x: np.ndarray) -> np.ndarray:

@@ -13,7 +13,9 @@ from typing import Any
 
 from jaxglmm import limits
 from jaxglmm.exceptions import FormulaError
-from jaxglmm.formula.transforms import FUNCTIONS, SIGNATURES
+from jaxglmm.formula.functions import FUNCTIONS, SIGNATURES
+from jaxglmm.formula.transforms import TRANSFORMS
+from jaxglmm.formula.transforms.base import Transform
 
 NAME = r"[^\W\d][\w.]*"
 QUOTED = r"""`[^`]+`|"[^"\\]*"|'[^'\\]*'"""
@@ -56,6 +58,11 @@ class Call:
     function: str
     operands: tuple["Expression", ...]
     options: dict[str, Any] = field(default_factory=dict, compare=False)  # literals; `text` holds them too
+
+    @property
+    def transform(self) -> Transform | None:
+        """If it has a state to learn, such as a centre or knots."""
+        return TRANSFORMS[self.function](self.options) if self.function in TRANSFORMS else None
 
 
 Expression = Name | Constant | Call

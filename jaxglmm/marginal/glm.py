@@ -45,7 +45,7 @@ def fit_glm(
     response: ResponseArrays, layout: ResponseLayout, standardisers: Standardisers, choice: int
 ) -> Glm:
     if is_plain_normal(response):
-        if glm := _least_squares(response.y, response, response.predictors.X.values @ standardisers.X):
+        if glm := _least_squares(response.y, response, response.predictors.X.times(standardisers.X)):
             return glm
         raise InputError(
             f"The fixed effects reproduce the response {response.name!r} exactly, so no variance is left to "

@@ -11,7 +11,7 @@ from jaxglmm.covariance.base import Axes
 from jaxglmm.design.arrays import ABSENT, Design, ErrorLayout, Group, Membership, ResponseArrays
 from jaxglmm.families.base import Family
 from jaxglmm.linalg.levels import GroupLevels
-from jaxglmm.linalg.tools import bucket, pytree, qr_triangle, static
+from jaxglmm.linalg.tools import bucket, pytree, static
 from jaxglmm.linalg.tracing import is_traced, namespace
 from jaxglmm.marginal.thresholds import Intercept, threshold_intercept
 from jaxglmm.posterior.conditional import Rows, Values
@@ -32,7 +32,7 @@ def arrays_of(response: ResponseArrays) -> Arrays:
         "y": response.y,
         "offset": predictors.offset,
         "weights": response.weights,
-        "X": predictors.X.values,
+        "X": predictors.X.dense(),
     }
 
 
@@ -46,17 +46,17 @@ class Standardisers(NamedTuple):
 
     @staticmethod
     def of(response: ResponseArrays) -> "Standardisers":
-        X, designs = response.predictors.X.values, response.predictors.parameter_designs
+        X, designs = response.predictors.X, response.predictors.parameter_designs
         shares, intercept = response.weights / response.weights.sum(), threshold_intercept(response)
-        centre = shares @ X if intercept else np.zeros(X.shape[1])
+        centre = X.transposed_times(shares) if intercept else np.zeros(len(X.names))
 
-        def triangle(columns: np.ndarray) -> np.ndarray:
-            if columns.shape[1] == 0:
-                return np.zeros((0, 0))
-            return solve_triangular(qr_triangle(columns * np.sqrt(shares)[:, None]), np.eye(columns.shape[1]))
+        def inverse(triangle: np.ndarray) -> np.ndarray:
+            return solve_triangular(triangle, np.eye(len(triangle))) if triangle.size else triangle
 
-        by_parameter = {name: triangle(design.values) for name, design in designs.items()}
-        return Standardisers(triangle(X - centre if intercept else X), by_parameter, intercept, centre)
+        by_parameter = {name: inverse(design.triangle(shares)) for name, design in designs.items()}
+        return Standardisers(
+            inverse(X.triangle(shares, centre if intercept else None)), by_parameter, intercept, centre
+        )
 
 
 @pytree

@@ -9,7 +9,8 @@ import numpy as np
 from jaxglmm import tolerances
 from jaxglmm.covariance.base import Axes, Range, Structure
 from jaxglmm.covariance.loadings import loadings_jacobian
-from jaxglmm.design.arrays import Design, NamedMatrix, ResponseArrays
+from jaxglmm.design.arrays import Design, ResponseArrays
+from jaxglmm.design.matrix import ModelMatrix
 from jaxglmm.families.parameter import Bounds, Parameter
 from jaxglmm.linalg.shapes import Theta
 from jaxglmm.marginal.coordinates import Estimates
@@ -110,7 +111,7 @@ def quantities(design: Design, estimates: Estimates) -> list[Quantity]:
 
 
 def _linear(
-    kind: Kind, response: ResponseArrays, predictor: str, design: NamedMatrix, theta: np.ndarray, part: slice
+    kind: Kind, response: ResponseArrays, predictor: str, design: ModelMatrix, theta: np.ndarray, part: slice
 ) -> Iterator[Quantity]:
     label, entry = response.predictor_label(predictor), FORMULA * (kind == "family")
     for index, name in enumerate(design.names, part.start):

@@ -168,7 +168,7 @@ def _separated(ending: Ending) -> Iterator[str]:
     for index, (response, parts) in enumerate(
         zip(problem.design.responses, problem.layout.responses, strict=True)
     ):
-        X = response.predictors.X.values
+        X = response.predictors.X.dense()
         if response.family.gaussian or not X.size:
             continue
         yield from _coefficients(response, follows_threshold[parts.beta])
@@ -186,7 +186,7 @@ def _separated(ending: Ending) -> Iterator[str]:
             own = (
                 X
                 if problem.parts.design is None
-                else problem.parts.design.responses[index].predictors.X.values
+                else problem.parts.design.responses[index].predictors.X.dense()
             )
             triangles = []
             for device, rows in zip(

@@ -44,13 +44,13 @@ def solution_of(
             "This may be only a local maximum: another start rose far higher, but did not converge. "
             "Try another method.",
         )
-    if options.standard_errors and not failure and np.isnan(errors.covariance).any():
+    if options.standard_errors and not failure and np.isnan(errors.root).any():
         cautions += ("The observed information is not positive definite, so there are no standard errors.",)
     assessment = assessment or assess(ending, is_wanted=not failure)
     effects, effect_covariances = problem.effects(point)
     return Solution(
         estimates=problem.coordinates.estimates_of(point.theta),
-        covariance=errors.covariance,
+        root=errors.root,
         flat=errors.flat,
         limits=errors.limits,
         loglik=point.loglik - point.log_prior,

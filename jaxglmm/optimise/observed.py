@@ -14,7 +14,7 @@ from jaxglmm.optimise.run import Ending
 class Uncertainty(NamedTuple):
     """For the theta of `Estimates`."""
 
-    covariance: np.ndarray  # NaN if the information is not positive definite
+    root: np.ndarray  # of the covariance; NaN if the information is not positive definite
     flat: np.ndarray  # (parameters, directions): whatever moves along one has no standard error
     limits: np.ndarray  # those of them in which the estimate lies at infinity
 
@@ -22,13 +22,13 @@ class Uncertainty(NamedTuple):
 def uncertainty(ending: Ending, is_wanted: bool) -> Uncertainty:
     coordinates, findings = ending.problem.coordinates, ending.findings
     flat = np.hstack([findings.undetermined, findings.limits])
-    covariance = _covariance(ending) if is_wanted else None
-    if covariance is None:
-        covariance = np.full_like(ending.state.information, np.nan)
+    root = _root(ending) if is_wanted else None
+    if root is None:
+        root = np.full_like(ending.state.information, np.nan)
     elif ending.problem.marginal.is_normal and findings.undetermined.size:
         flat = np.hstack([flat, _coefficients_of_unknown_variance(ending)])
     return Uncertainty(
-        coordinates.to_natural @ covariance @ coordinates.to_natural.T,
+        coordinates.to_natural @ root,
         natural_directions(coordinates, flat),
         natural_directions(coordinates, findings.limits),
     )
@@ -46,30 +46,27 @@ def natural_directions(coordinates: Coordinates, directions: np.ndarray) -> np.n
     return natural
 
 
-def _covariance(ending: Ending) -> np.ndarray | None:
+def _root(ending: Ending) -> np.ndarray | None:
     """With flat directions held fixed, which changes nothing for what does not move along them."""
-    kept, jacobian = ending.findings.determined, ending.jacobian
+    kept, jacobian, is_beta = ending.findings.determined, ending.jacobian, ending.problem.layout.is_beta
     if jacobian is None:
         return None
-    inverse = _invert(kept.T @ jacobian @ kept, kept.T @ ending.state.information @ kept)
-    if inverse is None:
-        return None
-    covariance, is_beta = kept @ inverse @ kept.T, ending.problem.layout.is_beta
-    if ending.problem.marginal.is_normal:
-        # Generalised least squares, as in lme4 and nlme: beta and the variances are orthogonal on average.
-        covariance[np.ix_(is_beta, ~is_beta)] = covariance[np.ix_(~is_beta, is_beta)] = 0.0
-        covariance[np.ix_(is_beta, is_beta)] = np.linalg.inv(jacobian[np.ix_(is_beta, is_beta)])
-    return covariance
+    root = _inverse_root(kept.T @ jacobian @ kept, kept.T @ ending.state.information @ kept)
+    if root is None or not ending.problem.marginal.is_normal:
+        return None if root is None else kept @ root
+    # Generalised least squares, as in lme4 and nlme: beta and the variances are orthogonal on average.
+    of_beta = Curvature.of(jacobian, ending.problem.scales.units, is_beta)
+    return np.hstack([of_beta.directions / np.abs(of_beta.values) ** 0.5, kept @ root * ~is_beta[:, None]])
 
 
-def _invert(jacobian: np.ndarray, information: np.ndarray) -> np.ndarray | None:
-    symmetric = 0.5 * (jacobian + jacobian.T)
-    if np.all(np.linalg.eigvalsh(symmetric) > 0):
-        return np.linalg.inv(symmetric)
+def _inverse_root(jacobian: np.ndarray, information: np.ndarray) -> np.ndarray | None:
+    values, vectors = np.linalg.eigh(0.5 * (jacobian + jacobian.T))
+    if np.all(values > 0):
+        return vectors / np.sqrt(values)
     curvature = Curvature.of(information, np.ones(len(information)))
     if np.all(curvature.values > 0) and curvature.is_stable(jacobian):
         # A stable root of a score that is far from any gradient: the sandwich of estimating equations.
-        return np.linalg.solve(jacobian, np.linalg.solve(jacobian, information).T)
+        return np.linalg.solve(jacobian, curvature.inverse_axes.T)
     return None
 
 

@@ -17,7 +17,9 @@ class Iteration(NamedTuple):
 @dataclass(frozen=True)
 class Solution:
     estimates: Estimates
-    covariance: np.ndarray  # of estimates.theta; NaN without standard errors
+    # The covariance of estimates.theta is root @ root.T. Forming it would square the loss of digits that
+    # comes of a covariate far from its origin. NaN without standard errors.
+    root: np.ndarray
     flat: np.ndarray  # (parameters, directions): whatever moves along one has no standard error
     limits: np.ndarray  # those of them in which the estimate lies at infinity
     loglik: float

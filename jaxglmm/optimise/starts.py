@@ -90,12 +90,13 @@ def may_depend_on_start(ending: Ending, options: Options) -> bool:
     if not (ending.converged and options.accelerate):
         return not ending.converged
     design, method = ending.problem.design, ending.method
-    owners = [*design.groups, *(response.errors for response in design.responses if response.errors)]
+    structures = [group.structure for group in design.groups]
+    structures += [response.errors.structure for response in design.responses if response.errors]
     has_large_variance = any(G.eigenvalues[-1] > tolerances.LARGE_VARIANCE for G in ending.point.matrices)
     return bool(
         _may_hide_a_maximum(ending)
         or ending.findings.undetermined.size
-        or any(owner.structure.has_several_maxima for owner in owners)
+        or any(structure.has_several_maxima for structure in structures)
         or (method.has_spurious_peaks and has_large_variance and not ending.problem.is_exact)
         # The paper's corrections stand on Laplace's approximation, and have roots near its spurious peaks.
         or (not method.has_likelihood() and ending.problem.has_convex_rows(ending.point))

@@ -52,10 +52,8 @@ def is_held(quantity: Quantity, solution: Solution) -> bool:
 def standard_error(quantity: Quantity, solution: Solution) -> float:
     """NaN for what is held fixed, lies on a boundary, or moves along a direction that the data leave open."""
     part, (gradient, size) = quantity.part, _scaled(quantity.gradient)
-    variance = gradient @ solution.covariance[part, part] @ gradient
-    return (
-        size * float(np.sqrt(variance)) if variance > 0 and not is_open(quantity, solution.flat) else np.nan
-    )
+    error = float(np.linalg.norm(gradient @ solution.root[part]))
+    return size * error if error > 0 and not is_open(quantity, solution.flat) else np.nan
 
 
 def _scaled(gradient: np.ndarray) -> tuple[np.ndarray, float]:

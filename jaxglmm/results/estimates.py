@@ -45,7 +45,7 @@ def vcov(fit: Record) -> pd.DataFrame:
     errors = standard_errors(fit, "coefficient")
     is_known = errors.notna().to_numpy()
     places = coefficients(fit).places[: len(errors)]
-    matrix = fit.solution.covariance[np.ix_(places, places)]
+    matrix = fit.solution.root[places] @ fit.solution.root[places].T
     return pd.DataFrame(np.where(np.outer(is_known, is_known), matrix, np.nan), errors.index, errors.index)
 
 

@@ -30,6 +30,7 @@ from jaxglmm.storage.paths import checked_path, path_to_write
 from jaxglmm.storage.solution import (
     Arrays,
     from_format_1,
+    from_format_2,
     options_from_plain,
     options_to_plain,
     solution_arrays,
@@ -38,7 +39,7 @@ from jaxglmm.storage.solution import (
 )
 from jaxglmm.version import VERSION
 
-_FORMAT, _VERSION = "jaxglmm fit", 2
+_FORMAT, _VERSION = "jaxglmm fit", 3
 _DOCUMENT = "fit.json"
 _DAMAGE = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RuntimeError)
 _BROKEN_ARCHIVE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, SyntaxError, TokenError)
@@ -83,6 +84,8 @@ def load(
             document, arrays = _read_archive(archive, path)
             if document["version"] == 1:
                 arrays |= from_format_1(arrays["flat"])
+            if document["version"] <= 2:
+                arrays |= from_format_2(arrays["covariance"])
             design, encoder = from_plain(document["model"], arrays, families, structures)
             solution = solution_from_plain(document["solution"], arrays, design)
             return design, encoder, options_from_plain(document["options"]), solution

@@ -82,7 +82,7 @@ def _columns(response: ResponseArrays) -> Iterator[np.ndarray]:
     yield from (response.y, own.offset, *own.parameter_offsets.values())
     yield from (own.columns[name] for name in sorted(own.columns))
     for matrix in (own.X, *own.parameter_designs.values()):
-        yield from matrix.values.T
+        yield from matrix.dense().T
     for _, membership in sorted(own.memberships.items()):  # the cosine gives each level a number of its own
         yield from np.einsum("ir,ird->di", np.cos(membership.levels), membership.values)
 

@@ -19,12 +19,12 @@ from jaxglmm.design.arrays import (
     ErrorLayout,
     Group,
     Membership,
-    NamedMatrix,
     Predictors,
     ResponseArrays,
     Totals,
 )
 from jaxglmm.design.encoder import Encoder, Recipe
+from jaxglmm.design.matrix import DenseMatrix, ModelMatrix
 from jaxglmm.design.random_terms import Placement
 from jaxglmm.design.reference import Reference, has_reference, reference_of
 from jaxglmm.design.sites import Sites
@@ -158,8 +158,12 @@ class _Writer:
             "aliased": list(response.aliased),
         }
 
-    def matrix(self, matrix: NamedMatrix) -> Plain:
-        return {"values": self.array(matrix.values), "names": list(matrix.names), "terms": list(matrix.terms)}
+    def matrix(self, matrix: ModelMatrix) -> Plain:
+        return {
+            "values": self.array(matrix.dense()),
+            "names": list(matrix.names),
+            "terms": list(matrix.terms),
+        }
 
     def errors(self, errors: ErrorLayout) -> Plain:
         return {
@@ -322,9 +326,9 @@ class _Reader:
             )
         return family.with_predictors(saved.get("predictors", ()))
 
-    def matrix(self, plain: Plain, rows: int) -> NamedMatrix:
+    def matrix(self, plain: Plain, rows: int) -> DenseMatrix:
         names = tuple(plain["names"])
-        return NamedMatrix(self.array(plain["values"], rows, len(names)), names, tuple(plain["terms"]))
+        return DenseMatrix(self.array(plain["values"], rows, len(names)), names, tuple(plain["terms"]))
 
     def membership(self, plain: Plain, group: Group, rows: int, family: Family) -> Membership:
         roles = self.array(plain["levels"]).shape[1]

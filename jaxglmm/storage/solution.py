@@ -6,6 +6,7 @@ This is a file format, so every key is written out here: renaming a field elsewh
 import numpy as np
 
 from jaxglmm.design.arrays import Design
+from jaxglmm.linalg.tools import any_root
 from jaxglmm.marginal.coordinates import Estimates
 from jaxglmm.marginal.layout import Layout
 from jaxglmm.optimise.options import Options
@@ -19,6 +20,11 @@ def from_format_1(flat: np.ndarray) -> Arrays:
     """Format 1 left noise in its flat directions, and did not say which of them lead to a limit."""
     is_noise = np.abs(flat) <= 1e-3 * np.linalg.norm(flat, axis=0)
     return {"flat": np.where(is_noise, 0.0, flat), "limits": flat[:, :0]}
+
+
+def from_format_2(covariance: np.ndarray) -> Arrays:
+    """Format 2 held the covariance itself."""
+    return {"covariance_root": any_root(covariance) if np.isfinite(covariance).all() else np.nan * covariance}
 
 
 def options_to_plain(options: Options) -> Plain:
@@ -69,7 +75,7 @@ def solution_arrays(solution: Solution) -> Arrays:
         "theta": estimates.theta,
         "error_scales": estimates.error_scales,
         "eta_scales": estimates.eta_scales,
-        "covariance": solution.covariance,
+        "covariance_root": solution.root,
         "flat": solution.flat,
         "limits": solution.limits,
         "loglik": solution.loglik,
@@ -100,7 +106,7 @@ def solution_from_plain(plain: Plain, arrays: Arrays, design: Design) -> Solutio
             error_scales=tuple(array("error_scales", n_responses).tolist()),
             eta_scales=tuple(array("eta_scales", n_responses).tolist()),
         ),
-        covariance=array("covariance", size, size),
+        root=array("covariance_root", size, arrays["covariance_root"].shape[1]),
         flat=array("flat", size, arrays["flat"].shape[1]),
         limits=array("limits", size, arrays["limits"].shape[1]),
         loglik=float(array("loglik")),

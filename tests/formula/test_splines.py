@@ -10,7 +10,7 @@ import jaxglmm as jg
 from jaxglmm import limits
 from jaxglmm.design import Response, build_design
 from jaxglmm.exceptions import InputError
-from jaxglmm.formula import transforms
+from jaxglmm.formula.transforms import TRANSFORMS
 from tests.results.factorial import factorial_table
 
 DATA = {"x": [0.3, 1.1, 1.9, 2.2, 3.5, 4.1, 5.6, 7.0, 8.4, 9.9], "y": np.arange(10.0)}
@@ -69,14 +69,14 @@ def test_a_natural_spline_that_cannot_be_built_is_refused(term, message):
 @pytest.mark.parametrize("name", ["poly", "bs", "ns", "cr", "cc"])
 def test_a_basis_that_is_too_large_is_refused_before_it_is_built(name, monkeypatch):
     x, options = np.linspace(0, 1, 20_000), {"degree" if name == "poly" else "df": 20}
-    state = transforms.learn(name, x[::100], options)
+    state = TRANSFORMS[name](options).learn(x[::100])
     monkeypatch.setattr(limits, "MAX_MATRIX_CELLS", 19 * len(x))
     tracemalloc.start()
     try:
         with pytest.raises(ValueError, match="20,000 rows and 20 columns"):
-            transforms.learn(name, x, options)
+            TRANSFORMS[name](options).learn(x)
         with pytest.raises(ValueError, match="20,000 rows and 20 columns"):
-            transforms.apply(name, x, options, state)
+            TRANSFORMS[name](options).apply(x, state)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -215,7 +215,7 @@ def test_the_averages_error_counts_the_familys_parameters_and_the_variance(count
     of_log = np.column_stack([[1, 1], scaled, -zero, -zero * new.x, [variance.gradient[0] / 2] * 2])
     found = fit.predict(new, effects="average", interval=0.95)
     assert_allclose(found.estimate, mean)
-    assert_allclose(found.se, mean * np.sqrt(np.diag(of_log @ fit._record.solution.covariance @ of_log.T)))
+    assert_allclose(found.se, mean * np.linalg.norm(of_log @ fit._record.solution.root, axis=1))
     narrow = fit.predict(new, effects="average", interval=1e-3)
     assert_allclose(narrow.upper - narrow.lower, 2 * stats.norm.ppf(0.5005) * found.se, rtol=1e-6)
 
@@ -276,7 +276,7 @@ def test_ordinal_predictions_are_category_probabilities(r_data):
     theta = fit._record.solution.estimates.theta
     gradient = optimize.approx_fprime(theta, mode, 1e-6)  # the first row's X is zero
     variance = (
-        1e-6 / -slope(mode(theta) + 1e-6, theta) + gradient @ fit._record.solution.covariance @ gradient
+        1e-6 / -slope(mode(theta) + 1e-6, theta) + np.sum((gradient @ fit._record.solution.root) ** 2)
     )
     assert_allclose(fit.predict(scale="link", interval=0.95).se.iloc[0] ** 2, variance, rtol=1e-4)
 

@@ -116,7 +116,7 @@ def with_flat(fit, moves):
     flat = np.zeros((fit.n_params, 1))
     flat[fit.coef.index.get_indexer(list(moves)), 0] = list(moves.values())
     rest = np.eye(len(flat)) - flat @ flat.T / (flat.T @ flat)
-    solution = replace(record.solution, flat=flat, covariance=rest @ record.solution.covariance @ rest)
+    solution = replace(record.solution, flat=flat, root=rest @ record.solution.root)
     return jg.Fit(replace(record, solution=solution))
 
 

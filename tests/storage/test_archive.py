@@ -181,7 +181,7 @@ def test_foreign_files_are_refused(tmp_path):
 @pytest.mark.parametrize(
     ("member", "change", "message"),
     [
-        ("fit.json", lambda text: json.dumps(json.loads(text) | {"version": 3}), "newer"),
+        ("fit.json", lambda text: json.dumps(json.loads(text) | {"version": 4}), "newer"),
         ("fit.json", lambda text: json.dumps(json.loads(text) | {"solution": {}}), "damaged"),
         ("fit.json", lambda text: text.replace(b"~ at_home", b"~ print(at_home)"), "print"),
         ("theta.npy", lambda _: as_npy(np.ones(2)), "shape"),

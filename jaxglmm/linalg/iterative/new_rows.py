@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxglmm.linalg.direct.analysis import direct_system
 from jaxglmm.linalg.direct.ordering import choose_ordering
-from jaxglmm.linalg.iterative.analysis import is_worth_iterating, iterative_system, with_probes
+from jaxglmm.linalg.iterative.analysis import is_worth_iterating, iterative_system
 from jaxglmm.linalg.levels import GroupLevels
 from jaxglmm.linalg.system import factorise
 from jaxglmm.linalg.tools import bucket
@@ -33,12 +33,12 @@ def leverage_of_new_rows(
         levels[: len(fitted), :n_fitted], part[: len(fitted), :, :n_fitted] = group.levels, fitted
         new = slice(n_fitted, n_fitted + n_new)
         levels[: len(new_levels), new], part[: len(new_levels), :, new] = new_levels, new_values
-        joined.append(GroupLevels(levels, group.shape, group.covariance))
+        joined.append(GroupLevels(levels, group.shape, group.prior, group.count))
         values.append(part.reshape(-1, size))
     ordering = choose_ordering(joined)
     if is_worth_iterating(ordering):
         system, neighbourhood = iterative_system(ordering, seed)
-        system = with_probes(system, neighbourhood.probes(max(probes, _FEWEST_PROBES), seed))
+        system = system.with_probes(neighbourhood.probes(max(probes, _FEWEST_PROBES), seed))
     else:
         system = direct_system(ordering)
     whole = np.concatenate([values[index] for index in ordering.order]), np.pad(weights, (0, size - n_fitted))

@@ -72,7 +72,7 @@ def omitted_score(problem: Problem, point: Point) -> np.ndarray:
                 for own, mean, (shift, square) in zip(along, means, parts.apart(restored), strict=True)
             ]
             change = sum(parts.everywhere(changes)) if parts.is_private(place) else changes[0]
-            change /= problem.design.groups[index].level_variance
+            change /= problem.design.groups[index].prior.variance
             score[problem.layout.groups[index]] += 0.5 * change * (axis @ (axis @ matrix.directions()))
     return score
 

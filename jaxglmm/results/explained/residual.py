@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxglmm.design.arrays import Design, NamedMatrix, ResponseArrays
+from jaxglmm.design.arrays import Design, ResponseArrays
+from jaxglmm.design.matrix import DenseMatrix
 from jaxglmm.design.model_matrices import INTERCEPT
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.by_row import FamilyRows, derivatives_by_row
@@ -51,7 +52,7 @@ def _typical(variances: np.ndarray, response: ResponseArrays) -> float:
 
     P = W - W X (X'WX)^-1 X'W, for the precisions W.
     """
-    precisions, X = 1 / variances, response.predictors.X.values
+    precisions, X = 1 / variances, response.predictors.X.dense()
     leverages = (np.linalg.qr(X * np.sqrt(response.weights * precisions)[:, None])[0] ** 2).sum(1)
     return float((response.weights.sum() - X.shape[1]) / (precisions @ (response.weights - leverages)))
 
@@ -88,7 +89,7 @@ def _by_delta_method(rows: Rows) -> np.ndarray:
 def _null_intercept(rows: Rows) -> float:
     """That of this response alone, with its random terms and no covariates."""
     fit, predictors = rows.fit, rows.predictors
-    ones = NamedMatrix(np.ones((len(rows), 1)), (INTERCEPT,), (INTERCEPT,))
+    ones = DenseMatrix(np.ones((len(rows), 1)), (INTERCEPT,), (INTERCEPT,))
     groups = tuple(group for _, group, _ in rows.memberships)
     design = Design((replace(rows.response, predictors=replace(predictors, X=ones)),), groups)
     options = replace(

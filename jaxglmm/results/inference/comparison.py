@@ -70,8 +70,8 @@ def _require_same_restriction(fit: Record, rows: list[Aligned], first: list[Alig
     for ours, theirs in zip(rows, first, strict=True):
         X, other = ours.response.predictors.X, theirs.response.predictors.X
         if sorted(X.names) != sorted(other.names) or not np.allclose(
-            X.values[ours.order][:, np.argsort(X.names)],
-            other.values[theirs.order][:, np.argsort(other.names)],
+            X.dense()[ours.order][:, np.argsort(X.names)],
+            other.dense()[theirs.order][:, np.argsort(other.names)],
             atol=0,
         ):
             raise InputError(

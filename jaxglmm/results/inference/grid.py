@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxglmm.design.matrix import DenseMatrix
 from jaxglmm.design.model_matrices import model_matrix
 from jaxglmm.design.reference import reference_of
 from jaxglmm.design.slopes import Slopes
@@ -60,7 +61,7 @@ class Cells(NamedTuple):
         predictors = replace(
             whole,
             index=pd.RangeIndex(len(self.misses)),
-            X=replace(whole.X, values=self.mean(whole.X.values)),
+            X=DenseMatrix(self.mean(whole.X.dense()), whole.X.names, whole.X.terms),
             offset=self.mean(whole.offset),
             columns={name: self.mean(values) for name, values in whole.columns.items()},
             parameter_designs={

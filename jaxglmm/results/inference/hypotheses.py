@@ -62,7 +62,7 @@ def contrast(
         index = pd.Index(names, name="contrast", tupleize_cols=False)
     matrix = matrix @ np.eye(len(theta))[found.places]
     if joint:
-        matrix, null = _independent(matrix, null, fit.solution.covariance)
+        matrix, null = _independent(matrix, null, np.linalg.norm(fit.solution.root, axis=1))
         test = joint_test(Forms(matrix @ theta - null, matrix), yardstick)
         table = pd.DataFrame([test], pd.Index(["joint"], name="contrast"), JOINT_COLUMNS)
     else:
@@ -109,7 +109,9 @@ def _hypotheses(
     """Each term of each of the response's formulas, and the L of L theta = 0."""
     recipe, predictors = fit.encoder.recipes[response.name], response.predictors
     is_nominal = response.family.outcome == "nominal"
-    formulas = {"eta": (recipe.specification.fixed, predictors.X, parts.whole if is_nominal else parts.beta)}
+    formulas: dict[str, tuple] = {
+        "eta": (recipe.specification.fixed, predictors.X, parts.whole if is_nominal else parts.beta)
+    }
     for name, design in () if is_nominal else predictors.parameter_designs.items():
         formulas[name] = recipe.specification.parameter_terms[name], design, parts.family[name]
     for key, (terms, design, part) in formulas.items():
@@ -126,12 +128,11 @@ def _hypotheses(
                 yield prefix + term, rows @ np.eye(len(root))[part]
 
 
-def _independent(matrix: np.ndarray, null: np.ndarray, vcov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _independent(matrix: np.ndarray, null: np.ndarray, sds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The hypotheses without those that follow from earlier ones."""
     if len(matrix) == 0:
         raise InputError("The model has no fixed effects to test.")
-    variances = np.diag(vcov)  # zero for a coefficient that is itself a flat direction
-    scaled, kept = matrix * np.sqrt(np.where(variances > 0, variances, 1.0)), list[int]()
+    scaled, kept = matrix * np.where(sds > 0, sds, 1.0), list[int]()  # a flat direction has no s.d.
     lengths = np.linalg.norm(scaled, axis=1)
     scaled, targets = scaled / lengths[:, None], null / lengths
     for index, row in enumerate(scaled):

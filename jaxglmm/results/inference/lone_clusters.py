@@ -47,7 +47,7 @@ def _model_matrices(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each predictor's places in theta, and its columns."""
     predictors, ones = response.predictors, np.ones((len(response.y), 1))
-    places, X = np.r_[parts.beta], predictors.X.values
+    places, X = np.r_[parts.beta], predictors.X.dense()
     if intercept := threshold_intercept(response):
         places = np.r_[places, parts.family[intercept.parameter].start]
         X = np.hstack([X, -intercept.sign * ones])

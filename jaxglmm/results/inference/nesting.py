@@ -100,9 +100,8 @@ def is_nested(small: Record, small_rows: list[Aligned], large: Record, large_row
         for place, both in enumerate(families)
         for name in dict.fromkeys(("eta", *both[0].predictors, *both[1].predictors))
     ]
-    return _in_span(
-        _covariance_probes(small, small_rows, slots), _covariance_probes(large, large_rows, slots)
-    )
+    probes = _covariance_probes(small, small_rows, slots, False)
+    return any(_in_span(probes, _covariance_probes(large, large_rows, slots, end)) for end in (False, True))
 
 
 def tests_a_boundary(
@@ -179,10 +178,10 @@ def _formula_within(small: Aligned, large: Aligned, name: str) -> bool:
 def _mean_within(small: Aligned, large: Aligned) -> bool:
     inner, outer = small.response.predictors, large.response.predictors
     shift = inner.offset[small.order] - outer.offset[large.order]
-    span = outer.X.values[large.order]
+    span = outer.X.dense()[large.order]
     if large.response.family.outcome == "ordinal":  # its thresholds are its intercept
         span = np.column_stack([span, np.ones(len(span))])
-    return _in_span(np.column_stack([inner.X.values[small.order], shift]), span)
+    return _in_span(np.column_stack([inner.X.dense()[small.order], shift]), span)
 
 
 def _in_span(vectors: np.ndarray, span: np.ndarray) -> bool:
@@ -193,7 +192,7 @@ def _in_span(vectors: np.ndarray, span: np.ndarray) -> bool:
     return bool((np.linalg.norm(residuals, axis=0) < 1e-6).all())
 
 
-def _covariance_probes(fit: Record, rows: list[Aligned], slots: list[_Slot]) -> np.ndarray:
+def _covariance_probes(fit: Record, rows: list[Aligned], slots: list[_Slot], at_limits: bool) -> np.ndarray:
     """Columns Z G Z' r, for one fixed r and enough matrices G to span each structure. R counts as a G."""
     rng = np.random.default_rng(0)
     sizes = [len(rows[slot.response].order) for slot in slots]
@@ -215,7 +214,7 @@ def _covariance_probes(fit: Record, rows: list[Aligned], slots: list[_Slot]) -> 
         # Two structures get the same first parameters, which shows one to lie in another of its kind.
         seeds = range(min(k * (k + 1) // 2, max(_FEWEST_PROBES, len(matrix.theta) ** 2)))
         thetas = [np.random.default_rng([1, seed]).uniform(-1.5, 1.5, len(matrix.theta)) for seed in seeds]
-        for theta in thetas + matrix.structure.limits(matrix.axes):
+        for theta in (at_limits and matrix.structure.limits(matrix.axes)) or thetas:
             with jax_settings():
                 G = matrix_at(matrix.structure, theta, matrix.axes).value
             products = [

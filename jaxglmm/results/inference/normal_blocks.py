@@ -28,7 +28,7 @@ class NormalModel:
         if np.any(self.weights != np.rint(self.weights)):
             raise InputError(f"{purpose} need whole numbers as weights, since those are frequencies.")
         self.starts = np.cumsum([0, *(len(response.y) for response in responses)])
-        self.X = block_diag(*(response.predictors.X.values for response in responses))
+        self.X = block_diag(*(response.predictors.X.dense() for response in responses))
         residuals, self.errors = zip(*_residuals_and_errors(fit), strict=True)
         self.residuals = np.concatenate(residuals)
         self.members = [_stacked(fit.design, group) for group in fit.design.groups]

@@ -21,7 +21,7 @@ def require_converged(fit: Record, purpose: str, subject: str = "The fit") -> No
 
 def require_standard_errors(fit: Record, purpose: str) -> None:
     require_converged(fit, purpose)
-    if np.isnan(fit.solution.covariance).any():
+    if np.isnan(fit.solution.root).any():
         remedy = "Simplify the model" if fit.options.standard_errors else "Fit it with standard_errors=True"
         raise InputError(f"The fit has no standard errors, so it cannot give {purpose}. {remedy}.")
 

@@ -37,7 +37,8 @@ def _basis_and_changes(fit: Record) -> tuple[np.ndarray, np.ndarray]:
     problem = fit.problem
     coordinates, is_beta = problem.coordinates, problem.layout.is_beta
     theta, back = coordinates.theta_of(fit.solution.estimates), coordinates.from_natural
-    variances, axes = np.linalg.eigh((back @ fit.solution.covariance @ back.T)[np.ix_(~is_beta, ~is_beta)])
+    of_variances = (back @ fit.solution.root)[~is_beta]
+    variances, axes = np.linalg.eigh(of_variances @ of_variances.T)
     units, block = coordinates.scales.units[~is_beta], np.ix_(is_beta, is_beta)
 
     def information(move: np.ndarray | float) -> np.ndarray:

@@ -13,11 +13,11 @@ from jaxglmm.results.prediction.uncertainty import StateError
 
 
 def link_slopes(rates: Rows, name: str) -> tuple[np.ndarray, np.ndarray]:
-    designs = {"eta": rates.predictors.X} | rates.predictors.parameter_designs
+    designs = {"eta": rates.predictors.X, **rates.predictors.parameter_designs}
     gradients = np.zeros((len(rates), len(rates.theta)))
     if name not in designs:
         return np.zeros(len(rates)), gradients
-    gradients[:, rates.layout.beta if name == "eta" else rates.layout.family[name]] = designs[name].values
+    gradients[:, rates.layout.beta if name == "eta" else rates.layout.family[name]] = designs[name].dense()
     return rates.linear.fixed[name], gradients
 
 

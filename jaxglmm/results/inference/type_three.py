@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 from scipy.linalg import null_space
 
-from jaxglmm.design.arrays import NamedMatrix
 from jaxglmm.design.made_up import AllCells
+from jaxglmm.design.matrix import DenseMatrix, ModelMatrix
 from jaxglmm.design.model_matrices import model_matrix, term_name
 from jaxglmm.design.reference import Reference, booleans
 from jaxglmm.design.variables import Memory
@@ -15,7 +15,7 @@ from jaxglmm.formula.terms import Terms
 
 
 def type_three_rows(
-    terms: Terms, fitted: NamedMatrix, memory: Memory, reference: Reference, key: str
+    terms: Terms, fitted: ModelMatrix, memory: Memory, reference: Reference, key: str
 ) -> dict[str, np.ndarray]:
     """Each term's L, on the fitted columns. With empty cells it is the part that can be estimated."""
     one_row = reference.one_row(terms, memory)
@@ -35,12 +35,12 @@ def type_three_rows(
     return found
 
 
-def _summed(terms: Terms, cells: AllCells, flags: list[Expression]) -> NamedMatrix:
+def _summed(terms: Terms, cells: AllCells, flags: list[Expression]) -> DenseMatrix:
     """The same model, in contrasts that sum to zero. A boolean is centred where that keeps the span."""
     plain = dict(cells.made)
 
     @cache
-    def centring(*chosen: Expression) -> NamedMatrix:
+    def centring(*chosen: Expression) -> DenseMatrix:
         cells.made = plain | {own: {"": plain[own][""] - 0.5} for own in chosen}  # type: ignore[index]
         return model_matrix(terms, cells, "Sum")
 
@@ -55,4 +55,4 @@ def _summed(terms: Terms, cells: AllCells, flags: list[Expression]) -> NamedMatr
             if np.allclose(span @ (span.T @ columns), columns):  # not so for flag:x without x
                 values[:, is_own] = columns
                 chosen.append(boolean)
-    return NamedMatrix(values, summed.names, summed.terms)
+    return DenseMatrix(values, summed.names, summed.terms)

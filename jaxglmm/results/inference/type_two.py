@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxglmm.design.arrays import Design, NamedMatrix, ResponseArrays
+from jaxglmm.design.arrays import Design, ResponseArrays
+from jaxglmm.design.matrix import DenseMatrix, ModelMatrix
 from jaxglmm.design.model_matrices import INTERCEPT, aliased_columns, model_matrix, term_name
 from jaxglmm.design.reference import booleans, has_reference, reference_of
 from jaxglmm.formula.terms import Terms
@@ -14,7 +15,7 @@ def type_two_rows(
     response: ResponseArrays,
     key: str,
     formula: Terms,
-    fitted: NamedMatrix,
+    fitted: ModelMatrix,
     root: np.ndarray,
     flat: np.ndarray,
 ) -> dict[str, np.ndarray]:
@@ -38,7 +39,7 @@ def type_two_rows(
         added = (
             set().union(*(variables[whole.terms[j]] for j in np.flatnonzero(ranks == 2))) - variables[term]
         )
-        X = fitted.values
+        X = fitted.dense()
         recoding: np.ndarray = np.eye(len(fitted.names))
         if aliases is not None:
             X, recoding, ranks = _with_aliases_last(fitted, whole.names, aliases, ranks)
@@ -55,20 +56,20 @@ def type_two_rows(
 
 
 def _with_aliases_last(
-    fitted: NamedMatrix, names: tuple[str, ...], aliases: np.ndarray, ranks: np.ndarray
+    fitted: ModelMatrix, names: tuple[str, ...], aliases: np.ndarray, ranks: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The model as if its columns had come in the order of their ranks, so that later ones were dropped.
 
     It returns the new columns, the map from the fitted coefficients to theirs, and their ranks.
     """
-    is_fitted, X = np.isin(names, fitted.names), fitted.values
+    is_fitted, X = np.isin(names, fitted.names), fitted.dense()
     is_kept = is_fitted | np.equal(names, INTERCEPT)  # which an ordinal model's thresholds stand in for
     X = np.hstack([np.ones((len(X), is_kept.sum() - is_fitted.sum())), X])
     lengths = np.linalg.norm(X, axis=0)
     shares = np.eye(len(names))[is_kept]  # of the kept columns, in each of all
     shares[:, ~is_kept] = -aliases[is_kept] / aliases[~is_kept].diagonal()
     order, triangle = np.argsort(ranks, kind="stable"), np.linalg.qr(X, mode="r")
-    dropped = aliased_columns(NamedMatrix(triangle @ shares[:, order], tuple(names[j] for j in order), ()))
+    dropped = aliased_columns(DenseMatrix(triangle @ shares[:, order], tuple(names[j] for j in order), ()))
     chosen = [j for j in order if names[j] not in dropped]
     scaled = lengths[:, None] * shares[:, chosen]
     sizes = np.linalg.norm(scaled, axis=0)

@@ -7,14 +7,10 @@ from jaxglmm.results.record import Record
 
 
 class Yardstick:
-    """This one is the fit's own covariance, with the same degrees of freedom for everything.
-
-    The covariance is held as root @ root.T. Forming it would square the loss of digits that comes of a
-    covariate far from its origin.
-    """
+    """This one is the fit's covariance, root @ root.T, with the same degrees of freedom for everything."""
 
     def __init__(self, fit: Record) -> None:
-        self.root, self.flat, self.df = _root_of(fit.solution.covariance), fit.solution.flat, np.inf
+        self.root, self.flat, self.df = fit.solution.root, fit.solution.flat, np.inf
         # By cluster: the directions of theta that it alone determines, as columns. Only sandwiches have any.
         self.lone: dict[str, np.ndarray] = {}
         self.model_root = self.root
@@ -55,11 +51,3 @@ class SmallSample(Yardstick):
 
     def _of_gamma(self, matrix: np.ndarray) -> tuple[float, float]:
         raise NotImplementedError
-
-
-def _root_of(covariance: np.ndarray) -> np.ndarray:
-    """It may be singular, and its parameters in any units."""
-    sds = np.sqrt(np.maximum(np.diag(covariance), 0.0))
-    units = np.where(sds > 0, sds, 1.0)
-    values, vectors = np.linalg.eigh(covariance / np.outer(units, units))
-    return sds[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))

@@ -55,7 +55,7 @@ class Rows:
     @cached_property
     def linear(self) -> "Linear":
         predictors = self.predictors
-        fixed = {"eta": predictors.offset + predictors.X.values @ self.theta[self.layout.beta]}
+        fixed = {"eta": predictors.offset + predictors.X.times(self.theta[self.layout.beta])}
         for parameter in self.response.family.parameters:
             name, design = parameter.name, predictors.parameter_designs.get(parameter.name)
             coefficients = self.theta[self.layout.family[name]]

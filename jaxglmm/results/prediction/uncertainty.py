@@ -43,9 +43,9 @@ class StateError:
     """The error of the rows' estimated State: linear in that of theta, plus that of the effects."""
 
     def __init__(self, rows: Rows, state: State, effects: str) -> None:
-        self.rows, self.covariance, names = rows, _covariance(rows.fit), rows.predictor_names
+        self.rows, self.root, names = rows, _covariance_root(rows.fit), rows.predictor_names
         self.parts = {"eta": rows.layout.beta} | rows.layout.family
-        self.designs = {"eta": rows.predictors.X} | rows.predictors.parameter_designs
+        self.designs = {"eta": rows.predictors.X, **rows.predictors.parameter_designs}
         self.mode_gradients = np.zeros((len(names), 1, len(rows.theta)))  # through the effects
         self.effect_covariance = np.zeros((len(rows), len(names), len(names)))
         self.root_gradient = np.zeros((1, len(names), len(names), len(rows.theta)))
@@ -76,25 +76,24 @@ class StateError:
         found += np.einsum("iab,iabp->ip", gradient.root, self.root_gradient)
         for name, slope in gradient.raw.items():
             slope = slope if slope.ndim == 2 else slope[:, None]
-            found[:, self.parts[name]] += slope * self.designs[name].values if name in self.designs else slope
+            found[:, self.parts[name]] += (
+                slope * self.designs[name].dense() if name in self.designs else slope
+            )
         return found
 
     def propagate(self, gradient: State) -> tuple[np.ndarray, State]:
         """A function's standard error, and the likeliest change of the state that raises it by as much."""
         names, in_theta = self.rows.predictor_names, self.in_theta(gradient)
-        slopes, theta_step = (
-            np.column_stack([gradient.raw[name] for name in names]),
-            in_theta @ self.covariance,
-        )
+        slopes, by_root = np.column_stack([gradient.raw[name] for name in names]), in_theta @ self.root
         effect_step = np.einsum("iab,ib->ia", self.effect_covariance, slopes)
-        se = np.sqrt(np.maximum((theta_step * in_theta).sum(1) + (slopes * effect_step).sum(1), 0.0))
+        se = np.sqrt(np.maximum((by_root**2).sum(1) + (slopes * effect_step).sum(1), 0.0))
 
         divisor = np.where(se > 0, se, np.inf)[:, None]
-        theta_step, steps = theta_step / divisor, {}
+        theta_step, steps = by_root @ self.root.T / divisor, {}
         for name, slope in gradient.raw.items():
             step = theta_step[:, self.parts[name]]
             steps[name] = (
-                (step * self.designs[name].values).sum(1)
+                (step * self.designs[name].dense()).sum(1)
                 if name in self.designs
                 else step.reshape(slope.shape)
             )
@@ -119,11 +118,11 @@ class StateError:
         return np.where(is_open, np.nan, se)
 
 
-def _covariance(fit: Record) -> np.ndarray:
-    if not np.isfinite(fit.solution.covariance).all():
+def _covariance_root(fit: Record) -> np.ndarray:
+    if not np.isfinite(fit.solution.root).all():
         remedy = "See fit.notes." if fit.options.standard_errors else "Fit with standard_errors=True."
         raise InputError(f"An interval needs standard errors, and this fit has none. {remedy}")
-    return fit.solution.covariance
+    return fit.solution.root
 
 
 class _Posterior:

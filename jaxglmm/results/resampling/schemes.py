@@ -75,7 +75,7 @@ def _require_estimable(whole: ResponseArrays, rest: ResponseArrays) -> None:
     if not kept.any():
         raise InputError(f"no row of {rest.name!r} is left")
     for matrix in (whole.predictors.X, *whole.predictors.parameter_designs.values()):
-        pivots = np.abs(np.diag(np.linalg.qr(matrix.values * kept[:, None], mode="r")))
-        lost = pivots <= 1e-12 * np.linalg.norm(matrix.values, axis=0)
+        pivots = np.abs(np.diag(matrix.triangle(kept)))
+        lost = pivots <= 1e-12 * np.linalg.norm(matrix.triangle(np.ones(len(kept))), axis=0)
         if lost.any():
             raise InputError(f"the remaining rows do not determine {matrix.names[lost.argmax()]!r}")

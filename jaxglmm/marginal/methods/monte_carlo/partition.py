@@ -22,7 +22,7 @@ def find_partition(problem: Problem) -> Partition:
     # The graph's nodes are the effects and then the rows.
     starts, ends = [effects[is_present]], [n_effects + np.nonzero(is_present)[1]]
     for group, first in zip(groups, first_effects(groups), strict=True):
-        if group.covariance is not None:
+        if group.prior.links_levels:
             starts.append(first + np.arange(np.prod(group.shape)))
             ends.append(np.full_like(starts[-1], first))
     links = np.concatenate(starts), np.concatenate(ends)
