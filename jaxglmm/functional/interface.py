@@ -123,7 +123,7 @@ class Functional:
             problem.scales,
             self._checked(data),
             self._theta(self.params if start is None else start, "start"),
-            options.tolerance_for(problem.n_rows, tolerances.TRACED_ROOT),
+            options.tolerance_for(problem.n_rows, tolerances.EXACT),
             max_iterations,
         )
         params = pytrees.unflatten(problem.coordinates.to_natural @ root.theta, self._places)

@@ -10,6 +10,9 @@ import numpy as np
 from jaxglmm import tolerances
 from jaxglmm.linalg.tracing import namespace
 
+_SADDLE = -1e-4  # scaled: a curvature that differences of the score cannot give by error
+_FLAT_IN_UNITS = 0.1  # information per squared unit: strongly correlated estimates have more
+
 
 class Curvature(NamedTuple):
     """Minus a score's Jacobian, along the axes of its symmetric part with the diagonal scaled to one."""
@@ -39,7 +42,7 @@ class Curvature(NamedTuple):
     def sizes(self) -> Any:
         """The values with negative curvature counted as positive, so that every step leads uphill."""
         xp = namespace(self.values)
-        return xp.maximum(xp.abs(self.values), tolerances.LEAST_CURVATURE)
+        return xp.maximum(xp.abs(self.values), tolerances.ROUNDING)
 
     @property
     def axes(self) -> Any:
@@ -54,7 +57,7 @@ class Curvature(NamedTuple):
 
     @property
     def is_saddle(self) -> Any:
-        return self.values < tolerances.SADDLE
+        return self.values < _SADDLE
 
     def is_flat(self, units: Any, is_location: Any, score: Any) -> Any:
         """Which axes the data do not determine.
@@ -65,7 +68,7 @@ class Curvature(NamedTuple):
         """
         xp = namespace(self.values)
         length = xp.max(xp.abs(self.directions) / units[:, None], axis=0, initial=0.0)
-        slight = tolerances.FLAT_IN_UNITS + xp.linalg.norm(score * units) / tolerances.FLAT_IN_UNITS
+        slight = _FLAT_IN_UNITS + xp.linalg.norm(score * units) / _FLAT_IN_UNITS
         is_slight = xp.abs(self.values) < xp.minimum(tolerances.FLAT, slight * length**2)
         return is_slight & self.moves_more_than(is_location, units)
 
@@ -98,7 +101,7 @@ class Curvature(NamedTuple):
     def is_stable(self, jacobian: np.ndarray) -> bool:
         """Whether EM would settle at a root with this Jacobian. For a true gradient that means a maximum."""
         rates = np.linalg.eigvals(self.axes.T @ jacobian @ self.axes).real
-        return bool(np.all(rates > tolerances.STABLE))
+        return bool(np.all(rates > tolerances.WEAK_CURVATURE))
 
     def _solve(self, values: Any, is_held: Any, right: Any) -> Any:
         xp = namespace(values)

@@ -8,6 +8,8 @@ from jax import lax
 
 from jaxglmm import tolerances
 
+SWEEPS = 300  # of a damped fixed-point iteration; enough for the most damped that still settle
+
 Function = Callable[[jax.Array], jax.Array]
 Solve = Callable[[Function, jax.Array], jax.Array]  # (a linear map, a right side) -> the solution
 
@@ -24,7 +26,7 @@ def implicit_fixed_point(update: Function, point: jax.Array, damping: jax.Array)
     """`point`, differentiable in what `update` closes over. The iteration that found it finds its change."""
 
     def solve(jacobian: Function, right: jax.Array) -> jax.Array:
-        goal = tolerances.LINEAR_FIXED_POINT * jnp.abs(right).max()
+        goal = tolerances.ROUNDING * jnp.abs(right).max()
 
         def advance(state: tuple) -> tuple:
             solution, _, count = state
@@ -32,7 +34,7 @@ def implicit_fixed_point(update: Function, point: jax.Array, damping: jax.Array)
             return solution + damping * residual, jnp.abs(residual).max(), count + 1
 
         solution, miss, _ = lax.while_loop(
-            lambda state: (state[1] > goal) & (state[2] < 2 * tolerances.SWEEPS), advance, (right, jnp.inf, 0)
+            lambda state: (state[1] > goal) & (state[2] < 2 * SWEEPS), advance, (right, jnp.inf, 0)
         )
         return nan_unless(miss <= goal, solution)
 

@@ -24,6 +24,11 @@ from jaxglmm.posterior.information import GivenEffects, given_effects
 from jaxglmm.posterior.lines import Lines
 from jaxglmm.tiers import kernel, to_device, to_host
 
+_STEPS = 60  # enough to cross the range of a float
+_HALVINGS = 40
+_REACH = 0.5  # units that a dispersion may move: one that absorbed the effects' variance could trap the fit
+_EXACT_FIT = 1e-26  # the relative variance of residuals that are only rounding error
+
 
 @dataclass(frozen=True)
 class Glm:
@@ -118,7 +123,7 @@ def _least_squares(y: np.ndarray, response: ResponseArrays, X: np.ndarray) -> Gl
     beta = X.T @ (weights * centred) / weights.sum()
     residuals = centred - X @ beta
     variance = np.average(residuals**2, weights=weights)
-    if variance <= tolerances.EXACT_FIT * np.average(centred**2, weights=weights):
+    if variance <= _EXACT_FIT * np.average(centred**2, weights=weights):
         return None
     return Glm(beta, weights * residuals / variance, weights / variance, float(np.sqrt(variance)))
 
@@ -137,18 +142,18 @@ def _newton(
             current.derivatives,
             "at the starting values",
         )
-    reach = tolerances.GLM_REACH if response.family.start or is_nonlinear(response) else np.inf
+    reach = _REACH if response.family.start or is_nonlinear(response) else np.inf
     units = np.where(is_bounded, 1.0, 1e12)  # eta's scale is not yet known, so none may be assumed
-    for _ in range(tolerances.GLM_STEPS):
+    for _ in range(_STEPS):
         loglik, score, information = to_host(current[:3])
         if not np.isfinite(information).all():
             break
         curvature = Curvature.of(information, units, ~is_bounded | (np.abs(coefficients - start) < reach))
-        if curvature.distance(score) < tolerances.GLM_ROOT:
+        if curvature.distance(score) < tolerances.ROUGH:
             break
         step = curvature.uphill(score)
         step /= np.max(np.abs(step) / units, initial=1.0)
-        for _ in range(tolerances.GLM_HALVINGS):
+        for _ in range(_HALVINGS):
             trial = given_effects(rows, coefficients + step, no_effects)
             if loglik < float(trial.loglik) < np.inf:
                 coefficients, current = coefficients + step, trial

@@ -17,6 +17,9 @@ from jaxglmm.covariance.loadings import triangular_loadings
 from jaxglmm.linalg.shapes import Square, Theta
 from jaxglmm.tiers import kernel
 
+_SMALL_PIVOT = 0.5  # relative to the loadings after it: below this they move on arcs, and steps crawl
+_EIGENVALUE_FLOOR = 1e-14  # relative: it moves no estimate, and keeps the gradient in a singular G defined
+
 
 def scaled_matrix(structure: Structure, theta: jax.Array, axes: Axes) -> jax.Array:
     """M. The basis is diagonal unless the structure is basis free."""
@@ -31,7 +34,7 @@ def differentiable_root(structure: Structure, theta: jax.Array, axes: Axes, widt
     if width < len(axes.basis):
         return axes.basis @ loadings_of(theta, len(axes.basis), width)[1]
     scaled = scaled_matrix(structure, theta, axes)
-    ridge = tolerances.TRACED_RIDGE * jnp.trace(scaled) + tolerances.EIGENVALUE_FLOOR
+    ridge = tolerances.ROUNDING * jnp.trace(scaled) + _EIGENVALUE_FLOOR
     return axes.basis @ jnp.linalg.cholesky(scaled + ridge * jnp.eye(len(scaled)))
 
 
@@ -57,8 +60,8 @@ class Matrix:
             self.scaled if finite else np.eye(len(axes.basis))
         )
         self._size = max(self.eigenvalues[-1], 1.0)
-        self.is_valid = finite and self.eigenvalues[0] >= tolerances.INDEFINITE * self._size
-        self._roots = np.sqrt(np.maximum(self.eigenvalues, tolerances.EIGENVALUE_FLOOR * self._size))
+        self.is_valid = finite and self.eigenvalues[0] >= -tolerances.ROUNDING * self._size
+        self._roots = np.sqrt(np.maximum(self.eigenvalues, _EIGENVALUE_FLOOR * self._size))
         self.root = axes.basis @ (self.eigenvectors * self._roots) @ self.eigenvectors.T
 
     @property
@@ -195,7 +198,7 @@ class Factored(Matrix):
         """Its principal axes, if a pivot is small."""
         sizes = np.abs(self._loadings)
         is_small = (
-            sizes[j, j] + tolerances.SLIGHT_LOADING < tolerances.SMALL_PIVOT * sizes[j:, j:].max()
+            sizes[j, j] + tolerances.SINGULAR**0.5 < _SMALL_PIVOT * sizes[j:, j:].max()
             for j in range(sizes.shape[1])
         )
         return self.eigenvectors[:, ::-1] if any(is_small) else None
@@ -223,7 +226,7 @@ class Thin(Factored):
         )
         self._turn = left @ right
         self._from_factor = own_turn.T @ self._turn
-        sds = np.maximum(sds, np.sqrt(tolerances.EIGENVALUE_FLOOR * self._size))
+        sds = np.maximum(sds, np.sqrt(_EIGENVALUE_FLOOR * self._size))
         self.root = axes.basis @ (self._span * sds) @ self._turn
         self._inverse = (self._turn.T / sds) @ self._span.T
 

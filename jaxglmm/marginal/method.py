@@ -15,6 +15,11 @@ from jaxglmm.marginal.parts import Parts
 from jaxglmm.posterior.conditional import Conditional, Parameters, condition, score
 from jaxglmm.posterior.restricted import restriction
 
+_ERROR_PER_OMITTED_TERM = (
+    2.5  # bounds a method's error by the terms of second order, in simulations of one factor
+)
+ERROR_PER_KEPT_TERM = 1.2  # the same for a method that keeps those terms
+
 
 class Trial(NamedTuple):
     """A point at which a method is asked whether it has enough draws or nodes."""
@@ -40,7 +45,7 @@ class Method(ABC):
     is_exact: ClassVar[bool] = False
     has_spurious_peaks: ClassVar[bool] = False  # where a row's log-likelihood is convex
     largest_variance: ClassVar[float] = tolerances.RUNAWAY_VARIANCE
-    error_per_term: ClassVar[float] = tolerances.ERROR_PER_OMITTED_TERM
+    error_per_term: ClassVar[float] = _ERROR_PER_OMITTED_TERM
     is_refinable: ClassVar[bool] = False  # whether a fit chooses its draws or nodes
     is_sampled: ClassVar[bool] = False  # whether its answer has a Monte Carlo error, which `tolerance` sets
     shifts_mean: ClassVar[bool] = True  # whether its E[u] is more than the mode

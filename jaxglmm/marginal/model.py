@@ -15,6 +15,8 @@ from jaxglmm.linalg.tracing import constant, is_traced, namespace, read, while_l
 from jaxglmm.posterior.conditional import Conditional, Data, Expectation, Parameters
 from jaxglmm.posterior.mode import Laplace, Mode, find_mode, first_weights, gradient, log_density
 
+_MODE_SEARCHES = 3  # each with a new preconditioner, since the weights at no effects can be far off
+
 
 @dataclass(frozen=True)
 class Posterior:
@@ -68,7 +70,7 @@ class Marginal:
                 near.laplace.mode, *factorise(self.system, conditional.A, near.laplace.mode.weights)
             )
         found = self._search(
-            constant(conditional), near.laplace if near else None, tolerances.MODE_SHARE * accuracy
+            constant(conditional), near.laplace if near else None, tolerances.INNER_SHARE * accuracy
         )
         return self._differentiable(conditional, found) if is_traced(conditional.offset) else found
 
@@ -84,7 +86,7 @@ class Marginal:
         def goes_on(state: tuple[Laplace, Any]) -> Any:
             laplace, count = state
             converged, logdet = read((laplace.mode.converged, laplace.factor.logdet))
-            can_search = namespace(logdet).isfinite(logdet) & (count < tolerances.MODE_SEARCHES)
+            can_search = namespace(logdet).isfinite(logdet) & (count < _MODE_SEARCHES)
             return ~converged & can_search
 
         if near is not None and not self.is_normal and system.solver.can_precondition(near.factor):

@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxglmm import tolerances
 from jaxglmm.design.arrays import Design
 from jaxglmm.exceptions import InputError
 from jaxglmm.linalg.direct.ordering import Ordering, choose_ordering
@@ -33,6 +32,8 @@ from jaxglmm.posterior.skew_information import diagonal_term, drawn_term
 from jaxglmm.runtime.devices import default_memory_gb
 from jaxglmm.runtime.threads import blas_threads_for
 from jaxglmm.tiers import to_device, to_host
+
+_CONVEX_ROW = 1e-6  # a negative weight, relative to the largest, that is no rounding error
 
 Rotations = tuple[np.ndarray | None, ...]  # of each group's basis; see `Factored`
 Start = Estimates | Callable[[], Estimates] | None
@@ -340,7 +341,7 @@ class Problem:
         """Rows whose log-likelihood is convex at the mode can give Laplace's likelihood spurious peaks."""
         by_device = self.parts.apart(point.evaluation.posterior.laplace.mode.weights)
         negative, positive = np.max(self.parts.everywhere([(-W.min(), W.max()) for W in by_device]), 0)
-        return bool(point.matrices) and negative > tolerances.CONVEX_ROW * positive
+        return bool(point.matrices) and negative > _CONVEX_ROW * positive
 
     def _all_guesses(self) -> list[Coordinates]:
         first = self._guess(0) if self.is_warm else self.coordinates

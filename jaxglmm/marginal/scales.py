@@ -7,6 +7,9 @@ import numpy as np
 from jaxglmm import tolerances
 from jaxglmm.linalg.tracing import namespace
 
+LONGEST_LOG_STEP = 2.0
+_LONGEST_STRUCTURE_STEP = 0.7  # relative: under one, so that no step lands on the root at zero
+
 
 class Scales(NamedTuple):
     units: Any  # a large but plausible change
@@ -25,7 +28,7 @@ class Scales(NamedTuple):
 
     def sizes(self, theta: np.ndarray) -> np.ndarray:
         """What a change in each parameter is relative to. A matrix's parameters share their largest."""
-        largest = np.full(self.group.max(initial=0) + 2, tolerances.ZERO_ESTIMATE)
+        largest = np.full(self.group.max(initial=0) + 2, tolerances.NEGLIGIBLE)
         np.maximum.at(largest, self.group, np.abs(theta))
         return np.where(self.group < 0, self.units, largest[self.group])
 
@@ -39,10 +42,8 @@ class Scales(NamedTuple):
     def shorten(self, theta: Any, step: Any) -> Any:
         """So that it changes no variance or dispersion out of all recognition."""
         xp = namespace(theta, step)
-        limits = xp.where(self.is_bounded, tolerances.LONGEST_LOG_STEP, np.inf)
-        limits = xp.where(
-            self.is_structural, tolerances.LONGEST_STRUCTURE_STEP * xp.maximum(xp.abs(theta), 1), limits
-        )
+        limits = xp.where(self.is_bounded, LONGEST_LOG_STEP, np.inf)
+        limits = xp.where(self.is_structural, _LONGEST_STRUCTURE_STEP * xp.maximum(xp.abs(theta), 1), limits)
         return step / xp.max(xp.abs(step) / limits, initial=1.0)
 
     def move(self, theta: Any, step: Any) -> Any:

@@ -12,10 +12,12 @@ from jaxglmm.posterior.conditional import Conditional, Expectation
 from jaxglmm.posterior.lines import Lines
 from jaxglmm.posterior.mode import Mode
 
+_SPENT_PULL = 1e-4, 0.1  # the range, by the fit's tolerance, of the pull of all rows that predict perfectly
+
 
 def spent_pull(tolerance: Any) -> Any:
     """What the rows on their way to infinity still pull in all, in a fit that stops at this tolerance."""
-    return namespace(tolerance).clip(10 * tolerance**2, *tolerances.SPENT_ROWS)
+    return namespace(tolerance).clip(10 * tolerance**2, *_SPENT_PULL)
 
 
 def row_pulls(
@@ -53,5 +55,5 @@ def undetermined_columns(triangle: Any) -> Any:
     xp = namespace(triangle)
     lengths = xp.linalg.norm(triangle, axis=0)
     _, sizes, directions = xp.linalg.svd(triangle / xp.where(lengths > 0, lengths, np.inf))
-    is_null = xp.pad(sizes, (0, len(directions) - len(sizes))) < tolerances.SEPARATED
+    is_null = xp.pad(sizes, (0, len(directions) - len(sizes))) < tolerances.ROUNDING
     return is_null @ directions**2 > tolerances.UNDETERMINED**2

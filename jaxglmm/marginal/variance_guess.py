@@ -10,6 +10,10 @@ from jaxglmm.design.arrays import Design, Group, Membership
 from jaxglmm.linalg.tools import qr_triangle
 from jaxglmm.marginal.glm import Glm, is_plain_normal
 
+_LEAST_SHARE = 0.02  # of a response's squared scale, for one variance's start
+_LEAST_BESIDE_A_DISPERSION = 0.25  # which can absorb the effects, and make zero a local maximum
+_MOST_SHARE = 2.0
+_MOST_TOTAL_SHARE = 0.9  # of a normal response's variance, so that some is left for its errors
 _FIRST_SHARE, _ROUNDS = 0.3, 8  # of a fixed-point iteration that need only be rough
 
 
@@ -30,7 +34,7 @@ def guess_variances(design: Design, glms: list[Glm]) -> Guess:
                 scaled = values.reshape(-1, len(basis)) @ bases[-1] / glms[which].scale
                 shares[index, which] = group.prior.variance * np.sum(scaled**2) / len(values)
     totals = shares.sum(0)
-    excess = np.maximum(totals / tolerances.MOST_TOTAL_SHARE, 1.0)
+    excess = np.maximum(totals / _MOST_TOTAL_SHARE, 1.0)
     bases = [
         basis / np.sqrt(np.max(excess[share > 0], initial=1.0))
         for basis, share in zip(bases, shares, strict=True)
@@ -58,9 +62,7 @@ def _unit_basis(design: Design, group: Group, glms: list[Glm]) -> np.ndarray:
     upper = qr_triangle(np.vstack([*triangles, np.diag(counts == 0)]))
     lengths = np.linalg.norm(upper, axis=0)
     basis = np.diag(np.sqrt(np.maximum(counts, 1)) / lengths)
-    if group.structure.is_basis_free and np.all(
-        np.abs(np.diag(upper)) > tolerances.COLLINEAR_EFFECTS * lengths
-    ):
+    if group.structure.is_basis_free and np.all(np.abs(np.diag(upper)) > tolerances.COLLINEAR * lengths):
         # The Cholesky factor of the columns' inverse correlations undoes an uncentred slope.
         return basis @ qr_triangle(np.linalg.inv(upper / lengths).T).T
     return basis
@@ -78,15 +80,13 @@ def _one_way_variances(design: Design, group: Group, glms: list[Glm], basis: np.
         response.family for response in design.responses if group.name in response.predictors.memberships
     ]
     least = (
-        tolerances.LEAST_CONTESTED_SHARE
+        _LEAST_BESIDE_A_DISPERSION
         if any(family.parameters and not family.gaussian for family in users)
-        else tolerances.LEAST_SHARE
+        else _LEAST_SHARE
     )
     variances = np.full((len(basis), 1), _FIRST_SHARE)
     for _ in range(_ROUNDS):
         posterior = variances / (1 + variances * informations)
         explained = np.maximum((posterior * informations).sum(1, keepdims=True), 1e-300)
-        variances = np.clip(
-            ((posterior * scores) ** 2).sum(1, keepdims=True) / explained, least, tolerances.MOST_SHARE
-        )
+        variances = np.clip(((posterior * scores) ** 2).sum(1, keepdims=True) / explained, least, _MOST_SHARE)
     return variances.ravel() / group.prior.variance

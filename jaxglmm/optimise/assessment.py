@@ -18,6 +18,8 @@ from jaxglmm.optimise.em import Outcome
 from jaxglmm.optimise.quality import Quality, measure
 from jaxglmm.optimise.run import Ending, trial_at
 
+_ERROR_PER_SMALL_TERM = 1.3  # bounds any method's error by a small term of second order
+_ERROR_PER_SQUARED_TERM = 10.0  # and by its square, for the higher orders
 _REMEDIES = {  # the first that applies
     "quadrature": "Use method='quadrature', which is exact for this model.",
     "monte_carlo": "Use method='monte_carlo', which is exact for any design.",
@@ -151,7 +153,7 @@ def moves_to(ending: Ending, estimates: Estimates, is_closer: bool = False) -> M
 def _is_plainly_within(quality: Quality, method: Method, limits: tuple[float, float]) -> bool:
     multiple = min(
         method.error_per_term,
-        tolerances.ERROR_PER_SMALL_TERM + tolerances.ERROR_GROWTH * quality.largest_term,
+        _ERROR_PER_SMALL_TERM + _ERROR_PER_SQUARED_TERM * quality.largest_term,
     )
     return multiple * quality.term_errors < limits[0] or multiple * quality.largest_term < limits[1]
 
@@ -161,9 +163,9 @@ def _closer_score(ending: Ending) -> np.ndarray | None:
     problem, point = ending.problem, ending.point
 
     def by(method: Method) -> Point | None:
-        return problem.evaluate(point.theta, method, point, tolerances.JUDGING_SCORE)
+        return problem.evaluate(point.theta, method, point, tolerances.CLOSE)
 
-    if evaluations(problem) <= tolerances.QUADRATURE_JUDGES and (exact := by(Quadrature.of(problem))):
+    if evaluations(problem) <= tolerances.QUADRATURE_FITS / 10 and (exact := by(Quadrature.of(problem))):
         return exact.score - point.score
     if why_not_ep(problem):
         return None

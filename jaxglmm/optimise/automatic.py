@@ -24,6 +24,8 @@ from jaxglmm.optimise.search import Search
 from jaxglmm.optimise.solution import Solution
 from jaxglmm.runtime.threads import blas_threads_for
 
+_NEAR_MISS = 0.8  # of the material error: one Newton step may understate a move by that much
+_ROUGH_NEAR_MISS = 0.4  # the same without the measured Jacobian
 _MATERIAL = tolerances.MATERIAL_ERROR
 _WITHIN = f"within {_MATERIAL[0]:g} standard errors or {_MATERIAL[1]:.0%}"
 
@@ -106,7 +108,7 @@ def _choose(
 ) -> tuple[_Attempt, str]:
     """The answer to give, and why, in a sentence."""
     kept = f"{paper.options.method} was kept, as its estimates are {_WITHIN} of a closer method's."
-    near_miss = tolerances.NEAR_MISS if paper.ending.jacobian is not None else tolerances.ROUGH_NEAR_MISS
+    near_miss = _NEAR_MISS if paper.ending.jacobian is not None else _ROUGH_NEAR_MISS
     if paper.error < near_miss:
         is_measured = paper.assessment.moves is not None
         return (

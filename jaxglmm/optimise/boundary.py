@@ -6,6 +6,8 @@ from jaxglmm import tolerances
 from jaxglmm.optimise.equations import equations_of
 from jaxglmm.optimise.state import State
 
+_NEAR_ZERO = 0.5  # s.e.: a standard deviation this small has too little noise to show its variance's
+
 
 def nearly_singular(state: State, in_errors: float, in_units: float) -> np.ndarray:
     """The groups' parameters that are this near zero, where making them zero would lower a rank."""
@@ -21,7 +23,7 @@ def nearly_singular(state: State, in_errors: float, in_units: float) -> np.ndarr
 def snapped_to_boundary(state: State) -> State:
     """Make exactly zero what has converged to zero, if that lowers a rank and is still a root."""
     is_zero = nearly_singular(
-        state, max(tolerances.ZERO_ESTIMATE, 2 * state.tolerance), tolerances.ZERO_PARAMETER
+        state, max(tolerances.NEGLIGIBLE, 2 * state.tolerance), tolerances.ZERO_PARAMETER
     )
     step = np.where(is_zero, -state.point.theta, 0.0)
     point = state.try_step(step, 0.0) if step.any() else None
@@ -31,7 +33,7 @@ def snapped_to_boundary(state: State) -> State:
 
 def inside_boundary(state: State) -> State:
     """At a variance of zero the score has no noise, yet noise may be why the estimate lies there."""
-    if not (is_zero := nearly_singular(state, tolerances.NEAR_BOUNDARY, np.inf)).any():
+    if not (is_zero := nearly_singular(state, _NEAR_ZERO, np.inf)).any():
         return state
     errors = np.abs(np.diag(state.information)).clip(1 / tolerances.OFF_BOUNDARY**2) ** -0.5
     point = state.try_step(np.where(is_zero, np.copysign(errors, state.point.theta), 0.0))

@@ -19,6 +19,10 @@ from jaxglmm.optimise.observed import natural_directions
 from jaxglmm.optimise.run import Ending
 from jaxglmm.posterior.conditional import condition
 
+_FAR_OUT = 1000.0  # units: a fit that has failed then blames a free parameter
+_VANISHED_SD = 5e-5  # of its start: it then blames a residual standard deviation
+_VANISHED_ERRORS = 1e-6  # the same for a relative eigenvalue of R, where steps stall sooner
+
 
 def failure(ending: Ending) -> str:
     """Why the fit has not converged; empty if it has."""
@@ -150,7 +154,7 @@ def _far_out(ending: Ending) -> Iterator[str]:
     """The families' parameters that have run away. A free one has no scale by which to stop it early."""
     problem, scales = ending.problem, ending.problem.scales
     moves = np.abs(ending.point.theta - problem.coordinates.start) / scales.units
-    is_far = ending.equations.runaway_parameters(ending.point) | (moves > tolerances.RUNAWAY_FREE)
+    is_far = ending.equations.runaway_parameters(ending.point) | (moves > _FAR_OUT)
     for parts in problem.layout.responses:
         yield from (name for name, part in parts.family.items() if is_far[part].any())
 
@@ -205,14 +209,10 @@ def _vanished_errors(ending: Ending) -> str:
     """A normal response whose errors go to zero has a likelihood without bound."""
     problem = ending.problem
     fall = (ending.point.theta - problem.coordinates.start)[problem.scales.is_log_sd]
-    if np.any(fall < np.log(tolerances.VANISHED_SD)):
+    if np.any(fall < np.log(_VANISHED_SD)):
         return "the residual variance runs away to zero, because the effects reproduce the response exactly"
     for response, _, R in _responses(ending):
-        if (
-            R
-            and response.errors
-            and R.eigenvalues[0] < tolerances.VANISHED_ERRORS * max(R.eigenvalues[-1], 1.0)
-        ):
+        if R and response.errors and R.eigenvalues[0] < _VANISHED_ERRORS * max(R.eigenvalues[-1], 1.0):
             weights = np.abs(R.eigenvectors[:, 0])
             visits = np.array(response.errors.visit_labels)[
                 weights > tolerances.INVOLVED * weights.max()

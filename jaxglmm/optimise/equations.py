@@ -14,6 +14,7 @@ from jaxglmm.optimise.m_step import m_step
 from jaxglmm.optimise.objective import Objective
 from jaxglmm.optimise.state import State
 
+_GROWN = 10.0  # times its rough guess: a smaller variance is not tested for running away
 # Below either size, an E step for each coefficient costs little more than checking a closed form.
 _MANY_COEFFICIENTS, _FEW_ROWS = 40, 5000
 
@@ -79,7 +80,7 @@ class Equations(Objective):
     def runaway_parameters(self, point: Point) -> np.ndarray:
         """Logs and logits that have been dragged along a ridge without end."""
         return self.scales.is_bounded & (
-            np.abs(point.theta - self.problem.coordinates.start) > tolerances.RUNAWAY_LOG
+            np.abs(point.theta - self.problem.coordinates.start) > tolerances.RUNAWAY
         )
 
     def runaway_group(self, point: Point) -> int | None:
@@ -88,7 +89,7 @@ class Equations(Objective):
         Only growth beyond the rough guess counts, and a variance that is held is its own guess.
         """
         problem = self.problem
-        if problem.is_exact or max(matrix.eigenvalues[-1] for matrix in point.matrices) < tolerances.GROWN:
+        if problem.is_exact or max(matrix.eigenvalues[-1] for matrix in point.matrices) < _GROWN:
             return None
         coordinates = problem.coordinates
         for response, eta_scale, lines in zip(

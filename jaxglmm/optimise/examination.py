@@ -18,6 +18,10 @@ from jaxglmm.optimise.objective import Point
 from jaxglmm.optimise.state import State, gain
 from jaxglmm.optimise.steps import leave_saddle
 
+_STRIDE = 2.0  # units: short enough not to step over a maximum
+_SHORT_STEPS = 0.5, 0.125  # units: a rise of third order soon gives way to a fall of fourth
+_OVERSHOOT = 10.0  # units past the usual start, since the likelihood may be level there too
+
 
 class Findings(NamedTuple):
     """Directions are columns."""
@@ -47,7 +51,7 @@ def examine(state: State, jacobian: np.ndarray | None) -> Findings | State:
     scales = state.objective.scales
     curvature, flat = _split(state, jacobian)
     # Newton's method stops short of an inflection or a limit, where the curvature is small but not noise.
-    is_strong = curvature.values >= tolerances.WEAK
+    is_strong = curvature.values >= tolerances.WEAK_CURVATURE
     is_weak = ~is_strong | _rests_at_zero(state, curvature)
     axes = [direction / scales.length(direction) for direction in curvature.directions.T]
     weak = list(compress(axes, is_weak))
@@ -95,7 +99,7 @@ def _rests_at_zero(state: State, curvature: Curvature) -> np.ndarray:
     """
     scales = state.objective.scales
     in_errors = np.abs(state.point.theta) * np.sqrt(np.abs(np.diag(state.information)))
-    is_zero = in_errors < max(tolerances.ZERO_ESTIMATE, 4 * state.tolerance)
+    is_zero = in_errors < max(tolerances.NEGLIGIBLE, 4 * state.tolerance)
     is_zero &= ~scales.is_location & ~scales.is_structural & ~scales.is_bounded
     return is_zero[np.argmax(np.abs(curvature.directions) / scales.units[:, None], axis=0)]
 
@@ -106,7 +110,7 @@ def _limit_along(state: State, direction: np.ndarray) -> np.ndarray | Point | No
     back = _walk(state, inward, reach)
     if back is not _Trend.FALLS:
         return None if back is _Trend.LEVEL else back
-    out = _Trend.LEVEL if direction[state.at_limit].any() else _walk(state, -inward, tolerances.PROBE_STRIDE)
+    out = _Trend.LEVEL if direction[state.at_limit].any() else _walk(state, -inward, _STRIDE)
     return -inward if out is _Trend.LEVEL else None if out is _Trend.FALLS else out
 
 
@@ -131,17 +135,15 @@ def _way_back(state: State, direction: np.ndarray) -> tuple[np.ndarray, float]:
     """The side of this direction on which its logs and logits have their usual start, and how far to look."""
     along = np.where(state.objective.scales.is_bounded, direction, 0.0)
     length = float(along @ (state.objective.usual_start() - state.point.theta) / (along @ along))
-    return np.copysign(1.0, length) * direction, min(
-        abs(length), tolerances.RUNAWAY_LOG
-    ) + tolerances.PROBE_OVERSHOOT
+    return np.copysign(1.0, length) * direction, min(abs(length), tolerances.RUNAWAY) + _OVERSHOOT
 
 
 def _walk(state: State, direction: np.ndarray, reach: float) -> Point | _Trend:
     """Stride along a direction until the likelihood changes. If it rises, the point where it does."""
     previous, total = state.point, 0.0
     is_closed_gap = state.at_limit & state.objective.scales.is_gap & (direction > 0)
-    for strides in range(1, int(reach / tolerances.PROBE_STRIDE) + 1):
-        step = strides * tolerances.PROBE_STRIDE * direction
+    for strides in range(1, int(reach / _STRIDE) + 1):
+        step = strides * _STRIDE * direction
         # Steps are straight in a gap, but one that has closed must reopen by factors.
         trial = state.try_step(np.where(is_closed_gap, np.expm1(step), step), 0.0)
         if trial is None:
@@ -154,7 +156,7 @@ def _walk(state: State, direction: np.ndarray, reach: float) -> Point | _Trend:
 
 def _rise_along_ridge(state: State, direction: np.ndarray, determined: np.ndarray) -> Point | None:
     """A ridge may bend, so each short probe is followed by a Newton step back to its crest."""
-    for length in tolerances.SHORT_PROBES:
+    for length in _SHORT_STEPS:
         for step in (length * direction, -length * direction):
             aside = state.try_step(step, 0.0)
             crest = aside and state.try_step(step + determined @ (aside.score @ determined), 0.0)

@@ -9,6 +9,10 @@ from jaxglmm import tolerances
 from jaxglmm.linalg.curvature import Curvature
 from jaxglmm.optimise.objective import Objective, Point
 
+_STALE_INFORMATION = 0.02  # the relative change in theta after which it is computed again
+_STALE_SECANTS = 0.5  # and after which earlier secants are dropped
+_CHECKED_DIRECTIONS = 8  # random ones, which understate an error threefold in about one case in 1,000
+
 
 @dataclass(frozen=True)
 class Jacobian:
@@ -32,8 +36,8 @@ class Jacobian:
     def moved(self, objective: Objective, old: Point, new: Point) -> "Jacobian":
         """The least change, in the metric of the information, that explains the change in the score."""
         change = np.max(np.abs(new.theta - self.anchor) / objective.scales.sizes(new.theta))
-        fresh = Jacobian.at(objective, new) if change > tolerances.STALE_INFORMATION else self
-        if change > tolerances.STALE_SECANTS:
+        fresh = Jacobian.at(objective, new) if change > _STALE_INFORMATION else self
+        if change > _STALE_SECANTS:
             return fresh
         step, midway = new.theta - old.theta, 0.5 * (self.information + fresh.information)
         miss = old.score - new.score - (midway + self.correction) @ step
@@ -52,7 +56,7 @@ def by_differences(
 
     Differences run along the approximate information's axes, so that each is equally exact.
     """
-    base, scales = objective.evaluate(point.theta, point, tolerances.EXACT_SCORE), objective.scales
+    base, scales = objective.evaluate(point.theta, point, tolerances.EXACT), objective.scales
     if base is None:
         return None
 
@@ -60,8 +64,8 @@ def by_differences(
         """The Jacobian times these columns."""
         falls = np.zeros_like(axes)
         for axis, fall in zip(axes.T, falls.T, strict=True):
-            length = tolerances.DIFFERENCE_STEP / max(scales.length(axis), 1.0)
-            moved = objective.evaluate(point.theta + length * axis, base, tolerances.EXACT_SCORE)
+            length = tolerances.EXACT**0.5 / max(scales.length(axis), 1.0)
+            moved = objective.evaluate(point.theta + length * axis, base, tolerances.EXACT)
             if moved is None:
                 return None
             fall[:] = (base.score - moved.score) / length
@@ -101,14 +105,14 @@ def _checked(
     The directions that are tied to the other parameters are measured too, as the score may be no gradient.
     """
     axes = Curvature.of(jacobian, units, guessed).axes
-    random = np.random.default_rng(0).normal(size=(axes.shape[1], tolerances.CHECKED_DIRECTIONS))
+    random = np.random.default_rng(0).normal(size=(axes.shape[1], _CHECKED_DIRECTIONS))
     mixtures = np.linalg.qr(np.hstack([axes.T @ jacobian[:, measured], random]))[0]
     if (falls := falls_along(axes @ mixtures)) is None:
         return None
     misses = falls - jacobian @ axes @ mixtures
     # A few of many directions catch that share of an error which lies in just one.
     worst = np.linalg.norm(axes.T @ misses[:, -random.shape[1] :], 2) * np.sqrt(len(random) / random.shape[1])
-    if not worst <= tolerances.GUESSED_INFORMATION:
+    if not worst <= tolerances.ERROR_OF_AN_ERROR * 2:
         return None
     corrected = jacobian.copy()
     corrected[:, guessed] += misses @ np.linalg.solve(axes[guessed].T, mixtures).T

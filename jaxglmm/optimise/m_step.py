@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglmm import tolerances
 from jaxglmm.covariance.base import Axes, Structure
 from jaxglmm.linalg.curvature import Curvature
 from jaxglmm.linalg.shapes import Square, Theta
@@ -12,6 +11,8 @@ from jaxglmm.marginal.glm import is_plain_normal
 from jaxglmm.marginal.matrices import Matrix
 from jaxglmm.marginal.problem import Point, Problem
 from jaxglmm.tiers import kernel
+
+_LBFGS_STEPS = 25  # the next M step goes on from there
 
 
 def m_step(problem: Problem, point: Point, information: np.ndarray) -> np.ndarray:
@@ -89,4 +90,4 @@ def _maximise(structure: Structure, theta: Theta, axes: Axes, moment: Square) ->
         return theta, state, jnp.where(reached < least, theta, best), jnp.fmin(reached, least)
 
     first = theta, optimiser.init(theta), theta, deviance(theta)
-    return jax.lax.fori_loop(0, tolerances.M_STEP_ITERATIONS, advance, first)[2]
+    return jax.lax.fori_loop(0, _LBFGS_STEPS, advance, first)[2]

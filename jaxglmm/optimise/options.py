@@ -13,6 +13,8 @@ from jaxglmm.marginal.problem import Problem, Start
 from jaxglmm.marginal.solvers import ITERATIVE, SOLVERS, Noise, Request
 from jaxglmm.messages import nearest
 
+_ITERATIONS = 200
+_PLAIN_EM_ITERATIONS = 10_000  # its convergence is linear, and often slow
 AUTO, PAPERS = "auto", "fully_exponential"
 
 
@@ -48,9 +50,7 @@ class Options:
 
     @property
     def iteration_limit(self) -> int:
-        return self.max_iterations or (
-            tolerances.ITERATIONS if self.accelerate else tolerances.PLAIN_EM_ITERATIONS
-        )
+        return self.max_iterations or (_ITERATIONS if self.accelerate else _PLAIN_EM_ITERATIONS)
 
     @property
     def needs_factor(self) -> str:

@@ -21,6 +21,7 @@ from jaxglmm.marginal.problem import Point, Problem
 from jaxglmm.marginal.solvers import Noise
 from jaxglmm.marginal.tilt import Tilt
 
+_TILT_ERROR = 0.025  # s.e.: replicates measure their noise well, so they aim just below RANDOM_ERROR
 _MOST_PROBES = 16_384
 _PILOTS, _REPLICATES = 8, 12  # the most that measure the noise, and the fewest that make a tilt
 _BAD_LUCK = 0.01  # the chance that a few replicates hide as much noise as is allowed for
@@ -55,7 +56,7 @@ def with_enough_probes(
 
 
 def caution(noise: Noise | None) -> tuple[str, ...]:
-    if noise is None or noise.solver_error <= tolerances.MOST_PROBE_ERROR:
+    if noise is None or noise.solver_error <= tolerances.RANDOM_ERROR:
         return ()
     return (
         f"Even {noise.probes:,} probes leave the iterative solver an error of about {noise.solver_error:.2g} "
@@ -78,15 +79,15 @@ class _Probing:
         noise = self._noise(pilots, few)
         steps = problem.marginal.system.solver.count_steps(self.point.evaluation.posterior.laplace.factor)
         relative = np.std([result.score @ self.axes @ self.relative.T for result in pilots], 0, ddof=1).max()
-        steady = self._whole_batches(few * max(relative / tolerances.PROBE_SLOPE, 1) ** 2)
-        needed = max(self._whole_batches(few * _shortfall(noise, tolerances.PROBE_ERROR) ** 2), steady)
+        steady = self._whole_batches(few * max(relative / (tolerances.ERROR_OF_AN_ERROR / 2), 1) ** 2)
+        needed = max(self._whole_batches(few * _shortfall(noise, tolerances.RANDOM_ERROR / 2) ** 2), steady)
         tilts = may_tilt and needed > _WORTH_A_TILT * max(steady, BATCH)
         if solvers.may_factorise and costs.is_cheaper_than_probes(problem.ordering, needed, steps, tilts):
             return problem.under(solvers.direct)
         if not tilts:
             return problem.under(solvers.probed(needed), self._scaled(noise, needed))
         base = self._result(self.method, steady, 0)
-        mean, noise = self._many(few * _shortfall(noise, tolerances.TILT_ERROR) ** 2)
+        mean, noise = self._many(few * _shortfall(noise, _TILT_ERROR) ** 2)
         return problem.under(solvers.probed(steady), noise, self._tilt(jax.tree.map(np.subtract, mean, base)))
 
     def _pilots(self) -> list[_Result]:
@@ -96,8 +97,10 @@ class _Probing:
             results.append(result)
             if df := len(results) - 1:
                 noise, hidden = self._noise(results, few), np.sqrt(df / chdtri(df, 1 - _BAD_LUCK))
-                is_safe = hidden * noise.solver_error <= tolerances.MOST_PROBE_ERROR
-                if len(results) == _PILOTS or (is_safe and _shortfall(noise, tolerances.PROBE_ERROR) <= 1):
+                is_safe = hidden * noise.solver_error <= tolerances.RANDOM_ERROR
+                if len(results) == _PILOTS or (
+                    is_safe and _shortfall(noise, tolerances.RANDOM_ERROR / 2) <= 1
+                ):
                     break
         return results
 
@@ -111,7 +114,7 @@ class _Probing:
             if len(results) >= _REPLICATES:
                 errors = np.array(self._noise(results, each)[1:]) / len(results) ** 0.5
                 noise = Noise(each * len(results), *errors.tolist())
-                if _shortfall(noise, tolerances.TILT_ERROR) <= 1 or noise.probes >= _MOST_PROBES:
+                if _shortfall(noise, _TILT_ERROR) <= 1 or noise.probes >= _MOST_PROBES:
                     break
         return jax.tree.map(lambda *parts: sum(parts) / len(parts), *results), noise
 
@@ -130,7 +133,7 @@ class _Probing:
         system, problem = self.solvers.probed(probes, replicate), self.problem
         if method is self.method and system is problem.marginal.system and problem.tilt is None:
             return _Result.at(problem, self.point)
-        point = problem.under(system).evaluate(self.point.theta, method, self.point, tolerances.PROBE_SCORE)
+        point = problem.under(system).evaluate(self.point.theta, method, self.point, tolerances.ROUGH)
         if point is None:
             raise _NoEStep
         return _Result.at(problem, point)
@@ -170,4 +173,4 @@ def _relative_scatter(variances: np.ndarray) -> float:
 
 
 def _shortfall(noise: Noise, goal: float) -> float:
-    return max(noise.solver_error / goal, noise.effect_se_error / tolerances.EFFECT_ERROR)
+    return max(noise.solver_error / goal, noise.effect_se_error / tolerances.ERROR_OF_AN_ERROR)

@@ -14,6 +14,9 @@ from jaxglmm.posterior.conditional import Conditional
 from jaxglmm.posterior.expansion import LAPLACE, expand
 from jaxglmm.posterior.mode import Mode
 
+_LARGE_SHIFT = 0.3  # posterior s.d., from the effects' mode to their mean
+_LARGE_DIRECT_SHIFT = 0.15  # the part of that due to each effect's own skew; the rest is harmless
+_LARGE_BIAS = 0.2  # relative, of a variance
 _FEWEST_EFFECTS = 100  # a smaller group's own size is swamped by its effects' shared skew
 
 
@@ -27,8 +30,8 @@ class Quality(NamedTuple):
     @property
     def looks_poor(self) -> bool:
         """For a fit whose error cannot be measured."""
-        is_skewed = self.expansion_size > tolerances.POOR_SIZE and self.direct_size > tolerances.NEARLY_NORMAL
-        return is_skewed or self.variance_bias > tolerances.POOR_BIAS
+        is_skewed = self.expansion_size > _LARGE_SHIFT and self.direct_size > _LARGE_DIRECT_SHIFT
+        return is_skewed or self.variance_bias > _LARGE_BIAS
 
 
 def measure(problem: Problem, point: Point, method: Method) -> Quality:
@@ -74,7 +77,7 @@ def measure(problem: Problem, point: Point, method: Method) -> Quality:
             terms.append((term / information, term / np.sqrt(2 * information)))
         count = max(_count_effects([group]), min(_FEWEST_EFFECTS, _count_effects(problem.design.groups)))
         skews.append((skew / count, direct_skew / count))
-        if information > tolerances.SINGULAR and change > tolerances.MATERIAL_BIAS * np.sqrt(2 * information):
+        if information > tolerances.SINGULAR and change > tolerances.POOR_ERROR[0] * np.sqrt(2 * information):
             biases.append(change / information)
     size, direct_size = np.sqrt(np.max(skews, axis=0)).tolist()
     return Quality(

@@ -23,6 +23,12 @@ from jaxglmm.optimise.probing import with_enough_probes
 from jaxglmm.optimise.solution import Iteration
 from jaxglmm.optimise.state import State
 
+_LEAD_ROOT = 0.02  # like ROOT, for a cheap stage that only leads up to the method
+LEAD_ITERATIONS = 25  # such a stage has gone astray if it needs more
+_NOISE_ROUNDS = 3  # of measuring the iterative solver's noise and converging again
+ESCAPES = 5  # from roots that only looked like maxima, before a run gives up
+_MAY_BE_FLAT = 0.05  # scaled: information from a few steps back cannot tell less from none
+
 Watcher = Callable[[Iteration, Callable[[], Estimates] | None], None]  # the second, for a checkpoint
 
 
@@ -124,7 +130,7 @@ def _first_state(equations: Equations, theta: np.ndarray, options: Options, is_c
 
 def _lead_up(state: State, methods: Sequence[Method], loop: _Loop) -> State:
     """The cheaper stages: the first roughly, the next closely."""
-    rough = tolerances.LEAD_ROOT * np.sqrt(equations_of(state).problem.n_rows)
+    rough = _LEAD_ROOT * np.sqrt(equations_of(state).problem.n_rows)
     for method, goal in zip(methods, [rough, 10 * state.tolerance], strict=False):
         state = _lead(state, method, goal, loop)
     return state
@@ -135,13 +141,13 @@ def _approach(state: State, method: Method, loop: _Loop) -> tuple[State, Method]
     if equations_of(state).problem.has_factor or method.needs_factor:
         return state, method
     method = method.refined(trial_at(state, loop.report)) or method
-    return _lead(state, method, max(tolerances.APPROACH, state.tolerance), loop), method
+    return _lead(state, method, max(tolerances.CLOSE, state.tolerance), loop), method
 
 
 def _lead(state: State, method: Method, goal: float, loop: _Loop) -> State:
     """A stage that goes astray is forgotten."""
     if switched := _switched(state, method):
-        reached, outcome = loop.iterate(replace(switched, tolerance=goal), tolerances.LEAD_ITERATIONS)
+        reached, outcome = loop.iterate(replace(switched, tolerance=goal), LEAD_ITERATIONS)
         if outcome is Outcome.CONVERGED or not (loop.options.accelerate or outcome is Outcome.RUNAWAY):
             return replace(reached, tolerance=state.tolerance)
     return state
@@ -151,7 +157,7 @@ def _finish(start: Start, state: State, method: Method, loop: _Loop) -> Ending:
     """The method itself, again from wherever the examination of its root finds a higher point."""
     problem, nothing = start.problem, Findings.none(len(state.point.theta))
     final = problem if problem.has_factor or problem.solvers.request.noise else None  # or yet to be measured
-    for _ in range(tolerances.ESCAPES + 1):
+    for _ in range(ESCAPES + 1):
         state, outcome, method = _converge_finally(state, method, final, loop)
         if outcome is not Outcome.CONVERGED:
             return Ending(start, state, outcome, method, nothing, None, tuple(loop.history))
@@ -166,7 +172,7 @@ def _converge_finally(
     state: State, method: Method, final: Problem | None, loop: _Loop
 ) -> tuple[State, Outcome, Method]:
     """Under the solver that gives the final numbers. Noise is measured again if the root lies far away."""
-    for round_ in range(tolerances.PILOTS):
+    for round_ in range(_NOISE_ROUNDS):
         problem, here = equations_of(state).problem, state
         if final or problem.has_factor:
             moved = _under(state, final or problem)
@@ -174,7 +180,7 @@ def _converge_finally(
         loop.report("measuring the solver's noise")
         pilot, may_tilt = (
             inside_boundary(state),
-            round_ < tolerances.PILOTS - 1 and equations_of(state).method is method,
+            round_ < _NOISE_ROUNDS - 1 and equations_of(state).method is method,
         )
         axes = _determined_axes(pilot.curvature)
         probed = with_enough_probes(problem, equations_of(pilot).method, point_of(pilot), axes, may_tilt)
@@ -205,9 +211,7 @@ def _under(state: State, other: Problem) -> State | None:
     )
     if other.marginal.system is own.marginal.system and other.tilt is own.tilt:
         return state if other.noise == own.noise else replace(state, objective=equations)
-    point = equations.evaluate(
-        state.point.theta, point_of(state), tolerances.SCORE_SHARE * tolerances.APPROACH
-    )
+    point = equations.evaluate(state.point.theta, point_of(state), tolerances.INNER_SHARE * tolerances.CLOSE)
     return State(equations, point, state.jacobian, state.tolerance) if point else None
 
 
@@ -269,19 +273,19 @@ def _observed(state: State, is_wanted: bool) -> tuple[State, np.ndarray | None]:
     equations, scales = equations_of(state), state.objective.scales
     families = [response.family for response in equations.problem.design.responses]
     if not (is_wanted or any(family.parameters and not family.is_builtin for family in families)):
-        is_shallow = (state.curvature.values < tolerances.SHALLOW).any() and not scales.is_location.all()
+        is_shallow = (state.curvature.values < _MAY_BE_FLAT).any() and not scales.is_location.all()
         return state.refreshed() if is_shallow else state, None
     state = state.refreshed()
     if cheaper := equations.method.without_costly_terms:
         plain = replace(equations, method=cheaper)
         point = plain.evaluate(state.point.theta, point_of(state), 1.0)
-        if point and state.curvature.distance(point.score - state.point.score) < tolerances.NEGLIGIBLE_TERM:
+        if point and state.curvature.distance(point.score - state.point.score) < tolerances.ERROR_OF_AN_ERROR:
             equations = plain
     return state, by_differences(equations, state.point, state.information, ~state.at_limit)
 
 
 def _first_accuracy(problem: Problem) -> float:
-    return tolerances.SCORE_SHARE * tolerances.LEAD_ROOT * np.sqrt(problem.n_rows)
+    return tolerances.INNER_SHARE * _LEAD_ROOT * np.sqrt(problem.n_rows)
 
 
 def _estimates(state: State) -> Estimates:

@@ -18,7 +18,7 @@ from jaxglmm.optimise.em import Outcome
 from jaxglmm.optimise.equations import equations_of
 from jaxglmm.optimise.objective import Point
 from jaxglmm.optimise.options import Options
-from jaxglmm.optimise.run import Ending, Start, Watcher, resume, run
+from jaxglmm.optimise.run import ESCAPES, Ending, Start, Watcher, resume, run
 from jaxglmm.optimise.state import State
 
 
@@ -52,7 +52,7 @@ class Search:
     def climb(self, start: Start) -> Ending | None:
         """One run, and then every candidate that takes only an E step or two to judge."""
         ending = run(start, self.methods, self.options, self.watcher)
-        for _ in range(tolerances.ESCAPES + len(start.problem.design.groups)):
+        for _ in range(ESCAPES + len(start.problem.design.groups)):
             if not (ending and ending.converged):
                 break
             state = ending.state

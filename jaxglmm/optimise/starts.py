@@ -16,7 +16,7 @@ from jaxglmm.optimise.em import Outcome
 from jaxglmm.optimise.equations import equations_of, point_of
 from jaxglmm.optimise.objective import Point
 from jaxglmm.optimise.options import Options
-from jaxglmm.optimise.run import Ending, Start, run
+from jaxglmm.optimise.run import LEAD_ITERATIONS, Ending, Start, run
 from jaxglmm.optimise.state import State
 
 _CORRELATIONS = -3.0, -1.2, 0.5, 2.0  # raw values, spread over an angle's circle and the logs of a range
@@ -61,7 +61,7 @@ def wider(ending: Ending, method: Method, options: Options) -> list[Start]:
     # A dispersion that has absorbed the effects would shrink the variances at once. So it is first fitted
     # with them held by a ridge, and wider still, since it has also made their guess too small.
     ridge = Ridge(_widened(ending, theta), problem.n_rows * (scales.group >= 0))
-    rough = replace(options, standard_errors=False, tolerance=0.1, max_iterations=tolerances.LEAD_ITERATIONS)
+    rough = replace(options, standard_errors=False, tolerance=0.1, max_iterations=LEAD_ITERATIONS)
     held = run(Start(replace(problem, log_prior=ridge), ridge.centre, True), [method], rough)
     if held and held.outcome in (Outcome.CONVERGED, Outcome.STUCK) and not held.findings.limits.size:
         theta = held.point.theta

@@ -68,8 +68,8 @@ class State:
     def try_step(self, step: np.ndarray, accuracy: float | None = None) -> Point | None:
         """The E step after this change in theta; by default, as exactly as the distance needs."""
         if accuracy is None:
-            accuracy = min(tolerances.SCORE_SHARE * self.distance, tolerances.COARSEST_SCORE)
-        accuracy = max(accuracy, tolerances.ROOT_SCORE_SHARE * self.tolerance)
+            accuracy = min(tolerances.INNER_SHARE * self.distance, tolerances.ROUGH)
+        accuracy = max(accuracy, tolerances.SAFE_SHARE * self.tolerance)
         return self.objective.evaluate(
             self.objective.scales.move(self.point.theta, step), self.point, accuracy
         )
@@ -132,9 +132,7 @@ def at_limit(scales: Scales, score: Any, information: Any) -> Any:
 def gain(objective: Objective, old: Point, new: Point) -> float:
     """The rise in log-likelihood; from the scores where they are no gradient, or the rise is slight."""
     rise = new.loglik - old.loglik
-    noise = (
-        objective.loglik_noise + tolerances.LOGLIK_ROUNDING * abs(new.loglik) + old.accuracy + new.accuracy
-    )
+    noise = objective.loglik_noise + tolerances.ROUNDING * abs(new.loglik) + old.accuracy + new.accuracy
     if objective.score_is_gradient and abs(rise) > noise:
         return rise
     return float(0.5 * (old.score + new.score) @ (new.theta - old.theta))

@@ -8,6 +8,11 @@ from jaxglmm import tolerances
 from jaxglmm.optimise.jacobian import by_differences
 from jaxglmm.optimise.state import State, gain
 
+_BACKTRACKS = 8  # each at least halves a step
+_ARMIJO = 1e-4  # the share that a step must gain of what its slope promises
+_SADDLE_GAIN = 1e-8  # loglik: a step off a saddle must gain more than rounding could
+_PATIENCE = 6  # steps in which the distance should fall tenfold, or the Jacobian is measured
+
 
 def em_step(state: State) -> State | None:
     """An M step and the E step after it."""
@@ -20,7 +25,7 @@ def accelerated_step(state: State) -> State | None:
     """A quasi-Newton step on the score. When secants stop helping, the Jacobian is measured."""
     if easier := state.objective.reparametrised(state.point):
         state = State.at(*easier, state.tolerance)
-    recent, patience = state.recent_distances, max(tolerances.PATIENCE, len(state.point.theta) // 3)
+    recent, patience = state.recent_distances, max(_PATIENCE, len(state.point.theta) // 3)
     if len(recent) >= patience and state.distance > 0.1 * recent[-patience]:
         state, recent = _measured(state) or state, ()
     else:
@@ -38,13 +43,9 @@ def leave_saddle(state: State, jacobian: np.ndarray | None = None) -> State | No
         step = state.objective.scales.shorten(
             state.point.theta, curvature.off_saddle(axis, state.point.score)
         )
-        for shrink in range(tolerances.BACKTRACKS):
+        for shrink in range(_BACKTRACKS):
             trial = state.try_step(step / 3**shrink, state.tolerance)
-            if (
-                trial
-                and trial.score @ step > 0
-                and gain(state.objective, state.point, trial) > tolerances.SADDLE_GAIN
-            ):
+            if trial and trial.score @ step > 0 and gain(state.objective, state.point, trial) > _SADDLE_GAIN:
                 return state.restarted_at(trial)
     return None
 
@@ -77,9 +78,9 @@ def _spiral_in(state: State) -> State | None:
 
 def _line_search(state: State, step: np.ndarray) -> State | None:
     step = state.objective.scales.shorten(state.point.theta, step)
-    for _ in range(tolerances.BACKTRACKS):
+    for _ in range(_BACKTRACKS):
         slope, trial = state.point.score @ step, state.try_step(step)
-        if trial and gain(state.objective, state.point, trial) > tolerances.SUFFICIENT_GAIN * abs(slope):
+        if trial and gain(state.objective, state.point, trial) > _ARMIJO * abs(slope):
             return state.moved_to(trial)
         # To where the slope along the step would vanish, but by a factor from two to ten.
         fall = slope - trial.score @ step if trial else 0.0

@@ -21,6 +21,8 @@ from jaxglmm.marginal.separation import row_pulls, separated_columns, spent_pull
 from jaxglmm.marginal.traced import TracedProblem
 from jaxglmm.optimise.state import damped, has_levelled
 
+_SHORTEST_SHARE = 1e-6  # of a Newton step: if none longer gains, the search is stuck
+
 
 class Root(NamedTuple):
     theta: jax.Array
@@ -96,7 +98,7 @@ def _search(
     def goes_on(state: tuple) -> jax.Array:
         point, share, count = state
         has_started = (count < 0) | jnp.isfinite(point.distance)
-        has_hope = has_started & (count < max_iterations) & (share > tolerances.SHORTEST_SHARE)
+        has_hope = has_started & (count < max_iterations) & (share > _SHORTEST_SHARE)
         return ~point.is_root(tolerance) & has_hope
 
     # The loop's first pass takes a step of zero, so that the score is compiled only there.
@@ -134,7 +136,7 @@ def _diverges(
 ) -> jax.Array:
     """The score also vanishes on the way to infinity: under separation, and where a variance runs away."""
     moves = jax.vmap(scales.involves, 1)(point.curvature.directions) & point.is_flat[:, None]
-    diverges = (moves & scales.is_structural & (jnp.abs(point.theta) > tolerances.RUNAWAY_SD)).any()
+    diverges = (moves & scales.is_structural & (jnp.abs(point.theta) > tolerances.RUNAWAY)).any()
     diverges |= ((moves & scales.is_gap).any(1) & (moves & scales.is_location).any(1)).any()
     for packing, given, pull in zip(problem.packings, arrays, point.pulls, strict=True):
         if given["X"].size:  # a traced X may also lack rank

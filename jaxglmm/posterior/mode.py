@@ -19,6 +19,13 @@ from jaxglmm.linalg.system import Factor, SelectedInverse, System
 from jaxglmm.posterior.conditional import Conditional
 from jaxglmm.tiers import kernel, total
 
+_NEWTON_STEPS = 200  # far more than any smooth posterior needs
+_CONJUGATE_STEPS = 100
+_LONGEST_STEP = 2.0  # prior s.d.: as far as a quadratic describes a likelihood of several predictors
+_DENSITY_ROUNDING = 1e-12  # relative: a smaller fall in the log density refuses no step
+_SAFE_DISTANCE = 0.01  # posterior s.d.: from here every step is taken, as rounding may hide its gain
+_MAY_BE_ROUNDING = 1e-5  # posterior s.d.: a smaller gradient that no longer shrinks counts as zero
+
 LinearMap = Callable[[jax.Array], jax.Array]
 
 
@@ -83,7 +90,7 @@ def find_mode(
         """With effects in a dispersion, a long step can land on a lower mode, or on rounding error."""
         if not any(likelihood.lines for likelihood in conditional.likelihoods):
             return search.step
-        reach = jnp.where(jnp.isfinite(search.distance), tolerances.MODE_REACH, jnp.inf)  # not of the start
+        reach = jnp.where(jnp.isfinite(search.distance), _LONGEST_STEP, jnp.inf)  # not of the start
         return jnp.clip(search.step, -reach, reach)
 
     def advance(search: _Search) -> _Search:
@@ -91,8 +98,8 @@ def find_mode(
         eta = conditional.eta(system.operator, effects)
         d0, d1, d2 = conditional.derivatives(2, eta)
         density = log_density(conditional, system, effects, d0)
-        rises = density >= search.mode.log_density - tolerances.MODE_ROUNDING * total(jnp.abs(d0).sum())
-        accepted = jnp.isfinite(density) & (rises | (search.distance < tolerances.MODE_CLOSE))
+        rises = density >= search.mode.log_density - _DENSITY_ROUNDING * total(jnp.abs(d0).sum())
+        accepted = jnp.isfinite(density) & (rises | (search.distance < _SAFE_DISTANCE))
         step, distance = _conjugate_gradients(
             system.operator.dot,
             partial(system.times, conditional.A, -d2),
@@ -100,9 +107,7 @@ def find_mode(
             jnp.where(accepted, gradient(conditional, system, effects, d1), 0.0),
             tolerance,
         )
-        stalled = (distance < tolerances.MODE_STALLED) & (
-            distance > tolerances.STALLED_RATIO * search.distance
-        )
+        stalled = (distance < _MAY_BE_ROUNDING) & (distance > tolerances.STALLED_RATIO * search.distance)
         mode = Mode(effects, eta, -d2, density, (distance <= tolerance) | stalled)
         moved = _Search(mode, step, distance, search.steps + 1)
         halved = search._replace(step=search.step / 2, steps=search.steps + 1)
@@ -112,7 +117,7 @@ def find_mode(
     nowhere = Mode(jnp.zeros_like(start), rows, rows, jnp.array(-jnp.inf), jnp.array(False))
     first = _Search(nowhere, start, jnp.array(jnp.inf), jnp.array(0))
     mode = lax.while_loop(
-        lambda search: ~search.mode.converged & (search.steps < tolerances.MODE_STEPS), advance, first
+        lambda search: ~search.mode.converged & (search.steps < _NEWTON_STEPS), advance, first
     ).mode
     return mode._replace(weights=jnp.where(mode.converged, mode.weights, jnp.abs(mode.weights)))
 
@@ -152,7 +157,5 @@ def _conjugate_gradients(
         return _Conjugate(solution, residual, direction, size, state.steps + 1)
 
     first = _Conjugate(jnp.zeros_like(right), right, scaled, distance**2, jnp.array(0))
-    last = lax.while_loop(
-        lambda s: (s.size > goal**2) & (s.steps < tolerances.CONJUGATE_STEPS), advance, first
-    )
+    last = lax.while_loop(lambda s: (s.size > goal**2) & (s.steps < _CONJUGATE_STEPS), advance, first)
     return last.solution, distance

@@ -147,7 +147,7 @@ def _aligned(gram: jax.Array) -> jax.Array:
     """
     size = len(gram)
     axes: list[jax.Array] = []
-    for column in gram / (jnp.trace(gram) + 1e-300) + tolerances.AXES_RIDGE * jnp.eye(size):
+    for column in gram / (jnp.trace(gram) + 1e-300) + tolerances.ROUNDING * jnp.eye(size):
         for axis in 2 * axes:  # twice, as the columns may be nearly parallel
             column -= axis * short_sum(axis * column)
         axes.append(column / jnp.sqrt(short_sum(column**2)))

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Int
 
-from jaxglmm import tolerances
 from jaxglmm.linalg.operator import Operator
 from jaxglmm.linalg.shapes import (
     PerRow,
@@ -24,6 +23,8 @@ from jaxglmm.linalg.tools import pytree, short_sum, static
 from jaxglmm.posterior.expansion import Expansion, Moments
 from jaxglmm.posterior.mode import Laplace
 from jaxglmm.tiers import kernel
+
+DIAGONAL_NUDGE = 1e-4  # times c: the difference quotient of V is then good to about five digits
 
 
 @pytree
@@ -115,17 +116,15 @@ def _add(moments: Moments, weights: PerRow, by_row: PerSlot, change: SelectedInv
 
 @kernel
 def _nudge(weights: PerRow, diagonal: PerRow) -> PerRow:
-    return weights + tolerances.DIAGONAL_NUDGE * diagonal
+    return weights + DIAGONAL_NUDGE * diagonal
 
 
 @kernel
 def _add_difference(
     moments: Moments, laplace: Laplace, nudged_weights: PerRow, nudged: SelectedInverse
 ) -> Moments:
-    change = jax.tree.map(
-        lambda new, old: 0.5 * (new - old) / tolerances.DIAGONAL_NUDGE, nudged, laplace.selected
-    )
-    weight_change = 0.5 * (nudged_weights - laplace.mode.weights) / tolerances.DIAGONAL_NUDGE
+    change = jax.tree.map(lambda new, old: 0.5 * (new - old) / DIAGONAL_NUDGE, nudged, laplace.selected)
+    weight_change = 0.5 * (nudged_weights - laplace.mode.weights) / DIAGONAL_NUDGE
     return Moments(
         moments.A_score + nudged_weights * change.rows + weight_change * laplace.selected.rows,
         moments.extra_leverage - change.leverage,

@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
-from jaxglmm import tolerances
 from jaxglmm.covariance.fields.known import KnownLevels
 from jaxglmm.linalg.direct.ordering import choose_ordering
 from jaxglmm.linalg.iterative import krylov
@@ -120,7 +119,7 @@ def test_a_solve_that_does_not_converge_is_nan(float64, monkeypatch):
     matrix, right = np.diag(np.geomspace(1e-3, 2, 50)), np.ones((50, 2))
     assert_allclose(krylov.solve(lambda x: matrix @ x, right, 1e-12).solution, np.linalg.solve(matrix, right))
     assert np.isnan(krylov.solve(lambda x: (matrix - 0.01 * np.eye(50)) @ x, right, 1e-12).solution).all()
-    monkeypatch.setattr(tolerances, "SOLVE_STEPS", 5)
+    monkeypatch.setattr("jaxglmm.linalg.iterative.krylov._MOST_STEPS", 5)
     assert np.isnan(krylov.solve(lambda x: matrix @ x, right, 1e-12).solution).all()
     assert np.isnan(krylov.inverse_root_times(lambda x: matrix @ x, right, 1e-12)).all()
 

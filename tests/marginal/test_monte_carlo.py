@@ -119,7 +119,7 @@ def test_a_variance_of_zero_gives_the_glm():
 
 
 def test_laplace_is_the_base_where_ep_does_not_settle(model, exact, monkeypatch):
-    monkeypatch.setattr("jaxglmm.tolerances.SWEEPS", 1)
+    monkeypatch.setattr("jaxglmm.marginal.methods.ep.SWEEPS", 1)
     with pytest.warns(jg.ConvergenceWarning, match="does not settle"):
         model.fit("ep")
     assert_exact(model.fit("monte_carlo"), exact)
@@ -224,7 +224,7 @@ def test_a_joint_model_with_weights_thresholds_and_correlated_errors():
 
 @pytest.mark.slow
 def test_a_limit_that_only_the_base_has_is_a_failure(monkeypatch):
-    monkeypatch.setattr("jaxglmm.tolerances.SWEEPS", 1)  # so that the base is laplace
+    monkeypatch.setattr("jaxglmm.marginal.methods.ep.SWEEPS", 1)  # so that the base is laplace
     rng, data = clusters(60, 2, 1.5, seed=31)
     model = model_of("y ~ 1 + (1 | g)", data.assign(y=rng.poisson(np.exp(data.b - 1))), "negative_binomial")
     assert not model.fit("quadrature").at_boundary

@@ -72,7 +72,7 @@ def test_ep_copes_with_negative_site_precisions():
 
 
 def test_ep_says_when_its_sweeps_do_not_settle(monkeypatch):
-    monkeypatch.setattr("jaxglmm.tolerances.SWEEPS", 1)
+    monkeypatch.setattr("jaxglmm.marginal.methods.ep.SWEEPS", 1)
     rng, data = simulate(30, 4, 1.5)
     data["y"] = rng.poisson(np.exp(data.b))
     with pytest.warns(jg.ConvergenceWarning, match="E step of ep does not settle"):

@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxglmm as jg
-from jaxglmm import tolerances
 from jaxglmm.optimise.equations import Equations
 
 COUNT = 60
@@ -27,7 +26,7 @@ def fit_both_ways(model, method, monkeypatch):
     calls, evaluate = [], Equations.evaluate
     monkeypatch.setattr(Equations, "evaluate", lambda *given: calls.append(1) or evaluate(*given))
     quick, count = model.fit(method), len(calls)
-    monkeypatch.setattr(tolerances, "MANY_COEFFICIENTS", np.inf)
+    monkeypatch.setattr("jaxglmm.optimise.equations._MANY_COEFFICIENTS", np.inf)
     return quick, model.fit(method), len(calls) - 2 * count
 
 

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 import jaxglmm as jg
 from benchmarks import hard_designs
 from benchmarks.solvers import agreement
-from jaxglmm import tolerances
 from jaxglmm.families.catalogue import BUILT_IN
 from jaxglmm.linalg import costs
 from jaxglmm.optimise import probing
@@ -133,7 +132,7 @@ def test_too_few_probes_are_warned_of(no_free_probes, monkeypatch):
 
 
 def test_a_solve_that_does_not_converge_gives_no_fit(monkeypatch):
-    monkeypatch.setattr(tolerances, "SOLVE_STEPS", 2)
+    monkeypatch.setattr("jaxglmm.linalg.iterative.krylov._MOST_STEPS", 2)
     data = table(hard_designs.chain, sd=3, rows=2900)  # a shape of its own, since kernels keep that limit
     with pytest.raises(jg.InputError, match="iterative solver does not converge"):
         jg.fit("z ~ x + (1 | a) + (1 | b)", data, solver="iterative")

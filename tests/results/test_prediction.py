@@ -275,9 +275,7 @@ def test_ordinal_predictions_are_category_probabilities(r_data):
 
     theta = fit._record.solution.estimates.theta
     gradient = optimize.approx_fprime(theta, mode, 1e-6)  # the first row's X is zero
-    variance = (
-        1e-6 / -slope(mode(theta) + 1e-6, theta) + np.sum((gradient @ fit._record.solution.root) ** 2)
-    )
+    variance = 1e-6 / -slope(mode(theta) + 1e-6, theta) + np.sum((gradient @ fit._record.solution.root) ** 2)
     assert_allclose(fit.predict(scale="link", interval=0.95).se.iloc[0] ** 2, variance, rtol=1e-4)
 
 

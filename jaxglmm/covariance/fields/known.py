@@ -9,6 +9,8 @@ from jaxglmm import tolerances
 from jaxglmm.linalg.prior import LevelPrior, Precision
 from jaxglmm.linalg.tools import any_root
 
+_LEAST_UNEXPLAINED = 1e-6  # the share of a level's variance that the others must leave, for an exact inverse
+
 
 class KnownLevels(LevelPrior):
     links_levels = True
@@ -66,5 +68,5 @@ def _inverse(covariance: np.ndarray) -> np.ndarray | None:
         precision = np.linalg.inv(covariance)
     except np.linalg.LinAlgError:
         return None
-    is_sound = np.max(np.abs(np.diag(precision)) * np.diag(covariance)) < 1 / tolerances.SINGULAR_LEVELS
+    is_sound = np.max(np.abs(np.diag(precision)) * np.diag(covariance)) < 1 / _LEAST_UNEXPLAINED
     return precision if is_sound else None

@@ -42,7 +42,7 @@ def iterative_system(ordering: Ordering, seed: int) -> tuple[System, Neighbourho
         remainder,
         _aggregates(groups, used, is_small),
         neighbourhood.probes(FEWEST_PROBES, seed),
-        np.float64(tolerances.USUAL_SOLVE),
+        np.float64(tolerances.EXACT),
     )
     return System(whole, whole_prior, solver), neighbourhood
 

@@ -14,8 +14,9 @@ import numpy as np
 from jax import lax
 from scipy.special import ellipj, ellipkm1
 
-from jaxglmm import tolerances
 from jaxglmm.linalg.implicit import nan_unless
+
+_MOST_STEPS = 5000  # enough for a condition number of 100,000
 
 LinearMap = Callable[[jax.Array], jax.Array]
 
@@ -113,7 +114,7 @@ def _iterate(
 
     def goes_on(state: tuple) -> jax.Array:
         solved, _, size, _ = state
-        return (size > goal).any() & (solved.steps < tolerances.SOLVE_STEPS)
+        return (size > goal).any() & (solved.steps < _MOST_STEPS)
 
     first_size = _dots(right, right)
     goal = tolerance**2 * first_size

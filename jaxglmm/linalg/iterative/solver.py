@@ -31,6 +31,8 @@ from jaxglmm.linalg.system import Factor, SelectedInverse, Solver, select_produc
 from jaxglmm.linalg.tools import pytree, short_sum
 from jaxglmm.tiers import kernel, to_host
 
+_SOLVE_RANGE = 1e-14, 0.01  # of a solve's relative residual: from rounding error to what a first step needs
+_PROBE_SLACK = 30.0  # times that residual for probes, since their solves' error enters squared
 BATCH = 8  # probes at a time, after the first few
 
 
@@ -79,7 +81,7 @@ class IterativeSolver(Solver):
     def invert(self, operator: Operator, A: PerSlot, weights: PerRow) -> tuple[Factor, SelectedInverse]:
         incomplete, parts, term = _begin(self, operator, A, weights)
         sums = _sums(self.remainder, operator, A, parts.schur, term)
-        looser = self.loosened(tolerances.PROBE_SLACK)
+        looser = self.loosened(_PROBE_SLACK)
         for first in range(FEWEST_PROBES, self.n_probes, BATCH):
             sums = _add_probes(looser, operator, A, parts, sums, first)
         logdet, selected = _finish(self.remainder, operator, A, incomplete, parts.schur.roots, sums)
@@ -105,11 +107,11 @@ class IterativeSolver(Solver):
         return remainder.extend(schur, whitened, scaled)
 
     def at_accuracy(self, accuracy: float) -> "IterativeSolver":
-        tolerance = tolerances.SOLVE_SHARE * accuracy / self.remainder.operator.n_effects**0.5
-        return replace(self, tolerance=np.clip(tolerance, *tolerances.SOLVE_RANGE))
+        tolerance = tolerances.SAFE_SHARE * accuracy / self.remainder.operator.n_effects**0.5
+        return replace(self, tolerance=np.clip(tolerance, *_SOLVE_RANGE))
 
     def loosened(self, times: float) -> "IterativeSolver":
-        return replace(self, tolerance=np.clip(times * self.tolerance, *tolerances.SOLVE_RANGE))
+        return replace(self, tolerance=np.clip(times * self.tolerance, *_SOLVE_RANGE))
 
     def can_precondition(self, factor: Factor) -> bool:
         return isinstance(factor.parts, _Parts)
@@ -118,7 +120,7 @@ class IterativeSolver(Solver):
         if not self.can_precondition(factor):
             return False
         tolerance, probes, own = to_host((factor.parts.tolerance, factor.parts.probes, self.probes.identity))
-        return np.array_equal(probes, own) and tolerances.MODE_SHARE * tolerance <= self.tolerance
+        return np.array_equal(probes, own) and tolerances.INNER_SHARE * tolerance <= self.tolerance
 
     def with_probes(self, probes: Probes) -> "IterativeSolver":
         return replace(self, probes=probes)

@@ -11,11 +11,11 @@ import numpy as np
 
 from jaxglmm import tolerances
 from jaxglmm.exceptions import InputError
-from jaxglmm.linalg.implicit import implicit_fixed_point
+from jaxglmm.linalg.implicit import SWEEPS, implicit_fixed_point
 from jaxglmm.linalg.system import Factor, SelectedInverse, System, factorise
 from jaxglmm.linalg.tools import pytree, static
 from jaxglmm.linalg.tracing import cond, constant, is_traced, namespace, read, while_loop
-from jaxglmm.marginal.method import Method, Trial
+from jaxglmm.marginal.method import ERROR_PER_KEPT_TERM, Method, Trial
 from jaxglmm.marginal.model import Marginal, Posterior
 from jaxglmm.marginal.problem import Problem
 from jaxglmm.posterior.conditional import Conditional, Likelihood
@@ -23,6 +23,8 @@ from jaxglmm.posterior.hermite import gauss_hermite
 from jaxglmm.posterior.joint_sites import Rule
 from jaxglmm.posterior.propagation import Sites, Sweep, damp, laplace_sites, sweep
 
+_LEAST_DAMPING = 0.01  # sweeps that need a smaller share of their step oscillate
+_MAY_BE_ROUNDING = 1e-7  # posterior s.d.: a smaller mismatch that no longer shrinks counts as zero
 _FEWEST_NODES, _MOST_NODES = 8, 256
 _FIRST_NODES = ((1.0, _FEWEST_NODES), (2.5, 32), (np.inf, 128))  # by the widest variance of eta
 # By the number of predictors, the nodes of each that stand for 8, 16, ..., 256 nodes of one.
@@ -51,9 +53,7 @@ class _Settling(NamedTuple):
 
     def is_settled(self, accuracy: float) -> Any:
         mismatch = read(self.latest.sweep.mismatch)
-        has_stalled = (mismatch > tolerances.STALLED_RATIO * self.before) & (
-            mismatch < tolerances.SWEEP_ROUNDING
-        )
+        has_stalled = (mismatch > tolerances.STALLED_RATIO * self.before) & (mismatch < _MAY_BE_ROUNDING)
         return (mismatch <= accuracy) | has_stalled
 
 
@@ -64,7 +64,7 @@ class Propagation(Method):
 
     name = loglik_method = "ep"
     score_is_gradient = is_refinable = True
-    error_per_term = tolerances.ERROR_PER_KEPT_TERM
+    error_per_term = ERROR_PER_KEPT_TERM
 
     @staticmethod
     def of(problem: Problem) -> "Propagation":
@@ -112,7 +112,7 @@ class Propagation(Method):
             )
             moments = abs(float(latest.sweep.mismatch) - float(coarse.mismatch))
             loglik = abs(float(latest.sweep.loglik) - float(coarse.loglik))
-            if moments < tolerances.SETTLED_MOMENTS and loglik < tolerances.SETTLED_LOGLIK:
+            if moments < tolerances.NEGLIGIBLE * 2 and loglik < tolerances.SETTLED_LOGLIK:
                 return None if nodes == self.nodes else replace(self, nodes=nodes)
             nodes *= 2
         return replace(self, nodes=nodes, is_settled=False) if self.is_settled else None
@@ -138,9 +138,7 @@ class Propagation(Method):
 
         def goes_on(state: _Settling) -> Any:
             has_valid = xp.isfinite(read(state.latest.sweep.mismatch)) | xp.isfinite(state.before)
-            has_hope = (
-                has_valid & (state.share >= tolerances.LEAST_DAMPING) & (state.sweeps < tolerances.SWEEPS)
-            )
+            has_hope = has_valid & (state.share >= _LEAST_DAMPING) & (state.sweeps < SWEEPS)
             return ~state.is_settled(accuracy) & has_hope
 
         def advance(state: _Settling) -> _Settling:

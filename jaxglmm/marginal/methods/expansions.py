@@ -22,12 +22,14 @@ from jaxglmm.posterior.expansion import (
 )
 from jaxglmm.posterior.mode import Laplace
 
+_LARGEST_VARIANCE = 100.0  # like RUNAWAY_VARIANCE: beyond it the corrections dwarf what they correct
+
 
 class Expanded(Method):
     terms: ClassVar[Terms]
     loglik_method = "laplace"
     score_is_gradient = False
-    largest_variance = tolerances.RUNAWAY_EXPANSION
+    largest_variance = _LARGEST_VARIANCE
 
     def expect(
         self, marginal: Marginal, conditional: Conditional, near: Posterior | None, accuracy: float
@@ -43,7 +45,7 @@ class Expanded(Method):
             ((1.0, laplace.mode.log_density), (-0.5, laplace.factor.logdet)),
             laplace.mode.converged,
             laplace,
-            tolerances.MODE_SHARE * accuracy,
+            tolerances.INNER_SHARE * accuracy,
         )
 
     def correct_variance(

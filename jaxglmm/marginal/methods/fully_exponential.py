@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxglmm import tolerances
 from jaxglmm.linalg.system import System
 from jaxglmm.linalg.tools import pytree, static
 from jaxglmm.linalg.tracing import fold
-from jaxglmm.marginal.method import Method, Trial
+from jaxglmm.marginal.method import ERROR_PER_KEPT_TERM, Method, Trial
 from jaxglmm.marginal.methods.expansions import CorrectedMean, Expanded
 from jaxglmm.marginal.methods.tiles import affordable_classes, merge_rows
 from jaxglmm.marginal.model import Marginal
@@ -19,6 +18,7 @@ from jaxglmm.posterior.conditional import Conditional, score
 from jaxglmm.posterior.expansion import CORRECTED_MEAN, Expansion, Moments, expand, expectation
 from jaxglmm.posterior.mode import Laplace
 from jaxglmm.posterior.variance_correction import (
+    DIAGONAL_NUDGE,
     Tiles,
     correct_by_draws,
     correct_diagonal_term,
@@ -26,6 +26,8 @@ from jaxglmm.posterior.variance_correction import (
 )
 from jaxglmm.tiers import to_device, to_host
 
+_DRAW_ERROR = 0.004  # s.e.: a fifth of the 2% that the draws may move an estimate
+_STALE_PILOT = 0.15  # the relative change in theta after which the draws' scatter is measured again
 _BATCH = 4  # draws
 _PILOT_BATCHES, _FEWEST_PILOT_BATCHES = 8, 3
 _MOST_BATCHES = 4096
@@ -36,7 +38,7 @@ _INFLUENCE_BATCH, _INFLUENCE_DRAWS = 8, (64, 512)  # one row's share is noisier 
 class FullyExponential(Expanded):
     name = "fully_exponential"
     terms = CORRECTED_MEAN
-    error_per_term = tolerances.ERROR_PER_KEPT_TERM
+    error_per_term = ERROR_PER_KEPT_TERM
 
     @staticmethod
     def of(problem: Problem, variance_correction: str, seed: int) -> "FullyExponential":
@@ -86,7 +88,7 @@ class Drawn(FullyExponential):
     piloted_at: np.ndarray | None = None  # the theta at which the draws' scatter was measured
 
     is_refinable = True
-    solve_share = tolerances.DIAGONAL_NUDGE
+    solve_share = DIAGONAL_NUDGE
 
     @staticmethod
     def seeded(seed: int, n_effects: int, batches: int, batch: int = _BATCH) -> "Drawn":
@@ -110,7 +112,7 @@ class Drawn(FullyExponential):
     def refined(self, trial: Trial) -> Method | None:
         """Ask for as many batches as make their scatter negligible."""
         moved = np.inf if self.piloted_at is None else np.abs(trial.theta - self.piloted_at) / trial.sizes
-        if np.max(moved) < tolerances.STALE_PILOT:
+        if np.max(moved) < _STALE_PILOT:
             return None
         needed = self._batches_needed(trial)
         if needed <= 1.2 * len(self.signs):  # a few more are not worth another round of iterations
@@ -147,6 +149,6 @@ class Drawn(FullyExponential):
             moves.append(trial.in_standard_errors(to_host(score(marginal.data, parameters, expected))))
             # The worst direction bounds the error of every function of the parameters.
             scatter = np.linalg.norm(moves - np.mean(moves, 0), ord=2) / np.sqrt(max(len(moves) - 1, 1))
-            if len(moves) >= _FEWEST_PILOT_BATCHES and scatter < 0.1 * tolerances.DRAW_ERROR:
+            if len(moves) >= _FEWEST_PILOT_BATCHES and scatter < 0.1 * _DRAW_ERROR:
                 break
-        return float(scatter / tolerances.DRAW_ERROR) ** 2
+        return float(scatter / _DRAW_ERROR) ** 2

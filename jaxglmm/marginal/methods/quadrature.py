@@ -22,6 +22,7 @@ from jaxglmm.posterior.hermite import gauss_hermite
 from jaxglmm.posterior.quadrature import Grid, Tree, integrate
 from jaxglmm.tiers import to_device
 
+_SLACK_BEFORE_ROOT = 100.0  # times what counts as settled: such a rule still leads to the root of a finer one
 # For each size of block, the nodes of one dimension, from coarse to fine. The last only checks.
 _ALONE = {
     1: (15, 31, 63, 127, 255),
@@ -75,16 +76,16 @@ class Quadrature(Method):
         """
         if self.is_checked and trial.is_root:
             return None
-        slack = 1.0 if trial.is_root else tolerances.SLACK_BEFORE_ROOT
+        slack = 1.0 if trial.is_root else _SLACK_BEFORE_ROOT
 
         def evaluate(method: Quadrature) -> Evaluation:
-            accuracy, here = tolerances.SCORE_SHARE * tolerances.SETTLED_ESTIMATES, trial.evaluation
+            accuracy, here = tolerances.INNER_SHARE * tolerances.NEGLIGIBLE, trial.evaluation
             return method.evaluate(trial.marginal, here.parameters, here, accuracy)
 
         def agree(coarse: Evaluation, fine: Evaluation, slack: float) -> bool:
             moves = trial.in_standard_errors(jax.tree.map(np.subtract, fine.score, coarse.score))
             return bool(
-                np.linalg.norm(moves) < slack * tolerances.SETTLED_ESTIMATES
+                np.linalg.norm(moves) < slack * tolerances.NEGLIGIBLE
                 and abs(fine.loglik - coarse.loglik) < slack * tolerances.SETTLED_LOGLIK
             )
 
@@ -100,7 +101,7 @@ class Quadrature(Method):
                 is_settled = not trial.is_root
         if (best.nodes, is_settled, False) == (self.nodes, self.is_settled, self.is_checked):
             return None
-        is_near = trial.is_root and agree(first, coarse, tolerances.SLACK_BEFORE_ROOT)
+        is_near = trial.is_root and agree(first, coarse, _SLACK_BEFORE_ROOT)
         return replace(best, is_settled=is_settled, is_checked=is_near)
 
     @property

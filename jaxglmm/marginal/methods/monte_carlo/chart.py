@@ -13,6 +13,8 @@ from jaxglmm.marginal.model import Marginal
 from jaxglmm.marginal.problem import Problem
 from jaxglmm.posterior.conditional import Parameters, condition
 
+_INSIDE_BOUNDARY = 0.2  # s.e. of a variance: a nearer anchor is noisier, and a further one less like the root
+
 
 class Span(NamedTuple):
     """Where a group's structure can take its matrix M, for G = B M B'."""
@@ -53,7 +55,7 @@ class GroupChart(NamedTuple):
         axes, sds, rotation = np.linalg.svd(np.linalg.solve(span.basis, root))
         # A variance near zero has a standard error of about 1 / precision.
         precisions = np.sqrt(span.n_levels / 2) * np.abs(np.diag(axes.T @ information @ axes))
-        least = tolerances.INSIDE_BOUNDARY / np.maximum(precisions, 1.0)
+        least = _INSIDE_BOUNDARY / np.maximum(precisions, 1.0)
         lifts = np.maximum(least - sds**2, 0.0) * bool(len(span.changes))
         sds = np.sqrt(sds**2 + lifts)
         changes = np.concatenate([axes.T @ span.changes @ axes, [np.diag(lifts)]]) / np.outer(sds, sds)
@@ -149,7 +151,7 @@ class Chart(NamedTuple):
 
 
 def _independent(columns: np.ndarray) -> np.ndarray:
-    return orth(columns, tolerances.NEW_DIRECTION) if columns.size else columns
+    return orth(columns, tolerances.COLLINEAR) if columns.size else columns
 
 
 def _level_informations(

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxglmm import tolerances
 from jaxglmm.linalg.curvature import Curvature
 from jaxglmm.marginal.method import Trial
 from jaxglmm.marginal.methods.monte_carlo.chart import Chart
 from jaxglmm.marginal.methods.monte_carlo.tally import Tally
 from jaxglmm.marginal.model import Evaluation, Posterior
 from jaxglmm.posterior.conditional import Parameters
+
+_RADIUS = 8.0  # s.e.: the correction is linear well within it, and bounded beyond
 
 
 class Errors(NamedTuple):
@@ -49,7 +50,7 @@ class Correction:
             tally.scores() - stencil.centre.base_score,
             hessian - stencil.base_hessian,
             np.concatenate([_deviations(term) for term in terms]),
-            tolerances.CORRECTION_RADIUS * errors,
+            _RADIUS * errors,
             np.linalg.inv(axes),
             tally.effect_changes(),
         )

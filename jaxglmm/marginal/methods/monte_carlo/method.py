@@ -23,6 +23,10 @@ from jaxglmm.marginal.problem import Problem
 from jaxglmm.posterior.conditional import Conditional, Parameters
 from jaxglmm.posterior.hamiltonian import Partition
 
+_CHANCE_MOVE = 2.0  # Monte Carlo errors by which a root may lie off its anchor, beyond the tolerance
+_CHANCE_SCORE = 3.0  # Monte Carlo errors beyond which the sign of a score is certain
+_R_HAT = 1.05  # of the worst effect: each chain is then worth ten independent draws
+
 
 class Plan(NamedTuple):
     """What stays the same through a fit."""
@@ -57,7 +61,7 @@ class MonteCarlo(Method):
     @staticmethod
     def of(problem: Problem, seed: int, tolerance: float | None, standard_errors: bool) -> "MonteCarlo":
         layout = find_partition(problem), find_spans(problem), effort.count_chains(problem)
-        plan = Plan(*layout, seed, tolerance or tolerances.MONTE_CARLO_ERROR, standard_errors)
+        plan = Plan(*layout, seed, tolerance or tolerances.RANDOM_ERROR, standard_errors)
         return MonteCarlo(plan, LaplaceLikelihood() if why_not_ep(problem) else Propagation())
 
     def expect(
@@ -84,12 +88,12 @@ class MonteCarlo(Method):
             return self._anchored(trial)
         errors = measurement.correction.errors(trial.observed())
         moved = measurement.correction.distance(trial.evaluation.parameters, measurement.root)
-        if moved > self.plan.tolerance + tolerances.CHANCE_MOVE * errors.estimates:
+        if moved > self.plan.tolerance + _CHANCE_MOVE * errors.estimates:
             return self._anchored(trial)
         if measurement.errors is not None:
             return None
         tally = measurement.tally
-        shortfall = max(self._shortfall(errors), np.sqrt((tally.r_hat**2 - 1) / (tolerances.R_HAT**2 - 1)))
+        shortfall = max(self._shortfall(errors), np.sqrt((tally.r_hat**2 - 1) / (_R_HAT**2 - 1)))
         if shortfall > 1 and tally.length < effort.LONGEST_RUN:
             longer = tally.extended(effort.longer_run(tally.length, shortfall), trial.report)
             return replace(self, measurement=Measurement(measurement.root, longer, Correction.of(longer)))
@@ -144,8 +148,8 @@ class MonteCarlo(Method):
 
     def _shortfall(self, errors: Errors) -> float:
         """The largest ratio of an error to its goal. A loose tolerance loosens both goals."""
-        looseness = max(self.plan.tolerance / tolerances.MONTE_CARLO_ERROR, 1.0)
-        of_errors = errors.standard_errors / (looseness * tolerances.STANDARD_ERROR_ERROR)
+        looseness = max(self.plan.tolerance / tolerances.RANDOM_ERROR, 1.0)
+        of_errors = errors.standard_errors / (looseness * tolerances.ERROR_OF_AN_ERROR)
         return max(errors.estimates / self.plan.tolerance, self.plan.wants_standard_errors * of_errors)
 
     def _anchored(self, trial: Trial) -> Method:
@@ -182,7 +186,7 @@ class MonteCarlo(Method):
 
 
 def _why_untrustworthy(tally: Tally) -> str:
-    if tally.r_hat > tolerances.R_HAT:
+    if tally.r_hat > _R_HAT:
         return (
             f"the chains of monte_carlo do not mix (R-hat is {tally.r_hat:.2f} after {tally.draws:,} draws), "
             "so its errors cannot be trusted. The effects' posterior may have several modes"
@@ -191,7 +195,7 @@ def _why_untrustworthy(tally: Tally) -> str:
     stencil, scores = tally.stencil, tally.scores()
     outward = scores * np.sign(stencil.centre.base_score)
     error = outward.std(0, ddof=1) / np.sqrt(len(outward))
-    if np.any(stencil.is_held & (outward.mean(0) < -tolerances.CHANCE_SCORE * error)):
+    if np.any(stencil.is_held & (outward.mean(0) < -_CHANCE_SCORE * error)):
         return (
             "the exact likelihood rises away from the end of the range at which a parameter of the family "
             "has stopped, and monte_carlo cannot follow it. Hold that parameter at a few values, with params="

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxglmm import tolerances
 from jaxglmm.linalg.system import System
 from jaxglmm.posterior.hamiltonian import Chains, Noise, Partition, transition
 from jaxglmm.posterior.standardised import Standardised
 from jaxglmm.tiers import to_host
 
+_LEAST_ACCEPTANCE = 0.65  # of the worst block: the rate at which Hamiltonian Monte Carlo is most efficient
 _STEP_COUNTS = (2, 3, 4, 6, 8, 12, 16, 24, 32)  # in a quarter turn, which takes a normal to a fresh draw
 _TURNS = 0.6, 1.4  # in quarter turns; a fixed length could resonate
 _TRIALS, _WARM_UP = 3, 32  # transitions: with each count of steps, and then with the chosen one
@@ -42,7 +42,7 @@ class Sampler:
                 chains, accepted = tuned._move(chains, generator)
                 shares.append(accepted)
             # The first move of all starts from the centre, where the energy is unusually low.
-            if np.mean(shares[1:], axis=0).min() >= tolerances.LEAST_ACCEPTANCE:
+            if np.mean(shares[1:], axis=0).min() >= _LEAST_ACCEPTANCE:
                 break
         for _ in range(_WARM_UP):
             chains, _ = tuned._move(chains, generator)

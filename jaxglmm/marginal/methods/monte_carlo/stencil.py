@@ -44,12 +44,12 @@ class Stencil:
         """None if the base fails there."""
         marginal, here = trial.marginal, trial.evaluation
         chart = Chart.near(marginal, here.parameters, np.asarray(_sites(here).precision), spans)
-        anchor = base.evaluate(marginal, chart.parameters(np.zeros(chart.size)), here, tolerances.EXACT_SCORE)
+        anchor = base.evaluate(marginal, chart.parameters(np.zeros(chart.size)), here, tolerances.EXACT)
         scales, is_held = _scales(trial, chart, spans)
         eta, nodes = np.asarray(_sites(anchor).centre), []
-        for position in [np.zeros(chart.size), *np.diag(tolerances.STENCIL_STEP * scales)]:
+        for position in [np.zeros(chart.size), *np.diag(tolerances.NEGLIGIBLE * scales)]:
             parameters = chart.parameters(position)
-            found = base.evaluate(marginal, parameters, anchor, tolerances.EXACT_SCORE)
+            found = base.evaluate(marginal, parameters, anchor, tolerances.EXACT)
             sites = to_host(_sites(found)).centred_at(eta)
             posterior = standardise(marginal.data, marginal.system, parameters, sites, anchor.posterior.mean)
             if not (found.converged and np.isfinite(found.loglik + float(posterior.log_mass))):
@@ -60,7 +60,7 @@ class Stencil:
 
     @property
     def steps(self) -> np.ndarray:
-        return tolerances.STENCIL_STEP * self.scales
+        return tolerances.NEGLIGIBLE * self.scales
 
     @property
     def base_hessian(self) -> np.ndarray:
