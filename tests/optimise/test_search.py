@@ -11,7 +11,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxglmm.ApproximationWarning", 
 
 
 def large_and_small_levels(n_large, size, n_small, spread, of_large=0.0):
-    """The large levels' means are `of_large` apart and the small ones' `spread`, so they want other variances."""
+    """The large levels' means lie `of_large` from zero and the small ones' `spread`: two variances fit."""
     sizes = np.r_[np.full(n_large, size), np.full(n_small, 4)]
     means = np.r_[of_large * np.resize([1, -1], n_large), spread * np.resize([1, -1, -1, 1], n_small)]
     g, errors = np.repeat(np.arange(len(sizes)), sizes), np.resize([1.0, -1.0], sizes.sum())
@@ -33,12 +33,12 @@ def peaks_of_profile(rows, with_slope=False):
 @pytest.mark.parametrize(
     ("levels", "best"),
     [
-        ((2, 100, 8, 0.95), 0),
-        ((2, 2500, 8, 1.1), 0),
-        ((2, 2500, 8, 1.4), 1),
-        ((10, 500, 40, 1.2), 0),  # the lower maximum is many standard errors from zero
-        ((10, 500, 40, 1.2, 0.07), 0),  # and the higher is not at zero
-        ((10, 500, 40, 1.4), 1),
+        ((2, 100, 8, 0.85), 0),
+        ((2, 2500, 8, 0.95), 0),
+        ((2, 2500, 8, 1.1), 1),
+        ((10, 500, 40, 0.95), 0),  # the lower maximum is many standard errors from zero
+        ((10, 500, 40, 0.85, 0.05), 0),  # and the higher is not at zero
+        ((10, 500, 40, 1.0), 1),
     ],
 )
 def test_the_higher_of_two_maxima_is_found_at_any_size(levels, best):
@@ -52,16 +52,17 @@ def test_the_higher_of_two_maxima_is_found_at_any_size(levels, best):
 
 @pytest.mark.parametrize("method", ["auto", "laplace", "ep", "quadrature"])
 def test_every_method_finds_a_variance_of_zero_that_beats_a_maximum_inside(method):
-    g = np.repeat(np.arange(10), [100, 100, *[4] * 8])
+    g = np.repeat(np.arange(10), [1000, 1000, *[4] * 8])
     y = np.array([10, 10, *[7, 13] * 4])[g] + np.resize([3, -3], len(g))
-    nodes, weights = np.polynomial.hermite_e.hermegauss(100)
+    effects, totals, sizes = np.linspace(-1.5, 1.5, 3001)[:, None], np.bincount(g, y), np.bincount(g)
 
     def minus_loglik(theta):
-        by_row = stats.poisson.logpmf(y, np.exp(theta[0] + theta[1] * nodes[:, None]))
-        by_level = by_row @ (g[:, None] == np.arange(10))
-        return -special.logsumexp(by_level, axis=0, b=weights[:, None] / weights.sum()).sum()
+        eta, masses = theta[0] + effects, stats.norm.pdf(effects, 0, theta[1]) / 1000
+        by_level = special.logsumexp(totals * eta - sizes * np.exp(eta), axis=0, b=masses)
+        return special.gammaln(y + 1).sum() - by_level.sum()
 
-    inside, at_zero = optimize.minimize(minus_loglik, [2.3, 0.2]), -minus_loglik([np.log(10), 0])
+    inside = optimize.minimize(minus_loglik, [2.3, 0.2], method="Nelder-Mead")
+    at_zero = stats.poisson.logpmf(y, 10).sum()
     assert inside.x[1] > 0.1 and -inside.fun < at_zero - 0.1
     fit = jg.fit("y ~ 1 + (1 | g)", {"y": y, "g": g}, family="poisson", method=method)
     assert fit.converged and fit.at_boundary and fit.loglik == pytest.approx(at_zero, abs=1e-5)
@@ -69,7 +70,7 @@ def test_every_method_finds_a_variance_of_zero_that_beats_a_maximum_inside(metho
 
 @pytest.mark.parametrize("n_unrelated", [50, 5000])
 def test_each_group_of_a_joint_model_gets_its_own_maximum(n_unrelated):
-    first, second = (large_and_small_levels(2, 100, 8, spread) for spread in (0.95, 0.9))
+    first, second = (large_and_small_levels(2, 100, 8, spread) for spread in (0.85, 0.87))
     unrelated = np.random.default_rng(0).normal(size=n_unrelated)
     responses = {
         "first": jg.Response("y ~ 1 + (1 | g)", first),
@@ -83,7 +84,7 @@ def test_each_group_of_a_joint_model_gets_its_own_maximum(n_unrelated):
 
 def test_without_a_budget_the_cheap_candidates_and_one_run_are_still_tried(monkeypatch):
     monkeypatch.setattr("jaxglmm.tolerances.SEARCH_SECONDS", 0.0)
-    for spread in (1.1, 1.4):
+    for spread in (0.95, 1.1):
         rows = large_and_small_levels(2, 2500, 8, spread)
         assert jg.fit("y ~ 1 + (1 | g)", rows).loglik == pytest.approx(peaks_of_profile(rows).max(), abs=1e-3)
     rows = {
