@@ -95,7 +95,7 @@ def log_rising_ratio(log_size: ArrayLike, n: ArrayLike) -> Array:
     return closed_form(_log_rising_ratio, (0, 0), log_size, n)
 
 
-class _Table:
+class _Tabulated:
     """A closed form from `table(x, order)`, which lists a function and its derivatives up to that order."""
 
     def __init__(self, table: Callable[..., list[Array]]) -> None:
@@ -176,7 +176,7 @@ def _scaled_polygammas(z: Array, count: int) -> list[Array]:
     return scaled
 
 
-@_Table
+@_Tabulated
 def _log_sigmoid(x: Array, order: int) -> list[Array]:
     size = jnp.abs(x)
     odds = jnp.exp(-size)
@@ -196,7 +196,7 @@ def _softplus(orders: Orders, x: Array) -> Array:
     return mirrored if orders[0] % 2 else -mirrored
 
 
-@_Table
+@_Tabulated
 def _log_ndtr(x: Array, order: int) -> list[Array]:
     is_far = x < -5.0
     near = jnp.clip(x, -5.0, 40.0)
@@ -223,7 +223,7 @@ def _log_ndtr(x: Array, order: int) -> list[Array]:
     return [value, *(jnp.where(is_far, *pair) for pair in zip(far, central, strict=True))]
 
 
-@_Table
+@_Tabulated
 def _log_cloglog_cdf(x: Array, order: int) -> list[Array]:
     u = jnp.exp(jnp.minimum(x, 8.0))
     root = jnp.exp(u / -2)
@@ -241,14 +241,14 @@ def _log_cloglog_cdf(x: Array, order: int) -> list[Array]:
     return [jnp.where(u < 0.25, *pair) for pair in zip(left, central, strict=True)]
 
 
-@_Table
+@_Tabulated
 def _log1mexp(x: Array, order: int) -> list[Array]:
     probability, minus_complement = jnp.exp(x), jnp.expm1(x)
     value = jnp.where(probability < 0.5, jnp.log1p(-probability), jnp.log(-minus_complement))
     return [value, *_riccati(probability, 1 / minus_complement, [1.0, *[0.0] * order], order)]
 
 
-@_Table
+@_Tabulated
 def _stirling_error(x: Array, order: int) -> list[Array]:
     switch = log(_ASYMPTOTIC)
     inverse = jnp.exp(-jnp.maximum(x, switch))
@@ -302,7 +302,7 @@ def _log_rising_ratio(orders: Orders, log_size: Array, n: Array) -> Array:
     return jnp.vectorize(reduce(jax.grad, arguments, value))(log_size, n)
 
 
-@_Table
+@_Tabulated
 def _log_rising_ratio_in_size(log_size: Array, order: int, n: Array) -> list[Array]:
     log_n = jnp.log(n)
     log_shares = _log_sigmoid.up_to(log_size - log_n, order)  # log(size / (size + n))

@@ -16,7 +16,7 @@ from jaxglmm.design.level_covariance import matched_levels, read_level_covarianc
 from jaxglmm.design.pools import pool_levels
 from jaxglmm.design.random_terms import Placement, TermRows, dimension_names, membership, roles_of
 from jaxglmm.design.raw_arrays import check_levels, sparse_membership
-from jaxglmm.design.sites import Sites, places_among, read_sites
+from jaxglmm.design.sites import SpatialLevels, places_among, read_sites
 from jaxglmm.design.visits import positions_in_time
 from jaxglmm.exceptions import InputError
 from jaxglmm.linalg.prior import INDEPENDENT
@@ -85,7 +85,7 @@ def formula_group(name: str, terms: Sequence[TermRows], chosen: Any, known: Any)
     if coordinates is not None:
         sites = tuple(map(str, levels))
         group = Group(
-            name, pd.RangeIndex(1), sites, known.bind(sites, coordinates), coordinates, Sites(levels)
+            name, pd.RangeIndex(1), sites, known.bind(sites, coordinates), coordinates, SpatialLevels(levels)
         )
     return BuiltGroup(group, {key: group.prior.encode(part) for key, part in memberships.items()}, placements)
 

@@ -15,7 +15,7 @@ from jaxglmm.messages import show, show_some
 from jaxglmm.tables.labels import find, tidy
 
 
-class Sites(LevelPrior):
+class SpatialLevels(LevelPrior):
     """To the kernels they are one level, with a dimension for each site and a `Spatial` structure."""
 
     takes_new_levels = False

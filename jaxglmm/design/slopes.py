@@ -12,7 +12,7 @@ from jaxglmm.design.matrix import DenseMatrix, ModelMatrix
 from jaxglmm.design.model_matrices import model_matrix
 from jaxglmm.design.variables import Variables, levels_column
 from jaxglmm.formula import derivatives
-from jaxglmm.formula.derivatives import Side
+from jaxglmm.formula.derivatives import OneSided
 from jaxglmm.formula.expressions import Call, Expression, columns_of
 from jaxglmm.formula.functions import FUNCTIONS
 from jaxglmm.formula.terms import Terms
@@ -118,18 +118,18 @@ class Slopes:
             return rates
         if not (transform := expression.transform):  # a factor
             return np.where((rates == 0).all(1, keepdims=True), 0.0, np.nan)
-        x = Side(self.variables.numbers(expression.operands[0]), rates[:, 0])
+        x = OneSided(self.variables.numbers(expression.operands[0]), rates[:, 0])
         state = self.variables.memory.transforms[expression.text]
         return derivatives.of_transform(transform, x, state)
 
-    def _side(self, expression: Expression, side: int) -> Side:
+    def _side(self, expression: Expression, side: int) -> OneSided:
         values = self.variables.column(expression).numbers()
         if not self._moves(expression):
-            return Side(values, np.zeros(len(values)))
+            return OneSided(values, np.zeros(len(values)))
         if not isinstance(expression, Call):
-            return Side(values, np.full(len(values), float(side)))
+            return OneSided(values, np.full(len(values), float(side)))
         if expression.function not in FUNCTIONS:
-            return Side(values, self._rates(expression, side)[:, 0])
+            return OneSided(values, self._rates(expression, side)[:, 0])
         operands = (self._side(operand, side) for operand in expression.operands)
         return derivatives.of_function(expression.function, *operands)
 

@@ -12,7 +12,7 @@ from jaxglmm.formula.functions import COMPARISONS, FUNCTIONS
 from jaxglmm.formula.transforms.base import State, Transform
 
 
-class Side(NamedTuple):
+class OneSided(NamedTuple):
     """A function of a step t, as t falls to zero: it is limit + t * rate."""
 
     limit: np.ndarray
@@ -49,13 +49,13 @@ _SMOOTH: dict[str, Callable[..., tuple[Any, ...]]] = {
 }
 
 
-def of_function(name: str, *operands: Side) -> Side:
+def of_function(name: str, *operands: OneSided) -> OneSided:
     """The chain rule for one of `FUNCTIONS`."""
     (first, *rest), function = operands, FUNCTIONS[name][1]
     limits, still = [operand.limit for operand in operands], np.zeros(len(first.limit))
     if name in _SMOOTH:
         pairs = zip(_SMOOTH[name](*limits), operands, strict=True)
-        return Side(function(*limits), sum((_times(partial, own.rate) for partial, own in pairs), still))
+        return OneSided(function(*limits), sum((_times(partial, own.rate) for partial, own in pairs), still))
     if name == "abs":
         return of_function("maximum", first, of_function("negative", first))
     if name == "clip":
@@ -63,19 +63,21 @@ def of_function(name: str, *operands: Side) -> Side:
     if name in ("maximum", "minimum"):
         return of_function("where", of_function(">" if name == "maximum" else "<", *operands), *operands)
     if name == "where":
-        return Side(*(np.where(_beside(*first), yes, no) for yes, no in zip(*rest, strict=True)))
+        return OneSided(*(np.where(_beside(*first), yes, no) for yes, no in zip(*rest, strict=True)))
     if name == "%":
         quotient = of_function("//", *operands).limit
         limit = function(*limits) + (limits[0] // limits[1] - quotient) * limits[1]
-        return Side(limit, first.rate - quotient * rest[0].rate)
+        return OneSided(limit, first.rate - quotient * rest[0].rate)
     # The others are step functions.
     if name in (*COMPARISONS, "//"):
         share = limits[0] / limits[1] if name == "//" else 1.0
-        return Side(1.0 * function(_beside(limits[0], first.rate - share * rest[0].rate), limits[1]), still)
-    return Side(1.0 * function(*(_beside(*operand) for operand in operands)), still)
+        return OneSided(
+            1.0 * function(_beside(limits[0], first.rate - share * rest[0].rate), limits[1]), still
+        )
+    return OneSided(1.0 * function(*(_beside(*operand) for operand in operands)), still)
 
 
-def of_transform(transform: Transform, x: Side, state: State) -> np.ndarray:
+def of_transform(transform: Transform, x: OneSided, state: State) -> np.ndarray:
     """The rate of each of its columns, (rows, columns). It is NaN at a jump."""
     return _times(transform.slopes(x.limit, _beside(*x), state), x.rate[:, None])
 

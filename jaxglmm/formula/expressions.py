@@ -94,10 +94,10 @@ def parse_expression(
 
     `constants` are the names in CONSTANTS that stand for their numbers, and not for columns.
     """
-    return _Reader(formula, start, end, constants).read(outermost)
+    return _ExpressionReader(formula, start, end, constants).read(outermost)
 
 
-class _Reader:
+class _ExpressionReader:
     """Python is shown an alias for each name and string, so `class`, `a.b` and `a b` can be columns."""
 
     def __init__(self, formula: str, start: int, end: int, constants: Collection[str]) -> None:

@@ -15,7 +15,7 @@ from jaxglmm.marginal.matrices import matrix_at
 from jaxglmm.marginal.packing import Packing, Standardisers, arrays_of
 from jaxglmm.marginal.scales import Scales
 from jaxglmm.marginal.variance_guess import guess_variances
-from jaxglmm.posterior.conditional import Rows
+from jaxglmm.posterior.conditional import PackedRows
 from jaxglmm.posterior.lines import Lines
 
 
@@ -79,7 +79,7 @@ class Coordinates:
     def packings(self, design: Design) -> tuple[Packing, ...]:
         return tuple(map(Packing.of, design.responses, self._standardisers, self.error_axes, self.lines))
 
-    def pack(self, design: Design) -> tuple[Rows, ...]:
+    def pack(self, design: Design) -> tuple[PackedRows, ...]:
         return tuple(map(Packing.pack, self.packings(design), map(arrays_of, design.responses)))
 
     def _lines(self, design: Design, response: ResponseArrays, eta_scale: float) -> Lines | None:

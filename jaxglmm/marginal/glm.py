@@ -19,7 +19,7 @@ from jaxglmm.marginal.layout import ResponseLayout
 from jaxglmm.marginal.packing import Packing, Standardisers, arrays_of
 from jaxglmm.marginal.start_search import is_nonlinear, searched_starts
 from jaxglmm.marginal.thresholds import Intercept
-from jaxglmm.posterior.conditional import Likelihood, Rows
+from jaxglmm.posterior.conditional import Likelihood, PackedRows
 from jaxglmm.posterior.information import GivenEffects, given_effects
 from jaxglmm.posterior.lines import Lines
 from jaxglmm.tiers import kernel, to_device, to_host
@@ -78,7 +78,7 @@ def fit_glm(
     return replace(glm, others=tuple(_other_predictors(response, rows, glm.coefficients)))
 
 
-def _on_the_log_scale(response: ResponseArrays, rows: Rows, start: np.ndarray, glm: Glm) -> Glm:
+def _on_the_log_scale(response: ResponseArrays, rows: PackedRows, start: np.ndarray, glm: Glm) -> Glm:
     """Least squares on log |y|, where a log link's likelihood is not concave.
 
     Without the effects such a likelihood gives up on most rows, and they then show no sign of any effect.
@@ -92,7 +92,7 @@ def _on_the_log_scale(response: ResponseArrays, rows: Rows, start: np.ndarray, g
     return replace(found, coefficients=np.r_[found.coefficients, start[X.shape[1] :]]) if found else glm
 
 
-def _other_predictors(response: ResponseArrays, rows: Rows, coefficients: np.ndarray) -> Iterator[Glm]:
+def _other_predictors(response: ResponseArrays, rows: PackedRows, coefficients: np.ndarray) -> Iterator[Glm]:
     family = response.family
     if family.predictors:
         rows = replace(rows, family=family, lines=Lines(np.ones(response.n_predictors)))
@@ -105,7 +105,7 @@ def _other_predictors(response: ResponseArrays, rows: Rows, coefficients: np.nda
 
 
 @kernel
-def _by_predictor(rows: Rows, coefficients: Coefficients) -> tuple[jax.Array, jax.Array]:
+def _by_predictor(rows: PackedRows, coefficients: Coefficients) -> tuple[jax.Array, jax.Array]:
     """d1 and d2 in each predictor by itself, (rows, predictors)."""
     assert rows.lines
     _, d1, d2 = rows.likelihood(coefficients).derivatives(2, rows.fixed_part(coefficients))
@@ -129,7 +129,7 @@ def _least_squares(y: np.ndarray, response: ResponseArrays, X: np.ndarray) -> Gl
 
 
 def _newton(
-    response: ResponseArrays, rows: Rows, start: Any, is_bounded: np.ndarray
+    response: ResponseArrays, rows: PackedRows, start: Any, is_bounded: np.ndarray
 ) -> tuple[np.ndarray, GivenEffects]:
     """Damped steps, stopped early so that no parameter wanders to its limit before the effects are in."""
     no_effects = np.zeros(len(rows.y))
@@ -165,7 +165,7 @@ def _newton(
 
 
 def _eta_scale(
-    response: ResponseArrays, rows: Rows, coefficients: np.ndarray, d1: np.ndarray, d2: np.ndarray
+    response: ResponseArrays, rows: PackedRows, coefficients: np.ndarray, d1: np.ndarray, d2: np.ndarray
 ) -> float:
     """The size of the working residuals."""
     scale = _working_scale(response, d1, d2)
@@ -194,7 +194,7 @@ def constant_on(
 
 
 def _family_start(
-    response: ResponseArrays, start: dict[str, np.ndarray], rows: Rows, intercept: Intercept | None
+    response: ResponseArrays, start: dict[str, np.ndarray], rows: PackedRows, intercept: Intercept | None
 ) -> np.ndarray:
     offset = response.predictors.offset
     if intercept:  # X cannot take up the offset's mean, so the thresholds do

@@ -14,7 +14,7 @@ from jaxglmm.linalg.levels import GroupLevels
 from jaxglmm.linalg.tools import bucket, pytree, static
 from jaxglmm.linalg.tracing import is_traced, namespace
 from jaxglmm.marginal.thresholds import Intercept, threshold_intercept
-from jaxglmm.posterior.conditional import Rows, Values
+from jaxglmm.posterior.conditional import PackedRows, Values
 from jaxglmm.posterior.lines import Lines, count_lines
 from jaxglmm.posterior.residual_covariance import ErrorBlocks, WeightedErrors
 
@@ -102,13 +102,13 @@ class Packing:
             family, source, is_real, standardisers.X, centre, columns, designs, errors, offsets, lines
         )
 
-    def pack(self, arrays: Arrays) -> Rows:
+    def pack(self, arrays: Arrays) -> PackedRows:
         xp = namespace(self.source, *arrays.values())
         y, offset, weights = (arrays[name][self.source] for name in ("y", "offset", "weights"))
         X = (arrays["X"] if self.centre is None else arrays["X"] - self.centre) @ self.standardiser
         weights = xp.where(self.is_real, weights * xp.where(weights < 0, np.nan, 1.0), 0.0)
         X = xp.take(X, self.source, axis=0)
-        rows = Rows(
+        rows = PackedRows(
             self.family,
             y,
             weights,

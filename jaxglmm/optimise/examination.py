@@ -14,7 +14,7 @@ import numpy as np
 from jaxglmm import tolerances
 from jaxglmm.linalg.curvature import Curvature
 from jaxglmm.marginal.scales import Scales
-from jaxglmm.optimise.objective import Point
+from jaxglmm.optimise.objective import LoopPoint
 from jaxglmm.optimise.state import State, gain
 from jaxglmm.optimise.steps import leave_saddle
 
@@ -104,7 +104,7 @@ def _rests_at_zero(state: State, curvature: Curvature) -> np.ndarray:
     return is_zero[np.argmax(np.abs(curvature.directions) / scales.units[:, None], axis=0)]
 
 
-def _limit_along(state: State, direction: np.ndarray) -> np.ndarray | Point | None:
+def _limit_along(state: State, direction: np.ndarray) -> np.ndarray | LoopPoint | None:
     """The way out to a limit, if this direction has one; or a higher point along it."""
     inward, reach = _way_back(state, direction)
     back = _walk(state, inward, reach)
@@ -138,7 +138,7 @@ def _way_back(state: State, direction: np.ndarray) -> tuple[np.ndarray, float]:
     return np.copysign(1.0, length) * direction, min(abs(length), tolerances.RUNAWAY) + _OVERSHOOT
 
 
-def _walk(state: State, direction: np.ndarray, reach: float) -> Point | _Trend:
+def _walk(state: State, direction: np.ndarray, reach: float) -> LoopPoint | _Trend:
     """Stride along a direction until the likelihood changes. If it rises, the point where it does."""
     previous, total = state.point, 0.0
     is_closed_gap = state.at_limit & state.objective.scales.is_gap & (direction > 0)
@@ -154,7 +154,7 @@ def _walk(state: State, direction: np.ndarray, reach: float) -> Point | _Trend:
     return _Trend.LEVEL
 
 
-def _rise_along_ridge(state: State, direction: np.ndarray, determined: np.ndarray) -> Point | None:
+def _rise_along_ridge(state: State, direction: np.ndarray, determined: np.ndarray) -> LoopPoint | None:
     """A ridge may bend, so each short probe is followed by a Newton step back to its crest."""
     for length in _SHORT_STEPS:
         for step in (length * direction, -length * direction):
@@ -165,7 +165,7 @@ def _rise_along_ridge(state: State, direction: np.ndarray, determined: np.ndarra
     return None
 
 
-def _rises_to(state: State, point: Point) -> bool:
+def _rises_to(state: State, point: LoopPoint) -> bool:
     """Scores at the two ends of a bent path say nothing of its rise, so the likelihood must show it too."""
     return min(point.loglik - state.point.loglik, gain(state.objective, state.point, point)) > _level(state)
 

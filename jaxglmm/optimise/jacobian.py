@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxglmm import tolerances
 from jaxglmm.linalg.curvature import Curvature
-from jaxglmm.optimise.objective import Objective, Point
+from jaxglmm.optimise.objective import LoopPoint, Objective
 
 _STALE_INFORMATION = 0.02  # the relative change in theta after which it is computed again
 _STALE_SECANTS = 0.5  # and after which earlier secants are dropped
@@ -23,7 +23,7 @@ class Jacobian:
     anchor: np.ndarray  # the theta of `information`
 
     @staticmethod
-    def at(objective: Objective, point: Point) -> "Jacobian":
+    def at(objective: Objective, point: LoopPoint) -> "Jacobian":
         information = objective.information(point)
         if not np.isfinite(information).all():  # second derivatives overflow before first ones do
             information = np.diag(objective.scales.units**-2.0)
@@ -33,7 +33,7 @@ class Jacobian:
     def matrix(self) -> np.ndarray:
         return self.information + self.correction
 
-    def moved(self, objective: Objective, old: Point, new: Point) -> "Jacobian":
+    def moved(self, objective: Objective, old: LoopPoint, new: LoopPoint) -> "Jacobian":
         """The least change, in the metric of the information, that explains the change in the score."""
         change = np.max(np.abs(new.theta - self.anchor) / objective.scales.sizes(new.theta))
         fresh = Jacobian.at(objective, new) if change > _STALE_INFORMATION else self
@@ -50,7 +50,7 @@ class Jacobian:
 
 
 def by_differences(
-    objective: Objective, point: Point, information: np.ndarray, free: np.ndarray
+    objective: Objective, point: LoopPoint, information: np.ndarray, free: np.ndarray
 ) -> np.ndarray | None:
     """The observed information of Section 3.4: minus the score's derivative. None if the score fails nearby.
 

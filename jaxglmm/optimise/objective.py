@@ -9,7 +9,7 @@ from jaxglmm import tolerances
 from jaxglmm.marginal.scales import Scales
 
 
-class Point(Protocol):
+class LoopPoint(Protocol):
     @property
     def theta(self) -> np.ndarray: ...
     @property
@@ -22,7 +22,7 @@ class Point(Protocol):
 
 
 class Objective(ABC):
-    """Its points may hold more than a `Point`, since only it reads the rest."""
+    """Its points may hold more than a `LoopPoint`, since only it reads the rest."""
 
     @property
     @abstractmethod
@@ -33,7 +33,7 @@ class Objective(ABC):
     def score_is_gradient(self) -> bool: ...
 
     @abstractmethod
-    def evaluate(self, theta: np.ndarray, near: Any, accuracy: float) -> Point | None:
+    def evaluate(self, theta: np.ndarray, near: Any, accuracy: float) -> LoopPoint | None:
         """The E step, started from a point nearby if there is one. None where it fails."""
 
     @abstractmethod
@@ -65,6 +65,6 @@ class Objective(ABC):
     def has_run_away(self, point: Any) -> bool:
         return False
 
-    def reparametrised(self, point: Any) -> "tuple[Objective, Point] | None":
+    def reparametrised(self, point: Any) -> "tuple[Objective, LoopPoint] | None":
         """The same equations and point in parameters that Newton's method finds easier, if there are any."""
         return None

@@ -16,7 +16,7 @@ from jaxglmm.marginal.problem import Problem
 from jaxglmm.optimise import diagnosis, starts
 from jaxglmm.optimise.em import Outcome
 from jaxglmm.optimise.equations import equations_of
-from jaxglmm.optimise.objective import Point
+from jaxglmm.optimise.objective import LoopPoint
 from jaxglmm.optimise.options import Options
 from jaxglmm.optimise.run import ESCAPES, Ending, Start, Watcher, resume, run
 from jaxglmm.optimise.state import State
@@ -98,7 +98,7 @@ def better(first: Ending, second: Ending | None) -> Ending:
     return kept._replace(may_be_local=True) if excess > tolerances.FAR_HIGHER else kept
 
 
-def is_higher(point: Point, state: State, has_path: bool = True) -> bool:
+def is_higher(point: LoopPoint, state: State, has_path: bool = True) -> bool:
     """By the log-likelihood. Where that is noisy or not what the method maximises, by the score's integral.
 
     There is no path between two points whose theta is in different coordinates.

@@ -14,7 +14,7 @@ from jaxglmm.marginal.method import Method
 from jaxglmm.optimise.boundary import nearly_singular
 from jaxglmm.optimise.em import Outcome
 from jaxglmm.optimise.equations import equations_of, point_of
-from jaxglmm.optimise.objective import Point
+from jaxglmm.optimise.objective import LoopPoint
 from jaxglmm.optimise.options import Options
 from jaxglmm.optimise.run import LEAD_ITERATIONS, Ending, Start, run
 from jaxglmm.optimise.state import State
@@ -26,7 +26,7 @@ _STEEP = 2.0  # a slope in a log or logit, for each standard deviation of a cova
 _WIDER = 3.0  # times the usual start's standard deviations
 
 
-def nearby(state: State) -> Iterator[Point]:
+def nearby(state: State) -> Iterator[LoopPoint]:
     """Candidates that take an E step or two each, and so are tried at any size."""
     problem, point = equations_of(state).problem, point_of(state)
     is_weak = nearly_singular(state, tolerances.WEAK_SD, np.inf)
@@ -115,7 +115,7 @@ def _widened(ending: Ending, theta: np.ndarray) -> np.ndarray:
     return theta * np.where(ending.problem.scales.group < 0, 1.0, _WIDER)
 
 
-def _crest(state: State, step: np.ndarray) -> Point | None:
+def _crest(state: State, step: np.ndarray) -> LoopPoint | None:
     """After this step, Newton steps in what it has not made zero, for as long as they promise enough."""
     point, scales, bar = state.try_step(step, 0.0), state.objective.scales, state.point.loglik
     is_free = (step == 0) | (state.point.theta + step != 0)

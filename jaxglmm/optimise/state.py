@@ -11,19 +11,19 @@ from jaxglmm.linalg.curvature import Curvature
 from jaxglmm.linalg.tracing import namespace
 from jaxglmm.marginal.scales import Scales
 from jaxglmm.optimise.jacobian import Jacobian
-from jaxglmm.optimise.objective import Objective, Point
+from jaxglmm.optimise.objective import LoopPoint, Objective
 
 
 @dataclass(frozen=True)
 class State:
     objective: Objective
-    point: Point
+    point: LoopPoint
     jacobian: Jacobian
     tolerance: float  # in standard errors
     recent_distances: tuple[float, ...] = ()  # since the Jacobian was last measured
 
     @staticmethod
-    def at(objective: Objective, point: Point, tolerance: float) -> "State":
+    def at(objective: Objective, point: LoopPoint, tolerance: float) -> "State":
         return State(objective, point, Jacobian.at(objective, point), tolerance)
 
     @property
@@ -65,7 +65,7 @@ class State:
     def curvature_of(self, matrix: np.ndarray) -> Curvature:
         return Curvature.of(matrix, self.objective.scales.units, ~self.at_limit)
 
-    def try_step(self, step: np.ndarray, accuracy: float | None = None) -> Point | None:
+    def try_step(self, step: np.ndarray, accuracy: float | None = None) -> LoopPoint | None:
         """The E step after this change in theta; by default, as exactly as the distance needs."""
         if accuracy is None:
             accuracy = min(tolerances.INNER_SHARE * self.distance, tolerances.ROUGH)
@@ -74,10 +74,10 @@ class State:
             self.objective.scales.move(self.point.theta, step), self.point, accuracy
         )
 
-    def moved_to(self, point: Point) -> "State":
+    def moved_to(self, point: LoopPoint) -> "State":
         return replace(self, point=point, jacobian=self.jacobian.moved(self.objective, self.point, point))
 
-    def restarted_at(self, point: Point) -> "State":
+    def restarted_at(self, point: LoopPoint) -> "State":
         return State.at(self.objective, point, self.tolerance)
 
     def refreshed(self) -> "State":
@@ -129,7 +129,7 @@ def at_limit(scales: Scales, score: Any, information: Any) -> Any:
     return scales.is_bounded & is_level & ~(scales.is_log_sd & (score > 0))
 
 
-def gain(objective: Objective, old: Point, new: Point) -> float:
+def gain(objective: Objective, old: LoopPoint, new: LoopPoint) -> float:
     """The rise in log-likelihood; from the scores where they are no gradient, or the rise is slight."""
     rise = new.loglik - old.loglik
     noise = objective.loglik_noise + tolerances.ROUNDING * abs(new.loglik) + old.accuracy + new.accuracy

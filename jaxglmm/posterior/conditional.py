@@ -131,7 +131,7 @@ class Likelihood:
 
 
 @pytree
-class Rows:
+class PackedRows:
     """One response's data. Rows of weight zero pad it to a common size."""
 
     family: Family = static()
@@ -190,7 +190,7 @@ class Rows:
 
 
 class Data(NamedTuple):
-    responses: tuple[Rows, ...]
+    responses: tuple[PackedRows, ...]
     Z: tuple[Float[jax.Array, "_members _dimensions rows"], ...]  # each group's non-zero values
 
 

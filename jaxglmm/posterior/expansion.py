@@ -17,14 +17,14 @@ from jaxglmm.posterior.mode import Laplace, gradient
 from jaxglmm.tiers import kernel
 
 
-class Terms(NamedTuple):
+class KeptTerms(NamedTuple):
     """Which terms a method keeps, as 0 or 1, so that all methods share one kernel."""
 
     delta: float  # E[u] = mode + delta
     delta_squared: float  # E[u u'] holds delta delta'
 
 
-FIRST_ORDER, LAPLACE, CORRECTED_MEAN = Terms(0.0, 0.0), Terms(1.0, 0.0), Terms(1.0, 1.0)
+FIRST_ORDER, LAPLACE, CORRECTED_MEAN = KeptTerms(0.0, 0.0), KeptTerms(1.0, 0.0), KeptTerms(1.0, 1.0)
 
 
 class Moments(NamedTuple):
@@ -45,7 +45,7 @@ class Expansion(NamedTuple):
 
 
 @kernel
-def expand(conditional: Conditional, system: System, laplace: Laplace, terms: Terms) -> Expansion:
+def expand(conditional: Conditional, system: System, laplace: Laplace, terms: KeptTerms) -> Expansion:
     """The trace correction to the mean, equation (15), in closed form: delta = V A' (d3 h) / 2."""
     (mode, factor, selected), A = laplace, conditional.A
     d1, d2, d3, d4h = conditional.expansion(mode.eta, selected.leverage)
@@ -66,7 +66,7 @@ def expand(conditional: Conditional, system: System, laplace: Laplace, terms: Te
 
 
 def expectation(
-    conditional: Conditional, laplace: Laplace, expansion: Expansion, terms: Terms
+    conditional: Conditional, laplace: Laplace, expansion: Expansion, terms: KeptTerms
 ) -> Expectation:
     scores, extra = conditional.parameters, expansion.moments.extra_leverage
     if any(scores):
@@ -83,7 +83,7 @@ def _family_scores(
     shift: PerRow,
     leverage: PerRow,
     extra: PerRow,
-    terms: Terms,
+    terms: KeptTerms,
 ) -> tuple[Values, ...]:
     """E[g] = g + g' (A delta) + g'' h / 2, for g the derivative in a family's parameter."""
 

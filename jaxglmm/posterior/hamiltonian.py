@@ -42,7 +42,7 @@ class Chains(NamedTuple):
     pull: EffectByChain  # the excess's gradient
 
 
-class Noise(NamedTuple):
+class TransitionDraws(NamedTuple):
     """The random numbers of one transition."""
 
     momentum: EffectByChain  # standard normal
@@ -63,7 +63,7 @@ def transition(
     system: System,
     partition: Partition,
     chains: Chains,
-    noise: Noise,
+    noise: TransitionDraws,
     n_steps: int,
     power: float,
 ) -> tuple[Chains, Float[jax.Array, " blocks"]]:

@@ -22,7 +22,7 @@ from jaxglmm.linalg.shapes import (
 )
 from jaxglmm.linalg.system import System
 from jaxglmm.linalg.tools import peel, short_sum
-from jaxglmm.posterior.conditional import Conditional, Rows
+from jaxglmm.posterior.conditional import Conditional, PackedRows
 from jaxglmm.posterior.mode import Laplace
 from jaxglmm.tiers import kernel, total
 
@@ -38,7 +38,7 @@ class GivenEffects(NamedTuple):
 
 
 @kernel
-def given_effects(rows: Rows, coefficients: Coefficients, random_part: PerResponseRow) -> GivenEffects:
+def given_effects(rows: PackedRows, coefficients: Coefficients, random_part: PerResponseRow) -> GivenEffects:
     """The GLM's derivatives. With correlated errors, `random_part` and the result are whitened."""
     X, fixed_part = rows.X, rows.fixed_part(coefficients)
     beta, rest = jnp.split(coefficients, [X.shape[1]])

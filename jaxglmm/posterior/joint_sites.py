@@ -16,7 +16,7 @@ from jaxglmm.tiers import total
 _LARGEST_SQUEEZE = 0.95  # of a marginal's variance, in one step
 
 
-class Rule(NamedTuple):
+class HermiteRule(NamedTuple):
     """Gauss-Hermite quadrature for a standard normal, padded so that all rules share one kernel."""
 
     nodes: jax.Array
@@ -41,7 +41,7 @@ class Match(NamedTuple):
 
 
 def match_jointly(
-    likelihood: Likelihood, lines: Lines, sites: tuple[jax.Array, ...], leverage: jax.Array, rule: Rule
+    likelihood: Likelihood, lines: Lines, sites: tuple[jax.Array, ...], leverage: jax.Array, rule: HermiteRule
 ) -> tuple[Match, Values]:
     """As for one predictor, with a vector for the pull and a matrix for the squeeze."""
     copies = jnp.where(likelihood.weights > 1, likelihood.weights, 1.0)

@@ -16,7 +16,7 @@ from jaxglmm.linalg.shapes import (
 from jaxglmm.linalg.system import Factor, SelectedInverse, System
 from jaxglmm.linalg.tools import add_at
 from jaxglmm.posterior.conditional import Conditional, Expectation, Likelihood, Values
-from jaxglmm.posterior.joint_sites import Match, Rule, match_jointly
+from jaxglmm.posterior.joint_sites import HermiteRule, Match, match_jointly
 from jaxglmm.posterior.lines import lower_roots
 from jaxglmm.posterior.mode import Mode, gradient
 from jaxglmm.tiers import kernel, total
@@ -60,7 +60,7 @@ def sweep(
     selected: SelectedInverse,
     sites: Sites,
     guess: PerEffect,
-    rules: Sequence[Rule],
+    rules: Sequence[HermiteRule],
 ) -> Sweep:
     """Match every row's moments at once. `factor` is that of the sites' precisions."""
 
@@ -100,8 +100,8 @@ def restored_moments(
     slopes: Float[jax.Array, "members rows"],
     variances: Float[jax.Array, "members rows"],
     like: Float[jax.Array, " levels"],
-    outer: Rule,
-    inner: Sequence[Rule],
+    outer: HermiteRule,
+    inner: Sequence[HermiteRule],
 ) -> Float[jax.Array, "2 levels"]:
     """E[z] and E[z^2] of each level's standardised effect, if its rows had their likelihoods for sites.
 
@@ -128,7 +128,7 @@ def restored_moments(
 
 
 def _log_mass(
-    likelihood: Likelihood, sites: Sites, shifts: jax.Array, variances: jax.Array, rule: Rule
+    likelihood: Likelihood, sites: Sites, shifts: jax.Array, variances: jax.Array, rule: HermiteRule
 ) -> jax.Array:
     """Of each row's likelihood over its site, for each member's normal distribution of eta."""
     lines, copies = likelihood.lines, jnp.maximum(likelihood.weights, 1.0)
@@ -156,7 +156,9 @@ def _log_mass(
     return jax.vmap(of_member)(shifts, variances)
 
 
-def _match(likelihood: Likelihood, sites: Sites, variance: jax.Array, rule: Rule) -> tuple[Match, Values]:
+def _match(
+    likelihood: Likelihood, sites: Sites, variance: jax.Array, rule: HermiteRule
+) -> tuple[Match, Values]:
     """The tilted distribution is the posterior marginal of eta times exp(g), g = log-likelihood - site.
 
     Nodes on the marginal, not on the cavity, stay on a narrow likelihood. Moments come from g' and g''

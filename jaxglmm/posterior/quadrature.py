@@ -23,7 +23,7 @@ from jaxglmm.tiers import kernel
 
 
 @pytree
-class Placement:
+class TreePlaces:
     """Where one group's levels lie in the tree."""
 
     depth: int = static()
@@ -40,11 +40,11 @@ class Tree:
     sizes: tuple[int, ...] = static()  # the dimensions of a block at each depth
     parents: tuple[Int[jax.Array, " _blocks"], ...]  # of each depth's blocks; zeros at the root
     block_of_row: Int[jax.Array, " rows"]  # at the innermost depth
-    groups: tuple[Placement, ...]
+    groups: tuple[TreePlaces, ...]
     n_rows: tuple[int, ...] = static()  # of each response, without most of its padding
 
 
-class Grid(NamedTuple):
+class ProductRule(NamedTuple):
     """A product rule for a standard normal, in chunks. Padding has weight zero."""
 
     nodes: Float[jax.Array, "_chunks _length _dimensions"]
@@ -60,7 +60,7 @@ class Integral(NamedTuple):
 
 @kernel
 def integrate(
-    conditional: Conditional, operator: Operator, tree: Tree, laplace: Laplace, grids: Sequence[Grid]
+    conditional: Conditional, operator: Operator, tree: Tree, laplace: Laplace, grids: Sequence[ProductRule]
 ) -> Integral:
     """Equation (1). With the nodes held still, every expectation is a gradient of the log integral."""
     mode, ends = laplace.mode, [sum(tree.sizes[: depth + 1]) for depth in range(len(tree.sizes))]
@@ -131,7 +131,7 @@ def integrate(
     )
 
 
-def _factors(A: PerSlot, group: Placement, dimensions: int) -> jax.Array:
+def _factors(A: PerSlot, group: TreePlaces, dimensions: int) -> jax.Array:
     """Orthonormal columns that span the directions of a level's u which reach any row."""
     if dimensions == 1:
         return jnp.eye(1)
@@ -154,7 +154,7 @@ def _aligned(gram: jax.Array) -> jax.Array:
     return jnp.stack(axes, axis=1)
 
 
-def _path_coordinates(group: Placement, factors: jax.Array, length: int) -> jax.Array:
+def _path_coordinates(group: TreePlaces, factors: jax.Array, length: int) -> jax.Array:
     """Each effect as a combination of the dimensions along its path, (levels, dimensions, length)."""
     places = (group.first[:, None] + jnp.arange(group.rank))[:, :, None] == jnp.arange(length)
     return short_sum(factors[:, :, None] * places[:, None], 2)
@@ -194,14 +194,14 @@ def _roots(tree: Tree, rows: jax.Array, weights: PerRow) -> tuple[list[jax.Array
     return roots, logdet
 
 
-def _log_sum(log_integrand: Callable[[jax.Array], jax.Array], grid: Grid, n_blocks: int) -> jax.Array:
-    def of_chunk(chunk: Grid) -> jax.Array:
+def _log_sum(log_integrand: Callable[[jax.Array], jax.Array], grid: ProductRule, n_blocks: int) -> jax.Array:
+    def of_chunk(chunk: ProductRule) -> jax.Array:
         terms = jax.vmap(log_integrand)(chunk.nodes) + chunk.log_weights[:, None]
         largest = lax.stop_gradient(jnp.maximum(terms.max(0), jnp.finfo(float).min / 4))
         return largest + jnp.log(jnp.exp(terms - largest).sum(0) + jnp.finfo(float).tiny)
 
     if len(grid.nodes) == 1:
-        return of_chunk(Grid(grid.nodes[0], grid.log_weights[0]))
+        return of_chunk(ProductRule(grid.nodes[0], grid.log_weights[0]))
     add_chunk = jax.checkpoint(lambda total, chunk: (jnp.logaddexp(total, of_chunk(chunk)), None))
     return lax.scan(add_chunk, jnp.full(n_blocks, -jnp.inf), grid)[0]
 

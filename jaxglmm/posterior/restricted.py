@@ -6,7 +6,7 @@ from jax.scipy.linalg import block_diag
 
 from jaxglmm.linalg.shapes import Scalar
 from jaxglmm.linalg.system import Factor, System
-from jaxglmm.posterior.conditional import Data, Parameters, Rows, condition
+from jaxglmm.posterior.conditional import Data, PackedRows, Parameters, condition
 from jaxglmm.tiers import kernel, total
 
 
@@ -19,7 +19,7 @@ def restriction(
     def regression(parameters: Parameters) -> tuple[jax.Array, jax.Array, jax.Array]:
         conditional = condition(data, parameters)
         weights = -conditional.derivatives(2, conditional.offset)[2][:, None]
-        X = block_diag(*map(Rows.whitened_design, data.responses, parameters.coefficients))
+        X = block_diag(*map(PackedRows.whitened_design, data.responses, parameters.coefficients))
         return conditional.A, weights, X
 
     # The form below is a minimum over these effects, so its gradient may hold them fixed.

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxglmm.linalg.shapes import PerRow, PerSlot, Square
 from jaxglmm.linalg.system import Factor, System
-from jaxglmm.posterior.conditional import Data, Parameters, Rows
+from jaxglmm.posterior.conditional import Data, PackedRows, Parameters
 from jaxglmm.posterior.mode import Laplace
 from jaxglmm.tiers import kernel, total
 
@@ -22,7 +22,7 @@ def diagonal_term(
     data: Data, parameters: Parameters, system: System, A: PerSlot, laplace: Laplace, diagonal: PerRow
 ) -> tuple[Moves, Square]:
     """X~, and the part that M's diagonal term gives."""
-    X = block_diag(*map(Rows.whitened_design, data.responses, parameters.coefficients))
+    X = block_diag(*map(PackedRows.whitened_design, data.responses, parameters.coefficients))
     pull = system.operator.transposed_times(A, laplace.mode.weights[:, None] * X)
     moves = X - system.operator.times(A, system.solver.solve(laplace.factor, pull))
     return moves, total(0.5 * moves.T @ (diagonal[:, None] * moves))

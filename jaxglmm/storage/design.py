@@ -27,7 +27,7 @@ from jaxglmm.design.encoder import Encoder, Recipe
 from jaxglmm.design.matrix import DenseMatrix, ModelMatrix
 from jaxglmm.design.random_terms import Placement
 from jaxglmm.design.reference import Reference, has_reference, reference_of
-from jaxglmm.design.sites import Sites
+from jaxglmm.design.sites import SpatialLevels
 from jaxglmm.design.specification import Specification
 from jaxglmm.design.variables import Memory
 from jaxglmm.exceptions import InputError
@@ -258,7 +258,7 @@ class _Reader:
         if "parents" in plain:
             return checked_pedigree(self.codes(plain["parents"], range(UNKNOWN, size), size, 2), levels)
         if "sites" in plain:
-            return Sites(index_from_plain(plain["sites"], self.array))
+            return SpatialLevels(index_from_plain(plain["sites"], self.array))
         known = plain["level_covariance"]
         return INDEPENDENT if known is None else KnownLevels(self.array(known, size, size))
 

@@ -18,7 +18,7 @@ class Center(Transform):
         return np.full((len(x), 1), 1 / state["scale"])
 
 
-class Scale(Center):
+class Standardise(Center):
     name, option_names = "scale", ("center", "scale", "ddof")
 
     def learn(self, x: np.ndarray) -> State:

@@ -20,7 +20,7 @@ from jaxglmm.linalg.tools import add_at, peel, pytree
 from jaxglmm.tiers import is_split, kernel, total
 
 
-class _Parts(NamedTuple):
+class _BlockFactor(NamedTuple):
     inverses: tuple[jax.Array, ...]  # D^-1 of each stage, (levels, k, k)
     multipliers: tuple[jax.Array, ...]  # D^-1 C, in the shape of its coupling
     remainder_inverse: Square
@@ -40,7 +40,7 @@ class DirectSolver(PackingSolver):
         return _invert(self, operator, A, weights)
 
     def can_precondition(self, factor: Factor) -> bool:
-        return isinstance(factor.parts, _Parts)
+        return isinstance(factor.parts, _BlockFactor)
 
     def factorise(self, operator: Operator, A: PerSlot, weights: PerRow) -> Factor:
         entries = self.layout.assemble(operator, A, weights)
@@ -59,7 +59,9 @@ class DirectSolver(PackingSolver):
             multipliers.append(multiplier)
             logdet += block_logdet
         inverse, lower, dense_logdet = invert(self._remainder(entries))
-        return Factor(logdet + dense_logdet, _Parts(tuple(inverses), tuple(multipliers), inverse, lower))
+        return Factor(
+            logdet + dense_logdet, _BlockFactor(tuple(inverses), tuple(multipliers), inverse, lower)
+        )
 
     def solve(self, factor: Factor, right: EffectColumns) -> EffectColumns:
         scaled, later = self.eliminate(factor, right, len(self.layout.stages))
@@ -167,7 +169,9 @@ class DirectSolver(PackingSolver):
             half = self.root.T @ half @ self.root
         return half + half.T + self.precision
 
-    def _extend(self, parts: _Parts, entries: jax.Array, blocks: Sequence[jax.Array | float]) -> jax.Array:
+    def _extend(
+        self, parts: _BlockFactor, entries: jax.Array, blocks: Sequence[jax.Array | float]
+    ) -> jax.Array:
         """Takahashi's recursion, back through the first stages, each of which adds `blocks` to its own."""
         for index in reversed(range(len(blocks))):
             coupling, (levels, _) = self.layout.couplings[index], self.layout.stages[index]

@@ -44,7 +44,7 @@ class _Exact(NamedTuple):
     covariance: Square  # C = Q' S^-1 Q
 
 
-class _Parts(NamedTuple):
+class _IterativeFactor(NamedTuple):
     schur: Schur
     exact: _Exact
     steps: jax.Array  # of conjugate gradients
@@ -114,7 +114,7 @@ class IterativeSolver(Solver):
         return replace(self, tolerance=np.clip(times * self.tolerance, *_SOLVE_RANGE))
 
     def can_precondition(self, factor: Factor) -> bool:
-        return isinstance(factor.parts, _Parts)
+        return isinstance(factor.parts, _IterativeFactor)
 
     def can_reuse(self, factor: Factor) -> bool:
         if not self.can_precondition(factor):
@@ -143,7 +143,7 @@ class IterativeSolver(Solver):
 @kernel
 def _begin(
     solver: IterativeSolver, operator: Operator, A: PerSlot, weights: PerRow
-) -> tuple[Factor, _Parts, _Term]:
+) -> tuple[Factor, _IterativeFactor, _Term]:
     """The exact directions and the first probes, which share their solves."""
     remainder, count = solver.remainder, solver.aggregates.shape[1]
     incomplete = remainder.incomplete.factorise(operator, A, weights)
@@ -164,13 +164,13 @@ def _begin(
     right = jnp.concatenate([spread @ covariance, -basis, solved.solution[:, count:]], 1)
     products = jnp.concatenate([basis @ precision - solved.residual[:, :count], products], 1)
     exact = _Exact(basis, spread, covariance)
-    parts = _Parts(schur, exact, solved.steps, solver.tolerance, solver.probes.identity)
+    parts = _IterativeFactor(schur, exact, solved.steps, solver.tolerance, solver.probes.identity)
     return incomplete, parts, _Term(left, products, right, logdet)
 
 
 @kernel
 def _add_probes(
-    solver: IterativeSolver, operator: Operator, A: PerSlot, parts: _Parts, sums: _Sums, first: int
+    solver: IterativeSolver, operator: Operator, A: PerSlot, parts: _IterativeFactor, sums: _Sums, first: int
 ) -> _Sums:
     probes = _without(parts.exact.basis, solver.probes.columns(first, BATCH))
     products, solved, logs = _respond(solver, parts.schur, parts.exact.basis, probes)

@@ -20,7 +20,7 @@ from jaxglmm.marginal.model import Marginal, Posterior
 from jaxglmm.marginal.problem import Problem
 from jaxglmm.posterior.conditional import Conditional, Likelihood
 from jaxglmm.posterior.hermite import gauss_hermite
-from jaxglmm.posterior.joint_sites import Rule
+from jaxglmm.posterior.joint_sites import HermiteRule
 from jaxglmm.posterior.propagation import Sites, Sweep, damp, laplace_sites, sweep
 
 _LEAST_DAMPING = 0.01  # sweeps that need a smaller share of their step oscillate
@@ -192,8 +192,8 @@ def why_not_ep(problem: Problem) -> str | None:
     return f"{widest.name!r} has {widest.n_predictors} predictors, and ep takes at most {max(_JOINT_NODES)}"
 
 
-def _exact_rule(count: int) -> Rule:
-    return Rule(*gauss_hermite(count), None)  # type: ignore[arg-type]
+def _exact_rule(count: int) -> HermiteRule:
+    return HermiteRule(*gauss_hermite(count), None)  # type: ignore[arg-type]
 
 
 def _first_nodes(trial: Trial) -> int:
@@ -211,6 +211,6 @@ def _first_nodes(trial: Trial) -> int:
 
 
 @cache
-def padded_rule(count: int) -> Rule:
+def padded_rule(count: int) -> HermiteRule:
     nodes, log_weights = (np.pad(part, (0, _MOST_NODES - count)) for part in gauss_hermite(count))
-    return Rule(nodes, log_weights, count)  # type: ignore[arg-type]
+    return HermiteRule(nodes, log_weights, count)  # type: ignore[arg-type]

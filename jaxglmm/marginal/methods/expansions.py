@@ -15,8 +15,8 @@ from jaxglmm.posterior.expansion import (
     FIRST_ORDER,
     LAPLACE,
     Expansion,
+    KeptTerms,
     Moments,
-    Terms,
     expand,
     expectation,
 )
@@ -26,7 +26,7 @@ _LARGEST_VARIANCE = 100.0  # like RUNAWAY_VARIANCE: beyond it the corrections dw
 
 
 class Expanded(Method):
-    terms: ClassVar[Terms]
+    terms: ClassVar[KeptTerms]
     loglik_method = "laplace"
     score_is_gradient = False
     largest_variance = _LARGEST_VARIANCE

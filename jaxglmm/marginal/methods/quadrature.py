@@ -19,7 +19,7 @@ from jaxglmm.marginal.model import Evaluation, Marginal, Posterior
 from jaxglmm.marginal.problem import Problem, why_no_factor
 from jaxglmm.posterior.conditional import Conditional
 from jaxglmm.posterior.hermite import gauss_hermite
-from jaxglmm.posterior.quadrature import Grid, Tree, integrate
+from jaxglmm.posterior.quadrature import ProductRule, Tree, integrate
 from jaxglmm.tiers import to_device
 
 _SLACK_BEFORE_ROOT = 100.0  # times what counts as settled: such a rule still leads to the root of a finer one
@@ -113,7 +113,7 @@ class Quadrature(Method):
         return replace(self, nodes=nodes if len(nodes) == len(self.nodes) else nodes[:1] * len(self.nodes))
 
     @property
-    def _grids(self) -> list[Grid]:
+    def _grids(self) -> list[ProductRule]:
         """The innermost rule takes what room there is in the cache, and the outer ones what it leaves."""
         grids, room = [], _AT_ONCE // sum(self.tree.n_rows)
         for count, size in zip(reversed(self.nodes), reversed(self.tree.sizes), strict=True):
@@ -170,7 +170,7 @@ def _count(nodes: Any, sizes: Any) -> int:
 
 
 @lru_cache(maxsize=64)
-def _product_grid(count: int, dimensions: int, longest: int) -> Grid:
+def _product_grid(count: int, dimensions: int, longest: int) -> ProductRule:
     nodes, log_weights = gauss_hermite(count)
     index = np.array(list(product(range(count), repeat=dimensions)))
     chunks = -(-len(index) // longest)
@@ -179,4 +179,4 @@ def _product_grid(count: int, dimensions: int, longest: int) -> Grid:
     weights: Any = np.pad(log_weights[index].sum(1), (0, padding), constant_values=-np.inf).reshape(
         chunks, -1
     )
-    return Grid(points, weights)
+    return ProductRule(points, weights)

@@ -10,7 +10,7 @@ from jaxglmm.linalg.levels import GroupLevels
 from jaxglmm.linalg.tools import bucket
 from jaxglmm.marginal.packing import packed_length
 from jaxglmm.marginal.problem import Problem
-from jaxglmm.posterior.quadrature import Placement, Tree
+from jaxglmm.posterior.quadrature import Tree, TreePlaces
 
 LARGEST_BLOCK = 4  # effects
 
@@ -52,7 +52,7 @@ def grow_tree(problem: Problem, found: list[Depth]) -> Tree:
     slots = np.cumsum([0, *(len(group.levels) * group.shape[1] for group in groups)]).tolist()
     block_of_row = np.zeros(problem.ordering.n_rows, dtype=np.intp)
     parents: list[np.ndarray] = []
-    placements: dict[int, Placement] = {}
+    placements: dict[int, TreePlaces] = {}
     start = 0
     for index, depth in enumerate(found):
         n_blocks = 1 + max(block.max() for block in depth.block_of_level.values())
@@ -69,7 +69,7 @@ def grow_tree(problem: Problem, found: list[Depth]) -> Tree:
         for g in depth.groups:
             block = depth.block_of_level[g]
             places: Any = block, start + taken[block] + ranks[g] * _rank_in_block(block)
-            placements[g] = Placement(index, ranks[g], (slots[g], slots[g + 1]), *places)
+            placements[g] = TreePlaces(index, ranks[g], (slots[g], slots[g + 1]), *places)
             taken += ranks[g] * np.bincount(block, minlength=n_blocks)
         parents.append(parent)
         block_of_row, start = linked, start + depth.size

@@ -12,7 +12,7 @@ from jaxglmm.families.by_row import FamilyRows, derivatives_by_row
 from jaxglmm.optimise.driver import estimate
 from jaxglmm.results.prediction.arguments import require_part
 from jaxglmm.results.prediction.family_data import family_values
-from jaxglmm.results.prediction.moments import Moment, State
+from jaxglmm.results.prediction.moments import Moment, RowState
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.tiers import jax_settings
 
@@ -76,7 +76,7 @@ def _by_delta_method(rows: Rows) -> np.ndarray:
     family, columns = rows.response.family, rows.predictors.columns
     for part in ("mean", "variance"):
         require_part(family, part, PURPOSE)
-    state = State.of(rows, "average")
+    state = RowState.of(rows, "average")
     if family.link != "identity":
         eta = _null_intercept(rows) + np.average(rows.predictors.offset, weights=rows.response.weights)
         state = state._replace(raw=state.raw | {"eta": np.full(len(rows), eta)})

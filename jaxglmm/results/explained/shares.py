@@ -14,7 +14,7 @@ from jaxglmm.results.inference.refitting import require_converged
 from jaxglmm.results.prediction.arguments import chosen_responses, one_or_all, require_part
 from jaxglmm.results.prediction.error_covariance import ErrorCovariance
 from jaxglmm.results.prediction.family_data import family_values
-from jaxglmm.results.prediction.moments import Moment, State
+from jaxglmm.results.prediction.moments import Moment, RowState
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.record import Record
 
@@ -111,7 +111,7 @@ def _is_nonlinear(rows: Rows) -> bool:
 
 def _on_response_scale(rows: Rows) -> Variances:
     """By the law of total variance, over the rows and the effects."""
-    family, weights, state = rows.response.family, rows.response.weights, State.of(rows, "average")
+    family, weights, state = rows.response.family, rows.response.weights, RowState.of(rows, "average")
     for part in ("mean", "variance"):
         require_part(family, part, PURPOSE)
     means, squares, variances = (

@@ -12,7 +12,7 @@ from jaxglmm.formula.expressions import Call, Expression, Name, columns_of
 from jaxglmm.formula.terms import Terms
 
 
-class Axes(NamedTuple):
+class GridAxes(NamedTuple):
     """A factor that a formula makes has an axis of its own, as it would if it were a column of the table."""
 
     values: dict[str, pd.Index]  # by column, or by `levels_column`
@@ -29,7 +29,7 @@ def axes_of(
     data: Iterable[Expression],
     with_groups: bool,
     named: Collection[str],
-) -> Axes:
+) -> GridAxes:
     """For the values of these `formulas` and `data`. The `named` columns are ones that the caller sets."""
     specification, levels = recipe.specification, dict(recipe.memory.levels)
     everything = specification.covariates(with_groups)
@@ -78,7 +78,7 @@ def axes_of(
         columns_of(*(own for part in fixed for own in part if own not in specification.all_offsets))
     )
     only_numbers = reference.means.keys() - factors(used)
-    return Axes(values, idle, names, covariates, in_terms - held - only_numbers | names.keys())
+    return GridAxes(values, idle, names, covariates, in_terms - held - only_numbers | names.keys())
 
 
 def _only_relabels(factor: Expression) -> bool:

@@ -15,7 +15,7 @@ from jaxglmm.results.inference.slopes import link_slopes, response_slopes
 from jaxglmm.results.inference.wald import Forms
 from jaxglmm.results.prediction.arguments import require_choice
 from jaxglmm.results.prediction.forecast import counts_successes, needed_columns, require_parameter
-from jaxglmm.results.prediction.moments import Moment, State
+from jaxglmm.results.prediction.moments import Moment, RowState
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.prediction.uncertainty import StateError
 
@@ -112,7 +112,7 @@ def _on_the_link(cells: Cells, name: str) -> tuple[np.ndarray, np.ndarray, Limit
     if cells.rates is not None:
         values, gradients = link_slopes(cells.rates.rows, name)
         return values, gradients, values.__add__
-    rows, state = cells.rows, State.of(cells.rows, "none")
+    rows, state = cells.rows, RowState.of(cells.rows, "none")
     values, gradient = np.array(state.raw[name]), jax.tree.map(np.zeros_like, state)
     gradient.raw[name] += 1.0
     if name == "eta" and (intercept := threshold_intercept(rows.response)):
@@ -132,7 +132,7 @@ def _on_the_response(
     from scipy.special import expit, logit
 
     rows, effects, carrier = cells.rows, "average" if averaged else "none", parameter or "eta"
-    family, state = rows.response.family, State.of(rows, effects)
+    family, state = rows.response.family, RowState.of(rows, effects)
     given = {
         name: rows.predictors.columns[name] for name in (() if parameter else needed_columns(rows.response))
     }

@@ -91,24 +91,24 @@ class NormalModel:
         ]
 
 
-class Link(NamedTuple):
+class Dependence(NamedTuple):
     """What makes rows depend on each other."""
 
     name: str
     codes: np.ndarray  # (all rows, roles), or ABSENT
 
 
-def links(design: Design) -> Iterator[Link]:
+def links(design: Design) -> Iterator[Dependence]:
     for group in design.groups:
         levels = _stacked(design, group)[0]
-        yield Link(group.name, np.minimum(levels, 0) if group.prior.links_levels else levels)
+        yield Dependence(group.name, np.minimum(levels, 0) if group.prior.links_levels else levels)
     for response in design.responses:
         if errors := response.errors:
             parts = [
                 errors.subjects if other is response else np.full(len(other.y), ABSENT)
                 for other in design.responses
             ]
-            yield Link(errors.subject_name, np.concatenate(parts)[:, None])
+            yield Dependence(errors.subject_name, np.concatenate(parts)[:, None])
 
 
 def independent_sets(design: Design) -> np.ndarray:

@@ -31,7 +31,7 @@ _ON_TARGET = 5e-4  # in zeta; interpolation does the rest
 _CHANCE = 4.0  # Monte Carlo errors of one log-likelihood, by which two may differ
 
 
-class Node(NamedTuple):
+class ProfilePoint(NamedTuple):
     h: float  # see Gauge
     loglik: float
     slope: float
@@ -126,7 +126,7 @@ class Profiler:
         return max((side.logliks[-1] for side in sides if side and side.limit == 0), default=-np.inf)
 
     def _walk(self, gauge: Gauge, direction: int, step: float, floor: float) -> Side:
-        nodes = [Node(gauge.read(self.theta)[0], self.peak, 0.0, self.theta)]
+        nodes = [ProfilePoint(gauge.read(self.theta)[0], self.peak, 0.0, self.theta)]
         end, failures = ends(gauge.quantity.range)[direction > 0], 0
         is_log = gauge.scale is not scale_of("free")
         # From the end of a range the profile starts level, which says nothing of where it ends.
@@ -174,7 +174,7 @@ class Profiler:
         reached = gauge.scale.back(nodes[-1].h)
         return side(np.nan, failure=f"the profile could not be followed beyond {reached:.4g}")
 
-    def _crossing(self, gauge: Gauge, inner: Node, outer: Node) -> float:
+    def _crossing(self, gauge: Gauge, inner: ProfilePoint, outer: ProfilePoint) -> float:
         """The h between two nodes at which zeta meets its goal, by false position. NaN if there is none."""
         stiffness = 4 * _STIFFNESS / (outer.h - inner.h) ** 2
         for _ in range(12):
@@ -193,7 +193,7 @@ class Profiler:
 
     def _settle(
         self, near: np.ndarray, penalty: QuadraticPenalty, others: Sequence[np.ndarray] = ()
-    ) -> Node | None:
+    ) -> ProfilePoint | None:
         """The highest penalised maximum, from near one theta and from as many others as the budget allows."""
         problem = replace(self.problem, log_prior=penalty)
         starts = [Start(problem, off_boundary(problem, theta), True) for theta in (near, *others)]
@@ -202,4 +202,4 @@ class Profiler:
             return None
         point = ending.point
         h = penalty.gauge.read(point.theta)[0]
-        return Node(h, point.loglik - point.log_prior, penalty.derivative(h), point.theta)
+        return ProfilePoint(h, point.loglik - point.log_prior, penalty.derivative(h), point.theta)

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxglmm.results.prediction.moments import Moment, Rates, State
+from jaxglmm.results.prediction.moments import Moment, Rates, RowState
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.prediction.uncertainty import StateError
 
@@ -21,7 +21,9 @@ def link_slopes(rates: Rows, name: str) -> tuple[np.ndarray, np.ndarray]:
     return rates.linear.fixed[name], gradients
 
 
-def response_slopes(moment: Moment, state: State, rows: Rows, rates: Rows) -> tuple[np.ndarray, np.ndarray]:
+def response_slopes(
+    moment: Moment, state: RowState, rows: Rows, rates: Rows
+) -> tuple[np.ndarray, np.ndarray]:
     """The slope depends on theta through the state, and through the state's rates."""
     links = {name: link_slopes(rates, name) for name in ("eta", *rows.predictors.parameter_designs)}
     covariance, covariance_gradient = _of_prior_covariance(rows, rates)

@@ -16,7 +16,7 @@ from jaxglmm.results.prediction.arguments import (
     require_choice,
     require_count,
 )
-from jaxglmm.results.prediction.simulation import Prior, independent_rows
+from jaxglmm.results.prediction.simulation import FittedEffects, independent_rows
 from jaxglmm.results.record import Record
 
 _LEAST_BLOCK, _MOST_BLOCKS = 2048, 32  # rows, and blocks: only one block of all the sets is held at a time
@@ -34,7 +34,12 @@ def check(
     """
     require_count("n", n, 19)
     require_choice("effects", effects, "new", "fitted")
-    rng, prior, names, tables = generator(seed), Prior(fit), chosen_responses(fit.design, response), {}
+    rng, prior, names, tables = (
+        generator(seed),
+        FittedEffects(fit),
+        chosen_responses(fit.design, response),
+        {},
+    )
     seeds = rng.integers(2**63, size=n)
 
     def effects_of_sets() -> Iterator[Any]:

@@ -13,7 +13,7 @@ from jaxglmm.linalg.shapes import PerRow
 from jaxglmm.marginal.matrices import Matrix
 from jaxglmm.marginal.quantities import error_names
 from jaxglmm.posterior.residual_covariance import at_times
-from jaxglmm.results.prediction.moments import State
+from jaxglmm.results.prediction.moments import RowState
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.prediction.uncertainty import StateError
 from jaxglmm.tiers import jax_settings, kernel, to_host
@@ -82,7 +82,7 @@ class ErrorCovariance(NamedTuple):
 
 def log_sd_gradients(rows: Rows) -> np.ndarray:
     """Of the fitted rows' errors in theta, (rows, parameters), for a family that is quadratic in eta."""
-    response, state = rows.response, State.of(rows, "none")
+    response, state = rows.response, RowState.of(rows, "none")
     with jax_settings():
         gradient = to_host(_log_sd_gradients(response.family, response.y, state.raw, rows.predictors.columns))
     return StateError(rows, state, "none").in_theta(state._replace(raw=gradient))

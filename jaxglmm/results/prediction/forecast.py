@@ -12,7 +12,7 @@ from jaxglmm.exceptions import InputError
 from jaxglmm.messages import suggestion
 from jaxglmm.results.confidence import upper_tail
 from jaxglmm.results.prediction.arguments import chosen_responses, one_or_all, require_choice, require_part
-from jaxglmm.results.prediction.moments import Moment, State
+from jaxglmm.results.prediction.moments import Moment, RowState
 from jaxglmm.results.prediction.new_data import locate, tables_by_response, with_any_levels
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.prediction.uncertainty import StateError
@@ -89,7 +89,7 @@ def _predict_one(
         whole[positions] = values
         return whole
 
-    state, averaged = State.of(rows, effects), effects == "average"
+    state, averaged = RowState.of(rows, effects), effects == "average"
     error = None if z is None else StateError(rows, state, effects)
     given = {name: rows.predictors.columns[name] for name in columns}
 
@@ -146,7 +146,7 @@ def _symmetric(estimate: np.ndarray, se: np.ndarray, z: float) -> list[np.ndarra
     return [estimate, se, estimate - z * se, estimate + z * se]
 
 
-def _link(name: str, state: State, error: StateError | None, z: float | None) -> list[np.ndarray]:
+def _link(name: str, state: RowState, error: StateError | None, z: float | None) -> list[np.ndarray]:
     if error is None or z is None:
         return [state.raw[name]]
     gradient = jax.tree.map(np.zeros_like, state)
@@ -154,7 +154,7 @@ def _link(name: str, state: State, error: StateError | None, z: float | None) ->
     return _symmetric(state.raw[name], error.propagate(gradient)[0], z)
 
 
-def _mean(moment: Moment, state: State, error: StateError | None, z: float | None) -> list[np.ndarray]:
+def _mean(moment: Moment, state: RowState, error: StateError | None, z: float | None) -> list[np.ndarray]:
     """The limits are the means at two states, so they keep to the mean's range.
 
     If the mean depends on eta alone, they are the limits of eta, transformed.
@@ -166,7 +166,7 @@ def _mean(moment: Moment, state: State, error: StateError | None, z: float | Non
     se, step = error.propagate(gradient)
     is_diagonal = np.eye(state.root.shape[1], dtype=bool)
 
-    def at_both_ends(step: State) -> np.ndarray:
+    def at_both_ends(step: RowState) -> np.ndarray:
         ends = (
             jax.tree.map(lambda here, change, side=side: here + side * change, state, step)
             for side in (-z, z)
@@ -195,7 +195,9 @@ def _mean(moment: Moment, state: State, error: StateError | None, z: float | Non
     return [estimate, se, np.min(reached, axis=0), np.max(reached, axis=0)]
 
 
-def _probability(moment: Moment, state: State, error: StateError | None, z: float | None) -> list[np.ndarray]:
+def _probability(
+    moment: Moment, state: RowState, error: StateError | None, z: float | None
+) -> list[np.ndarray]:
     """A middle category's probability is not monotone in eta, so its interval is Wald's for the logit."""
     from scipy.special import expit, logit
 

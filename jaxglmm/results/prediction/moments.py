@@ -32,7 +32,7 @@ class Rates(NamedTuple):
     columns: dict[str, Any]
 
 
-class State(NamedTuple):
+class RowState(NamedTuple):
     """What a row's moment depends on and the fit has estimated."""
 
     raw: dict[str, Any]  # eta and the family's parameters, unconstrained
@@ -40,7 +40,7 @@ class State(NamedTuple):
     rates: Rates | None = None  # with these, a moment gives its slope in place of its value
 
     @classmethod
-    def of(cls, rows: Rows, effects: str = "fitted") -> "State":
+    def of(cls, rows: Rows, effects: str = "fitted") -> "RowState":
         raw = rows.linear.raw(rows.fit.solution.effects) if effects == "fitted" else rows.linear.fixed
         shapes = {"eta": ()} | {own.name: own.raw_shape for own in rows.response.family.parameters}
         root = np.zeros((len(rows), *[rows.response.n_predictors] * 2))
@@ -70,7 +70,7 @@ class _Function(NamedTuple):
     averaged: bool
     parameter: str
 
-    def __call__(self, state: State, columns: dict[str, jax.Array], category: jax.Array) -> jax.Array:
+    def __call__(self, state: RowState, columns: dict[str, jax.Array], category: jax.Array) -> jax.Array:
         family, names = self.family, ("eta", *self.family.predictors)
 
         def moment(predictors: jax.Array, raw: dict, data: dict) -> jax.Array:
@@ -115,13 +115,13 @@ class Moment:
     def of_category(self, category: int) -> "Moment":
         return replace(self, category=category)
 
-    def value(self, state: State) -> np.ndarray:
+    def value(self, state: RowState) -> np.ndarray:
         return self._in_tiles(_values, state)
 
-    def gradient(self, state: State) -> State:
+    def gradient(self, state: RowState) -> RowState:
         return self._in_tiles(_gradients, state)
 
-    def _in_tiles(self, on_tile: Callable[..., Any], state: State) -> Any:
+    def _in_tiles(self, on_tile: Callable[..., Any], state: RowState) -> Any:
         function, size, tiles = (
             _Function(self.family, self.kind, self.averaged, self.parameter),
             len(state.root),
@@ -139,10 +139,12 @@ class Moment:
 
 
 @kernel(static_argnums=0)
-def _values(function: _Function, state: State, columns: dict[str, PerRow], category: Scalar) -> PerRow:
+def _values(function: _Function, state: RowState, columns: dict[str, PerRow], category: Scalar) -> PerRow:
     return jax.vmap(function.__call__, (0, 0, None))(state, columns, category)
 
 
 @kernel(static_argnums=0)
-def _gradients(function: _Function, state: State, columns: dict[str, PerRow], category: Scalar) -> State:
+def _gradients(
+    function: _Function, state: RowState, columns: dict[str, PerRow], category: Scalar
+) -> RowState:
     return jax.vmap(jax.grad(function.__call__), (0, 0, None))(state, columns, category)

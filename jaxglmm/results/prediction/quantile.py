@@ -10,14 +10,14 @@ from jaxglmm.families.by_row import FamilyRows, derivatives_by_row
 from jaxglmm.families.tails import TailIntegrator
 from jaxglmm.results.prediction.family_data import censoring_of, family_values
 from jaxglmm.results.prediction.predictor import Rows
-from jaxglmm.results.prediction.simulation import Sampler
+from jaxglmm.results.prediction.simulation import OutcomeSampler
 
 _RESOLVED = 1e-10  # a distribution function's rounding is a millionth of such a tail
 _FEW_DRAWS = 5  # with no more than these beyond an outcome, they say little of its tail
 _LOST_MASS = 1e-3  # a likelihood whose total is further from one lacks a constant, or is not a density
 
 
-class Split(NamedTuple):
+class Tails(NamedTuple):
     """The logs of P(Y < y), P(Y = y) and P(Y > y)."""
 
     below: np.ndarray
@@ -39,7 +39,7 @@ def quantile_residuals(rows: Rows, draws: int, rng: np.random.Generator) -> np.n
     return np.where(lower < upper, 1, -1) * ndtri_exp(np.minimum(lower, upper))
 
 
-def _from_cdf(rows: Rows, cdf: Selective) -> Split:
+def _from_cdf(rows: Rows, cdf: Selective) -> Tails:
     family, y, eta, values = rows.response.family, rows.response.y, rows.eta(), _uncensored_values(rows)
     _require_used(rows, cdf, "cdf")
 
@@ -55,7 +55,9 @@ def _from_cdf(rows: Rows, cdf: Selective) -> Split:
         raise InputError(f"The cdf of the family {family.name!r} gives nan in row {row}.")
     is_discrete = _is_whole(y)
     if is_discrete and family.sample is not None:
-        is_discrete = _is_whole(Sampler(rows).draw(np.random.default_rng(0), rows.fit.solution.effects))
+        is_discrete = _is_whole(
+            OutcomeSampler(rows).draw(np.random.default_rng(0), rows.fit.solution.effects)
+        )
     elif is_discrete:
         masses = np.exp(derivatives_by_row(family, 0, by_row)[0])
         is_discrete = np.allclose(through - np.nan_to_num(up_to(y - 1)), masses, rtol=1e-6, atol=1e-12)
@@ -65,7 +67,7 @@ def _from_cdf(rows: Rows, cdf: Selective) -> Split:
     )
     step = through - before
     at = derivatives_by_row(family, 0, by_row)[0] if is_discrete else np.log(step * (step > _RESOLVED))
-    split, integrator = Split(np.log(before), at, np.log1p(-through)), _integrator(rows, is_discrete)
+    split, integrator = Tails(np.log(before), at, np.log1p(-through)), _integrator(rows, is_discrete)
     for side, tail in ((-1, split.below), (1, split.above)):
         far = np.flatnonzero(np.logaddexp(tail, at) < np.log(_RESOLVED))
         found = integrator.log_tail(by_row.take(far), side)
@@ -76,7 +78,7 @@ def _from_cdf(rows: Rows, cdf: Selective) -> Split:
     return split
 
 
-def _from_draws(rows: Rows, draws: int, rng: np.random.Generator) -> Split:
+def _from_draws(rows: Rows, draws: int, rng: np.random.Generator) -> Tails:
     """The outcome's rank among draws; at either end of them, the likelihood's tails if it has sound ones."""
     family, y = rows.response.family, rows.response.y
     if family.sample is None:
@@ -85,14 +87,19 @@ def _from_draws(rows: Rows, draws: int, rng: np.random.Generator) -> Split:
             "has neither. Add one, as in "
             "@jaxglmm.family(sample=lambda rng, eta: rng.exponential(np.exp(eta)))."
         )
-    sampler, below, above, is_discrete = Sampler(rows), np.zeros(len(y)), np.zeros(len(y)), _is_whole(y)
+    sampler, below, above, is_discrete = (
+        OutcomeSampler(rows),
+        np.zeros(len(y)),
+        np.zeros(len(y)),
+        _is_whole(y),
+    )
     _require_used(rows, sampler.sample, "sampler")
     for _ in range(draws):
         drawn = sampler.draw(rng, rows.fit.solution.effects)
         below += drawn < y
         above += drawn > y
         is_discrete = is_discrete and _is_whole(drawn)
-    split = Split(*np.log(np.array([below, draws + 1 - below - above, above]) / (draws + 1)))
+    split = Tails(*np.log(np.array([below, draws + 1 - below - above, above]) / (draws + 1)))
     by_row, integrator = (
         FamilyRows.of(family, y, rows.eta(), family_values(rows)),
         _integrator(rows, is_discrete),

@@ -16,7 +16,7 @@ from jaxglmm.results.prediction.arguments import (
 )
 from jaxglmm.results.prediction.family_data import censoring_of, family_values
 from jaxglmm.results.prediction.forecast import counts_successes
-from jaxglmm.results.prediction.moments import Moment, State
+from jaxglmm.results.prediction.moments import Moment, RowState
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.prediction.quantile import quantile_residuals
 from jaxglmm.results.record import Record
@@ -44,7 +44,7 @@ def residuals(
 
 
 def _from_moments(rows: Rows, kind: str) -> np.ndarray:
-    response, columns, state = rows.response, dict(rows.predictors.columns), State.of(rows)
+    response, columns, state = rows.response, dict(rows.predictors.columns), RowState.of(rows)
     if response.family.outcome == "nominal":
         raise InputError(
             f"The categories of {response.name!r} have no mean, so no {kind} residual. Use kind='quantile'."

@@ -36,8 +36,8 @@ def simulate(
     """
     require_count("n", n)
     require_choice("effects", effects, "new", "fitted")
-    rng, prior = generator(seed), Prior(fit)
-    samplers = [Sampler(Rows.fitted(fit, name)) for name in chosen_responses(fit.design, response)]
+    rng, prior = generator(seed), FittedEffects(fit)
+    samplers = [OutcomeSampler(Rows.fitted(fit, name)) for name in chosen_responses(fit.design, response)]
     if (cells := n * sum(len(sampler.response.y) for sampler in samplers)) > limits.MAX_MATRIX_CELLS:
         raise InputError(
             f"{n:,} simulations would be {cells:,} outcomes, and the limit is {limits.MAX_MATRIX_CELLS:,}. "
@@ -58,7 +58,7 @@ def simulate_design(fit: Record, rng: np.random.Generator) -> Design:
     """The fit's design with new effects and outcomes. A row of weight 3 becomes three independent rows."""
     if fit not in _REPLICATORS:
         _REPLICATORS[fit] = (
-            Prior(fit),
+            FittedEffects(fit),
             [independent_rows(fit, response) for response in fit.design.responses],
         )
     prior, samplers = _REPLICATORS[fit]
@@ -67,7 +67,7 @@ def simulate_design(fit: Record, rng: np.random.Generator) -> Design:
     return replace(fit.design, responses=responses)
 
 
-class Prior:
+class FittedEffects:
     """The effects' fitted distribution."""
 
     def __init__(self, fit: Record) -> None:
@@ -81,7 +81,7 @@ class Prior:
         ]
 
 
-class Sampler:
+class OutcomeSampler:
     """Draws one response's outcomes given the effects. It keeps no reference to the fit."""
 
     def __init__(self, rows: Rows, errors: ErrorCovariance | None = None) -> None:
@@ -109,14 +109,14 @@ class Sampler:
             raise InputError(f"{subject} must give a finite number for each element of eta.")
         return y
 
-    def blocks(self, fit: Record, size: int) -> Iterator["Sampler"]:
+    def blocks(self, fit: Record, size: int) -> Iterator["OutcomeSampler"]:
         """Samplers of about this many rows each. Rows whose errors are correlated stay together."""
         units = np.arange(len(self.response.y)) if self.errors is None else self.errors.subjects
         order = np.argsort(units, kind="stable")
         cuts = np.unique(np.searchsorted(units[order], units[order][::size]))
         for rows in np.split(order, cuts[1:]):
             part = replace(self.response, errors=None).take(rows)
-            yield Sampler(Rows(fit, part, part.predictors), self.errors and self.errors.take(rows))
+            yield OutcomeSampler(Rows(fit, part, part.predictors), self.errors and self.errors.take(rows))
 
     def ignored_columns(self) -> list[str]:
         """Data, such as censoring, that shape the likelihood row by row but that the draws ignore."""
@@ -124,10 +124,10 @@ class Sampler:
         return [name for name, values in columns if name not in self.sample.names and np.ptp(values) != 0]
 
 
-_REPLICATORS: WeakKeyDictionary[Any, tuple[Prior, list[Sampler]]] = WeakKeyDictionary()
+_REPLICATORS: WeakKeyDictionary[Any, tuple[FittedEffects, list[OutcomeSampler]]] = WeakKeyDictionary()
 
 
-def independent_rows(fit: Record, response: ResponseArrays) -> Sampler:
+def independent_rows(fit: Record, response: ResponseArrays) -> OutcomeSampler:
     fit.design.require_whole("a bootstrap or a check")
     weights = response.weights
     if np.any(weights != np.rint(weights)):
@@ -143,7 +143,7 @@ def independent_rows(fit: Record, response: ResponseArrays) -> Sampler:
             )
         copies = np.repeat(np.arange(len(weights)), weights.astype(np.intp))
         response = replace(response.take(copies), weights=np.ones(len(copies)))
-    sampler = Sampler(Rows(fit, response, response.predictors))
+    sampler = OutcomeSampler(Rows(fit, response, response.predictors))
     if ignored := sampler.ignored_columns():
         raise InputError(
             f"The sampler of the family {response.family.name!r} does not use the data {ignored[0]!r}, so "

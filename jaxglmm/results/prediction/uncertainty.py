@@ -27,7 +27,7 @@ from jaxglmm.linalg.system import Factor, System
 from jaxglmm.marginal.packing import packed_length
 from jaxglmm.posterior.conditional import Data, Parameters, condition
 from jaxglmm.posterior.lines import lower_roots
-from jaxglmm.results.prediction.moments import State
+from jaxglmm.results.prediction.moments import RowState
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.record import Record
 from jaxglmm.tiers import jax_settings, kernel, to_host
@@ -42,7 +42,7 @@ _MOST_SOLVES = 128  # by the iterative solver, which beyond takes all rows at on
 class StateError:
     """The error of the rows' estimated State: linear in that of theta, plus that of the effects."""
 
-    def __init__(self, rows: Rows, state: State, effects: str) -> None:
+    def __init__(self, rows: Rows, state: RowState, effects: str) -> None:
         self.rows, self.root, names = rows, _covariance_root(rows.fit), rows.predictor_names
         self.parts = {"eta": rows.layout.beta} | rows.layout.family
         self.designs = {"eta": rows.predictors.X, **rows.predictors.parameter_designs}
@@ -69,7 +69,7 @@ class StateError:
             moved = lower_roots(state.root @ state.root.mT + 1j * _COMPLEX_STEP * changes)
             self.root_gradient = np.moveaxis(moved.imag / _COMPLEX_STEP, 0, -1)
 
-    def in_theta(self, gradient: State) -> np.ndarray:
+    def in_theta(self, gradient: RowState) -> np.ndarray:
         """A function's gradient, (rows, parameters), from that in the state."""
         slopes = np.column_stack([gradient.raw[name] for name in self.rows.predictor_names])
         found = np.einsum("ia,aip->ip", slopes, self.mode_gradients)
@@ -81,7 +81,7 @@ class StateError:
             )
         return found
 
-    def propagate(self, gradient: State) -> tuple[np.ndarray, State]:
+    def propagate(self, gradient: RowState) -> tuple[np.ndarray, RowState]:
         """A function's standard error, and the likeliest change of the state that raises it by as much."""
         names, in_theta = self.rows.predictor_names, self.in_theta(gradient)
         slopes, by_root = np.column_stack([gradient.raw[name] for name in names]), in_theta @ self.root
@@ -101,7 +101,7 @@ class StateError:
             names, self.mode_gradients, (effect_step / divisor).T, strict=True
         ):
             steps[name] = steps[name] + (theta_step * by_mode).sum(1) + by_effects
-        return self._if_determined(se, in_theta), State(
+        return self._if_determined(se, in_theta), RowState(
             steps, np.einsum("ip,iabp->iab", theta_step, self.root_gradient)
         )
 

@@ -16,7 +16,7 @@ from jaxglmm.storage.paths import path_to_write
 _FORMAT = "jaxglmm replicates 1"
 
 
-class Checkpoint:
+class ReplicateLog:
     def __init__(self, path: str | os.PathLike, job: Job, observed: Iterable[float]) -> None:
         self.path, fit = path_to_write(path, "checkpoint="), job.fit
         self._header: dict[str, Any] = {

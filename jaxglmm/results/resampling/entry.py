@@ -12,7 +12,7 @@ from jaxglmm.results.inference.refitting import require_converged
 from jaxglmm.results.names import choose
 from jaxglmm.results.prediction.arguments import require_count
 from jaxglmm.results.record import Record
-from jaxglmm.results.resampling.checkpoint import Checkpoint
+from jaxglmm.results.resampling.checkpoint import ReplicateLog
 from jaxglmm.results.resampling.replicate import Job, Statistic, measure
 from jaxglmm.results.resampling.resamples import Bootstrap, Jackknife, Resamples
 from jaxglmm.results.resampling.running import run
@@ -84,7 +84,7 @@ def _resample(
     scheme.template(fit)  # a family without a sampler is refused here, not on a worker
     observed = pd.Series(measure(fit, statistic), name="estimate", dtype=float).rename_axis("parameter")
     job = Job(fit, scheme, statistic, tuple(observed.index))
-    file = None if checkpoint is None else Checkpoint(checkpoint, job, observed)
+    file = None if checkpoint is None else ReplicateLog(checkpoint, job, observed)
     finished = run(job, len(labels), executor, file)
 
     rows = [replicate.values or [np.nan] * len(observed) for replicate in finished]

@@ -5,7 +5,7 @@ from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import suppress
 
 from jaxglmm.progress import progress_bar
-from jaxglmm.results.resampling.checkpoint import Checkpoint
+from jaxglmm.results.resampling.checkpoint import ReplicateLog
 from jaxglmm.results.resampling.delivery import Delivery, delivering, run_chunk
 from jaxglmm.results.resampling.replicate import Job, Replicate, Worker
 from jaxglmm.runtime.threads import blas_threads_for
@@ -16,7 +16,7 @@ _LARGEST_CHUNK = 20  # an interruption loses at most this many for each worker
 Keep = Callable[[list[Replicate]], None]
 
 
-def run(job: Job, count: int, executor: Executor | None, checkpoint: Checkpoint | None) -> list[Replicate]:
+def run(job: Job, count: int, executor: Executor | None, checkpoint: ReplicateLog | None) -> list[Replicate]:
     """The replicates numbered below `count`, in order. After Ctrl-C, those that were finished."""
     earlier = checkpoint.resume() if checkpoint else []
     finished = {replicate.number: replicate for replicate in earlier if replicate.number < count}

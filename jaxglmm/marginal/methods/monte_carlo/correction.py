@@ -16,7 +16,7 @@ from jaxglmm.posterior.conditional import Parameters
 _RADIUS = 8.0  # s.e.: the correction is linear well within it, and bounded beyond
 
 
-class Errors(NamedTuple):
+class ChainErrors(NamedTuple):
     """Monte Carlo standard deviations."""
 
     estimates: float  # in standard errors, of the worst function of the parameters
@@ -70,18 +70,18 @@ class Correction:
         move = self.chart.position(first) - self.chart.position(second)
         return float(np.linalg.norm(self.information_root @ move))
 
-    def errors(self, trial: Trial) -> Errors:
+    def errors(self, trial: Trial) -> ChainErrors:
         parameters = trial.evaluation.parameters
         position, slopes = self._levelled(parameters)
         if not len(position):
-            return Errors(0.0, 0.0, 0.0)
+            return ChainErrors(0.0, 0.0, 0.0)
         # How far each coordinate moves along each of the estimates' independent standard errors.
         moves = np.array([trial.in_standard_errors(self.chart.score(a, parameters)) for a in np.diag(slopes)])
         gradient_noise, bend_noise = _deviations(self.gradients), self.hessian_noise @ position
         lengths = np.linalg.norm(moves, axis=1)
         regressions = moves @ moves[lengths > 0].T / lengths[lengths > 0]
         variance_noise = np.sum(regressions * (self.hessian_noise @ regressions), axis=1)
-        return Errors(
+        return ChainErrors(
             float(np.linalg.norm(np.vstack([gradient_noise, bend_noise]) @ moves, ord=2)),
             float(np.linalg.norm(variance_noise, axis=0).max(initial=0.0) / 2),
             float(np.linalg.norm(np.vstack([gradient_noise, bend_noise / 2]) @ position)),

@@ -13,7 +13,7 @@ from jaxglmm.marginal.methods.ep import Propagation, why_not_ep
 from jaxglmm.marginal.methods.expansions import LaplaceLikelihood
 from jaxglmm.marginal.methods.monte_carlo import effort
 from jaxglmm.marginal.methods.monte_carlo.chart import Span, find_spans
-from jaxglmm.marginal.methods.monte_carlo.correction import Correction, Errors
+from jaxglmm.marginal.methods.monte_carlo.correction import ChainErrors, Correction
 from jaxglmm.marginal.methods.monte_carlo.partition import find_partition
 from jaxglmm.marginal.methods.monte_carlo.sampler import Sampler
 from jaxglmm.marginal.methods.monte_carlo.stencil import Stencil
@@ -43,7 +43,7 @@ class Measurement(NamedTuple):
     root: Parameters  # at which it was asked for; the anchor lies further from a boundary
     tally: Tally
     correction: Correction
-    errors: Errors | None = None  # these two are set once it is finished
+    errors: ChainErrors | None = None  # these two are set once it is finished
     level_error: float = np.nan
 
 
@@ -146,7 +146,7 @@ class MonteCarlo(Method):
         )
         return base
 
-    def _shortfall(self, errors: Errors) -> float:
+    def _shortfall(self, errors: ChainErrors) -> float:
         """The largest ratio of an error to its goal. A loose tolerance loosens both goals."""
         looseness = max(self.plan.tolerance / tolerances.RANDOM_ERROR, 1.0)
         of_errors = errors.standard_errors / (looseness * tolerances.ERROR_OF_AN_ERROR)

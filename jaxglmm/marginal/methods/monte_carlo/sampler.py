@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxglmm.linalg.system import System
-from jaxglmm.posterior.hamiltonian import Chains, Noise, Partition, transition
+from jaxglmm.posterior.hamiltonian import Chains, Partition, TransitionDraws, transition
 from jaxglmm.posterior.standardised import Standardised
 from jaxglmm.tiers import to_host
 
@@ -19,7 +19,7 @@ _TRIALS, _WARM_UP = 3, 32  # transitions: with each count of steps, and then wit
 _TUNING, _SAMPLING, _ANNEALING = range(3)  # streams of random numbers
 
 
-class Estimate(NamedTuple):
+class ChainMean(NamedTuple):
     value: float
     error: float
 
@@ -52,7 +52,7 @@ class Sampler:
         """Each numbered transition has its own random numbers, so a run can be taken up again."""
         return self._move(chains, self._generator(_SAMPLING, number))[0]
 
-    def log_mean_weight(self, n_transitions: int, report: Callable[[str], None]) -> Estimate:
+    def log_mean_weight(self, n_transitions: int, report: Callable[[str], None]) -> ChainMean:
         """log E[exp(excess)] for white z, by annealed importance sampling of each block."""
         generator = self._generator(_ANNEALING)
         chains = self._at(generator.standard_normal(self._shape))
@@ -64,7 +64,7 @@ class Sampler:
         log_means = logsumexp(log_weights, axis=1, keepdims=True) - np.log(self.n_chains)
         variance = np.exp(log_weights - log_means).var(axis=1, ddof=1).sum() / self.n_chains
         # The log of a mean is low by half its variance, which adds up over many blocks.
-        return Estimate(float(log_means.sum() + variance / 2), float(np.sqrt(variance)))
+        return ChainMean(float(log_means.sum() + variance / 2), float(np.sqrt(variance)))
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -78,7 +78,7 @@ class Sampler:
         zeros, blocks = np.zeros(self._shape), np.zeros((self.partition.n_blocks, self.n_chains))
         unknown: tuple[Any, ...] = z, blocks - np.finfo(float).max, zeros
         still: tuple[Any, ...] = zeros, np.zeros(self.n_chains), blocks + np.inf
-        return self._transition(Chains(*unknown), Noise(*still), 1, 0.0)[0]
+        return self._transition(Chains(*unknown), TransitionDraws(*still), 1, 0.0)[0]
 
     def _move(
         self, chains: Chains, generator: np.random.Generator, power: float = 1.0
@@ -88,7 +88,9 @@ class Sampler:
             generator.uniform(*_TURNS, self.n_chains) * np.pi / 2 / self.n_steps,
             generator.standard_exponential(chains.excess.shape),
         )
-        return self._transition(chains, Noise(*noise), self.n_steps, power)
+        return self._transition(chains, TransitionDraws(*noise), self.n_steps, power)
 
-    def _transition(self, chains: Chains, noise: Noise, n_steps: int, power: float) -> tuple[Chains, Any]:
+    def _transition(
+        self, chains: Chains, noise: TransitionDraws, n_steps: int, power: float
+    ) -> tuple[Chains, Any]:
         return to_host(transition(self.posterior, self.system, self.partition, chains, noise, n_steps, power))

@@ -17,7 +17,7 @@ HESSIAN_INTERVAL = 2  # transitions; the mean Hessian is the dearest term, and n
 _BATCHES = 12  # of consecutive mean Hessians, long enough to be nearly independent
 
 
-class _Sums(NamedTuple):
+class _ChainSums(NamedTuple):
     """Over transitions."""
 
     slopes: np.ndarray  # of the excess: (coordinates, blocks, chains)
@@ -86,11 +86,11 @@ class Tally:
         ratios = means.var(axis=1, ddof=1) / np.maximum(within, np.finfo(float).eps)
         return float(np.sqrt(1 + ratios.max()))
 
-    def _terms(self, chains: Chains) -> _Sums:
+    def _terms(self, chains: Chains) -> _ChainSums:
         sampler, z = self.sampler, np.asarray(chains.z)
         slopes = self.stencil.excess_slopes(sampler.partition, chains)
         by_chain = np.ascontiguousarray(slopes.transpose(2, 0, 1))
-        return _Sums(
+        return _ChainSums(
             slopes,
             by_chain @ by_chain.swapaxes(1, 2),
             z,
