@@ -16,7 +16,7 @@ from jaxglmm import tolerances
 
 _FACTORS = np.r_[0.0, np.logspace(-6, 6, 49)]
 _ONE = 25  # its place among them
-_LARGE = 10  # times the precision of a small level
+_LARGE = 10  # times the precision of a small level, and of the prior
 _BINS = 10  # for each unit of log p
 
 
@@ -27,7 +27,9 @@ def other_peaks(means: np.ndarray, variances: np.ndarray) -> set[float]:
     """
     variances = np.clip(variances, np.finfo(float).eps, 1 - np.finfo(float).eps)
     precisions, pulls = 1 / variances - 1, means / variances
-    is_large = precisions > _LARGE * np.quantile(precisions, 0.25, axis=0)
+    if np.all(precisions.max(0) <= _LARGE * precisions.min(0)):  # levels this alike give one peak
+        return set()
+    is_large = precisions > _LARGE * np.maximum(np.quantile(precisions, 0.25, axis=0), 1.0)
 
     def heights(counts: np.ndarray) -> np.ndarray:
         return np.sum([*map(_loglik, precisions.T, (pulls * counts).T, counts.T)], axis=0)
