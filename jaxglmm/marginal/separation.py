@@ -8,22 +8,23 @@ import numpy as np
 from jaxglmm import tolerances
 from jaxglmm.families.base import Family
 from jaxglmm.linalg.tracing import namespace
+from jaxglmm.marginal.problem import Point, Problem
 from jaxglmm.posterior.conditional import Conditional, Expectation
 from jaxglmm.posterior.lines import Lines
 from jaxglmm.posterior.mode import Mode
 
-_SPENT_PULL = 1e-4, 0.1  # the range, by the fit's tolerance, of the pull of all rows that predict perfectly
+_SPENT_PULL = 1e-4, 0.1  # its least and most
 
 
 def spent_pull(tolerance: Any) -> Any:
-    """What the rows on their way to infinity still pull in all, in a fit that stops at this tolerance."""
+    """The total pull of the perfectly predicted rows, in a fit that stops at this tolerance."""
     return namespace(tolerance).clip(10 * tolerance**2, *_SPENT_PULL)
 
 
 def row_pulls(
     conditional: Conditional, expectation: Expectation, mode: Mode, units: Sequence[Any]
 ) -> list[Any]:
-    """For each response, how much each row still has to say of its eta: |d1| + |d2|, for one copy."""
+    """Each response's rows' pulls on eta: |d1| + |d2| at weight one. Separation takes them to zero."""
     xp, pulls = namespace(mode.weights), []
     responses = conditional.by_response(expectation.offset, mode.weights)
     for (rows, d1, d2), unit in zip(responses, units, strict=True):
@@ -38,11 +39,26 @@ def row_pulls(
 
 def separated_columns(X: Any, pull: Any, spent: Any, family: Family) -> Any:
     """The columns that the rows with any pull left on eta do not determine."""
-    return undetermined_columns(active_triangle(X, pull, spent, family))[: X.shape[1]]
+    return _undetermined_columns(_active_triangle(X, pull, spent, family))[: X.shape[1]]
 
 
-def active_triangle(X: Any, pull: Any, spent: Any, family: Family) -> Any:
-    """The R of those rows. Several devices' can be stacked."""
+def separated_at(problem: Problem, point: Point, index: int, spent: float) -> np.ndarray:
+    """The same for one response of a fit, whose rows may lie on several devices."""
+    parts, evaluation, triangles = problem.parts, point.evaluation, []
+    response = (parts.design or problem.design).responses[index]
+    X = response.predictors.X.dense()
+    devices = parts.apart(
+        (evaluation.conditional, evaluation.posterior.expectation, problem.laplace(point).mode)
+    )
+    blocks = [X[rows[index]] for rows in parts.rows] or [X]
+    for (conditional, expectation, mode), block in zip(devices, blocks, strict=True):
+        pull = row_pulls(conditional, expectation, mode, problem.coordinates.origin.eta_scales)[index]
+        triangles.append(_active_triangle(block, pull[: len(block)], spent, response.family))
+    return _undetermined_columns(np.vstack(parts.everywhere(triangles)))[: X.shape[1]]
+
+
+def _active_triangle(X: Any, pull: Any, spent: Any, family: Family) -> Any:
+    """The QR triangle of the rows that still pull. Those of several devices can be stacked."""
     xp = namespace(X, pull)
     ascending = xp.sort(pull)
     is_active = pull > xp.max(xp.where(xp.cumsum(ascending) < spent, ascending, 0.0), initial=0.0)
@@ -50,7 +66,7 @@ def active_triangle(X: Any, pull: Any, spent: Any, family: Family) -> Any:
     return xp.linalg.qr(xp.where(is_active[:, None], columns, 0.0), mode="r")
 
 
-def undetermined_columns(triangle: Any) -> Any:
+def _undetermined_columns(triangle: Any) -> Any:
     """The test is of rank, so no origin or unit of a column can sway it."""
     xp = namespace(triangle)
     lengths = xp.linalg.norm(triangle, axis=0)

@@ -52,8 +52,8 @@ class Moves(NamedTuple):
 
 class Assessment(NamedTuple):
     quality: Quality
-    moves: Moves | None  # None if the method is exact, plainly good enough, or could not be judged
-    is_unknown: bool = False  # whether it needed judging and no judge had an E step
+    moves: Moves | None  # None if the method is exact, plainly good enough, or its error is unknown
+    is_unknown: bool = False  # whether its error needed measuring, but no closer method had an E step
     n_negative: int = 0  # levels whose posterior variance the paper's correction has taken below zero
 
     @property
@@ -65,13 +65,9 @@ class Assessment(NamedTuple):
 
     def advice(self, ending: Ending, limits: tuple[float, float] = tolerances.POOR_ERROR) -> str:
         """Name a better method if this one's approximation is poor, or its equations have no root."""
-        method, has_failed = (
-            ending.method,
-            ending.outcome in (Outcome.RUNAWAY, Outcome.STUCK, Outcome.NO_E_STEP),
-        )
-        is_poor = (
-            self.moves.against(limits) > 1 if self.moves else self.is_unknown and self.quality.looks_poor
-        )
+        method, moves = ending.method, self.moves
+        has_failed = ending.outcome in (Outcome.RUNAWAY, Outcome.STUCK, Outcome.NO_E_STEP)
+        is_poor = moves.against(limits) > 1 if moves else self.is_unknown and self.quality.looks_poor
         if not (method.is_settled or is_poor):
             return f"Even the most draws or nodes of {method.name} leave its last digits uncertain."
         if ending.problem.is_exact or method.is_exact or not (is_poor or has_failed or self.n_negative):
@@ -88,8 +84,8 @@ class Assessment(NamedTuple):
         evidence = (
             "the effects' posteriors are far from normal, so variances and coefficients may be badly biased"
         )
-        if self.moves:
-            errors, relative = self.moves.worst()
+        if moves:
+            errors, relative = moves.worst()
             evidence = f"an estimate is off by about {relative:.0%}, or {errors:.1f} standard errors"
         return f"The {method.name} approximation is poor for this model: {evidence}. {remedy}"
 
@@ -101,7 +97,7 @@ def assess(
     if not (isinstance(ending.method, FullyExponential) and ending.converged) or ending.problem.is_exact:
         return assessment
     variances = (np.einsum("jaa->ja", blocks) for blocks in ending.problem.effects(ending.point)[1])
-    return assessment._replace(n_negative=sum(int((own < 0).any(1).sum()) for own in variances))
+    return assessment._replace(n_negative=sum(int((group < 0).any(1).sum()) for group in variances))
 
 
 def _of_estimates(ending: Ending, is_wanted: bool, limits: tuple[float, float]) -> Assessment:
@@ -134,27 +130,17 @@ def moves_to(ending: Ending, estimates: Estimates, is_closer: bool = False) -> M
     design, coordinates = ending.problem.design, ending.problem.coordinates
     axes = coordinates.to_natural @ ending.findings.determined
     moves = []
-    for here, there in zip(
-        quantities(design, coordinates.estimates_of(ending.point.theta)),
-        quantities(design, estimates),
-        strict=True,
-    ):
+    for here, there in zip(quantities(design, ending.estimates), quantities(design, estimates), strict=True):
         error, change = np.linalg.norm(here.gradient @ axes[here.part]), abs(there.value - here.value)
         if here.entry not in ("sd", "cov") and error > 0 and change > 0:
-            moves.append(
-                (
-                    change / error,
-                    change / max(abs((here if is_closer else there).value), np.finfo(float).eps * change),
-                )
-            )
+            size = max(abs((here if is_closer else there).value), np.finfo(float).eps * change)
+            moves.append((change / error, change / size))
     return Moves(*np.reshape(moves, (-1, 2)).T)
 
 
 def _is_plainly_within(quality: Quality, method: Method, limits: tuple[float, float]) -> bool:
-    multiple = min(
-        method.error_per_term,
-        _ERROR_PER_SMALL_TERM + _ERROR_PER_SQUARED_TERM * quality.largest_term,
-    )
+    bound = _ERROR_PER_SMALL_TERM + _ERROR_PER_SQUARED_TERM * quality.largest_term
+    multiple = min(method.error_per_term, bound)
     return multiple * quality.term_errors < limits[0] or multiple * quality.largest_term < limits[1]
 
 
@@ -169,13 +155,11 @@ def _closer_score(ending: Ending) -> np.ndarray | None:
         return exact.score - point.score
     if why_not_ep(problem):
         return None
-    ep = (
-        ending.method
-        if isinstance(ending.method, Propagation)
-        else Propagation().refined(trial_at(ending.state))
-    )
-    closer = point if ep is ending.method else ep and by(ep)
-    if not (isinstance(ep, Propagation) and isinstance(closer, Point)):
+    closer: Point | None = point
+    if not isinstance(ending.method, Propagation):
+        ep = Propagation().refined(trial_at(ending.state))
+        closer = by(ep) if isinstance(ep, Propagation) else None
+    if closer is None:
         return None
     change = closer.score + omitted_score(problem, closer) - point.score
     return change if np.isfinite(change).all() else None

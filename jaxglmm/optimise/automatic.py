@@ -28,6 +28,7 @@ _NEAR_MISS = 0.8  # of the material error: one Newton step may understate a move
 _ROUGH_NEAR_MISS = 0.4  # the same without the measured Jacobian
 _MATERIAL = tolerances.MATERIAL_ERROR
 _WITHIN = f"within {_MATERIAL[0]:g} standard errors or {_MATERIAL[1]:.0%}"
+_EXACT_RAN = "{}, which is exact, ran because {}."
 
 
 class _Attempt(NamedTuple):
@@ -66,9 +67,8 @@ def estimate_automatically(
 
     def attempt(method: str, near: _Attempt | None) -> _Attempt:
         # To a sampled method, `tolerance` would mean its Monte Carlo error.
-        chosen = replace(
-            options, method=method, tolerance=None if METHODS[method].kind.is_sampled else options.tolerance
-        )
+        tolerance = None if METHODS[method].kind.is_sampled else options.tolerance
+        chosen = replace(options, method=method, tolerance=tolerance)
         origin = (problem, start, is_close and near is None)
         if near and near.has_answer:
             origin = (near.ending.problem, near.ending.point.theta, True)
@@ -81,16 +81,11 @@ def estimate_automatically(
 
     with blas_threads_for(problem.ordering.n_dense):
         # The paper's correction would be repeated for each of many loadings, and take far longer.
-        if (
-            any(problem.are_thin)
-            and not problem.is_exact
-            and evaluations(problem) <= tolerances.QUADRATURE_FITS
-        ):
+        has_factors = any(problem.are_thin) and not problem.is_exact
+        if has_factors and evaluations(problem) <= tolerances.QUADRATURE_FITS:
             exact = attempt(Quadrature.name, None)
             if exact.has_answer:
-                return finished(
-                    exact, f"{Quadrature.name}, which is exact, ran because it is quick for few factors."
-                )
+                return finished(exact, _EXACT_RAN.format(Quadrature.name, "it is quick for few factors"))
         paper = attempt(FullyExponential.name, None)
         if _no_method_would_differ(paper):
             return paper.options, solution_of(paper.ending, paper.options, paper.assessment)
@@ -110,22 +105,14 @@ def _choose(
     kept = f"{paper.options.method} was kept, as its estimates are {_WITHIN} of a closer method's."
     near_miss = _NEAR_MISS if paper.ending.jacobian is not None else _ROUGH_NEAR_MISS
     if paper.error < near_miss:
-        is_measured = paper.assessment.moves is not None
-        return (
-            paper,
-            kept
-            if is_measured
-            else f"{paper.options.method} was kept, as the terms that it leaves out are slight.",
-        )
+        slight = f"{paper.options.method} was kept, as the terms that it leaves out are slight."
+        return paper, slight if paper.assessment.moves is None else kept
     if evaluations(problem) <= tolerances.QUADRATURE_FITS:
         exact = attempt(Quadrature.name, paper)
         if exact.has_answer or exact.ending.outcome is Outcome.RUNAWAY:
             paper = _measured_against(paper, exact)
-            return (
-                (paper, kept)
-                if paper.error <= 1
-                else (exact, f"{Quadrature.name}, which is exact, ran because {paper.fault}.")
-            )
+            reason = _EXACT_RAN.format(Quadrature.name, paper.fault)
+            return (paper, kept) if paper.error <= 1 else (exact, reason)
     if paper.error <= 1 and paper.ending.jacobian is not None:
         return paper, kept
     ep = paper if why_not_ep(problem) else attempt(Propagation.name, paper)
@@ -133,7 +120,7 @@ def _choose(
         exact = attempt(MonteCarlo.name, ep)
         if exact.has_answer:
             paper = _measured_against(paper, exact)
-            reason = f"{MonteCarlo.name}, which is exact, ran because {paper.fault} and ep was in doubt."
+            reason = _EXACT_RAN.format(MonteCarlo.name, f"{paper.fault} and ep was in doubt")
             return (paper, kept) if paper.error <= 1 else (exact, reason)
     if ep is not paper and ep.has_answer and ep.error <= paper.error:
         return ep, f"{Propagation.name} ran because {paper.fault}."
@@ -144,16 +131,11 @@ def _choose(
 
 
 def _measured_against(paper: _Attempt, exact: _Attempt) -> _Attempt:
-    """With its true error in place of that of one Newton step."""
+    """The paper's attempt, with its true error in place of the one that a Newton step predicted."""
     if not (paper.has_answer and exact.has_answer):
         return paper._replace(assessment=paper.assessment._replace(moves=None, is_unknown=True))
     # By the standard errors of each, since a variance at zero has none.
-    estimates = [
-        each.ending.problem.coordinates.estimates_of(each.ending.point.theta) for each in (paper, exact)
-    ]
-    moves = max(
-        moves_to(paper.ending, estimates[1]),
-        moves_to(exact.ending, estimates[0], is_closer=True),
-        key=lambda moves: moves.against(_MATERIAL),
-    )
+    there = moves_to(paper.ending, exact.ending.estimates)
+    back = moves_to(exact.ending, paper.ending.estimates, is_closer=True)
+    moves = max(there, back, key=lambda moves: moves.against(_MATERIAL))
     return paper._replace(assessment=paper.assessment._replace(moves=moves, is_unknown=False))

@@ -6,7 +6,7 @@ from jaxglmm import tolerances
 from jaxglmm.optimise.equations import equations_of
 from jaxglmm.optimise.state import State
 
-_NEAR_ZERO = 0.5  # s.e.: a standard deviation this small has too little noise to show its variance's
+_NEAR_ZERO = 0.5  # s.e.: the solver's noise is not measured at a standard deviation that is smaller
 
 
 def nearly_singular(state: State, in_errors: float, in_units: float) -> np.ndarray:
@@ -22,9 +22,8 @@ def nearly_singular(state: State, in_errors: float, in_units: float) -> np.ndarr
 
 def snapped_to_boundary(state: State) -> State:
     """Make exactly zero what has converged to zero, if that lowers a rank and is still a root."""
-    is_zero = nearly_singular(
-        state, max(tolerances.NEGLIGIBLE, 2 * state.tolerance), tolerances.ZERO_PARAMETER
-    )
+    in_errors = max(tolerances.NEGLIGIBLE, 2 * state.tolerance)
+    is_zero = nearly_singular(state, in_errors, tolerances.ZERO_PARAMETER)
     step = np.where(is_zero, -state.point.theta, 0.0)
     point = state.try_step(step, 0.0) if step.any() else None
     snapped = point and state.restarted_at(point)
@@ -32,7 +31,7 @@ def snapped_to_boundary(state: State) -> State:
 
 
 def inside_boundary(state: State) -> State:
-    """At a variance of zero the score has no noise, yet noise may be why the estimate lies there."""
+    """Move variances off zero, where the solver's noise vanishes although it may have led the fit there."""
     if not (is_zero := nearly_singular(state, _NEAR_ZERO, np.inf)).any():
         return state
     errors = np.abs(np.diag(state.information)).clip(1 / tolerances.OFF_BOUNDARY**2) ** -0.5

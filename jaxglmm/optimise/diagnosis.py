@@ -13,15 +13,15 @@ from jaxglmm.marginal.layout import ResponseLayout
 from jaxglmm.marginal.matrices import Matrix, matrix_at
 from jaxglmm.marginal.method import Method
 from jaxglmm.marginal.problem import Problem
-from jaxglmm.marginal.separation import active_triangle, row_pulls, spent_pull, undetermined_columns
+from jaxglmm.marginal.separation import separated_at, spent_pull
 from jaxglmm.optimise.em import Outcome
 from jaxglmm.optimise.observed import natural_directions
 from jaxglmm.optimise.run import Ending
 from jaxglmm.posterior.conditional import condition
 
-_FAR_OUT = 1000.0  # units: a fit that has failed then blames a free parameter
-_VANISHED_SD = 5e-5  # of its start: it then blames a residual standard deviation
-_VANISHED_ERRORS = 1e-6  # the same for a relative eigenvalue of R, where steps stall sooner
+_FAR_OUT = 1000.0  # units: a failed fit names a free parameter that has moved this far
+_VANISHED_SD = 5e-5  # of its start: a failed fit names a residual standard deviation that has fallen so
+_VANISHED_ERRORS = 1e-6  # the same for the error covariance's least eigenvalue, relative to its largest
 
 
 def failure(ending: Ending) -> str:
@@ -66,10 +66,7 @@ def boundaries(ending: Ending) -> tuple[str, ...]:
         elif G.at_boundary:
             notes.append(f"The covariance of {group.name!r} is singular (rank {G.rank} of {len(G.value)}).")
     limits = ending.findings.limits
-    is_limited, is_infinite = (
-        _involved(ending, limits),
-        _moving(ending, limits),
-    )
+    is_limited, is_infinite = _involved(ending, limits), _moving(ending, limits)
     for response, parts, R in _responses(ending):
         limited = [name for name, part in parts.family.items() if is_limited[part].any()]
         notes += [f"The {name!r} of {response.name!r} is at the end of its range." for name in limited]
@@ -108,13 +105,13 @@ def undetermined(ending: Ending, flat: np.ndarray) -> tuple[str, ...]:
 
 
 def family_cautions(ending: Ending) -> tuple[str, ...]:
-    problem, found = ending.problem, []
+    problem, theta, found = ending.problem, ending.point.theta, []
     for response, parts in zip(problem.design.responses, problem.layout.responses, strict=True):
         if caution := response.family.caution:
             constants = {
-                own.name: own.constrain(ending.point.theta[parts.family[own.name]], np).item()
-                for own in response.family.parameters
-                if own.name not in response.predictors.parameter_designs
+                parameter.name: parameter.constrain(theta[parts.family[parameter.name]], np).item()
+                for parameter in response.family.parameters
+                if parameter.name not in response.predictors.parameter_designs
             }
             found.append(caution(**constants))
     return tuple(filter(None, found))
@@ -141,17 +138,12 @@ def _require_finite_rows(problem: Problem, theta: np.ndarray, matrices: list[Mat
     mode = problem.marginal.laplace(conditional, None, 1.0).mode
     parts = conditional.by_response(mode.eta if np.isfinite(mode.log_density) else conditional.offset)
     for response, (likelihood, eta) in zip(problem.design.responses, parts, strict=True):
-        require_finite(
-            response,
-            likelihood,
-            eta,
-            likelihood.derivatives(3 if likelihood.lines else 4, eta),
-            "near the effects' mode",
-        )
+        derivatives = likelihood.derivatives(3 if likelihood.lines else 4, eta)
+        require_finite(response, likelihood, eta, derivatives, "near the effects' mode")
 
 
 def _far_out(ending: Ending) -> Iterator[str]:
-    """The families' parameters that have run away. A free one has no scale by which to stop it early."""
+    """The families' parameters that have run away. The loop stops only logs and logits for that."""
     problem, scales = ending.problem, ending.problem.scales
     moves = np.abs(ending.point.theta - problem.coordinates.start) / scales.units
     is_far = ending.equations.runaway_parameters(ending.point) | (moves > _FAR_OUT)
@@ -165,44 +157,21 @@ def _unless_direct(problem: Problem) -> str:
 
 
 def _separated(ending: Ending) -> Iterator[str]:
-    problem, evaluation, spent = ending.problem, ending.point.evaluation, spent_pull(ending.state.tolerance)
+    problem, spent = ending.problem, spent_pull(ending.state.tolerance)
     limits, scales = ending.findings.limits, problem.scales
     with_a_gap = [bool((scales.involves(direction) & scales.is_gap).any()) for direction in limits.T]
     follows_threshold = _moving(ending, limits[:, with_a_gap])
-    for index, (response, parts) in enumerate(
-        zip(problem.design.responses, problem.layout.responses, strict=True)
-    ):
-        X = response.predictors.X.dense()
-        if response.family.gaussian or not X.size:
+    for index, response in enumerate(problem.design.responses):
+        parts = problem.layout.responses[index]
+        if response.family.gaussian or not response.predictors.X.names:
             continue
         yield from _coefficients(response, follows_threshold[parts.beta])
         unit = max(scales.units[parts.beta.start], 1.0)
         is_location = scales.is_location & problem.layout.mask(parts.whole)
         least = np.linalg.eigvalsh(ending.state.information[np.ix_(is_location, is_location)])[0] * unit**2
-        if (
-            least < spent * response.total_weight
-        ):  # else some direction would have more than spent rows can give
-            found = (
-                evaluation.conditional,
-                evaluation.posterior.expectation,
-                problem.laplace(ending.point).mode,
-            )
-            own = (
-                X
-                if problem.parts.design is None
-                else problem.parts.design.responses[index].predictors.X.dense()
-            )
-            triangles = []
-            for device, rows in zip(
-                problem.parts.apart(found),
-                [its[index] for its in problem.parts.rows] or [np.arange(len(X))],
-                strict=True,
-            ):
-                conditional, expectation, mode = device
-                pull = row_pulls(conditional, expectation, mode, problem.coordinates.origin.eta_scales)[index]
-                triangles.append(active_triangle(own[rows], pull[: len(own[rows])], spent, response.family))
-            is_open = undetermined_columns(np.vstack(problem.parts.everywhere(triangles)))
-            yield from _coefficients(response, is_open[: X.shape[1]])
+        # With more information in every direction, none rests on perfectly predicted rows alone.
+        if least < spent * response.total_weight:
+            yield from _coefficients(response, separated_at(problem, ending.point, index, spent))
 
 
 def _vanished_errors(ending: Ending) -> str:
@@ -214,14 +183,9 @@ def _vanished_errors(ending: Ending) -> str:
     for response, _, R in _responses(ending):
         if R and response.errors and R.eigenvalues[0] < _VANISHED_ERRORS * max(R.eigenvalues[-1], 1.0):
             weights = np.abs(R.eigenvectors[:, 0])
-            visits = np.array(response.errors.visit_labels)[
-                weights > tolerances.INVOLVED * weights.max()
-            ].tolist()
-            subject = (
-                f"the visit {visits[0]!r}"
-                if len(visits) == 1
-                else f"a combination of the visits {_listed(visits)}"
-            )
+            is_involved = weights > tolerances.INVOLVED * weights.max()
+            visits = np.array(response.errors.visit_labels)[is_involved].tolist()
+            subject = ("the visit " if len(visits) == 1 else "a combination of the visits ") + _listed(visits)
             return (
                 f"the error variance of {response.name!r} at {subject} runs away to zero, because the model "
                 "reproduces it exactly. Leave out a visit that is constant or derived from others, as the "
@@ -231,20 +195,15 @@ def _vanished_errors(ending: Ending) -> str:
 
 
 def _responses(ending: Ending) -> Iterator[tuple[ResponseArrays, ResponseLayout, Matrix | None]]:
-    """Each with its place in theta and its R; of several, that nearest to singular."""
+    """Each response, its place in theta, and its error covariance: of several, the nearest to singular."""
     problem = ending.problem
     for response, parts, axes in zip(
         problem.design.responses, problem.layout.responses, problem.coordinates.error_axes, strict=True
     ):
-        errors = response.errors
-        strata = (
-            [
-                matrix_at(errors.structure, ending.point.theta[part], axes)
-                for part in parts.strata(errors.n_strata)
-            ]
-            if errors and axes
-            else []
-        )
+        strata = []
+        if (errors := response.errors) and axes:
+            thetas = (ending.point.theta[part] for part in parts.strata(errors.n_strata))
+            strata = [matrix_at(errors.structure, theta, axes) for theta in thetas]
         yield response, parts, min(strata, key=lambda R: R.eigenvalues[0], default=None)
 
 
@@ -255,7 +214,7 @@ def _involved(ending: Ending, directions: np.ndarray) -> np.ndarray:
 
 
 def _moving(ending: Ending, directions: np.ndarray) -> np.ndarray:
-    """The same for the parameters as a user reads them."""
+    """Like `_involved`, but for the parameters in the data's units, as a user reads them."""
     return np.count_nonzero(natural_directions(ending.problem.coordinates, directions), axis=1) > 0
 
 

@@ -48,8 +48,13 @@ def solution_of(
         cautions += ("The observed information is not positive definite, so there are no standard errors.",)
     assessment = assessment or assess(ending, is_wanted=not failure)
     effects, effect_covariances = problem.effects(point)
+    details = {**assessment.details, **method.details}
+    if ending.n_untried:
+        details["untried_starts"] = ending.n_untried
+    if not problem.has_factor:
+        details |= {"solver": "iterative", **(problem.noise._asdict() if problem.noise else {})}
     return Solution(
-        estimates=problem.coordinates.estimates_of(point.theta),
+        estimates=ending.estimates,
         root=errors.root,
         flat=errors.flat,
         limits=errors.limits,
@@ -62,13 +67,6 @@ def solution_of(
         cautions=cautions,
         advice=assessment.advice(ending, limits),
         expansion_size=assessment.quality.expansion_size,
-        details={**assessment.details, **method.details, **_search_details(ending)},
+        details=details,
         history=ending.history,
     )
-
-
-def _search_details(ending: Ending) -> dict[str, str | float]:
-    problem, details = ending.problem, {"untried_starts": ending.n_untried} if ending.n_untried else {}
-    if problem.has_factor:
-        return {**details}
-    return {**details, "solver": "iterative", **(problem.noise._asdict() if problem.noise else {})}

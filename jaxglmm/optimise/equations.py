@@ -78,13 +78,12 @@ class Equations(Objective):
         return bool(self.runaway_parameters(point).any()) or self.runaway_group(point) is not None
 
     def runaway_parameters(self, point: Point) -> np.ndarray:
-        """Logs and logits that have been dragged along a ridge without end."""
-        return self.scales.is_bounded & (
-            np.abs(point.theta - self.problem.coordinates.start) > tolerances.RUNAWAY
-        )
+        """Logs and logits that have moved so far from their start that they have no finite estimate."""
+        moves = np.abs(point.theta - self.problem.coordinates.start)
+        return self.scales.is_bounded & (moves > tolerances.RUNAWAY)
 
     def runaway_group(self, point: Point) -> int | None:
-        """The group that adds most, if estimated variances give some eta more than the method can serve.
+        """If the effects give some eta more variance than the method can serve, the group that adds most.
 
         Only growth beyond the rough guess counts, and a variance that is held is its own guess.
         """

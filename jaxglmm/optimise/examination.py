@@ -42,11 +42,8 @@ class _Trend(Enum):
 
 def examine(state: State, jacobian: np.ndarray | None) -> Findings | State:
     """What lies round a root, or else a higher state. `jacobian` is the score's, if it was measured."""
-    if (
-        jacobian is not None
-        and not state.curvature.is_stable(jacobian)
-        and (moved := leave_saddle(state, jacobian))
-    ):
+    is_unstable = jacobian is not None and not state.curvature.is_stable(jacobian)
+    if is_unstable and (moved := leave_saddle(state, jacobian)):
         return moved
     scales = state.objective.scales
     curvature, flat = _split(state, jacobian)
@@ -57,9 +54,8 @@ def examine(state: State, jacobian: np.ndarray | None) -> Findings | State:
     weak = list(compress(axes, is_weak))
     limits, is_limit = [], np.zeros(len(flat + weak), dtype=bool)
     for index, direction in enumerate(flat + weak):
-        found = (
-            _limit_along(state, direction) if (scales.involves(direction) & scales.is_bounded).any() else None
-        )
+        may_have_limit = (scales.involves(direction) & scales.is_bounded).any()
+        found = _limit_along(state, direction) if may_have_limit else None
         if isinstance(found, np.ndarray):
             limits.append(found)
             is_limit[index] = True
@@ -71,9 +67,8 @@ def examine(state: State, jacobian: np.ndarray | None) -> Findings | State:
             return state.restarted_at(higher)
     determined = np.delete(curvature.axes, np.flatnonzero(is_weak)[is_limit[len(flat) :]], axis=1)
     undetermined, size = list(compress(flat, ~is_limit)), len(scales.units)
-    return Findings(
-        determined, *(np.reshape(found, (len(found), size)).T for found in (undetermined, limits))
-    )
+    as_columns = (np.reshape(found, (len(found), size)).T for found in (undetermined, limits))
+    return Findings(determined, *as_columns)
 
 
 def _split(state: State, jacobian: np.ndarray | None) -> tuple[Curvature, list[np.ndarray]]:
@@ -87,9 +82,9 @@ def _split(state: State, jacobian: np.ndarray | None) -> tuple[Curvature, list[n
         return curvature.among(~is_flat)
 
     curvature = without_flat(state.curvature)
-    return curvature if jacobian is None else without_flat(
-        Curvature.within(jacobian, curvature.directions)
-    ), flat
+    if jacobian is not None:
+        curvature = without_flat(Curvature.within(jacobian, curvature.directions))
+    return curvature, flat
 
 
 def _rests_at_zero(state: State, curvature: Curvature) -> np.ndarray:
@@ -171,5 +166,5 @@ def _rises_to(state: State, point: LoopPoint) -> bool:
 
 
 def _level(state: State) -> float:
-    """A loose tolerance leaves more to gain than a probe should count."""
+    """The least gain that counts. A loose tolerance leaves some, even at the only maximum."""
     return max(tolerances.LEVEL, state.tolerance**2)

@@ -91,16 +91,15 @@ class _Probing:
         return problem.under(solvers.probed(steady), noise, self._tilt(jax.tree.map(np.subtract, mean, base)))
 
     def _pilots(self) -> list[_Result]:
-        """They stop early once even bad luck could not hide too much noise."""
+        """Replicates with the fewest probes, until even bad luck could not hide too much noise."""
         results, few = [], self.solvers.lead_probes
         for result in self._replicates(self.method.without_costly_terms or self.method, few, 0):
             results.append(result)
             if df := len(results) - 1:
                 noise, hidden = self._noise(results, few), np.sqrt(df / chdtri(df, 1 - _BAD_LUCK))
                 is_safe = hidden * noise.solver_error <= tolerances.RANDOM_ERROR
-                if len(results) == _PILOTS or (
-                    is_safe and _shortfall(noise, tolerances.RANDOM_ERROR / 2) <= 1
-                ):
+                is_small = _shortfall(noise, tolerances.RANDOM_ERROR / 2) <= 1
+                if len(results) == _PILOTS or (is_safe and is_small):
                     break
         return results
 
@@ -119,7 +118,7 @@ class _Probing:
         return jax.tree.map(lambda *parts: sum(parts) / len(parts), *results), noise
 
     def _tilt(self, change: _Result) -> Tilt:
-        """A log or logit that is weakly known has little noise, and would follow a tilt to infinity."""
+        """A weakly known log or logit gets no tilt: it has little noise, and would follow one to infinity."""
         first, scales = self.problem.layout.n_coefficients, self.problem.scales
         is_steady = (np.abs(self.relative).max(1, initial=0.0) < tolerances.STALE_NOISE) & self.axes.any(1)
         score = np.where(scales.is_bounded & ~is_steady, 0.0, change.score)[:first]
@@ -139,17 +138,14 @@ class _Probing:
         return _Result.at(problem, point)
 
     def _noise(self, results: list[_Result], probes: int) -> Noise:
-        """Of one of them."""
+        """The noise of one replicate, from the scatter among them."""
         moves = np.array([result.score for result in results]) @ self.axes
         # The worst direction bounds the error of every function of the parameters.
         scatter = np.linalg.norm(moves - moves.mean(0), ord=2) / np.sqrt(len(results) - 1)
         by_group = zip(*(result.moments[1] for result in results), strict=True)
-        effects = max(
-            _relative_scatter(
-                np.einsum("rjaa->rja", blocks)[:, : len(self.problem.design.groups[index].levels)]
-            )
-            for blocks, index in zip(by_group, self.problem.order, strict=True)
-        )
+        n_levels = (len(self.problem.design.groups[index].levels) for index in self.problem.order)
+        pairs = zip(by_group, n_levels, strict=True)
+        effects = max(_relative_scatter(np.einsum("rjaa->rja", blocks)[:, :n]) for blocks, n in pairs)
         return Noise(probes, float(scatter), _error([result.loglik for result in results]), effects)
 
     def _scaled(self, noise: Noise, probes: int) -> Noise:

@@ -45,12 +45,11 @@ def measure(problem: Problem, point: Point, method: Method) -> Quality:
     laplace, operator = problem.laplace(point), system.operator
     expansion = expand(conditional, system, laplace, LAPLACE)
     found = laplace.mode, laplace.selected, conditional.A, operator.effects, expansion.d3, expansion.diagonal
-    by_effect = [
-        operator.split(_row_sums(conditional, operator.n_effects, *own)) for own in problem.parts.apart(found)
-    ]
+    devices = problem.parts.apart(found)
+    by_effect = [operator.split(_row_sums(conditional, operator.n_effects, *device)) for device in devices]
     moments = problem.parts.apart((laplace.mode.effects, expansion.mean, laplace.selected.blocks))
     *by_device, blocks = zip(*moments, strict=True)
-    modes, means = (problem.parts.by_level(list(map(operator.split, own))) for own in by_device)
+    modes, means = (problem.parts.by_level(list(map(operator.split, each))) for each in by_device)
     groups = zip(
         problem.order,
         problem.parts.by_level(by_effect, are_sums=True),
@@ -62,10 +61,13 @@ def measure(problem: Problem, point: Point, method: Method) -> Quality:
 
     skews, biases, terms = [], [0.0], [(0.0, 0.0)]
     for index, sums, mode, mean, block in groups:
-        group, (shrinkage, own_skew, diagonal_term) = problem.design.groups[index], np.moveaxis(sums, -1, 0)
+        group, (shrinkage, direct_term, diagonal_term) = (
+            problem.design.groups[index],
+            np.moveaxis(sums, -1, 0),
+        )
         delta, variance = mean - mode, np.einsum("jaa->ja", block)
         variance = np.where(variance > 0, variance, np.inf)  # a singular level covariance may pin an effect
-        direct_delta, omitted = own_skew / variance, method.omitted_moment(mode, delta)
+        direct_delta, omitted = direct_term / variance, method.omitted_moment(mode, delta)
         left_out = diagonal_term + 2 * direct_delta**2 + (0.0 if omitted is None else omitted)
         sizes = np.abs(diagonal_term) + 2 * direct_delta**2 + delta**2
         by_level = delta**2 / variance, direct_delta**2 / variance, left_out, sizes, shrinkage**2
@@ -80,9 +82,8 @@ def measure(problem: Problem, point: Point, method: Method) -> Quality:
         if information > tolerances.SINGULAR and change > tolerances.POOR_ERROR[0] * np.sqrt(2 * information):
             biases.append(change / information)
     size, direct_size = np.sqrt(np.max(skews, axis=0)).tolist()
-    return Quality(
-        size, direct_size, 0.0 if omitted is None else float(max(biases)), *np.max(terms, axis=0).tolist()
-    )
+    bias = 0.0 if omitted is None else float(max(biases))
+    return Quality(size, direct_size, bias, *np.max(terms, axis=0).tolist())
 
 
 def _row_sums(

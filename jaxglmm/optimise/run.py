@@ -17,19 +17,18 @@ from jaxglmm.optimise.boundary import inside_boundary, snapped_to_boundary
 from jaxglmm.optimise.em import Outcome, iterate
 from jaxglmm.optimise.equations import Equations, equations_of, point_of
 from jaxglmm.optimise.examination import Findings, examine
-from jaxglmm.optimise.jacobian import by_differences
 from jaxglmm.optimise.options import Options
 from jaxglmm.optimise.probing import with_enough_probes
 from jaxglmm.optimise.solution import Iteration
 from jaxglmm.optimise.state import State
 
 _LEAD_ROOT = 0.02  # like ROOT, for a cheap stage that only leads up to the method
-LEAD_ITERATIONS = 25  # such a stage has gone astray if it needs more
+LEAD_ITERATIONS = 25  # such a stage is abandoned if it needs more
 _NOISE_ROUNDS = 3  # of measuring the iterative solver's noise and converging again
 ESCAPES = 5  # from roots that only looked like maxima, before a run gives up
-_MAY_BE_FLAT = 0.05  # scaled: information from a few steps back cannot tell less from none
+_MAY_BE_FLAT = 0.05  # scaled: if an old information has a smaller eigenvalue, it is computed again
 
-Watcher = Callable[[Iteration, Callable[[], Estimates] | None], None]  # the second, for a checkpoint
+Watcher = Callable[[Iteration, Callable[[], Estimates] | None], None]  # the estimates are for checkpoints
 
 
 class Start(NamedTuple):
@@ -62,6 +61,10 @@ class Ending(NamedTuple):
     @property
     def point(self) -> Point:
         return point_of(self.state)
+
+    @property
+    def estimates(self) -> Estimates:
+        return _estimates(self.state)
 
     @property
     def converged(self) -> bool:
@@ -129,7 +132,7 @@ def _first_state(equations: Equations, theta: np.ndarray, options: Options, is_c
 
 
 def _lead_up(state: State, methods: Sequence[Method], loop: _Loop) -> State:
-    """The cheaper stages: the first roughly, the next closely."""
+    """Run the cheaper methods that give the method its start: the first roughly, the next closely."""
     rough = _LEAD_ROOT * np.sqrt(equations_of(state).problem.n_rows)
     for method, goal in zip(methods, [rough, 10 * state.tolerance], strict=False):
         state = _lead(state, method, goal, loop)
@@ -137,7 +140,7 @@ def _lead_up(state: State, methods: Sequence[Method], loop: _Loop) -> State:
 
 
 def _approach(state: State, method: Method, loop: _Loop) -> tuple[State, Method]:
-    """By the iterative solver with its fewest probes, to about as near as their noise allows."""
+    """Under the iterative solver, iterate with its fewest probes for as long as their noise allows."""
     if equations_of(state).problem.has_factor or method.needs_factor:
         return state, method
     method = method.refined(trial_at(state, loop.report)) or method
@@ -145,7 +148,7 @@ def _approach(state: State, method: Method, loop: _Loop) -> tuple[State, Method]
 
 
 def _lead(state: State, method: Method, goal: float, loop: _Loop) -> State:
-    """A stage that goes astray is forgotten."""
+    """Where this stage ends, or where it began if it fails."""
     if switched := _switched(state, method):
         reached, outcome = loop.iterate(replace(switched, tolerance=goal), LEAD_ITERATIONS)
         if outcome is Outcome.CONVERGED or not (loop.options.accelerate or outcome is Outcome.RUNAWAY):
@@ -154,7 +157,7 @@ def _lead(state: State, method: Method, goal: float, loop: _Loop) -> State:
 
 
 def _finish(start: Start, state: State, method: Method, loop: _Loop) -> Ending:
-    """The method itself, again from wherever the examination of its root finds a higher point."""
+    """Converge by the method itself, and again from any higher point that examining the root finds."""
     problem, nothing = start.problem, Findings.none(len(state.point.theta))
     final = problem if problem.has_factor or problem.solvers.request.noise else None  # or yet to be measured
     for _ in range(ESCAPES + 1):
@@ -178,10 +181,8 @@ def _converge_finally(
             moved = _under(state, final or problem)
             return _converge(moved, method, loop) if moved else (state, Outcome.NO_E_STEP, method)
         loop.report("measuring the solver's noise")
-        pilot, may_tilt = (
-            inside_boundary(state),
-            round_ < _NOISE_ROUNDS - 1 and equations_of(state).method is method,
-        )
+        pilot = inside_boundary(state)
+        may_tilt = round_ < _NOISE_ROUNDS - 1 and equations_of(state).method is method
         axes = _determined_axes(pilot.curvature)
         probed = with_enough_probes(problem, equations_of(pilot).method, point_of(pilot), axes, may_tilt)
         if not (moved := _under(state, probed) if probed else None):
@@ -193,7 +194,7 @@ def _converge_finally(
 
 
 def _distance_in_units(before: State, after: State) -> float:
-    """Of the groups' matrices and of the families' parameters. One at its limit is as good as still."""
+    """How far the groups' matrices and the families' parameters moved, leaving out those at a limit."""
     scales = before.objective.scales
     pairs = zip(point_of(before).matrices, point_of(after).matrices, strict=True)
     counts = ~scales.is_location & (scales.group < 0) & ~after.at_limit
@@ -205,12 +206,10 @@ def _distance_in_units(before: State, after: State) -> float:
 
 def _under(state: State, other: Problem) -> State | None:
     """At the same theta with another problem's solver, keeping what is known of the Jacobian."""
-    own = equations_of(state).problem
-    equations = replace(
-        equations_of(state), problem=own.under(other.marginal.system, other.noise, other.tilt)
-    )
-    if other.marginal.system is own.marginal.system and other.tilt is own.tilt:
-        return state if other.noise == own.noise else replace(state, objective=equations)
+    old, system = equations_of(state).problem, other.marginal.system
+    equations = replace(equations_of(state), problem=old.under(system, other.noise, other.tilt))
+    if system is old.marginal.system and other.tilt is old.tilt:
+        return state if other.noise == old.noise else replace(state, objective=equations)
     point = equations.evaluate(state.point.theta, point_of(state), tolerances.INNER_SHARE * tolerances.CLOSE)
     return State(equations, point, state.jacobian, state.tolerance) if point else None
 
@@ -255,16 +254,14 @@ def trial_at(
         problem.scales.sizes(point.theta),
         problem.coordinates.origin.eta_scales,
         state.is_root,
-        lambda: trial_at(
-            state, report, by_differences(state.objective, point, state.information, ~state.at_limit)
-        ),
+        lambda: trial_at(state, report, state.measured_jacobian()),
         report,
         problem.parts,
     )
 
 
 def _determined_axes(curvature: Curvature) -> np.ndarray:
-    """Along a flat direction a change of score would look like a vast move, and means none."""
+    """Axes one standard error long, but capped, or noise along a flat one would look like a vast move."""
     return curvature.directions / np.sqrt(np.maximum(curvature.sizes, tolerances.FLAT))
 
 
@@ -281,7 +278,7 @@ def _observed(state: State, is_wanted: bool) -> tuple[State, np.ndarray | None]:
         point = plain.evaluate(state.point.theta, point_of(state), 1.0)
         if point and state.curvature.distance(point.score - state.point.score) < tolerances.ERROR_OF_AN_ERROR:
             equations = plain
-    return state, by_differences(equations, state.point, state.information, ~state.at_limit)
+    return state, state.measured_jacobian(equations)
 
 
 def _first_accuracy(problem: Problem) -> float:

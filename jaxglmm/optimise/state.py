@@ -10,7 +10,7 @@ from jaxglmm import tolerances
 from jaxglmm.linalg.curvature import Curvature
 from jaxglmm.linalg.tracing import namespace
 from jaxglmm.marginal.scales import Scales
-from jaxglmm.optimise.jacobian import Jacobian
+from jaxglmm.optimise.jacobian import Jacobian, by_differences
 from jaxglmm.optimise.objective import LoopPoint, Objective
 
 
@@ -53,7 +53,7 @@ class State:
     def newton_step(self) -> np.ndarray:
         curvature, score = self.corrected_curvature, self.point.score
         is_held = self._ridges_at_limit(curvature)
-        # If nothing else is left to move, the information does not yet see the limit that the secants see.
+        # Hold those axes only while others can move: else the step would be zero, and the loop stuck.
         is_held &= bool(curvature.distance(score, is_held) >= self.tolerance)
         return damped(curvature, self.objective.scales, score).uphill(score, is_held)
 
@@ -65,14 +65,16 @@ class State:
     def curvature_of(self, matrix: np.ndarray) -> Curvature:
         return Curvature.of(matrix, self.objective.scales.units, ~self.at_limit)
 
+    def measured_jacobian(self, objective: Objective | None = None) -> np.ndarray | None:
+        return by_differences(objective or self.objective, self.point, self.information, ~self.at_limit)
+
     def try_step(self, step: np.ndarray, accuracy: float | None = None) -> LoopPoint | None:
         """The E step after this change in theta; by default, as exactly as the distance needs."""
         if accuracy is None:
             accuracy = min(tolerances.INNER_SHARE * self.distance, tolerances.ROUGH)
         accuracy = max(accuracy, tolerances.SAFE_SHARE * self.tolerance)
-        return self.objective.evaluate(
-            self.objective.scales.move(self.point.theta, step), self.point, accuracy
-        )
+        theta = self.objective.scales.move(self.point.theta, step)
+        return self.objective.evaluate(theta, self.point, accuracy)
 
     def moved_to(self, point: LoopPoint) -> "State":
         return replace(self, point=point, jacobian=self.jacobian.moved(self.objective, self.point, point))
@@ -82,18 +84,15 @@ class State:
 
     def refreshed(self) -> "State":
         """With the information of this very point."""
-        return (
-            self if np.array_equal(self.jacobian.anchor, self.point.theta) else self.restarted_at(self.point)
-        )
+        is_fresh = np.array_equal(self.jacobian.anchor, self.point.theta)
+        return self if is_fresh else self.restarted_at(self.point)
 
     def _ridges_at_limit(self, curvature: Curvature) -> np.ndarray | bool:
         """Axes along which a log or logit goes to its limit with other parameters. They are held too."""
         scales = self.objective.scales
         if not (scales.is_bounded.any() and np.any(np.abs(curvature.values) < tolerances.FLAT)):
             return False
-        is_bounded = [
-            (scales.involves(direction) & scales.is_bounded).any() for direction in curvature.directions.T
-        ]
+        is_bounded = [(scales.involves(axis) & scales.is_bounded).any() for axis in curvature.directions.T]
         return has_levelled(curvature, scales, self.point.score) & is_bounded
 
 
@@ -111,9 +110,8 @@ def damped(curvature: Curvature, scales: Scales, score: Any) -> Curvature:
 def has_levelled(curvature: Curvature, scales: Scales, score: Any) -> Any:
     """The flat axes along which a step of one unit gains nothing."""
     is_flat = curvature.is_flat(scales.units, scales.is_location, score)
-    return is_flat & (
-        abs(score @ curvature.directions) < tolerances.AT_LIMIT * scales.length(curvature.directions)
-    )
+    slopes, lengths = abs(score @ curvature.directions), scales.length(curvature.directions)
+    return is_flat & (slopes < tolerances.AT_LIMIT * lengths)
 
 
 def at_limit(scales: Scales, score: Any, information: Any) -> Any:
@@ -123,9 +121,8 @@ def at_limit(scales: Scales, score: Any, information: Any) -> Any:
     """
     xp = namespace(score, information)
     curvature, slope = xp.diag(information), xp.abs(score)
-    is_level = (
-        (slope < tolerances.AT_LIMIT) & (curvature < 10 * tolerances.AT_LIMIT) & (curvature > -0.1 * slope)
-    )
+    is_level = (slope < tolerances.AT_LIMIT) & (curvature < 10 * tolerances.AT_LIMIT)
+    is_level &= curvature > -0.1 * slope
     return scales.is_bounded & is_level & ~(scales.is_log_sd & (score > 0))
 
 

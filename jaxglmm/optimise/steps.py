@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from jaxglmm import tolerances
-from jaxglmm.optimise.jacobian import by_differences
 from jaxglmm.optimise.state import State, gain
 
 _BACKTRACKS = 8  # each at least halves a step
@@ -40,9 +39,8 @@ def leave_saddle(state: State, jacobian: np.ndarray | None = None) -> State | No
     """A variance of zero is always a root. Move off it, or any other saddle, if the score turns outwards."""
     curvature = state.curvature if jacobian is None else state.curvature_of(jacobian)
     for axis in np.flatnonzero(curvature.is_saddle).tolist():
-        step = state.objective.scales.shorten(
-            state.point.theta, curvature.off_saddle(axis, state.point.score)
-        )
+        outward = curvature.off_saddle(axis, state.point.score)
+        step = state.objective.scales.shorten(state.point.theta, outward)
         for shrink in range(_BACKTRACKS):
             trial = state.try_step(step / 3**shrink, state.tolerance)
             if trial and trial.score @ step > 0 and gain(state.objective, state.point, trial) > _SADDLE_GAIN:
@@ -90,7 +88,7 @@ def _line_search(state: State, step: np.ndarray) -> State | None:
 
 def _measured(state: State) -> State | None:
     state = replace(state.refreshed(), recent_distances=())
-    jacobian = by_differences(state.objective, state.point, state.information, ~state.at_limit)
+    jacobian = state.measured_jacobian()
     return None if jacobian is None else _with_correction(state, jacobian - state.information)
 
 

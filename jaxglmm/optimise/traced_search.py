@@ -117,18 +117,9 @@ def _point(
     curvature = Curvature.of(information, scales.units)
     is_flat = curvature.is_flat(scales.units, scales.is_location, score)
     is_held = has_levelled(curvature, scales, score)
-    step = damped(curvature, scales, score).uphill(score, is_held) + jnp.where(
-        curvature.is_saddle[0], curvature.off_saddle(0, score), 0.0
-    )
-    return _Point(
-        theta,
-        score,
-        curvature,
-        is_flat,
-        scales.shorten(theta, step),
-        curvature.distance(score, is_held),
-        pulls,
-    )
+    off_saddle = jnp.where(curvature.is_saddle[0], curvature.off_saddle(0, score), 0.0)
+    step = scales.shorten(theta, damped(curvature, scales, score).uphill(score, is_held) + off_saddle)
+    return _Point(theta, score, curvature, is_flat, step, curvature.distance(score, is_held), pulls)
 
 
 def _diverges(
@@ -140,7 +131,6 @@ def _diverges(
     diverges |= ((moves & scales.is_gap).any(1) & (moves & scales.is_location).any(1)).any()
     for packing, given, pull in zip(problem.packings, arrays, point.pulls, strict=True):
         if given["X"].size:  # a traced X may also lack rank
-            diverges |= separated_columns(
-                given["X"][packing.source], pull, spent_pull(tolerance), packing.family
-            ).any()
+            X = given["X"][packing.source]
+            diverges |= separated_columns(X, pull, spent_pull(tolerance), packing.family).any()
     return diverges
