@@ -194,3 +194,16 @@ def test_a_method_that_cannot_run_shows_as_failed(r_data):
     table = jg.compare_methods(jg.Model({"cases": response}), ["laplace", "quadrature"])
     assert table["converged"].tolist() == [True, False]
     assert np.isnan(table.loc["quadrature", "Intercept"]) and "Failed" in table.loc["quadrature", "note"]
+
+
+@pytest.mark.filterwarnings("ignore:The data do not determine")
+def test_errors_with_a_nugget_are_not_nested_in_those_without(r_data):
+    plots = r_data("nlme", "Wheat2").head(60)
+
+    def fit(formula, nugget):
+        errors = jg.Errors(jg.covariance.exponential(nugget=nugget), None, ["latitude", "longitude"])
+        return jg.fit(formula, plots, errors=errors)
+
+    larger = "yield ~ latitude + longitude"
+    assert "not nested" in jg.compare(fit("yield ~ 1", True), fit(larger, False)).note.iloc[1]
+    assert np.isfinite(jg.compare(fit("yield ~ 1", False), fit(larger, True)).p_value.iloc[1])

@@ -156,3 +156,17 @@ def test_a_joint_model_and_a_parameter():
 def test_refusals(growth, arguments, message):
     with pytest.raises(jg.InputError, match=message):
         growth.pairwise(**arguments)
+
+
+def test_a_glmms_errors_and_means_do_not_depend_on_a_covariates_origin(r_data):
+    herds = r_data("lme4", "cbpp").assign(
+        x=lambda table: table["size"] / 10, f=lambda table: table.period > 2
+    )
+
+    def fit(origin):
+        formula = "cbind(incidence, size - incidence) ~ f * x + (1 | herd)"
+        return jg.fit(formula, herds.assign(x=herds.x + origin), family="binomial", method="laplace")
+
+    near, far = fit(0), fit(5e6)
+    assert_allclose(far.se.iloc[-2:], near.se.iloc[-2:], rtol=1e-4)
+    assert_allclose(*(each.marginal_means("f")[["estimate", "se"]] for each in (far, near)), rtol=1e-4)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxglmm.design.arrays import Membership, ResponseArrays
 from jaxglmm.exceptions import InputError
 from jaxglmm.linalg.prior import INDEPENDENT, LevelPrior
+from jaxglmm.marginal.layout import Layout
 from jaxglmm.marginal.matrices import Matrix, matrix_at
 from jaxglmm.results.record import Record
 from jaxglmm.tiers import jax_settings
@@ -93,6 +94,9 @@ def is_nested(small: Record, small_rows: list[Aligned], large: Record, large_row
     """False if the small model can express something that the large one plainly cannot."""
     pairs = list(zip(small_rows, large_rows, strict=True))
     if not all(_family_within(*pair) and _mean_within(*pair) for pair in pairs):
+        return False
+    # The test below is of linear spans, which cannot tell a correlation with a nugget from one without.
+    if np.sum(~Layout(small.design).is_beta) > np.sum(~Layout(large.design).is_beta):
         return False
     families = [(inner.response.family, outer.response.family) for inner, outer in pairs]
     slots = [
