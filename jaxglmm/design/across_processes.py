@@ -15,11 +15,11 @@ import pandas as pd
 from jaxglmm.design.arrays import Design, ResponseArrays, Totals
 from jaxglmm.design.build import build_design, require_responses, rows_to_fit
 from jaxglmm.design.encoder import Encoder, Recipe
-from jaxglmm.design.factors import combinations
+from jaxglmm.design.factors import combinations, ranks_within
 from jaxglmm.design.model_matrices import model_matrix
 from jaxglmm.design.outcomes import check_support, read_outcome_as
 from jaxglmm.design.reference import Reference, observed_cells, reference_of
-from jaxglmm.design.response import Response, ResponseInputs, inputs_of
+from jaxglmm.design.response import Response, inputs_of
 from jaxglmm.design.variables import Memory, Variables
 from jaxglmm.exceptions import InputError
 from jaxglmm.formula.expressions import Call, Expression
@@ -28,7 +28,7 @@ from jaxglmm.tables.columns import Column
 from jaxglmm.tables.table import Table
 
 _SAMPLE = 100_000  # rows, in all
-_IN_A_CELL = 20
+_IN_A_CELL = 20  # rows that each process adds to the pilot, for each cell of a term
 _MOST_TO_LEARN_FROM = 10_000_000  # values of a covariate, for a transform's centre or knots
 
 
@@ -48,7 +48,10 @@ class _Part:
 
     def __init__(self, name: str, response: Response) -> None:
         self.response, self.inputs = response, inputs_of(response)
-        _require_splittable(name, self.inputs)
+        if self.inputs.specification.formula is None:
+            raise InputError(
+                f"The response {name!r} is from arrays, so processes cannot match its levels. Use a formula."
+            )
         self.table, self.weights = rows_to_fit(self.inputs, may_be_empty=True)
         counts = gather((len(self.table), self.weights.sum(), len(self.inputs.table) - len(self.table)))
         self.totals = Totals(*map(sum, zip(*counts, strict=True)))
@@ -67,20 +70,17 @@ class _Part:
         for name in names:
             if len({piece[name].is_numeric for piece in pieces}) > 1:
                 raise InputError(f"The column {name!r} holds numbers in some processes and labels in others.")
-        frame = pd.concat(
-            [pd.DataFrame({name: _series(own) for name, own in piece.items()}) for piece in pieces],
-            ignore_index=True,
-        )
+        frames = [pd.DataFrame({name: _series(column) for name, column in piece.items()}) for piece in pieces]
+        table = Table(pd.concat(frames, ignore_index=True))
         pilot = copy(self.response)
-        pilot._inputs = replace(self.inputs, table=Table(frame), transforms=self.variables.memory.transforms)
+        pilot._inputs = replace(self.inputs, table=table, transforms=self.variables.memory.transforms)
         return pilot
 
     def add_rows_that_break(self, reference: Reference, memory: Memory) -> bool:
-        """Rows in which a column that is aliased in the pilot is not. True if any process has some."""
+        """Adds rows that show a column to be aliased only in the pilot. True if any process found some."""
         specification, before = self.inputs.specification, len(self.chosen)
         for key, aliases in reference.aliases.items():
-            terms = specification.fixed if key == "eta" else specification.parameter_terms[key]
-            full = model_matrix(terms, Variables(self.table, memory)).values
+            full = model_matrix(specification.fixed_by_formula[key], Variables(self.table, memory)).values
             for alias in aliases.T:
                 breaks = np.abs(full @ alias) > 1e-5 * (np.abs(full) @ np.abs(alias)).max(initial=0.0)
                 self.chosen = np.union1d(self.chosen, np.flatnonzero(breaks)[:_IN_A_CELL])
@@ -88,10 +88,8 @@ class _Part:
 
     def arrays(self, pilot: ResponseArrays, encoder: Encoder) -> ResponseArrays:
         predictors = encoder.locate(pilot.name, self.table)[0]
-        outcome, variables = (
-            self.inputs.specification.outcome,
-            Variables(self.table, encoder.recipes[pilot.name].memory),
-        )
+        outcome = self.inputs.specification.outcome
+        variables = Variables(self.table, encoder.recipes[pilot.name].memory)
         y = read_outcome_as(outcome, variables, pilot.outcome_labels)
         if len(y):
             check_support(outcome, y, predictors.columns, pilot.family, variables)
@@ -118,13 +116,10 @@ class _Part:
             self._learn(operand)
         states = self.variables.memory.transforms
         if (transform := expression.transform) and expression.text not in states:
-            x, stride = (
-                self.variables.numbers(expression.operands[0]),
-                -(-self.totals.n_rows // _MOST_TO_LEARN_FROM),
-            )
-            values, weights = map(
-                np.concatenate, zip(*gather((x[::stride], self.weights[::stride])), strict=True)
-            )
+            x = self.variables.numbers(expression.operands[0])
+            stride = -(-self.totals.n_rows // _MOST_TO_LEARN_FROM)
+            pieces = gather((x[::stride], self.weights[::stride]))
+            values, weights = map(np.concatenate, zip(*pieces, strict=True))
             Variables(self.table, self.variables.memory, weights).learn(expression, transform, values)
 
     def _pilot_rows(self) -> Iterator[np.ndarray]:
@@ -132,25 +127,22 @@ class _Part:
             return
         specification = self.inputs.specification
         levels = [
-            combinations([self.table[name].coded().values + 1 for name in own.columns])
-            for own in specification.members
+            combinations([self.table[name].coded().values + 1 for name in member.columns])
+            for member in specification.members
         ]
         yield from (examples for _, examples in levels)
         # Whole levels of the finest grouping, so that the sample shows their variance.
-        finest = max(levels, key=lambda own: len(own[1]))[0] if levels else np.arange(len(self.table))
+        finest = max(levels, key=lambda pair: len(pair[1]))[0] if levels else np.arange(len(self.table))
         yield np.flatnonzero(finest % -(-self.totals.n_rows // _SAMPLE) == 0)
         outcome, has_labels = self.variables.column(specification.outcome), self.inputs.family.has_categories
         kinds = (
             outcome.coded().values if has_labels or not outcome.is_numeric else _extremes(outcome.numbers())
         )
-        formulas = [
-            specification.fixed,
-            *specification.parameter_terms.values(),
-            *(term.effects for _, term in specification.random),
-        ]
+        formulas = [*specification.fixed_by_formula.values()]
+        formulas += [term.effects for _, term in specification.random]
         for product in [(), *(product for terms in formulas for product in terms.products)]:
             cells = combinations([kinds, *map(self._cells, product)])[0]
-            yield np.flatnonzero(pd.Series(cells).groupby(cells).cumcount().to_numpy() < _IN_A_CELL)
+            yield np.flatnonzero(ranks_within(cells) < _IN_A_CELL)
 
     def _cells(self, variable: Expression) -> np.ndarray:
         value = self.variables.evaluate(variable)
@@ -164,12 +156,8 @@ def build_across_processes(
 ) -> Built:
     """Use it inside `processes.together`."""
     require_responses(responses)
-    models = gather(
-        [
-            (name, own.specification, own.family.name)
-            for name, own in zip(responses, map(inputs_of, responses.values()), strict=True)
-        ]
-    )
+    inputs = {name: inputs_of(response) for name, response in responses.items()}
+    models = gather([(name, given.specification, given.family.name) for name, given in inputs.items()])
     if any(model != models[0] for model in models):
         raise InputError(
             "The processes were given different models. Each needs the same formulas, families and options."
@@ -179,31 +167,23 @@ def build_across_processes(
         pilot, encoder = build_design(
             {name: part.pilot() for name, part in parts.items()}, covariance, level_covariance
         )
-        references = {own.name: reference_of(encoder, own, "Parts") for own in pilot.responses}
+        references = {arrays.name: reference_of(encoder, arrays, "Parts") for arrays in pilot.responses}
         grown = [
             part.add_rows_that_break(references[name], encoder.recipes[name].memory)
             for name, part in parts.items()
         ]
         is_incomplete = any(grown)
     pilots = tuple(
-        replace(own, whole=parts[own.name].totals, n_dropped=parts[own.name].totals.n_dropped)
-        for own in pilot.responses
+        replace(arrays, whole=parts[arrays.name].totals, n_dropped=parts[arrays.name].totals.n_dropped)
+        for arrays in pilot.responses
     )
-    own_rows = tuple(parts[own.name].arrays(own, encoder) for own in pilots)
+    local = tuple(parts[arrays.name].arrays(arrays, encoder) for arrays in pilots)
     references = {
         name: part.of_all_rows(references[name], encoder.recipes[name]) for name, part in parts.items()
     }
-    encoder = replace(
-        encoder, tables={name: part.table for name, part in parts.items()}, references=references
-    )
-    return Built(replace(pilot, responses=own_rows), replace(pilot, responses=pilots), encoder)
-
-
-def _require_splittable(name: str, inputs: ResponseInputs) -> None:
-    if inputs.specification.formula is None:
-        raise InputError(
-            f"The response {name!r} is from arrays, so processes cannot match its levels. Use a formula."
-        )
+    tables = {name: part.table for name, part in parts.items()}
+    encoder = replace(encoder, tables=tables, references=references)
+    return Built(replace(pilot, responses=local), replace(pilot, responses=pilots), encoder)
 
 
 def _extremes(x: np.ndarray) -> np.ndarray:

@@ -92,9 +92,7 @@ class Predictors:
     memberships: dict[str, Membership]  # by group; only the groups that this response uses
     columns: dict[str, np.ndarray] = field(default_factory=dict)  # the family's data, and held parameters
     parameter_designs: dict[str, DenseMatrix] = field(default_factory=dict)  # parameters that have a formula
-    parameter_offsets: dict[str, np.ndarray] = field(
-        default_factory=dict
-    )  # those whose formula has an offset
+    parameter_offsets: dict[str, np.ndarray] = field(default_factory=dict)  # if their formula has one
 
 
 class Totals(NamedTuple):
@@ -128,15 +126,15 @@ class ResponseArrays:
 
     def take(self, rows: np.ndarray) -> "ResponseArrays":
         """Copies of these rows, of a response that has no correlated errors."""
-        own = self.predictors
+        source = self.predictors
         predictors = Predictors(
-            own.index.take(rows),
-            own.X.take(rows),
-            own.offset[rows],
-            {name: part.take(rows) for name, part in own.memberships.items()},
-            {name: values[rows] for name, values in own.columns.items()},
-            {name: design.take(rows) for name, design in own.parameter_designs.items()},
-            {name: values[rows] for name, values in own.parameter_offsets.items()},
+            source.index.take(rows),
+            source.X.take(rows),
+            source.offset[rows],
+            {name: part.take(rows) for name, part in source.memberships.items()},
+            {name: values[rows] for name, values in source.columns.items()},
+            {name: design.take(rows) for name, design in source.parameter_designs.items()},
+            {name: values[rows] for name, values in source.parameter_offsets.items()},
         )
         return replace(self, y=self.y[rows], weights=self.weights[rows], predictors=predictors)
 
@@ -160,6 +158,14 @@ class Design:
     def is_partial(self) -> bool:
         """Whether other processes hold the rest of the rows."""
         return self.responses[0].whole is not None
+
+    @property
+    def is_normal(self) -> bool:
+        return all(response.family.gaussian for response in self.responses)
+
+    def by_response(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Splits an array that runs over the rows of all responses in turn."""
+        return np.split(rows, np.cumsum([len(response.y) for response in self.responses])[:-1])
 
     def require_whole(self, purpose: str) -> None:
         if self.is_partial:

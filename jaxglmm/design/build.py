@@ -1,4 +1,4 @@
-"""Responses become a design: the one door between tables and arrays."""
+"""Responses become a design: the only place where tables to be fitted turn into arrays."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -55,9 +55,8 @@ def build_design(
         memberships = {
             key: built.memberships[name] for key, built in groups.items() if name in built.memberships
         }
-        arrays[name] = replace(
-            arrays[name], predictors=replace(arrays[name].predictors, memberships=memberships)
-        )
+        predictors = replace(arrays[name].predictors, memberships=memberships)
+        arrays[name] = replace(arrays[name], predictors=predictors)
         recipes[name] = replace(recipes[name], placements=tuple(placements[name]))
     design = Design(tuple(arrays.values()), tuple(built.group for built in groups.values()))
     check_identified(design)
@@ -112,11 +111,7 @@ def _fixed_part(name: str, response: ResponseInputs) -> tuple[ResponseArrays, Re
         parameter_designs={parameter: matrix for parameter, (matrix, _) in designs.items()},
         parameter_offsets=parameter_offsets(specification, variables),
     )
-    errors = (
-        None
-        if response.errors is None
-        else error_layout(response.errors, table, weights, response.sets_sigma)
-    )
+    errors = error_layout(response.errors, table, weights, response.sets_sigma) if response.errors else None
     n_dropped = len(response.table) - len(table)
     arrays = ResponseArrays(name, family, y, weights, predictors, errors, labels, n_dropped, aliased)
     check_variation(specification.outcome, arrays)
@@ -140,7 +135,7 @@ def _check_predictors(name: str, family: Family, response: ResponseInputs) -> No
 
 
 def rows_to_fit(response: ResponseInputs, may_be_empty: bool = False) -> tuple[Table, np.ndarray]:
-    """The rows that are complete and count for something, and their frequencies."""
+    """The complete rows whose weight and trials are not zero, and their weights."""
     specification = response.specification
     table = response.table.where(~response.incomplete_rows())
     if not (len(table) or may_be_empty):
@@ -157,7 +152,7 @@ def rows_to_fit(response: ResponseInputs, may_be_empty: bool = False) -> tuple[T
         table, weights = table.where(weights > 0), weights[weights > 0]
     if len(table) and (source := specification.family_data.get("trials")):
         variables = Variables(table)
-        # A success in no trials stays, for the family to refuse.
+        # A row with successes but no trials is kept, so that the family's support check reports it.
         counted = (variables.numbers(source) != 0) | (variables.numbers(specification.outcome) != 0)
         table, weights = table.where(counted), weights[counted]
     if not (len(table) or may_be_empty):
@@ -217,9 +212,8 @@ def _random_part(
         placements[rows.response].append(next(remaining[group]))
     for name, response in responses.items():
         for group, matrices in response.sparse_groups.items():
-            placements[name].append(
-                Placement(group, tuple(map(groups[group].group.dimensions.index, matrices)))
-            )
+            dimensions = groups[group].group.dimensions
+            placements[name].append(Placement(group, tuple(map(dimensions.index, matrices))))
     return groups, placements
 
 

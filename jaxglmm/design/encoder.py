@@ -1,4 +1,4 @@
-"""The way back: new rows as the arrays of a fitted design."""
+"""Turns new rows into arrays with the levels, codings and columns of a fitted design."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -41,7 +41,7 @@ class Encoder:
     groups: dict[str, Group]
     tables: dict[str, Table] = field(default_factory=dict)  # the fitted rows; not saved
     references: dict[str, Any] = field(default_factory=dict)  # a loaded fit's `Reference` to each table
-    subjects: dict[str, dict[str, Column]] = field(default_factory=dict)  # a loaded fit's, of its errors
+    subjects: dict[str, dict[str, Column]] = field(default_factory=dict)  # a loaded fit's columns of subjects
 
     @property
     def formulas(self) -> dict[str, str | None]:
@@ -71,11 +71,10 @@ class Encoder:
         """
         recipe = self._recipe(response)
         specification = recipe.specification
-        whole, sparse = (
-            (data if isinstance(data, Table) else Table(data), {})
-            if specification.formula
-            else _read_new_arrays(data, specification)
-        )
+        if specification.formula:
+            whole, sparse = data if isinstance(data, Table) else Table(data), SparseGroups()
+        else:
+            whole, sparse = _read_new_arrays(data, specification)
         family_data = specification.family_data
         _require_columns(whole, "the offset", *specification.all_offsets)
         if need_columns:
@@ -95,15 +94,13 @@ class Encoder:
             memberships = self.memberships(response, variables)
         elif with_groups:
             memberships = self._sparse_memberships(recipe, sparse, table)
+        complete = {name: source for name, source in family_data.items() if _is_complete(table, source)}
         predictors = Predictors(
             index=table.index,
             X=without(model_matrix(specification.fixed, variables), recipe.dropped),
             offset=total_offset(specification, variables),
             memberships=memberships,
-            columns=read_family_data(
-                {name: source for name, source in family_data.items() if _is_complete(table, source)},
-                variables,
-            ),
+            columns=read_family_data(complete, variables),
             parameter_designs={
                 name: without(model_matrix(terms, variables), recipe.dropped_by_parameter[name])
                 for name, terms in specification.parameter_terms.items()
@@ -119,9 +116,8 @@ class Encoder:
 
     def memberships(self, response: str, variables: Variables) -> dict[str, Membership]:
         recipe = self.recipes[response]
-        placed = list(
-            zip(evaluate_terms(response, recipe.specification, variables), recipe.placements, strict=True)
-        )
+        evaluated = evaluate_terms(response, recipe.specification, variables)
+        placed = list(zip(evaluated, recipe.placements, strict=True))
         memberships = {}
         for name, group in self.groups.items():
             if in_group := [(term, placement) for term, placement in placed if placement.group == name]:
@@ -178,10 +174,8 @@ def read_family_data(sources: Mapping[str, Expression], variables: Variables) ->
     for name, values in data.items():
         valid, rule = ~np.isnan(values), "numbers"
         if name == "trials":
-            valid, rule = (
-                np.isfinite(values) & (values >= 0) & (values == np.rint(values)),
-                "whole numbers from 0 up",
-            )
+            valid = np.isfinite(values) & (values >= 0) & (values == np.rint(values))
+            rule = "whole numbers from 0 up"
         elif name == "precision":
             valid, rule = np.isfinite(values) & (values > 0), "positive numbers"
         variables.table.require(valid, values, f"{name!r} needs {rule} in {sources[name].text!r}")

@@ -81,6 +81,11 @@ def combinations(parts: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return combined, examples
 
 
+def ranks_within(codes: np.ndarray) -> np.ndarray:
+    """For each row, the number of earlier rows that have the same code."""
+    return pd.Series(codes).groupby(codes).cumcount().to_numpy()
+
+
 def _in_no_declared_order(factor: Column) -> Column:
     """Empty categories say that a factor was asked for, but declare no order."""
     return replace(factor, categories=factor.labels[:0])

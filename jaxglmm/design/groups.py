@@ -50,9 +50,7 @@ def formula_group(name: str, terms: Sequence[TermRows], chosen: Any, known: Any)
     by_response: dict[str, list[int]] = {}
     for position, rows in enumerate(terms):
         by_response.setdefault(rows.response, []).append(position)
-    roles = {
-        response: roles_of([terms[j] for j in term_numbers]) for response, term_numbers in by_response.items()
-    }
+    roles = {response: roles_of([terms[j] for j in numbers]) for response, numbers in by_response.items()}
     levels, codes = pool_levels(name, [member for members in roles.values() for member in members.values()])
     structure = structure.bind(dimensions, positions)
     _check_observed(name, levels, structure, positions)
@@ -74,12 +72,12 @@ def formula_group(name: str, terms: Sequence[TermRows], chosen: Any, known: Any)
     remaining = iter(codes)
     memberships = {
         response: membership(
-            [terms[j] for j in term_numbers],
-            [placements[j] for j in term_numbers],
+            [terms[j] for j in numbers],
+            [placements[j] for j in numbers],
             {role: next(remaining) for role in roles[response]},
             len(dimensions),
         )
-        for response, term_numbers in by_response.items()
+        for response, numbers in by_response.items()
     }
     group = Group(name, levels, dimensions, structure, positions, prior)
     if coordinates is not None:
@@ -113,18 +111,13 @@ def array_group(
             f"The group {name!r} is from arrays, so its levels cannot be correlated by distance."
         )
     prior = INDEPENDENT if known is None else read_level_covariance(name, known, len(levels))[1]
-    return BuiltGroup(
-        Group(name, levels, dimensions, structure, positions, prior),
-        {
-            response: sparse_membership(name, part, dimensions, rows[response])
-            for response, part in parts.items()
-        },
-    )
+    memberships = {key: sparse_membership(name, part, dimensions, rows[key]) for key, part in parts.items()}
+    return BuiltGroup(Group(name, levels, dimensions, structure, positions, prior), memberships)
 
 
 def _structure(name: str, chosen: Any, diagonal: bool) -> Structure:
-    default = registry.lookup("diagonal" if diagonal else "unstructured")
-    structure = default if chosen is None else registry.lookup(chosen)
+    default = "diagonal" if diagonal else "unstructured"
+    structure = registry.lookup(default if chosen is None else chosen)
     if isinstance(structure, Spatial):
         raise InputError(
             f"The structure {structure.name!r} correlates levels, not effects. Give it with their "
@@ -148,12 +141,8 @@ def _positions(
     factors = [value for value in values if isinstance(value, Column)]
     if not factors:
         return as_written
-    if (
-        len(terms) > 1
-        or len(factors) > 1
-        or terms[0].term.effects.intercept
-        or len(factors[0].labels) != len(as_written)
-    ):
+    is_one_factor = len(terms) == len(factors) == 1 and len(factors[0].labels) == len(as_written)
+    if not is_one_factor or terms[0].term.effects.intercept:
         raise InputError(
             f"The structure {structure.name!r} of the group {name!r} needs one effect for each visit, and no "
             "intercept. Write the term as (0 + C(visit) | g)."

@@ -97,7 +97,7 @@ def _mimics_residual(group: Group, response: ResponseArrays) -> bool:
         return False
     if np.bincount(membership.levels[membership.levels != ABSENT]).max() > 1:
         return False
-    # Each dimension's share of a row's variance, against the residual's.
+    # An effect is confounded with the residual if the ratio of their variances is the same in all rows.
     precision = np.reshape(response.predictors.columns.get("precision", 1), (-1, 1))
     shares = np.sum(membership.values**2, axis=1) * precision
     return bool(np.any(np.ptp(shares, axis=0) <= 1e-12 * shares.max(axis=0)))

@@ -1,4 +1,4 @@
-"""Made-up rows, on which a formula's columns are aliased only if they are on any table."""
+"""Artificial rows, on which columns are aliased only if the formula makes them so for all data."""
 
 from dataclasses import replace
 
@@ -14,36 +14,31 @@ from jaxglmm.tables.table import Table
 
 
 class AllCells(Variables):
-    """They fill every cell of every term, and the numbers are independent. So no column is aliased."""
+    """Rows that fill every cell of every term, with independent random covariates: nothing is aliased."""
 
     def __init__(self, terms: Terms, real: Variables) -> None:
-        rng, values = (
-            np.random.default_rng(0),
-            {variable: real.predictor(variable) for variable in terms.variables},
-        )
-        sizes = {variable: len(own.labels) for variable, own in values.items() if isinstance(own, Column)}
+        rng = np.random.default_rng(0)
+        values = {variable: real.predictor(variable) for variable in terms.variables}
+        sizes = {key: len(value.labels) for key, value in values.items() if isinstance(value, Column)}
         codes: dict[Expression, list[np.ndarray]] = {variable: [] for variable in sizes}
         n_rows = 0
         for product in ((), *terms.products):
             factors = [variable for variable in product if variable in sizes]
-            copies = (
-                2
-                * np.prod([len(own) for own in map(values.get, product) if isinstance(own, dict)], dtype=int)
-                + 2
-            )
+            widths = [len(basis) for basis in map(values.get, product) if isinstance(basis, dict)]
+            copies = 2 * np.prod(widths, dtype=int) + 2
             cells = np.indices([copies, *(sizes[factor] for factor in factors)]).reshape(len(factors) + 1, -1)
             n_rows += cells.shape[1]
             for variable, size in sizes.items():
-                is_own = variable in factors
-                codes[variable].append(
-                    cells[1 + factors.index(variable)] if is_own else rng.integers(size, size=cells.shape[1])
-                )
+                if variable in factors:
+                    codes[variable].append(cells[1 + factors.index(variable)])
+                else:
+                    codes[variable].append(rng.integers(size, size=cells.shape[1]))
         super().__init__(Table({"row": np.arange(n_rows)}), real.memory)
         self.made: dict[Expression, Column | Basis] = {
-            variable: replace(own, values=np.concatenate(codes[variable]))
-            if isinstance(own, Column)
-            else {ending: rng.normal(size=n_rows) for ending in own}
-            for variable, own in values.items()
+            variable: replace(value, values=np.concatenate(codes[variable]))
+            if isinstance(value, Column)
+            else {ending: rng.normal(size=n_rows) for ending in value}
+            for variable, value in values.items()
         }
 
     def predictor(self, expression: Expression) -> Column | Basis:
@@ -51,7 +46,7 @@ class AllCells(Variables):
 
 
 def spare_columns(terms: Terms, variables: Variables) -> tuple[str, ...]:
-    """Those that are aliased only because a basis sums to one, as a factor's levels do."""
+    """The columns that are aliased only because a basis sums to one, as a factor's levels do."""
     bases = [
         variable
         for variable in terms.variables

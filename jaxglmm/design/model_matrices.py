@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxglmm import limits
+from jaxglmm import limits, tolerances
 from jaxglmm.design.matrix import DenseMatrix
 from jaxglmm.design.variables import Variables
 from jaxglmm.exceptions import InputError
@@ -21,7 +21,6 @@ from jaxglmm.messages import show, show_some
 from jaxglmm.tables.columns import Column
 
 INTERCEPT = "Intercept"
-_ALIAS_TOLERANCE = 1e-7  # as in R: the share of a column's length that earlier columns leave unexplained
 
 Coding = dict[Expression, bool]  # a block's variables, and whether each is a factor coded by contrasts
 
@@ -77,7 +76,7 @@ def aliased_columns(matrix: DenseMatrix) -> tuple[str, ...]:
         rest = column
         for _ in range(2):  # the second pass removes the rounding of the first
             rest = rest - (basis[:rank] @ rest) @ basis[:rank]
-        if np.linalg.norm(rest) > _ALIAS_TOLERANCE * np.linalg.norm(column):
+        if np.linalg.norm(rest) > tolerances.COLLINEAR * np.linalg.norm(column):  # as in R
             basis[rank] = rest / np.linalg.norm(rest)
             rank += 1
         else:

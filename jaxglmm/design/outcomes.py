@@ -113,9 +113,9 @@ def check_support(
 ) -> None:
     if family.support is not None:
         valid = np.broadcast_to(np.asarray(family.support(y, **data), dtype=bool), y.shape)
-        beside = ", ".join(f"{name} = {values[valid.argmin()]:.15g}" for name, values in data.items())
+        row_data = ", ".join(f"{name} = {values[valid.argmin()]:.15g}" for name, values in data.items())
         rule = f"The {family.name} family needs {family.support_text or 'other values'} in {outcome.text!r}"
-        variables.table.require(valid, y, rule, f"In that row, {beside}." if beside else "")
+        variables.table.require(valid, y, rule, f"In that row, {row_data}." if row_data else "")
 
 
 def check_variation(outcome: Expression, response: ResponseArrays) -> None:

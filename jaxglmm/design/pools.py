@@ -24,11 +24,8 @@ def pool_levels(group: str, members: Sequence[Sequence[Column]]) -> tuple[pd.Ind
     codes = np.stack([np.concatenate(part) for _, part in parts])
     present = np.flatnonzero((codes != ABSENT).all(axis=0))
     combined, examples = combinations(list(codes[:, present]))
-    levels = pd.MultiIndex(
-        [labels for labels, _ in parts],
-        codes[:, present[examples]],
-        names=[labels.name for labels, _ in parts],
-    )
+    labels = [part for part, _ in parts]
+    levels = pd.MultiIndex(labels, codes[:, present[examples]], names=[part.name for part in labels])
     pooled = np.full(codes.shape[1], ABSENT)
     pooled[present] = combined
     return levels, np.split(pooled, np.cumsum([len(member[0].values) for member in members])[:-1])
@@ -50,6 +47,5 @@ def _pool_labels(group: str, columns: Sequence[Column]) -> tuple[pd.Index, list[
     where = f"the group {group!r}"
     for column in filled[1:]:
         find(column.labels[:1], filled[0].labels, where)  # refuses to pool 7 with "7"
-    return labels.rename(name), [
-        recode(column.values, find(column.labels, labels, where)) for column in coded
-    ]
+    codes = [recode(column.values, find(column.labels, labels, where)) for column in coded]
+    return labels.rename(name), codes

@@ -40,7 +40,7 @@ class TermRows:
 
     @property
     def formula(self) -> tuple[str, str]:
-        """Which one it is written in."""
+        """Identifies the formula that holds the term."""
         return self.response, self.label
 
 
@@ -116,9 +116,8 @@ def _names(terms: Sequence[TermRows]) -> list[str]:
             neighbours = [other for other in rivals if other.formula == rows.formula]
             if neighbours and not _keeps_plain_name(rows.term, [other.term for other in neighbours]):
                 name += "." + ("+".join(map(term_name, rows.term.effects.products)) or INTERCEPT)
-            if rows.label and any(
-                other.response == rows.response and other.label != rows.label for other in rivals
-            ):
+            labels = {other.label for other in rivals if other.response == rows.response}
+            if rows.label and labels - {rows.label}:
                 name = f"{rows.label}.{name}"
             if any(other.response != rows.response for other in rivals):
                 name = f"{rows.response}.{name}"
@@ -136,7 +135,7 @@ def _keeps_plain_name(term: RandomTerm, neighbours: Sequence[RandomTerm]) -> boo
 
 
 def dimension_names(terms: Sequence[TermRows]) -> tuple[str, ...]:
-    """Response, predictor, members and column, joined by dots, each only where it says something."""
+    """Response, predictor, members and column, joined by dots, each only where it tells names apart."""
     names = []
     for rows in terms:
         siblings = [other for other in terms if other.response == rows.response]

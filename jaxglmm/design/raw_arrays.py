@@ -1,4 +1,4 @@
-"""The paper's own level: y, X and Z as arrays.
+"""A response given as the arrays y, X and Z, in the paper's notation.
 
 Everything but Z becomes a table, and so passes the same checks as a formula's columns.
 """

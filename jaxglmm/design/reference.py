@@ -26,9 +26,9 @@ class Reference(NamedTuple):
     cells: pd.DataFrame  # the combinations of levels that occur, as codes: by column, and by `levels_column`
 
     def one_row(self, terms: Terms, memory: Memory) -> Variables:
-        """Enough to tell each variable's kind and columns."""
-        factors = {levels_column(own): memory.levels.get(own.text) for own in terms.variables}
-        columns = {name: own[:1] for name, own in (self.values | factors).items() if own is not None}
+        """Variables on a table of one row, which is enough to find each one's kind and columns."""
+        factors = {levels_column(variable): memory.levels.get(variable.text) for variable in terms.variables}
+        columns = {name: index[:1] for name, index in (self.values | factors).items() if index is not None}
         return Variables(Table(columns | {"": [0]}), memory)
 
 
@@ -47,9 +47,8 @@ def reference_of(encoder: Encoder, response: ResponseArrays, purpose: str) -> Re
     specification, values, ranges, means = recipe.specification, {}, {}, {}
     covariates = specification.covariates(with_groups=True)
     factors = set(columns_of(*(variable for variable in covariates if variable.text in recipe.memory.levels)))
-    for column in map(
-        table.__getitem__, dict.fromkeys(columns_of(*covariates, *specification.family_data.values()))
-    ):
+    for key in dict.fromkeys(columns_of(*covariates, *specification.family_data.values())):
+        column = table[key]
         if column.is_numeric:
             x = column.numbers()
             is_covariate = np.any((x != x.min()) & (x != x.max()))
@@ -63,13 +62,9 @@ def reference_of(encoder: Encoder, response: ResponseArrays, purpose: str) -> Re
         values[column.name] = column.coded().labels
     for weight in columns_of(*(member.weight for member in specification.members)):
         if weight not in values and table[weight].is_numeric:  # it may be missing where the member is
-            means[weight] = float(
-                np.average(np.nan_to_num(table[weight].numbers()), weights=response.weights)
-            )
-    variables, formulas = (
-        Variables(table, recipe.memory),
-        {"eta": specification.fixed} | specification.parameter_terms,
-    )
+            x = np.nan_to_num(table[weight].numbers())
+            means[weight] = float(np.average(x, weights=response.weights))
+    variables, formulas = Variables(table, recipe.memory), specification.fixed_by_formula
     lost = {"eta": response.aliased} | recipe.dropped_by_parameter
     aliases = {
         key: _aliases(model_matrix(formulas[key], variables), names) for key, names in lost.items() if names
@@ -92,12 +87,12 @@ def observed_cells(table: Table, recipe: Recipe, values: dict[str, pd.Index]) ->
 
 def booleans(terms: Terms, variables: Variables) -> list[Expression]:
     """The variables that are True or False. A model matrix takes them as numbers, and tests as factors."""
-    plain = (own for own in terms.variables if own.text not in variables.memory.levels)
-    found = {own: variables.evaluate(own) for own in plain}
+    plain = (variable for variable in terms.variables if variable.text not in variables.memory.levels)
     return [
-        own
-        for own, value in found.items()
-        if not isinstance(value, dict) and value.coded().labels.dtype.kind == "b"
+        variable
+        for variable in plain
+        if not isinstance(value := variables.evaluate(variable), dict)
+        and value.coded().labels.dtype.kind == "b"
     ]
 
 

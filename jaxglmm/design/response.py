@@ -43,12 +43,10 @@ class Errors:
             object.__setattr__(self, "visit", tuple(self.visit) or None)
         else:
             _check_column_name("visit", self.visit)
-        for argument, name in [
-            ("subject", self.subject),
-            ("by", self.by),
-            *(("visit", one) for one in self.coordinates),
-        ]:
-            _check_column_name(argument, name)
+        _check_column_name("subject", self.subject)
+        _check_column_name("by", self.by)
+        for name in self.coordinates:
+            _check_column_name("visit", name)
         if self.visit is None and (structure.needs_positions or not structure.is_homogeneous):
             raise InputError(
                 f"Errors with the structure {structure.name!r} need visit=, the column of visits."
@@ -69,7 +67,7 @@ class ResponseInputs:
     weights: str | None  # the column of frequencies
     errors: Errors | None
     sparse_groups: SparseGroups  # the Z of a response from arrays
-    sets_sigma: bool = False  # whether params= does
+    sets_sigma: bool = False  # whether params= holds sigma or gives it a formula
     transforms: Mapping[str, Any] | None = None  # states that were learnt from more rows than these
 
     def incomplete_rows(self) -> np.ndarray:
@@ -86,11 +84,8 @@ class ResponseInputs:
         return {*columns_of(*sources), *(name for member in members for name in member.columns)}
 
     def _outcome_and_its_data(self) -> list[Expression]:
-        names = [
-            self.weights,
-            *((self.errors.subject, self.errors.by, *self.errors.coordinates) if self.errors else ()),
-        ]
-        named = [column(name) for name in names if name is not None]
+        of_errors = (self.errors.subject, self.errors.by, *self.errors.coordinates) if self.errors else ()
+        named = [column(name) for name in (self.weights, *of_errors) if name is not None]
         return [self.specification.outcome, *self.specification.family_data.values(), *named]
 
 
@@ -139,9 +134,8 @@ class Response:
         specification = Specification(
             formula, (), offset, bound | held, formulas, chosen.outcome == "ordinal", scope
         )
-        self._keep(
-            ResponseInputs(specification, estimated, table, weights, errors, {}, "sigma" in (params or {}))
-        )
+        sets_sigma = "sigma" in (params or {})
+        self._keep(ResponseInputs(specification, estimated, table, weights, errors, {}, sets_sigma))
 
     @classmethod
     def from_arrays(
@@ -200,13 +194,11 @@ def inputs_of(response: Response) -> ResponseInputs:
 def _warn_of_dotted_columns(inputs: ResponseInputs) -> None:
     """As in R, "." takes in groupings, weights and the like too, which is seldom meant."""
     specification = inputs.specification
-    if not specification.scope.dot_columns:
+    if not (dotted := specification.scope.dot_columns):
         return
     other_roles = inputs.columns_besides_covariates() | set(columns_of(*specification.all_offsets))
     fixed = specification.fixed.products
-    if twice := [
-        name for name in specification.scope.dot_columns if name in other_roles and (column(name),) in fixed
-    ]:
+    if twice := [name for name in dotted if name in other_roles and (column(name),) in fixed]:
         warn(
             f"The formula's '.' makes fixed effects of {show_some(twice)}, which the model also uses in "
             f"another way. Write '. - {twice[0]}' to leave a column out, or list the terms.",

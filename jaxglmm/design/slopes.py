@@ -35,38 +35,36 @@ class Slopes:
     ) -> Predictors:
         """The derivative of each array of the table's `rows`. It is zero outside of these `formulas`."""
         specification = encoder.recipes[response].specification
-        terms = {"eta": specification.fixed} | specification.parameter_terms
-        offsets = {"eta": specification.offsets} | {
-            name: own.offsets for name, own in specification.parameter_parsed.items()
-        }
+        terms = specification.fixed_by_formula
+        offsets = {name: formula.offsets for name, formula in specification.parameter_parsed.items()}
+        offsets["eta"] = specification.offsets
         random = [term for name, term in specification.random if name in formulas]
 
-        def matrix(key: str, own: ModelMatrix) -> DenseMatrix:
+        def matrix(key: str, X: ModelMatrix) -> DenseMatrix:
             if key not in formulas:
-                return DenseMatrix(np.zeros((len(rows.offset), len(own.names))), own.names, own.terms)
-            is_kept = np.isin(model_matrix(terms[key], self.variables).names, own.names)
-            return DenseMatrix(self.of_matrix(terms[key])[:, is_kept], own.names, own.terms)
+                return DenseMatrix(np.zeros((len(rows.offset), len(X.names))), X.names, X.terms)
+            is_kept = np.isin(model_matrix(terms[key], self.variables).names, X.names)
+            return DenseMatrix(self.of_matrix(terms[key])[:, is_kept], X.names, X.terms)
 
         def offset(key: str) -> np.ndarray:
-            return sum(
-                (self._of(own)[:, 0] for own in offsets[key] if key in formulas), np.zeros_like(rows.offset)
-            )
+            slopes = (self._of(expression)[:, 0] for expression in offsets[key] if key in formulas)
+            return sum(slopes, np.zeros_like(rows.offset))
 
         def members(name: str, variables: Variables) -> np.ndarray:
             return encoder.memberships(response, variables)[name].values
 
-        effects = [own for term in random for own in term.effects.variables]
+        effects = [variable for term in random for variable in term.effects.variables]
         weights = [member.weight for term in random for member in term.members]
         return replace(
             rows,
             X=matrix("eta", rows.X),
             offset=offset("eta"),
             memberships={
-                name: replace(own, values=self._of_products(partial(members, name), effects, weights))
-                for name, own in rows.memberships.items()
+                name: replace(part, values=self._of_products(partial(members, name), effects, weights))
+                for name, part in rows.memberships.items()
             },
             columns={name: self._of(specification.family_data[name])[:, 0] for name in rows.columns},
-            parameter_designs={key: matrix(key, own) for key, own in rows.parameter_designs.items()},
+            parameter_designs={key: matrix(key, X) for key, X in rows.parameter_designs.items()},
             parameter_offsets={key: offset(key) for key in rows.parameter_offsets},
         )
 
@@ -77,12 +75,11 @@ class Slopes:
         return self.column in columns_of(expression) and levels_column(expression) not in self.variables.table
 
     def _of(self, expression: Expression) -> np.ndarray:
-        """(rows, the expression's columns)."""
+        """The slopes, (rows, the expression's columns). It records corners and undefined rows."""
         with np.errstate(all="ignore"):
             right, left = (side * self._rates(expression, side) for side in (1, -1))
-            self.has_corners |= bool(
-                np.any(np.abs(right - left) > 1e-6 * np.abs(right).max(1, keepdims=True))
-            )
+            is_corner = np.abs(right - left) > 1e-6 * np.abs(right).max(1, keepdims=True)
+            self.has_corners |= bool(is_corner.any())
             is_finite = np.isfinite(right + left)
             self.are_undefined |= ~is_finite.all(1)
             return np.where(is_finite, (right + left) / 2, 0.0)
@@ -107,7 +104,7 @@ class Slopes:
         return total
 
     def _rates(self, expression: Expression, side: int) -> np.ndarray:
-        """As the column moves to that side."""
+        """The expression's rates of change as the column rises (side 1) or falls (side -1)."""
         if not self._moves(expression):
             return np.zeros((len(self.variables.table), 1))
         if not isinstance(expression, Call) or expression.function in FUNCTIONS:

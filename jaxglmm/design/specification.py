@@ -62,6 +62,11 @@ class Specification:
         return {name: formula.fixed for name, formula in self.parameter_parsed.items()}
 
     @property
+    def fixed_by_formula(self) -> dict[str, Terms]:
+        """The fixed terms of "eta", and of each parameter that has a formula."""
+        return {"eta": self.fixed} | self.parameter_terms
+
+    @property
     def parameter_parsed(self) -> dict[str, Formula]:
         if self.categories:
             each = replace(self.parsed, offsets=self.offsets)
@@ -85,18 +90,16 @@ class Specification:
 
     @property
     def all_offsets(self) -> tuple[Expression, ...]:
-        return self.offsets + tuple(
-            offset for each in self.parameter_parsed.values() for offset in each.offsets
-        )
+        return sum((formula.offsets for formula in self.parameter_parsed.values()), self.offsets)
 
     def covariates(self, with_groups: bool) -> list[Expression]:
         """The variables of every model matrix, and the offsets."""
         random = self.random if with_groups else ()
-        terms = [self.fixed, *self.parameter_terms.values(), *(term.effects for _, term in random)]
+        terms = [*self.fixed_by_formula.values(), *(term.effects for _, term in random)]
         return [*(variable for part in terms for variable in part.variables), *self.all_offsets]
 
     def incomplete_rows(self, table: Table, others: Iterable[Expression], with_groups: bool) -> np.ndarray:
-        """The one mask of missing values, over the predictors and the `others`."""
+        """Which rows lack a value of a predictor, or of one of the `others`."""
         missing = table.missing(dict.fromkeys(columns_of(*others, *self.covariates(with_groups))))
         for member in self.members if with_groups else ():
             missing |= table.missing(name for name in member.columns if name != member.optional)

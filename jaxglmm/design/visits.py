@@ -1,6 +1,7 @@
 """Where visits lie in time, and the layout of errors that are correlated within subjects."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from jaxglmm.covariance.heterogeneous import correlation_of
 from jaxglmm.covariance.homogeneous import AR1
 from jaxglmm.covariance.spatial import Spatial
 from jaxglmm.design.arrays import ErrorLayout
+from jaxglmm.design.factors import ranks_within
 from jaxglmm.design.response import Errors
 from jaxglmm.exceptions import DataWarning, InputError, warn
 from jaxglmm.messages import show, show_some
@@ -63,12 +65,8 @@ def _calendar_positions(labels: pd.Index) -> np.ndarray | None:
 
 
 def error_layout(errors: Errors, table: Table, weights: np.ndarray, is_correlation: bool) -> ErrorLayout:
-    table.require(
-        weights == 1,
-        weights,
-        "With errors=, a frequency weight must be 0 or 1",
-        "For known precisions, use columns={'precision': ...}.",
-    )
+    remedy = "For known precisions, use columns={'precision': ...}."
+    table.require(weights == 1, weights, "With errors=, a frequency weight must be 0 or 1", remedy)
     everything = from_numbers("the table", np.zeros(len(table)))
     subjects = (everything if errors.subject is None else table[errors.subject]).coded()
     warn_of_look_alikes(subjects.labels, repr(subjects.name))
@@ -95,7 +93,7 @@ def _layout(errors: Errors, structure: Structure, subjects: Column, table: Table
         return _layout_by_places(structure, subjects, errors.coordinates, table)
     if errors.visit is None:
         _longest(subjects)
-        codes = pd.Series(subjects.values).groupby(subjects.values).cumcount().to_numpy()
+        codes = ranks_within(subjects.values)
         labels = pd.RangeIndex(1, codes.max() + 2)
         positions = np.arange(len(labels), dtype=float)
     else:
@@ -115,13 +113,12 @@ def _layout(errors: Errors, structure: Structure, subjects: Column, table: Table
             f"{limits.MAX_DIMENSIONS}. Round the times, or use 'ar1' or a random term."
         )
     names = tuple(map(str, labels))
-    return ErrorLayout(
-        structure.bind(names, positions), subjects.name, subjects.values, codes, names, positions
-    )
+    bound = structure.bind(names, positions)
+    return ErrorLayout(bound, subjects.name, subjects.values, codes, names, positions)
 
 
 def _longest(subjects: Column) -> int:
-    """The first subject that has the most rows."""
+    """The first subject that has the most rows. Refuses one row each, and too many for one matrix."""
     sizes = np.bincount(subjects.values)
     if sizes.max() == 1:
         raise InputError(f"Each level of {subjects.name!r} has one row, so no errors can be correlated.")
@@ -150,7 +147,7 @@ def _layout_by_places(
             f"would be equal. Allow for that with jaxglmm.covariance.{structure.name}(nugget=True)."
         )
     shown = np.flatnonzero(subjects.values == _longest(subjects))
-    ranks = pd.Series(subjects.values).groupby(subjects.values).cumcount().to_numpy()
+    ranks = ranks_within(subjects.values)
     labels = tuple(map(str, table.positions[shown]))
     bound = structure.bind(labels, places[shown])
     return ErrorLayout(bound, subjects.name, subjects.values, ranks, labels, places[shown], places)
@@ -166,16 +163,12 @@ def _layout_by_times(structure: AR1, subjects: Column, visits: Column) -> ErrorL
     follows = ranks[order][1:] > 0
     later, gaps = order[1:][follows], np.diff(times[order])[follows]
     if (tied := gaps <= np.spacing(np.abs(times[later])) * 4).any():
-        row = later[tied.argmax()]
-        raise InputError(
-            f"{subjects.name} {show(subjects.labels[subjects.values[row]])} has {visits.name} "
-            f"{show(visits.labels[visits.values[row]])} twice, but for rounding. Merge the two rows."
-        )
+        visit = _describe_visit(subjects, visits, later[tied.argmax()])
+        raise InputError(f"{visit} twice, but for rounding. Merge the two rows.")
     shown = order[subjects.values[order] == longest]
     names = tuple(map(str, visits.labels[visits.values[shown]]))
-    return ErrorLayout(
-        structure.with_gaps(gaps), subjects.name, subjects.values, ranks, names, times[shown], times
-    )
+    bound = structure.with_gaps(gaps)
+    return ErrorLayout(bound, subjects.name, subjects.values, ranks, names, times[shown], times)
 
 
 def _refuse_repeats(subjects: Column, visits: Column, table: Table) -> None:
@@ -183,7 +176,10 @@ def _refuse_repeats(subjects: Column, visits: Column, table: Table) -> None:
     if repeated.any():
         row = repeated.argmax()
         raise InputError(
-            f"{subjects.name} {show(subjects.labels[subjects.values[row]])} has {visits.name} "
-            f"{show(visits.labels[visits.values[row]])} twice (again in row {show(table.index[row])}). "
+            f"{_describe_visit(subjects, visits, row)} twice (again in row {show(table.index[row])}). "
             "Correlated errors need at most one row for each subject and visit."
         )
+
+
+def _describe_visit(subjects: Column, visits: Column, row: Any) -> str:
+    return " has ".join(f"{part.name} {show(part.labels[part.values[row]])}" for part in (subjects, visits))
