@@ -54,8 +54,8 @@ def of_function(name: str, *operands: OneSided) -> OneSided:
     (first, *rest), function = operands, FUNCTIONS[name][1]
     limits, still = [operand.limit for operand in operands], np.zeros(len(first.limit))
     if name in _SMOOTH:
-        pairs = zip(_SMOOTH[name](*limits), operands, strict=True)
-        return OneSided(function(*limits), sum((_times(partial, own.rate) for partial, own in pairs), still))
+        pairs = zip(_SMOOTH[name](*limits), (operand.rate for operand in operands), strict=True)
+        return OneSided(function(*limits), sum((_times(partial, rate) for partial, rate in pairs), still))
     if name == "abs":
         return of_function("maximum", first, of_function("negative", first))
     if name == "clip":
@@ -71,9 +71,8 @@ def of_function(name: str, *operands: OneSided) -> OneSided:
     # The others are step functions.
     if name in (*COMPARISONS, "//"):
         share = limits[0] / limits[1] if name == "//" else 1.0
-        return OneSided(
-            1.0 * function(_beside(limits[0], first.rate - share * rest[0].rate), limits[1]), still
-        )
+        nudged = _beside(limits[0], first.rate - share * rest[0].rate)
+        return OneSided(1.0 * function(nudged, limits[1]), still)
     return OneSided(1.0 * function(*(_beside(*operand) for operand in operands)), still)
 
 
@@ -83,7 +82,7 @@ def of_transform(transform: Transform, x: OneSided, state: State) -> np.ndarray:
 
 
 def _times(derivative: Any, rate: np.ndarray) -> np.ndarray:
-    """What stands still adds nothing, even where the derivative in it is infinite."""
+    """The product, with infinity times zero as zero: a constant operand contributes no slope."""
     return np.where(rate == 0, 0.0, derivative * rate)
 
 

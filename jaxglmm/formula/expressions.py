@@ -110,9 +110,8 @@ class _ExpressionReader:
             piece = match.group()
             if re.fullmatch(f"{QUOTED}|{NAME}", piece):
                 self.aliased.append(piece)
-                piece = (
-                    f"{' ' * bool(self.source)}_{len(self.aliased) - 1}_ "  # apart, or 2x would be one word
-                )
+                # Spaces keep the alias apart from its neighbours, or 2x would be read as one word.
+                piece = f"{' ' * bool(self.source)}_{len(self.aliased) - 1}_ "
             elif piece.isspace():
                 piece = " " if self.source else ""
             elif not piece.isascii() or piece in "#\\'\"`\0":
@@ -126,9 +125,8 @@ class _ExpressionReader:
         try:
             tree = ast.parse(self.source, mode="eval").body
         except SyntaxError as error:
-            raise self._error(
-                (error.offset or 1) - 1, "Cannot read this expression. Is an operator missing?"
-            ) from None
+            problem = "Cannot read this expression. Is an operator missing?"
+            raise self._error((error.offset or 1) - 1, problem) from None
         except (RecursionError, MemoryError, ValueError):
             raise self._error(0, "This expression is too large. Compute the column first.") from None
         level: list[ast.AST] = [tree]
@@ -221,10 +219,10 @@ class _ExpressionReader:
 
     def _contrasts(self, node: ast.expr) -> tuple[Any, ...]:
         """The kind of contrasts, then the reference level if there is one."""
+        given = []
+        if isinstance(node, ast.Call):
+            given = [*node.args, *(keyword.value for keyword in node.keywords)]
         kind = _CONTRASTS.get(self._word(node.func if isinstance(node, ast.Call) else node))
-        given = (
-            [*node.args, *(keyword.value for keyword in node.keywords)] if isinstance(node, ast.Call) else []
-        )
         if kind is None or len(given) > (kind == "Treatment"):
             problem = "Expected the contrasts Treatment, Treatment(reference), Sum, Helmert, Diff or Poly."
             raise self._error(node.col_offset, problem)

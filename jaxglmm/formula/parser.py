@@ -171,7 +171,7 @@ class _Parser:
         return size
 
     def _sum(self) -> _Piece:
-        """As in R, a 0 or 1 speaks of the intercept even from within brackets, and a minus reverses it."""
+        """As in R, a 0 or 1 sets the intercept even from within brackets, and a minus reverses it."""
         source, size, intercept, addend = "", 0, None, None
         while True:
             self._accept("+")
@@ -287,9 +287,8 @@ class _Parser:
     def _random_term(self) -> None:
         opening = self._expect("(", "")
         if self.in_random_term:
-            raise self._error(
-                "A random term cannot stand inside another. Add them, or nest: (1 | a/b).", opening
-            )
+            problem = "A random term cannot stand inside another. Add them, or nest: (1 | a/b)."
+            raise self._error(problem, opening)
         self.in_random_term = True
         effects = self._terms()
         self.in_random_term = False
@@ -297,11 +296,8 @@ class _Parser:
             raise self._error("This random term has no effects.", opening)
         bar = self._accept("||") or self._expect("|", "Expected an operator or |.")
         link = None
-        if (
-            bar.kind == "|"
-            and self.token.kind in ("variable", "number")
-            and self.tokens[self.next + 1].kind == "|"
-        ):
+        may_be_link = bar.kind == "|" and self.token.kind in ("variable", "number")
+        if may_be_link and self.tokens[self.next + 1].kind == "|":
             link = self._written(self.token).strip("`")
             self.next += 2
         n_brackets = 1

@@ -33,7 +33,7 @@ class Transform(ABC):
 
     @property
     def sums_to_one(self) -> bool:
-        """Whether its columns do, so that one is spare beside an intercept."""
+        """Whether the columns sum to one, so that one of them is aliased with an intercept."""
         return False
 
     def _require_size(self, n_rows: int, beyond_knots: int) -> None:
@@ -49,7 +49,7 @@ class Transform(ABC):
             )
 
     def _by_formulaic(self, x: np.ndarray, state: State, **options: Any) -> Any:
-        """It reads the state, or fills an empty one."""
+        """formulaic's transform of this name, which reads `state`, or fills it if it is empty."""
         from formulaic.transforms import TRANSFORMS  # slow to import
 
         return TRANSFORMS[self.name](x, **self.options | options, _state=state)

@@ -47,9 +47,8 @@ class Polynomial(Transform):
 
     def apply(self, x: np.ndarray, state: State) -> Basis:
         self._require_size(len(x), self.degree or 0)
-        matrix = np.asarray(
-            self._by_formulaic(x, {key: dict(enumerate(part)) for key, part in state.items()})
-        )
+        learnt = {key: dict(enumerate(part)) for key, part in state.items()}
+        matrix = np.asarray(self._by_formulaic(x, learnt))
         first = 0 if self.options.get("raw") else 1  # formulaic's numbering
         return {str(k): values for k, values in enumerate(matrix.T, first)}
 
