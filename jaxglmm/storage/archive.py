@@ -141,9 +141,7 @@ def _read_archive(archive: zipfile.ZipFile, path: Any) -> tuple[Plain, Arrays]:
     if _DOCUMENT not in archive.namelist():
         raise _foreign(path)
     _check_size(archive, path)
-    if any(
-        entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for entry in archive.infolist()
-    ):
+    if {entry.compress_type for entry in archive.infolist()} - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
         raise ValueError("a member has an unknown compression")
     with archive.open(_DOCUMENT) as member:
         document = json.loads(member.read(archive.getinfo(_DOCUMENT).file_size))

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxglmm import tolerances
 from jaxglmm.design.arrays import Design, ResponseArrays
 from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.coordinates import Estimates
@@ -15,7 +16,6 @@ from jaxglmm.storage.archive import replacing
 from jaxglmm.storage.paths import path_to_write
 
 _FORMAT = "jaxglmm iterations 1"
-_ROUNDING = 1e-10  # of the sum of the terms' sizes; another machine or order of rows moves a sum less
 
 
 class Checkpoint:
@@ -25,10 +25,10 @@ class Checkpoint:
         """`sums` is `data_sums` of all rows, of which the design may hold only some."""
         self.path, (self.sums, self.sizes) = path_to_write(path, "checkpoint="), sums
         responses = [
-            (own.name, own.family.name, own.family.link, own.predictors.X.names, own.n_rows)
-            for own in design.responses
+            (arrays.name, arrays.family.name, arrays.family.link, arrays.predictors.X.names, arrays.n_rows)
+            for arrays in design.responses
         ]
-        groups = [(own.name, own.structure.name, own.dimensions, len(own.levels)) for own in design.groups]
+        groups = [(g.name, g.structure.name, g.dimensions, len(g.levels)) for g in design.groups]
         self.size = Layout(design).size
         self.model = hashlib.sha256(repr((responses, groups, self.size)).encode()).hexdigest()
 
@@ -40,14 +40,12 @@ class Checkpoint:
             plain = json.loads(self.path.read_bytes())
             is_ours, stage = (plain["format"], plain["model"]) == (_FORMAT, self.model), str(plain["stage"])
             sums = np.array(plain.get("data_sums", self.sums), float)  # older files have none
-            is_ours &= sums.shape == self.sums.shape and all(abs(sums - self.sums) <= _ROUNDING * self.sizes)
-            theta, bases = (
-                np.array(plain["theta"], float),
-                tuple(np.array(own, float) for own in plain["group_bases"]),
-            )
-            estimates = Estimates(
-                theta, bases, *(tuple(map(float, plain[key])) for key in ("error_scales", "eta_scales"))
-            )
+            allowed = tolerances.ROUNDING * self.sizes  # another machine or order of rows changes a sum less
+            is_ours &= sums.shape == self.sums.shape and all(abs(sums - self.sums) <= allowed)
+            theta = np.array(plain["theta"], float)
+            bases = tuple(np.array(basis, float) for basis in plain["group_bases"])
+            scales = (tuple(map(float, plain[key])) for key in ("error_scales", "eta_scales"))
+            estimates = Estimates(theta, bases, *scales)
         except (ValueError, TypeError, KeyError, RecursionError):
             is_ours = False
         if not is_ours or len(theta) != self.size:
@@ -73,17 +71,17 @@ def data_sums(design: Design) -> np.ndarray:
         y = _finite(response.y)
         for column in map(_finite, _columns(response)):
             terms = response.weights * column
-            sums += [(own.sum(), np.abs(own).sum()) for own in (terms, terms * y)]
+            sums += [(part.sum(), np.abs(part).sum()) for part in (terms, terms * y)]
     return np.array(sums).T
 
 
 def _columns(response: ResponseArrays) -> Iterator[np.ndarray]:
-    own = response.predictors
-    yield from (response.y, own.offset, *own.parameter_offsets.values())
-    yield from (own.columns[name] for name in sorted(own.columns))
-    for matrix in (own.X, *own.parameter_designs.values()):
+    predictors = response.predictors
+    yield from (response.y, predictors.offset, *predictors.parameter_offsets.values())
+    yield from (predictors.columns[name] for name in sorted(predictors.columns))
+    for matrix in (predictors.X, *predictors.parameter_designs.values()):
         yield from matrix.dense().T
-    for _, membership in sorted(own.memberships.items()):  # the cosine gives each level a number of its own
+    for _, membership in sorted(predictors.memberships.items()):  # the cosine tells levels apart
         yield from np.einsum("ir,ird->di", np.cos(membership.levels), membership.values)
 
 

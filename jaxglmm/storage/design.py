@@ -92,7 +92,7 @@ def from_plain(
             response.name: reader.recipe(recipe)
             for response, recipe in zip(responses, plain["recipes"], strict=True)
         }
-        references = {name: reader.reference(own) for name, own in plain.get("references", {}).items()}
+        references = {name: reader.reference(saved) for name, saved in plain.get("references", {}).items()}
         subjects = reader.subjects(plain.get("subjects", {}), responses)
     except InputError:
         raise
@@ -145,9 +145,7 @@ class _Writer:
                 for name, part in predictors.memberships.items()
             ],
             "columns": {name: self.array(values) for name, values in predictors.columns.items()},
-            "parameter_designs": {
-                name: self.matrix(part) for name, part in predictors.parameter_designs.items()
-            },
+            "parameter_designs": {name: self.matrix(X) for name, X in predictors.parameter_designs.items()},
             "parameter_offsets": {
                 name: self.array(part) for name, part in predictors.parameter_offsets.items()
             },
@@ -159,28 +157,23 @@ class _Writer:
         }
 
     def matrix(self, matrix: ModelMatrix) -> Plain:
-        return {
-            "values": self.array(matrix.dense()),
-            "names": list(matrix.names),
-            "terms": list(matrix.terms),
-        }
+        values = self.array(matrix.dense())
+        return {"values": values, "names": list(matrix.names), "terms": list(matrix.terms)}
 
     def errors(self, errors: ErrorLayout) -> Plain:
-        return {
+        plain: Plain = {
             "structure": structure_to_plain(errors.structure),
             "subject_name": errors.subject_name,
             "subjects": self.array(errors.subjects),
             "visits": self.array(errors.visits),
             "visit_labels": list(errors.visit_labels),
             "positions": self.array(errors.positions),
-            **({} if errors.times is None else {"times": self.array(errors.times)}),  # not in format 1
-            **(
-                {}
-                if errors.strata is None
-                else {"strata": self.array(errors.strata), "stratum_labels": list(errors.stratum_labels)}
-            ),
-            **({"is_correlation": True} if errors.is_correlation else {}),
         }
+        if errors.times is not None:  # not in format 1
+            plain["times"] = self.array(errors.times)
+        if errors.strata is not None:
+            plain |= {"strata": self.array(errors.strata), "stratum_labels": list(errors.stratum_labels)}
+        return plain | ({"is_correlation": True} if errors.is_correlation else {})
 
     def reference(self, reference: Reference) -> Plain:
         return {
@@ -211,9 +204,7 @@ class _Writer:
             "levels": {text: index_to_plain(levels, self.array) for text, levels in memory.levels.items()},
             "transforms": dict(memory.transforms),
             "dropped": list(recipe.dropped),
-            "dropped_by_parameter": {
-                name: list(names) for name, names in recipe.dropped_by_parameter.items()
-            },
+            "dropped_by_parameter": {key: list(names) for key, names in recipe.dropped_by_parameter.items()},
             "placements": [[placement.group, list(placement.dimensions)] for placement in recipe.placements],
             **{key: list(names) for key, names in scope.items() if names},  # not in format 1
         }
@@ -274,9 +265,7 @@ class _Reader:
                 for part in plain["memberships"]
             },
             columns={name: self.array(key, rows) for name, key in plain["columns"].items()},
-            parameter_designs={
-                name: self.matrix(part, rows) for name, part in plain["parameter_designs"].items()
-            },
+            parameter_designs={name: self.matrix(X, rows) for name, X in plain["parameter_designs"].items()},
             parameter_offsets={
                 name: self.array(key, rows) for name, key in plain.get("parameter_offsets", {}).items()
             },
@@ -314,11 +303,8 @@ class _Reader:
         if held := tuple(parameter.name for parameter in family.parameters if parameter.name in columns):
             family = family.holding(held)
         parameters = [parameter.name for parameter in family.parameters]
-        if (
-            parameters != saved["parameters"]
-            or family.link != saved["link"]
-            or columns.keys() - family.columns
-        ):
+        has_other_data = columns.keys() - family.columns
+        if parameters != saved["parameters"] or family.link != saved["link"] or has_other_data:
             raise InputError(
                 f"The family {family.name!r} is not the one that {response['name']!r} was fitted with: "
                 f"{name!r}, with the link {saved['link']!r}, the parameters {saved['parameters']} and the "
@@ -340,10 +326,8 @@ class _Reader:
     def errors(self, plain: Plain, rows: int) -> ErrorLayout:
         labels = tuple(plain["visit_labels"])
         positions = self.positions(plain["positions"], len(labels))
-        subjects, arms = (
-            self.codes(plain["subjects"], range(rows), rows),
-            tuple(plain.get("stratum_labels", ())),
-        )
+        subjects = self.codes(plain["subjects"], range(rows), rows)
+        arms = tuple(plain.get("stratum_labels", ()))
         return ErrorLayout(
             structure=structure_from_plain(plain["structure"], self.structures),
             subject_name=plain["subject_name"],
@@ -395,7 +379,7 @@ class _Reader:
             categories=tuple(map(str, plain.get("categories", ()))),
         )
         for text in filter(None, [specification.formula, *specification.parameter_formulas.values()]):
-            # Refuses a formula that is not allowed now, and not at the first prediction.
+            # So that an invalid formula is refused on loading, and not at the first prediction.
             parse_formula(text, specification.scope)
         levels = {text: index_from_plain(part, self.array) for text, part in plain["levels"].items()}
         return Recipe(
