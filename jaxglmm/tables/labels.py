@@ -82,9 +82,9 @@ def whole_number(label: Any) -> int | None:
 
 
 def spelt_like(labels: list[Any], known: pd.Index, where: str) -> list[Any]:
-    """The labels in the form of the known ones, where only the reading of a file can have set them apart.
+    """Respells labels as the known ones, where they differ only by how a file was read.
 
-    That is outer spaces, or a number's type. One that matches none takes their type if it can.
+    That is by outer spaces, or by a number's type. A label with no match takes the known type if it can.
     """
     others = known.tolist()
     exact, are_numbers = set(others), known.dtype.kind in "iuf"
@@ -143,9 +143,8 @@ def find(labels: pd.Index, known: pd.Index, where: str) -> np.ndarray:
                 f"labels of another type like {show(ours[0])}. Give both the same type."
             )
     if "b" in (labels.dtype.kind, known.dtype.kind) and labels.dtype != known.dtype:
-        places = {
-            label: place for place, label in enumerate(known.tolist())
-        }  # unlike pandas, takes True as 1
+        # Unlike pandas, a dict matches True with 1.
+        places = {label: place for place, label in enumerate(known.tolist())}
         return np.array([places.get(label, -1) for label in labels.tolist()], dtype=np.intp)
     if {labels.dtype.kind, known.dtype.kind} in ({"f", "i"}, {"f", "u"}):
         return known.astype(object).get_indexer(labels.astype(object))  # pandas would round long ids

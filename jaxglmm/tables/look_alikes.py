@@ -92,7 +92,7 @@ def _first_look_alikes(labels: list[Any], n_known: int | None = None) -> tuple[A
 
 
 def _sharing_letters(labels: list[Any]) -> np.ndarray:
-    """Where two labels have the same letters and digits: a sieve that is quick for a million ids."""
+    """The positions of labels with the same letters and digits as another. Quick for a million ids."""
     texts = (x if isinstance(x, str) and x.isascii() and "\0" not in x else folded(x) for x in labels)
     letters = "\0".join(texts).encode(errors="surrogatepass").lower().translate(None, _ASCII_MARKS)
     return np.flatnonzero(pd.Index(letters.split(b"\0"), dtype=object).duplicated(keep=False))

@@ -1,4 +1,4 @@
-"""The door for tables and columns of any library.
+"""Reads the tables and columns of any library.
 
 pandas, NumPy and lists are read directly, so that the index and extension types survive. Other
 libraries come through narwhals, which is imported only when one of them is met.
@@ -100,9 +100,8 @@ def _from_pandas(name: str, source: Any) -> Column:
         return _from_labels(name, source)
     if not hasattr(dtype, "numpy_dtype"):
         return from_numbers(name, np.asarray(source))
-    return _with_nulls(
-        name, source.to_numpy(dtype=dtype.numpy_dtype, na_value=0), np.asarray(pd.isna(source))
-    )
+    filled = source.to_numpy(dtype=dtype.numpy_dtype, na_value=0)
+    return _with_nulls(name, filled, np.asarray(pd.isna(source)))
 
 
 def _from_list(items: list[Any]) -> Any:
