@@ -16,17 +16,16 @@ from jaxglmm.results.prediction.family_data import family_values
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.record import Record
 
-_SPREAD = 0.5  # of eta about its start: at one point, such as 0, a wrong formula is easily right
+_SPREAD = 0.5  # of eta about its start, since a wrong formula can be right at one point, such as 0
 
 
 def warn_of_wrong_derivatives(fit: Record) -> None:
     has_failed = not fit.solution.converged
     for response in fit.design.responses:
-        if len(response.y) and (
-            response.family.hand_coded or (has_failed and not response.family.is_builtin)
-        ):
+        family = response.family
+        if len(response.y) and (family.hand_coded or (has_failed and not family.is_builtin)):
             rows = Rows.fitted(fit, response.name)
-            fitted = FamilyRows.of(response.family, response.y, rows.eta(), family_values(rows))
+            fitted = FamilyRows.of(family, response.y, rows.eta(), family_values(rows))
             for fault in _faults(response, fitted, seek_nan=has_failed):
                 warn(fault, ConvergenceWarning)
 
@@ -37,25 +36,17 @@ def naming_wrong_derivatives(design: Design) -> Iterator[None]:
     with ExitStack() as stack:
         for response in design.responses:
             stack.enter_context(naming_missing_derivatives(response.family, response.predictors.columns))
-        with _adding_faults(design):
+        try:
             yield
-
-
-@contextmanager
-def _adding_faults(design: Design) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        faults = []
-        for response in design.responses:
-            if not response.family.is_builtin:
-                with suppress(InputError):  # a family that cannot be evaluated has been refused for that
-                    faults += _faults(
-                        response, _near_start(response), seek_nan=WHERE_ADVICE not in str(error)
-                    )
-        if faults:
-            error.args = (" ".join([str(error), *faults]),)
-        raise
+        except InputError as error:
+            faults, seek_nan = [], WHERE_ADVICE not in str(error)
+            for response in design.responses:
+                if not response.family.is_builtin:
+                    with suppress(InputError):  # a family that cannot be evaluated has been refused for that
+                        faults += _faults(response, _near_start(response), seek_nan)
+            if faults:
+                error.args = (" ".join([str(error), *faults]),)
+            raise
 
 
 def _faults(response: ResponseArrays, rows: FamilyRows, seek_nan: bool) -> list[str]:

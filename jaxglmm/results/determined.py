@@ -30,17 +30,15 @@ def limit_side(quantity: Quantity, limits: np.ndarray) -> int:
 
 
 def at_its_limit(quantity: Quantity, limits: np.ndarray) -> Quantity:
-    """With the end of its range for a value, if the fit stopped on its way there."""
+    """The quantity, with its value set to the end of its range if the estimate was diverging to it."""
     side = limit_side(quantity, limits)
     return quantity._replace(value=ends(quantity.range)[side > 0]) if side else quantity
 
 
 def is_undetermined(gradient: np.ndarray, flat_rows: np.ndarray) -> np.ndarray:
-    """Whether each linear form moves along a flat direction, by more than its terms' cancellation leaves."""
-    return np.any(
-        np.abs(gradient @ flat_rows) > tolerances.UNDETERMINED * (np.abs(gradient) @ np.abs(flat_rows)),
-        axis=-1,
-    )
+    """Whether each linear form changes along a flat direction, relative to the sizes of its terms."""
+    sizes = np.abs(gradient) @ np.abs(flat_rows)
+    return np.any(np.abs(gradient @ flat_rows) > tolerances.UNDETERMINED * sizes, axis=-1)
 
 
 def is_held(quantity: Quantity, solution: Solution) -> bool:
@@ -57,6 +55,6 @@ def standard_error(quantity: Quantity, solution: Solution) -> float:
 
 
 def _scaled(gradient: np.ndarray) -> tuple[np.ndarray, float]:
-    """Over its largest entry, so that its square neither underflows nor overflows; and that entry."""
+    """The gradient over its largest entry, so that its square cannot under- or overflow; and that entry."""
     size = float(np.abs(gradient).max(initial=0.0)) or 1.0
     return gradient / size, size

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm import tolerances
-from jaxglmm.marginal.quantities import FORMULA, Covariance, Kind, Quantity, error_names
+from jaxglmm.marginal.quantities import FORMULA, Covariance, Kind, Quantity
 from jaxglmm.results.determined import standard_error
 from jaxglmm.results.names import labels
 from jaxglmm.results.record import Record
@@ -35,9 +35,8 @@ class Coefficients(NamedTuple):
 def coefficients(fit: Record) -> Coefficients:
     named = zip(labels(fit.design, fit.quantities), fit.quantities, strict=True)
     chosen = {label: q.part.start for label, q in named if q.kind == "coefficient" or q.entry == FORMULA}
-    return Coefficients(
-        list(chosen), len(_of_kind(fit, "coefficient")), np.array([*chosen.values()], dtype=int)
-    )
+    places = np.array([*chosen.values()], dtype=int)
+    return Coefficients(list(chosen), len(_of_kind(fit, "coefficient")), places)
 
 
 def vcov(fit: Record) -> pd.DataFrame:
@@ -56,15 +55,14 @@ def variance_components(fit: Record) -> pd.DataFrame:
 
 
 def group_covariances(fit: Record) -> dict[str, pd.DataFrame]:
-    return {covariance.owner: _frame(covariance) for covariance in fit.covariances[: len(fit.design.groups)]}
+    return {covariance.owner: _frame(covariance) for covariance in fit.group_covariances}
 
 
 def error_covariances(fit: Record) -> dict[str, pd.DataFrame]:
-    by_owner = {covariance.owner: covariance for covariance in fit.covariances[len(fit.design.groups) :]}
     found = {}
     for response in fit.design.responses:
         if response.errors:
-            frames = [_frame(by_owner[name]) for name in error_names(fit.design, response)]
+            frames = [_frame(covariance) for covariance in fit.error_covariances(response)]
             strata = response.errors.stratum_labels
             found[response.name] = pd.concat(frames, keys=strata) if strata else frames[0]
     return found
@@ -96,12 +94,10 @@ def scores(fit: Record) -> dict[str, pd.DataFrame]:
         fit.design.groups, solution.effects, solution.effect_covariances, strict=True
     ):
         if (table := tables.get(group.name)) is not None:
-            sds = np.linalg.norm(table, axis=1)
+            matrix, sds = table.to_numpy(), np.linalg.norm(table, axis=1)
             units = 1 / np.where(sds > 0, sds, 1.0)
-            inverse = (
-                np.linalg.pinv(table.to_numpy() * units[:, None], rcond=tolerances.SINGULAR**0.5) * units
-            )
-            unseen = 1 - np.diag(inverse @ table.to_numpy())
+            inverse = np.linalg.pinv(matrix * units[:, None], rcond=tolerances.SINGULAR**0.5) * units
+            unseen = 1 - np.diag(inverse @ matrix)
             variance = np.einsum("fa,jab,fb->jf", inverse, variances, inverse) + unseen * group.prior.variance
             columns = pd.MultiIndex.from_product([["estimate", "se"], table.columns])
             errors = np.sqrt(np.where(variance >= 0, variance, np.nan))

@@ -40,6 +40,5 @@ def _joined(indexes: dict[str, pd.Index]) -> pd.Index:
         return next(iter(indexes.values()))
     if len({index.nlevels for index in indexes.values()}) > 1:
         indexes = {name: index.to_flat_index() for name, index in indexes.items()}
-    return pd.concat(
-        {name: pd.DataFrame(index=index) for name, index in indexes.items()}, names=["response"]
-    ).index
+    frames = {name: pd.DataFrame(index=index) for name, index in indexes.items()}
+    return pd.concat(frames, names=["response"]).index

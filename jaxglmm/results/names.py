@@ -16,10 +16,14 @@ def labels(design: Design, quantities: Sequence[Quantity]) -> list[str]:
     for quantity in quantities:
         has_owner = quantity.kind == "variance" or len(design.responses) > 1
         label = f"{quantity.owner}: {quantity.name}" if has_owner else quantity.name
-        found.append(
-            f"{label} ({quantity.kind})" if label in found else label
-        )  # a covariate may be called sigma
+        is_taken = label in found  # a covariate may be called sigma
+        found.append(f"{label} ({quantity.kind})" if is_taken else label)
     return found
+
+
+def label_of(key: object) -> str:
+    """The key of a user's dict or Series as a label. A pair such as ("score", "Days") is joined."""
+    return ": ".join(map(str, key)) if isinstance(key, tuple) else str(key)
 
 
 def choose(design: Design, quantities: Sequence[Quantity], names: Names = None) -> dict[str, int]:

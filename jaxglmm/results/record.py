@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from jaxglmm.design import Encoder
-from jaxglmm.design.arrays import Design
+from jaxglmm.design.arrays import Design, ResponseArrays
 from jaxglmm.marginal.problem import Problem
-from jaxglmm.marginal.quantities import Covariance, Quantity, covariances, quantities
+from jaxglmm.marginal.quantities import Covariance, Quantity, covariances, error_names, quantities
 from jaxglmm.optimise.options import Options
 from jaxglmm.optimise.solution import Solution
 from jaxglmm.tiers import jax_settings
@@ -28,6 +28,15 @@ class Record:
     @cached_property
     def covariances(self) -> list[Covariance]:
         return covariances(self.design, self.solution.estimates)
+
+    @property
+    def group_covariances(self) -> list[Covariance]:
+        return self.covariances[: len(self.design.groups)]
+
+    def error_covariances(self, response: ResponseArrays) -> list[Covariance]:
+        """The R of each stratum, for a response that has `errors`."""
+        by_owner = {found.owner: found for found in self.covariances[len(self.design.groups) :]}
+        return [by_owner[name] for name in error_names(self.design, response)]
 
     @cached_property
     def problem(self) -> Problem:

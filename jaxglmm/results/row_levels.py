@@ -24,14 +24,18 @@ def levels_of_rows(fit: Record, by: str, purpose: str) -> tuple[pd.Index, tuple[
         parts = np.split(codes, np.cumsum([len(column) for column in columns.values()])[:-1])
         for index, part in zip(columns, parts, strict=True):
             members[index] = part[:, None]
-    used = np.setdiff1d(
-        np.concatenate([codes.ravel() for codes in members]), [ABSENT]
-    )  # a pedigree has others
+    # Some levels have no rows, such as a pedigree's ancestors.
+    used = np.setdiff1d(np.concatenate([codes.ravel() for codes in members]), [ABSENT])
     if len(used) < 2:
         raise InputError(f"{purpose} needs two or more levels of {by!r}, but the data have {len(used)}.")
     places = tuple(np.where(codes == ABSENT, ABSENT, np.searchsorted(used, codes)) for codes in members)
     levels = levels[used]
     return levels if isinstance(levels, pd.MultiIndex) else levels.rename(by), places
+
+
+def levels_overlap(members: tuple[np.ndarray, ...]) -> bool:
+    """Whether some row belongs to several levels."""
+    return any(((places != ABSENT) & (places != places.max(1, keepdims=True))).any() for places in members)
 
 
 def _columns(fit: Record, name: str) -> dict[int, pd.Series]:

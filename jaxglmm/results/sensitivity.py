@@ -30,9 +30,8 @@ def weight_derivatives(fit: Record) -> tuple[np.ndarray, np.ndarray]:
     problem, responses = fit.problem, fit.design.responses
     if not problem.has_factor:
         request = Request(needs_factor="influence")
-        problem = Problem.of(
-            fit.design, fit.options.reml, fit.options.memory_limit, fit.solution.estimates, request
-        )
+        options = fit.options
+        problem = Problem.of(fit.design, options.reml, options.memory_limit, fit.solution.estimates, request)
     traced, coordinates = TracedProblem.of(problem), problem.coordinates
     # Padded to the kernels' sizes, so that similar models share what is compiled.
     sizes = [len(packing.source) for packing in traced.packings]
@@ -53,13 +52,12 @@ def weight_derivatives(fit: Record) -> tuple[np.ndarray, np.ndarray]:
             "The score has no finite derivative at these estimates, so there is no influence. "
             "Check a family of your own with jaxglmm.check_family, or use the jackknife."
         )
-    return coordinates.to_natural @ derivatives[:, is_real], natural_directions(
-        coordinates, directions[:, is_flat]
-    )
+    flat = natural_directions(coordinates, directions[:, is_flat])
+    return coordinates.to_natural @ derivatives[:, is_real], flat
 
 
 def _method(fit: Record, problem: Problem) -> Method:
-    """The fit's, but with draws wherever the exact variance correction is not cheap."""
+    """The fit's method, but with draws wherever the exact variance correction is not cheap."""
     details = fit.solution.details
     options = replace(fit.options, variance_correction="draws" if "draws" in details else "auto")
     return stages(problem, options)[-1].with_details(details).for_influence(problem.marginal)

@@ -1,7 +1,6 @@
 """A start from a dict of values, by the names that a fit's tables use."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from jaxglmm.optimise.options import Options
 from jaxglmm.optimise.solution import Solution
 from jaxglmm.results.derivative_check import naming_wrong_derivatives
 from jaxglmm.results.inference.penalty import Gauge
-from jaxglmm.results.names import choose, labels
+from jaxglmm.results.names import choose, label_of, labels
 from jaxglmm.results.record import Record
 from jaxglmm.tiers import jax_settings
 
@@ -36,26 +35,21 @@ def assumed(design: Design, encoder: Encoder, values: Mapping[Any, Any]) -> Reco
     given = [known[names.index(name)] for name, _ in _by_label(values, known, names, "values")]
 
     def rank(chosen: list[Quantity], part: slice) -> int:
-        rows = np.nan_to_num([own.gradient for own in chosen if own.part == part])
-        return (
-            np.linalg.matrix_rank(
-                rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300), 1e-7
-            )
-            if rows.size
-            else 0
-        )
+        rows = np.nan_to_num([quantity.gradient for quantity in chosen if quantity.part == part])
+        if not rows.size:
+            return 0
+        lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+        return np.linalg.matrix_rank(rows / np.maximum(lengths, 1e-300), 1e-7)
 
     usual = {name: known[index] for name, index in choose(design, known).items()}
-    if missing := [
-        name for name, own in usual.items() if rank([*given, own], own.part) > rank(given, own.part)
-    ]:
+    if missing := [name for name, q in usual.items() if rank([*given, q], q.part) > rank(given, q.part)]:
         raise InputError(f"values must set every parameter, but lacks {', '.join(map(repr, missing))}.")
     nothing, unknown = np.zeros((len(theta), 0)), np.full((len(theta), len(theta)), np.nan)
-    solution = Solution(
-        estimates, unknown, nothing, nothing, np.nan, "", (), (), "", (), (), "", np.nan, {}, ()
-    )
     effects = tuple(np.zeros((len(group.levels), len(group.dimensions))) for group in design.groups)
-    return Record(design, encoder, Options(), replace(solution, effects=effects))
+    solution = Solution(
+        estimates, unknown, nothing, nothing, np.nan, "", effects, (), "", (), (), "", np.nan, {}, ()
+    )
+    return Record(design, encoder, Options(), solution)
 
 
 def start_from(problem: Problem, values: Mapping[Any, Any], argument: str = "start") -> np.ndarray:
@@ -65,12 +59,8 @@ def start_from(problem: Problem, values: Mapping[Any, Any], argument: str = "sta
     wanted = dict(_by_label(values, known, labels(design, known), argument))
     places = choose(design, known, list(wanted))
     gauges = [Gauge(problem, index, known[index]) for index in places.values()]
-    targets = np.array(
-        [
-            _checked(f"{argument}[{name!r}]", wanted[name], gauge)
-            for name, gauge in zip(places, gauges, strict=True)
-        ]
-    )
+    named = zip(places, gauges, strict=True)
+    targets = np.array([_checked(f"{argument}[{name!r}]", wanted[name], gauge) for name, gauge in named])
     theta, units = coordinates.start, problem.scales.units
     if not gauges:
         return theta
@@ -101,9 +91,9 @@ def _by_label(
     values: Mapping[Any, Any], known: list[Quantity], names: list[str], argument: str
 ) -> Iterator[tuple[str, Any]]:
     """A group's name takes its whole matrix, and a vector parameter's name takes the vector."""
+    pairs = list(zip(names, known, strict=True))
     for key, value in values.items():
-        name = ": ".join(map(str, key)) if isinstance(key, tuple) else str(key)
-        pairs = list(zip(names, known, strict=True))
+        name = label_of(key)
         entries = [
             (label, q.dimensions)
             for label, q in pairs

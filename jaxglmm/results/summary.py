@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxglmm.design.arrays import ResponseArrays
 from jaxglmm.exceptions import InputError
-from jaxglmm.marginal.quantities import FORMULA, Covariance, Quantity, ends, error_names
+from jaxglmm.marginal.quantities import FORMULA, Covariance, Quantity, ends
 from jaxglmm.results import estimates
 from jaxglmm.results.determined import is_held, standard_error
 from jaxglmm.results.inference import contrast
@@ -64,8 +64,8 @@ def _printable(block: _Table | list[str]) -> _Table | list[str]:
 
 def _heading(fit: Record) -> list[str]:
     design, details = fit.design, fit.solution.details
-    normal = all(response.family.gaussian for response in design.responses)
-    model = ("Linear" if normal else "Generalized linear") + (" mixed model" if design.groups else " model")
+    model = "Linear" if design.is_normal else "Generalized linear"
+    model += " mixed model" if design.groups else " model"
     how = "exact" if fit.solution.loglik_method == "exact" else fit.options.method
     if "monte_carlo_error" in details:
         how += f"; {details['draws']:,} draws"
@@ -86,9 +86,8 @@ def _heading(fit: Record) -> list[str]:
         ]
         lines.append("  " + _describe(response))
     if design.groups:
-        lines.append(
-            "Groups: " + "; ".join(f"{group.name}, {len(group.labels):,}" for group in design.groups)
-        )
+        sizes = "; ".join(f"{group.name}, {len(group.labels):,}" for group in design.groups)
+        lines.append(f"Groups: {sizes}")
     if "monte_carlo_error" in details:
         lines.append(
             f"Monte Carlo error: at most {details['monte_carlo_error']:.2g} standard errors in an estimate, "
@@ -109,9 +108,8 @@ def _describe(response: ResponseArrays) -> str:
         parts.append(f"event: {response.outcome_labels[-1]}")
     elif family.outcome == "nominal":
         parts.append(f"reference: {response.outcome_labels[0]}")
-    parts.append(
-        f"{response.n_rows:,} rows" + (f" ({response.n_dropped:,} dropped)" if response.n_dropped else "")
-    )
+    dropped = f" ({response.n_dropped:,} dropped)" if response.n_dropped else ""
+    parts.append(f"{response.n_rows:,} rows{dropped}")
     if response.total_weight != response.n_rows:
         parts.append(f"total weight {response.total_weight:,g}")
     if response.aliased:
@@ -132,9 +130,7 @@ def _criteria(fit: Record) -> _Table:
 
 
 def _random_effects(fit: Record) -> _Table:
-    of_groups = (
-        found for found in fit.covariances[: len(fit.design.groups)] if found.matrix.loadings is None
-    )
+    of_groups = (found for found in fit.group_covariances if found.matrix.loadings is None)
     rows = [row for covariance in of_groups for row in _covariance_rows(fit, covariance)]
     normal = {response.name for response in fit.design.responses if response.family.gaussian}
     for sigma in fit.quantities:
@@ -146,18 +142,15 @@ def _random_effects(fit: Record) -> _Table:
 
 
 def _errors(fit: Record) -> Iterator[_Table]:
-    by_owner = {found.owner: found for found in fit.covariances[len(fit.design.groups) :]}
     for response in fit.design.responses:
         if errors := response.errors:
-            count, names = errors.subjects.max() + 1, error_names(fit.design, response)
-            title = (
-                f"Errors{f' of {response.name}' * (len(fit.design.responses) > 1)}, {errors.structure.name}"
-            )
+            count = errors.subjects.max() + 1
+            owner = f" of {response.name}" if len(fit.design.responses) > 1 else ""
+            title = f"Errors{owner}, {errors.structure.name}"
             title += f" within {errors.subject_name} ({count:,} subjects)" * int(count > 1)
             title += ", to be scaled by sigma" * errors.is_correlation
-            yield _variance_table(
-                title, "", [row for name in names for row in _covariance_rows(fit, by_owner[name])]
-            )
+            rows = [row for R in fit.error_covariances(response) for row in _covariance_rows(fit, R)]
+            yield _variance_table(title, "", rows)
 
 
 def _variance_table(title: str, owner: str, rows: list[list[str]]) -> _Table:
@@ -168,10 +161,8 @@ def _variance_table(title: str, owner: str, rows: list[list[str]]) -> _Table:
 
 def _covariance_rows(fit: Record, covariance: Covariance) -> list[list[str]]:
     entries = _entries(fit, covariance)
-    components = (
-        q for q in fit.quantities if (q.kind, q.owner, q.entry) == ("variance", covariance.owner, "")
-    )
-    named = "  ".join(f"{q.name} {_with_error(fit, q)}" for q in components if not q.power_of)
+    components = (q for q in _variance_quantities(fit, covariance) if not (q.entry or q.power_of))
+    named = "  ".join(f"{q.name} {_with_error(fit, q)}" for q in components)
 
     def spread(*place: int) -> list[str]:
         variance = entries["var", place]
@@ -188,11 +179,11 @@ def _covariance_rows(fit: Record, covariance: Covariance) -> list[list[str]]:
 
 
 def _entries(fit: Record, covariance: Covariance) -> dict[tuple[str, tuple[int, ...]], Quantity]:
-    return {
-        (q.entry, q.dimensions): q
-        for q in fit.quantities
-        if (q.kind, q.owner) == ("variance", covariance.owner)
-    }
+    return {(q.entry, q.dimensions): q for q in _variance_quantities(fit, covariance)}
+
+
+def _variance_quantities(fit: Record, covariance: Covariance) -> list[Quantity]:
+    return [q for q in fit.quantities if (q.kind, q.owner) == ("variance", covariance.owner)]
 
 
 def _loadings(fit: Record) -> Iterator[_Table]:
@@ -201,21 +192,17 @@ def _loadings(fit: Record) -> Iterator[_Table]:
             continue
         entries, factors, rows = _entries(fit, covariance), range(loadings.shape[1]), []
         for index, label in enumerate(covariance.labels):
-            own = [entries["loading", (index, factor)] for factor in factors]
-            cells = [cell for loading in own for cell in (_number(loading.value), _error(fit, loading))]
+            row = [entries["loading", (index, factor)] for factor in factors]
+            cells = [cell for loading in row for cell in (_number(loading.value), _error(fit, loading))]
             rows.append([label, *cells, _number(entries["sd", (index, index)].value)])
         header = [cell for factor in factors for cell in (f"Factor {factor + 1}", "Std. Error")]
-        yield _Table(
-            f"Loadings of {covariance.owner}, on independent factors with variance fixed at 1",
-            ["", *header, "Std.Dev."],
-            rows,
-            1,
-        )
+        title = f"Loadings of {covariance.owner}, on independent factors with variance fixed at 1"
+        yield _Table(title, ["", *header, "Std.Dev."], rows, 1)
 
 
 def _estimates(fit: Record) -> Iterator[_Table]:
     fixed, formulas, others, t_tests = [], [], [], None
-    if all(response.family.gaussian for response in fit.design.responses) and not fit.design.is_partial:
+    if fit.design.is_normal and not fit.design.is_partial:
         with suppress(InputError):  # a fit that has no t tests still has a summary
             t_tests = contrast(fit)
     for index, quantity in enumerate(fit.quantities):
@@ -226,10 +213,8 @@ def _estimates(fit: Record) -> Iterator[_Table]:
         row, z = [label, _number(quantity.value), _number(se)], quantity.value / se
         test = _test(z, erfc(abs(z) / sqrt(2)))
         if quantity.kind == "coefficient" and t_tests is not None:
-            own = t_tests.iloc[index]
-            fixed.append(
-                [*row, "-" if np.isnan(own.df) else f"{own.df:.1f}", *_test(own.statistic, own.p_value)]
-            )
+            t = t_tests.iloc[index]
+            fixed.append([*row, "-" if np.isnan(t.df) else f"{t.df:.1f}", *_test(t.statistic, t.p_value)])
         elif quantity.kind == "coefficient":
             fixed.append(row + test)
         elif quantity.entry == FORMULA:
@@ -240,9 +225,8 @@ def _estimates(fit: Record) -> Iterator[_Table]:
     if t_tests is None:
         yield _Table("Fixed effects", header, fixed, 1)
     else:
-        yield _Table(
-            "Fixed effects, with Satterthwaite's df", [*header[:3], "df", "t value", "Pr(>|t|)"], fixed, 1
-        )
+        t_header = [*header[:3], "df", "t value", "Pr(>|t|)"]
+        yield _Table("Fixed effects, with Satterthwaite's df", t_header, fixed, 1)
     yield _Table("Fixed effects in the family's parameters", header, formulas, 1)
     yield _Table("Family parameters", header[:3], others, 1)
 
@@ -268,24 +252,19 @@ def _with_error(fit: Record, quantity: Quantity) -> str:
 
 def _as_text(block: _Table | list[str]) -> str:
     if not isinstance(block, _Table):
-        return "\n".join(
-            textwrap.fill(
-                line, _WIDTH, subsequent_indent="    ", break_on_hyphens=False, break_long_words=False
-            )
-            for line in block
+        wrapper = textwrap.TextWrapper(
+            _WIDTH, subsequent_indent="    ", break_on_hyphens=False, break_long_words=False
         )
+        return "\n".join(map(wrapper.fill, block))
     cells = [block.header, *block.rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     left = [index < block.n_labels or name.startswith("Corr") for index, name in enumerate(block.header)]
-    lines = [
-        " "
-        + "  ".join(
-            cell.ljust(width) if is_left else cell.rjust(width)
-            for cell, width, is_left in zip(row, widths, left, strict=True)
-        ).rstrip()
-        for row in cells
-    ]
-    return "\n".join([f"{block.title}:"] * bool(block.title) + lines)
+    lines = [f"{block.title}:"] if block.title else []
+    for row in cells:
+        columns = zip(row, widths, left, strict=True)
+        padded = (cell.ljust(width) if is_left else cell.rjust(width) for cell, width, is_left in columns)
+        lines.append(" " + "  ".join(padded).rstrip())
+    return "\n".join(lines)
 
 
 def _as_html(block: _Table | list[str], is_alarm: bool) -> str:
@@ -295,19 +274,10 @@ def _as_html(block: _Table | list[str], is_alarm: bool) -> str:
 
     def row(cells: list[str], tag: str) -> str:
         sides = ["left" if index < block.n_labels else "right" for index in range(len(cells))]
-        return (
-            "<tr>"
-            + "".join(
-                f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>'
-                for cell, side in zip(cells, sides, strict=True)
-            )
-            + "</tr>"
-        )
+        pairs = zip(cells, sides, strict=True)
+        tags = (f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>' for cell, side in pairs)
+        return f"<tr>{''.join(tags)}</tr>"
 
-    caption = (
-        f'<caption style="text-align:left;font-weight:bold">{escape(block.title)}</caption>'
-        if block.title
-        else ""
-    )
+    caption = f'<caption style="text-align:left;font-weight:bold">{escape(block.title)}</caption>'
     body = "".join(row(cells, "td") for cells in block.rows)
-    return f"<table>{caption}{row(block.header, 'th')}{body}</table>"
+    return f"<table>{caption if block.title else ''}{row(block.header, 'th')}{body}</table>"

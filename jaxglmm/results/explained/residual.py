@@ -40,15 +40,13 @@ def residual_variance(rows: Rows) -> float:
 
 
 def has_known_variances(response: ResponseArrays) -> bool:
-    """As in a meta-analysis, where an effect for each row is no residual."""
-    is_held = "sigma" in response.predictors.columns or (
-        response.family.gaussian and not response.family.parameters
-    )
-    return is_held and response.errors is None
+    """Whether the errors' variances are given, as in a meta-analysis. An effect per row is then distinct."""
+    family, columns = response.family, response.predictors.columns
+    return ("sigma" in columns or (family.gaussian and not family.parameters)) and response.errors is None
 
 
 def _typical(variances: np.ndarray, response: ResponseArrays) -> float:
-    """Higgins and Thompson's (2002), which makes the ICC their I-squared: (n - p) / tr(P).
+    """Higgins and Thompson's (2002) typical variance (n - p) / tr(P), which makes the ICC their I-squared.
 
     P = W - W X (X'WX)^-1 X'W, for the precisions W.
     """
@@ -58,10 +56,10 @@ def _typical(variances: np.ndarray, response: ResponseArrays) -> float:
 
 
 def _latent_variance(rows: Rows) -> float:
-    """That of the distribution whose distribution function is one trial's chance of success, as eta grows."""
+    """The variance of the latent error, whose cdf is one trial's chance of success as a function of eta."""
     family = rows.response.family
     values = {name: value[:1] if np.ndim(value) else value for name, value in family_values(rows).items()}
-    values |= {own.name: rows.parameters()[own.name] for own in family.parameters if own.shape}
+    values |= {p.name: rows.parameters()[p.name] for p in family.parameters if p.shape}
     values |= {"trials": np.ones(1)} if "trials" in values else {}
     successes = FamilyRows.of(family, np.ones(len(_LATENT_GRID)), _LATENT_GRID, values)
     masses = np.abs(np.diff(np.exp(derivatives_by_row(family, 0, successes)[0])))
@@ -87,7 +85,7 @@ def _by_delta_method(rows: Rows) -> np.ndarray:
 
 
 def _null_intercept(rows: Rows) -> float:
-    """That of this response alone, with its random terms and no covariates."""
+    """The intercept of this response fitted alone, with its random terms and no covariates."""
     fit, predictors = rows.fit, rows.predictors
     ones = DenseMatrix(np.ones((len(rows), 1)), (INTERCEPT,), (INTERCEPT,))
     groups = tuple(group for _, group, _ in rows.memberships)

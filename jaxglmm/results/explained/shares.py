@@ -1,6 +1,5 @@
 """R-squared and the intraclass correlation (Nakagawa and Schielzeth 2013; Johnson 2014)."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from jaxglmm.results.prediction.moments import Moment, RowState
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.record import Record
 
-_BESIDE_THE_LINK = {"trials", "zero", "censored"}  # they change the mean, and leave eta its meaning
+_OUTSIDE_THE_LINK = {"trials", "zero", "censored"}  # they change the mean, but not what eta means
 
 
 class Variances(NamedTuple):
@@ -95,7 +94,7 @@ def _is_nonlinear(rows: Rows) -> bool:
     """Whether covariates or effects reach the mean other than through eta."""
     family, predictors, y = rows.response.family, rows.predictors, rows.response.y
     columns = {name for name, values in predictors.columns.items() if np.ptp(values) > 0}
-    varying = (columns | predictors.parameter_designs.keys()) - _BESIDE_THE_LINK
+    varying = (columns | predictors.parameter_designs.keys()) - _OUTSIDE_THE_LINK
     if family.is_builtin or not varying:
         return False
     if family.mean is not None:
@@ -103,9 +102,9 @@ def _is_nonlinear(rows: Rows) -> bool:
     if not family.gaussian:
         return True
     # The eta that fits a row best is then a function of its outcome alone, unless the mean is nonlinear.
-    own = FamilyRows.of(family, y, np.zeros(len(y)), family_values(rows))
-    others = own._replace(values=own.take(np.roll(np.arange(len(y)), 1)).values)
-    (_, d1, d2), (_, other_d1, other_d2) = (derivatives_by_row(family, 2, each) for each in (own, others))
+    given = FamilyRows.of(family, y, np.zeros(len(y)), family_values(rows))
+    shifted = given._replace(values=given.take(np.roll(np.arange(len(y)), 1)).values)
+    (_, d1, d2), (_, other_d1, other_d2) = (derivatives_by_row(family, 2, each) for each in (given, shifted))
     return not np.allclose(d1 * other_d2, other_d1 * d2, atol=0)
 
 
@@ -126,7 +125,7 @@ def _on_response_scale(rows: Rows) -> Variances:
 def _on_link_scale(rows: Rows) -> Variances:
     response, weights = rows.response, rows.response.weights
     of_eta, is_known = rows.along(np.eye(response.n_predictors)[0]), has_known_variances(response)
-    # An effect for each row is only more scatter, unless known variances or relations tell it apart.
+    # An effect for each row counts as residual, unless known variances or related levels identify it.
     shared = {
         group.name: part
         for _, group, part in of_eta.memberships
@@ -135,10 +134,8 @@ def _on_link_scale(rows: Rows) -> Variances:
         or np.bincount(part.levels[part.levels != ABSENT]).max() > 1
         or weights.max() > 1
     }
-    everything, random = (
-        float(np.average(each.prior_variance(), weights=weights))
-        for each in (of_eta, replace(of_eta, predictors=replace(of_eta.predictors, memberships=shared)))
-    )
+    everything = float(np.average(of_eta.prior_variance(), weights=weights))
+    random = float(np.average(of_eta.with_memberships(shared).prior_variance(), weights=weights))
     fixed = _variance_over_rows(rows.linear.fixed["eta"] - rows.predictors.offset, weights)
     note = "The variances are known, so the adjusted ICC is I-squared." if is_known else ""
     parts = Variances(fixed, random, residual_variance(rows) + everything - random, note)

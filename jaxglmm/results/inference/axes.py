@@ -1,6 +1,7 @@
 """What a reference grid does with each column: spread it over its levels, or hold it at one value."""
 
 from collections.abc import Collection, Iterable
+from itertools import chain
 from typing import NamedTuple
 
 import pandas as pd
@@ -33,50 +34,43 @@ def axes_of(
     """For the values of these `formulas` and `data`. The `named` columns are ones that the caller sets."""
     specification, levels = recipe.specification, dict(recipe.memory.levels)
     everything = specification.covariates(with_groups)
-    written = {"eta": [*specification.fixed.variables, *specification.offsets]} | {
-        name: [*own.fixed.variables, *own.offsets] for name, own in specification.parameter_parsed.items()
-    }
-    fixed = [own for name, own in written.items() if name in formulas]
+    written = {"eta": [*specification.fixed.variables, *specification.offsets]}
+    for name, formula in specification.parameter_parsed.items():
+        written[name] = [*formula.fixed.variables, *formula.offsets]
+    fixed = [variables for name, variables in written.items() if name in formulas]
     terms = [term for name, term in specification.random if with_groups and name in formulas]
-    others = [*data, *(own for term in terms for own in term.effects.variables)]
-    used = dict.fromkeys([*(variable for own in fixed for variable in own), *others])
-
-    # A comparison is a factor, unless its column is also a number. It then marks a break in that curve.
-    as_terms = Terms(False, tuple((own,) for own in used if isinstance(own, Call)))
-    flags = booleans(as_terms, reference.one_row(as_terms, recipe.memory))
-    curves = set(columns_of(*(own for own in used if own.text not in levels and own not in flags)))
-    levels |= {own.text: pd.Index([False, True]) for own in flags if curves.isdisjoint(columns_of(own))}
+    others = [*data, *(variable for term in terms for variable in term.effects.variables)]
+    used = dict.fromkeys([*chain(*fixed), *others])
 
     def numbers(variables: Iterable[Expression]) -> set[str]:
-        return set(columns_of(*(own for own in variables if own.text not in levels)))
+        return set(columns_of(*(variable for variable in variables if variable.text not in levels)))
 
     def factors(variables: Iterable[Expression]) -> set[str]:
-        return set(columns_of(*(own for own in variables if own.text in levels and _only_relabels(own))))
+        return set(columns_of(*filter(_only_relabels, (v for v in variables if v.text in levels))))
 
-    held = (numbers(used) - factors(used)).union(*(numbers(own) - factors(own) for own in fixed))
+    # A comparison, as x > 3, is a factor, unless x is also a covariate: it then marks a break in x's curve.
+    as_terms = Terms(False, tuple((variable,) for variable in used if isinstance(variable, Call)))
+    flags = booleans(as_terms, reference.one_row(as_terms, recipe.memory))
+    curves = numbers(variable for variable in used if variable not in flags)
+    levels |= {flag.text: pd.Index([False, True]) for flag in flags if curves.isdisjoint(columns_of(flag))}
+
+    held = (numbers(used) - factors(used)).union(*(numbers(part) - factors(part) for part in fixed))
     held = (held & reference.means.keys()) - set(named)
     spread = (numbers(used) | factors(used) | set(named)) - held
-    made = [own for own in used if own.text in levels and spread.isdisjoint(columns_of(own))]
-    needed = dict.fromkeys(columns_of(*(own for own in used if own not in made)))
+    made = [factor for factor in used if factor.text in levels and spread.isdisjoint(columns_of(factor))]
+    needed = dict.fromkeys(columns_of(*(variable for variable in used if variable not in made)))
     values = {
         name: pd.Index([reference.means[name]]) if name in held else reference.values[name] for name in needed
     }
-    values |= {levels_column(own): levels[own.text] for own in made}
+    values |= {levels_column(factor): levels[factor.text] for factor in made}
     idle = {name: reference.values[name][:1] for name in columns_of(*everything)}
-    idle |= {
-        levels_column(own): levels[own.text][:1]
-        for own in everything
-        if own not in used and own.text in levels
-    }
-    covariates = [
-        name
-        for name in reference.values
-        if name in reference.ranges or name in numbers(used) & reference.means.keys()
-    ]
-    names = {levels_column(own): own.text for own in made}
-    in_terms = set(
-        columns_of(*(own for part in fixed for own in part if own not in specification.all_offsets))
-    )
+    unused = [factor for factor in everything if factor not in used and factor.text in levels]
+    idle |= {levels_column(factor): levels[factor.text][:1] for factor in unused}
+    numeric = reference.ranges.keys() | (numbers(used) & reference.means.keys())
+    covariates = [name for name in reference.values if name in numeric]
+    names = {levels_column(factor): factor.text for factor in made}
+    offsets = specification.all_offsets
+    in_terms = set(columns_of(*(variable for variable in chain(*fixed) if variable not in offsets)))
     only_numbers = reference.means.keys() - factors(used)
     return GridAxes(values, idle, names, covariates, in_terms - held - only_numbers | names.keys())
 

@@ -15,7 +15,7 @@ from jaxglmm.results.inference.lone_clusters import lone_directions
 from jaxglmm.results.inference.normal_blocks import NormalModel, links
 from jaxglmm.results.inference.yardstick import SmallSample, Yardstick
 from jaxglmm.results.record import Record
-from jaxglmm.results.row_levels import levels_of_rows
+from jaxglmm.results.row_levels import levels_of_rows, levels_overlap
 from jaxglmm.tiers import jax_settings
 
 
@@ -30,12 +30,9 @@ def sandwich_for(fit: Record, cluster: str, is_normal: bool) -> Yardstick:
 def _clusters(fit: Record, cluster: str) -> tuple[pd.Index, np.ndarray]:
     """The labels, and the codes of all responses' rows. The model must take clusters to be independent."""
     labels, members = levels_of_rows(fit, cluster, "cluster=")
-    if any(
-        ((own != ABSENT) & (own != own.max(1, keepdims=True))).any() or (own.max(1) == ABSENT).any()
-        for own in members
-    ):
+    codes = np.concatenate([places.max(1) for places in members])
+    if levels_overlap(members) or (codes == ABSENT).any():
         raise InputError(f"Each row of every response must lie in just one cluster of {cluster!r}.")
-    codes = np.concatenate([own.max(1) for own in members])
     for name, levels in links(fit.design):
         rows, roles = np.nonzero(levels != ABSENT)
         home = np.zeros(levels.max() + 1, dtype=int)
@@ -59,22 +56,16 @@ class ScoreSandwich(Yardstick):
 
 
 def _scores(fit: Record, codes: np.ndarray) -> np.ndarray:
-    """Each cluster's, in the problem's coordinates, by one E step."""
+    """Each cluster's score in the problem's coordinates, by an E step with zero weight on other rows."""
     problem, responses, count = fit.problem, fit.design.responses, codes.max() + 1
-    by_response = np.split(codes, np.cumsum([len(response.y) for response in responses])[:-1])
+    pairs = list(zip(responses, fit.design.by_response(codes), strict=True))
     scores = np.empty((count, problem.layout.size))
     with jax_settings(), progress_bar("Clusters", total=count) as bar:
-        method = (
-            stages(problem, fit.options)[-1]
-            .with_details(fit.solution.details)
-            .for_influence(problem.marginal)
-        )
+        method = stages(problem, fit.options)[-1].with_details(fit.solution.details)
+        method = method.for_influence(problem.marginal)
         for code in range(count):
-            own = (
-                replace(one, weights=one.weights * (its == code))
-                for one, its in zip(responses, by_response, strict=True)
-            )
-            alone = problem.with_outcomes(replace(fit.design, responses=tuple(own)))
+            masked = tuple(replace(one, weights=one.weights * (clusters == code)) for one, clusters in pairs)
+            alone = problem.with_outcomes(replace(fit.design, responses=masked))
             if (point := alone.evaluate(problem.coordinates.start, method, None, 1e-6)) is None:
                 raise InputError(
                     "A cluster has no finite score by itself, so there is no sandwich. Use the jackknife."
@@ -113,24 +104,24 @@ class BiasReduced(SmallSample):
         """Matches a Wishart to the estimated covariance, which makes the statistic Hotelling's."""
         basis, q = np.linalg.qr(matrix.T)[0], len(matrix)
         T = self._overlaps @ basis
-        own = basis.T @ self._variances @ basis - T.mT @ T
-        sizes, axes = np.linalg.eigh(own.sum(0))
-        if sizes[0] < 1e-10:  # a single cluster decides it
+        within = basis.T @ self._variances @ basis - T.mT @ T
+        sizes, axes = np.linalg.eigh(within.sum(0))
+        if sizes[0] < 1e-10:  # a single cluster determines the contrast
             return np.nan, np.nan
         unit = axes / np.sqrt(sizes)
-        T, own = T @ unit, unit.T @ own @ unit
+        T, within = T @ unit, unit.T @ within @ unit
 
         def spread(blocks: np.ndarray) -> float:
             return np.square(np.einsum("jaa->j", blocks)).sum() + np.square(blocks).sum()
 
         products = np.tensordot(T, T, (0, 0))
         between = np.square(products).sum() + np.einsum("asbt,atbs->", products, products) - spread(T.mT @ T)
-        df = q * (q + 1) / (spread(own) + between)
+        df = q * (q + 1) / (spread(within) + between)
         return ((df - q + 1) / df, df - q + 1) if df > q - 1 else (np.nan, np.nan)
 
 
 def _root_of_sum(rows: np.ndarray) -> np.ndarray:
-    """Of the rows' outer products."""
+    """A matrix root of the sum of the rows' outer products."""
     return np.transpose(np.linalg.qr(rows, mode="r"))
 
 

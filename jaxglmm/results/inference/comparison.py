@@ -18,8 +18,8 @@ from jaxglmm.results.inference.nesting import Aligned, align, is_nested, tests_a
 from jaxglmm.results.inference.refitting import MAXIMISING, maximised, require_converged
 from jaxglmm.results.record import Record
 
-_ROUNDING = 1e-3  # of a log-likelihood
-_CHANCE = 3.0  # Monte Carlo errors
+# A larger model may fall short of a nested one by this much log-likelihood, plus so many Monte Carlo errors.
+_ROUNDING, _CHANCE = 1e-3, 3.0
 _COLUMNS = ["n_params", "loglik", "aic", "bic", "statistic", "df", "p_value", "loglik_method", "note"]
 
 
@@ -45,15 +45,15 @@ def compare(given: dict[Any, Record], reml: bool) -> pd.DataFrame:
             "loglik": fit.solution.loglik,
             "aic": estimates.aic(fit),
             "bic": estimates.bic(fit),
+            "loglik_method": "reml" if reml else fit.solution.loglik_method,
             "note": "",
+            "family": ", ".join(_family_name(aligned.response.family) for aligned in rows[number]),
+            **tests.get(number, {}),
         }
-        | {"loglik_method": "reml" if reml else fit.solution.loglik_method, **tests.get(number, {})}
-        | {"family": ", ".join(_family_name(aligned.response.family) for aligned in rows[number])}
         for number, fit in models.items()
     ]
-    table = pd.DataFrame(records, pd.Index(models, name="model"), [*_COLUMNS, "delta_aic", "family"]).loc[
-        order
-    ]
+    columns = [*_COLUMNS, "delta_aic", "family"]
+    table = pd.DataFrame(records, pd.Index(models, name="model"), columns).loc[order]
     table["delta_aic"] = table.aic - table.aic.min()
     table.attrs["notes"] = notes
     return table
@@ -82,7 +82,7 @@ def _require_same_restriction(fit: Record, rows: list[Aligned], first: list[Alig
 
 
 def _common_method(fits: tuple[Record, ...]) -> str:
-    """The fits' own if they agree. Else laplace, unless the default found that not close enough for some."""
+    """The fits' method if they agree. Else laplace, or a closer one if "auto" chose such for some fit."""
     inexact = [fit for fit in fits if fit.solution.loglik_method != "exact"]
     methods = {fit.options.method for fit in inexact}
     if len(methods) == 1 and methods <= set(MAXIMISING):
@@ -96,10 +96,8 @@ def _common_method(fits: tuple[Record, ...]) -> str:
 def _test(
     small: Record, small_rows: list[Aligned], large: Record, large_rows: list[Aligned], number: Any
 ) -> dict[str, Any]:
-    df, gain = (
-        estimates.n_params(large) - estimates.n_params(small),
-        large.solution.loglik - small.solution.loglik,
-    )
+    df = estimates.n_params(large) - estimates.n_params(small)
+    gain = large.solution.loglik - small.solution.loglik
     if df == 0:
         return {"note": f"no test: as many parameters as model {number!r}"}
     if not is_nested(small, small_rows, large, large_rows):
@@ -113,9 +111,5 @@ def _test(
     if tests_a_boundary(small, small_rows, large, large_rows):
         notes.append("tests a variance or dispersion on its boundary, so p is conservative")
     statistic = 2 * np.maximum(gain, 0.0)
-    return {
-        "statistic": statistic,
-        "df": df,
-        "p_value": chi_square_p_value(statistic, df),
-        "note": "; ".join(notes),
-    }
+    p_value = chi_square_p_value(statistic, df)
+    return {"statistic": statistic, "df": df, "p_value": p_value, "note": "; ".join(notes)}

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -19,12 +19,11 @@ from jaxglmm.formula.terms import Terms
 from jaxglmm.messages import show_some, suggestion
 from jaxglmm.results.inference.axes import axes_of
 from jaxglmm.results.inference.nested_factors import Nest, nests_among, weighted_rows
+from jaxglmm.results.names import Names
 from jaxglmm.results.prediction.new_data import locate
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.tables.labels import find
 from jaxglmm.tables.table import Table
-
-Names = str | Iterable[str] | None
 
 
 class CellRates(NamedTuple):
@@ -50,10 +49,8 @@ class Cells(NamedTuple):
 
     def merged(self) -> "Cells":
         """One row for each cell, whose linear predictors are the means of its rows'."""
-        count, rates = (
-            len(self.misses),
-            self.rates and self.rates._replace(rows=self._merged(self.rates.rows)),
-        )
+        count = len(self.misses)
+        rates = self.rates and self.rates._replace(rows=self._merged(self.rates.rows))
         return Cells(self._merged(self.rows), np.arange(count), np.ones(count), self.misses, rates)
 
     def _merged(self, rows: Rows) -> Rows:
@@ -65,8 +62,7 @@ class Cells(NamedTuple):
             offset=self.mean(whole.offset),
             columns={name: self.mean(values) for name, values in whole.columns.items()},
             parameter_designs={
-                name: replace(own, values=self.mean(own.values))
-                for name, own in whole.parameter_designs.items()
+                name: replace(X, values=self.mean(X.values)) for name, X in whole.parameter_designs.items()
             },
             parameter_offsets={name: self.mean(values) for name, values in whole.parameter_offsets.items()},
         )
@@ -74,7 +70,7 @@ class Cells(NamedTuple):
 
 
 class Grid:
-    """`columns` are the family's data that are needed, and `formulas` those whose values are."""
+    """`columns` names the family's data that the means need, and `formulas` the linear predictors."""
 
     def __init__(
         self,
@@ -88,11 +84,10 @@ class Grid:
         slope: str | None,
     ) -> None:
         self.fitted, self.with_groups, self.columns, self.slope = fitted, with_groups, columns, slope
-        self.recipe = fitted.fit.encoder.recipes[fitted.response.name]
+        self.recipe = fitted.recipe
         self.reference = reference_of(fitted.fit.encoder, fitted.response, "Marginal means")
         specification, given = self.recipe.specification, _read_at(at)
-        terms = {"eta": specification.fixed} | specification.parameter_terms
-        self.formulas = {key: own for key, own in terms.items() if key in formulas}
+        self.formulas = {key: part for key, part in specification.fixed_by_formula.items() if key in formulas}
         self.factors, by = _names(factors), _names(by)
         shown = [*by, *self.factors[::-1]]  # the first factor varies fastest, as in emmeans
         members = specification.members if with_groups else []
@@ -120,7 +115,7 @@ class Grid:
         for name, value in axes.idle.items():
             if name not in values:
                 self.table[name] = value.repeat(len(self.table))
-        hidden = {name: own for name, own in values.items() if name not in shown}
+        hidden = {name: index for name, index in values.items() if name not in shown}
         self.notes = _notes(hidden, nesting, axes.names)
         self._new_groups = self._fill_groups() if with_groups else []
 
@@ -135,13 +130,11 @@ class Grid:
         self, values: dict[str, pd.Index], shown: list[str], candidates: set[str]
     ) -> tuple[pd.DataFrame, np.ndarray, list[Nest]]:
         """The table, its rows' weights, and the nests among the `candidates`."""
-        variables = [own for terms in self.formulas.values() for own in terms.variables]
-        levels = self.reference.values | {
-            levels_column(own): self.recipe.memory.levels[own.text]
-            for own in variables
-            if own.text in self.recipe.memory.levels
-        }
-        codes, factors = {name: np.arange(len(own)) for name, own in values.items()}, []
+        variables = [variable for terms in self.formulas.values() for variable in terms.variables]
+        known = self.recipe.memory.levels
+        made = {levels_column(factor): known[factor.text] for factor in variables if factor.text in known}
+        levels = self.reference.values | made
+        codes, factors = {name: np.arange(len(index)) for name, index in values.items()}, []
         for name in self.reference.cells:
             if (
                 name in candidates & values.keys()
@@ -150,29 +143,26 @@ class Grid:
                 codes[name] = places
                 factors.append(name)
         terms = [
-            {name for own in product for name in (levels_column(own), *columns_of(own))}
+            {name for variable in product for name in (levels_column(variable), *columns_of(variable))}
             for formula in self.formulas.values()
             for product in formula.products
         ]
         cells = self.reference.cells[factors].drop_duplicates()
         nests = nests_among(cells, terms, shown)
         rows, weights = weighted_rows(codes, cells, nests, shown)
-        table = {name: own[pd.Index(codes[name]).get_indexer(rows[name])] for name, own in values.items()}
+        table = {name: index[pd.Index(codes[name]).get_indexer(rows[name])] for name, index in values.items()}
         return pd.DataFrame(table or {"": [0]}, rows.index), weights, nests
 
     def _fill_groups(self) -> list[str]:
-        """Puts any label in each absent column of a grouping. The groups that it returns are to be new."""
+        """Fills each absent grouping column with some label. Returns the groups to treat as new levels."""
         roles: dict[str, set[tuple[str, ...]]] = {}
-        for (_, term), placement in zip(
-            self.recipe.specification.random, self.recipe.placements, strict=True
-        ):
+        random = self.recipe.specification.random
+        for (_, term), placement in zip(random, self.recipe.placements, strict=True):
             roles.setdefault(placement.group, set()).update(member.columns for member in term.members)
         given, new = set(self.table), []
         for name, members in roles.items():
             group = self.fitted.fit.encoder.groups[name]
-            absent = {
-                own: place for columns in members for place, own in enumerate(columns) if own not in given
-            }
+            absent = {key: place for keys in members for place, key in enumerate(keys) if key not in given}
             if absent and not group.prior.takes_new_levels and len(members) > 1:
                 raise InputError(
                     f"The population's mean depends on how far apart the members of {name!r} lie. "
@@ -194,7 +184,7 @@ class Grid:
         for name in self._new_groups:
             part, first = memberships[name], len(self.fitted.fit.encoder.groups[name].levels)
             memberships[name] = replace(part, levels=first + np.indices(part.levels.shape)[1])
-        rows = replace(rows, predictors=replace(rows.predictors, memberships=memberships))
+        rows = rows.with_memberships(memberships)
         variables = Variables(Table(self.table), self.recipe.memory)
         misses = self._misses(lambda terms: model_matrix(terms, variables).values)
         rates = None if self.slope is None else self._rates(rows, Slopes(variables, self.slope))
@@ -230,11 +220,11 @@ def _notes(hidden: dict[str, pd.Index], nests: list[Nest], names: dict[str, str]
     def listed(keys: Iterable[str]) -> str:
         return ", ".join(names.get(key, key) for key in keys)
 
-    averaged = [name for name, own in hidden.items() if len(own) > 1]
+    averaged = [name for name, index in hidden.items() if len(index) > 1]
     held = [
-        f"{listed([name])} = {f'{own[0]:.4g}' if isinstance(own[0], float) else own[0]}"
-        for name, own in hidden.items()
-        if len(own) == 1
+        f"{listed([name])} = {f'{index[0]:.4g}' if isinstance(index[0], float) else index[0]}"
+        for name, index in hidden.items()
+        if len(index) == 1
     ]
     return [
         *(f"{listed([factor])} is nested in {listed(parents)}." for factor, parents in nests),
@@ -248,14 +238,14 @@ def _read_at(at: Any) -> dict[str, pd.Index]:
         raise InputError(f"at= takes a dict of values by column, such as {{'age': [20, 40]}}, not {at!r}.")
     values = {}
     for name, given in (at or {}).items():
-        own = pd.Index(list(given) if pd.api.types.is_list_like(given) else [given], tupleize_cols=False)
-        if own.empty or own.hasnans or own.has_duplicates:
+        index = pd.Index(list(given) if pd.api.types.is_list_like(given) else [given], tupleize_cols=False)
+        if index.empty or index.hasnans or index.has_duplicates:
             raise InputError(f"at[{name!r}] needs one or more different values, none of them missing.")
-        values[name] = own
+        values[name] = index
     return values
 
 
 def _names(given: Names) -> list[str]:
-    return (
-        [] if given is None else [given] if isinstance(given, str) or not np.iterable(given) else list(given)
-    )  # type: ignore[list-item]
+    if given is None:
+        return []
+    return list(given) if np.iterable(given) and not isinstance(given, str) else [cast(str, given)]

@@ -49,11 +49,8 @@ def contrast(
     The columns are `estimate`, `se`, `df`, `statistic`, `p_value`, `lower` and `upper`.
     A contrast that the data do not determine has only its `estimate`; the rest is NaN.
     """
-    yardstick, found, theta = (
-        yardstick_for(fit, df, cluster),
-        estimates.coefficients(fit),
-        fit.solution.estimates.theta,
-    )
+    yardstick = yardstick_for(fit, df, cluster)
+    found, theta = estimates.coefficients(fit), fit.solution.estimates.theta
     if contrasts is None:
         index = estimates.values(fit, "coefficient").index
         matrix, null = np.eye(found.n_fixed, len(found.places)), np.zeros(found.n_fixed)

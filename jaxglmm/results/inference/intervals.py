@@ -1,14 +1,12 @@
 """Wald and profile intervals, and the profiles themselves."""
 
-from statistics import NormalDist
-
 import numpy as np
 import pandas as pd
 
 from jaxglmm.exceptions import ConvergenceWarning, InputError, warn
 from jaxglmm.marginal.quantities import Quantity, base_of, raised
 from jaxglmm.progress import progress_bar
-from jaxglmm.results.confidence import upper_tail
+from jaxglmm.results.confidence import normal_critical_value
 from jaxglmm.results.determined import is_held, is_open, limit_side, standard_error
 from jaxglmm.results.inference.profiling import LOCAL_MAXIMUM, Profiler, Side
 from jaxglmm.results.inference.ranges import symmetric_limits
@@ -38,7 +36,7 @@ def confint(
         likelihood-ratio test, and may end on a boundary; it refits as `profile` does.
     parameters: names from the table's index. By default all, but for variances and covariances.
     """
-    critical = NormalDist().inv_cdf(upper_tail(level))
+    critical = normal_critical_value(level)
     chosen, notes = choose(fit.design, fit.quantities, parameters), list[str]()
     if method == "wald":
         require_standard_errors(fit, "Wald intervals")
@@ -113,18 +111,15 @@ def _wald_row(fit: Record, quantity: Quantity, critical: float) -> tuple[float, 
     if is_held(quantity, fit.solution):
         return quantity.value, np.nan, np.nan, _HELD
     is_flat = is_open(quantity, fit.solution.flat) and not limit_side(quantity, fit.solution.limits)
-    cause = (
-        "on a boundary"
-        if fit.solution.boundaries and not (is_flat and fit.solution.cautions)
-        else "not determined by the data"
-    )
+    is_on_boundary = fit.solution.boundaries and not (is_flat and fit.solution.cautions)
+    cause = "on a boundary" if is_on_boundary else "not determined by the data"
     return quantity.value, np.nan, np.nan, f"{cause}: use method='profile'"
 
 
 def _profile_row(quantity: Quantity, sides: list[Side]) -> tuple[float, float, float, str]:
     if not sides:
         return quantity.value, np.nan, np.nan, _HELD
-    if any(side.failure == LOCAL_MAXIMUM for side in sides):  # the other limit is from the wrong height
+    if any(side.failure == LOCAL_MAXIMUM for side in sides):  # so the other limit is wrong too
         return quantity.value, np.nan, np.nan, LOCAL_MAXIMUM
     lower, upper = sides
     notes = [

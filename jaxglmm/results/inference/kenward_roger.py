@@ -51,9 +51,9 @@ class KenwardRoger(SmallSample):
 
 def _whitened(fit: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """With V = C C' and U = C^-1 dV C^-T for each variance parameter: C^-1 X, each U C^-1 X, and tr(U U)."""
-    model, n_groups = NormalModel(fit, "Kenward and Roger's tests"), len(fit.design.groups)
+    model = NormalModel(fit, "Kenward and Roger's tests")
     of_scales, of_structures = model.scale_changes(), model.structure_changes()
-    tangents = [_tangents(found.matrix) for found in fit.covariances[:n_groups]]
+    tangents = [_tangents(found.matrix) for found in fit.group_covariances]
 
     def changes(rows: np.ndarray) -> Iterator[np.ndarray]:
         rates = of_scales[:, rows]
@@ -77,9 +77,6 @@ def _tangents(matrix: Matrix) -> np.ndarray:
     if matrix.structure not in (Unstructured(), Diagonal()):
         return np.moveaxis(matrix.scaled_jacobian, -1, 0)
     basis = np.eye(len(matrix.scaled))
-    pairs = [
-        (a, b)
-        for a, b in zip(*np.tril_indices(len(basis)), strict=True)
-        if a == b or not matrix.structure.is_diagonal
-    ]
+    size, is_diagonal = len(basis), matrix.structure.is_diagonal
+    pairs = zip(*(np.diag_indices(size) if is_diagonal else np.tril_indices(size)), strict=True)
     return np.array([np.outer(basis[a], basis[b]) + np.outer(basis[b], basis[a]) for a, b in pairs])

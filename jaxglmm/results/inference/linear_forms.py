@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.messages import show_some, suggestion
+from jaxglmm.results.names import label_of
 
 _LONGEST_TEXT = 10_000
 
@@ -49,7 +50,7 @@ def _row(given: Any, names: Sequence[str], n_fixed: int) -> np.ndarray:
     if isinstance(given, Mapping | pd.Series):
         weights: list[Any] = [0.0] * len(names)
         for key, weight in given.items():
-            name = ": ".join(map(str, key)) if isinstance(key, tuple) else str(key)
+            name = label_of(key)
             if name not in names:
                 raise InputError(f"The fit has no coefficient {name!r}. {suggestion(name, names)}")
             weights[names.index(name)] = weight

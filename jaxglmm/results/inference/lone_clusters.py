@@ -27,7 +27,7 @@ def lone_directions(fit: Record, codes: np.ndarray, root: np.ndarray, is_cr2: bo
     """
     most = _WHOLE_LEVERAGE if is_cr2 else _HIGH_LEVERAGE
     responses, found = fit.design.responses, dict[int, list[np.ndarray]]()
-    by_response = np.split(codes, np.cumsum([len(response.y) for response in responses])[:-1])
+    by_response = fit.design.by_response(codes)
     for response, parts, clusters in zip(responses, Layout(fit.design).responses, by_response, strict=True):
         rows = np.split(np.argsort(clusters), np.cumsum(np.bincount(clusters))[:-1])
         for places, X in _model_matrices(response, parts, beta_only=is_cr2):

@@ -8,10 +8,10 @@ import pandas as pd
 
 from jaxglmm.exceptions import DataWarning, InputError, warn
 from jaxglmm.messages import show, show_some
-from jaxglmm.results.inference.grid import Names
 from jaxglmm.results.inference.means import Means, means_of
 from jaxglmm.results.inference.multiplicity import ADJUSTMENTS, family_size
 from jaxglmm.results.inference.wald import Forms, notes_on_clusters, wald_table, yardstick_for
+from jaxglmm.results.names import Names
 from jaxglmm.results.prediction.arguments import chosen_responses, require_choice
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.record import Record
@@ -111,19 +111,17 @@ def pairwise(
     (values, gradients, are_linear), notes = _estimable(
         differences, means.misses[left] - means.misses[right], "comparisons"
     )
-    ends = np.cumsum([len(own) for own in pairs])[:-1]
+    ends = np.cumsum([len(family) for family in pairs])[:-1]
     tables = [
-        wald_table(Forms(values[own], gradients[own], are_linear), yardstick, level, 0.0, adjust, len(rows))
-        for rows, own in zip(families, np.split(np.arange(len(values)), ends), strict=True)
+        wald_table(Forms(values[part], gradients[part], are_linear), yardstick, level, 0.0, adjust, len(rows))
+        for rows, part in zip(families, np.split(np.arange(len(values)), ends), strict=True)
     ]
-    table, sizes = pd.concat(tables), {family_size(own.statistic.to_numpy(), adjust) for own in tables}
+    table, sizes = pd.concat(tables), {family_size(part.statistic.to_numpy(), adjust) for part in tables}
     if measure != "difference":
         table[["estimate", "lower", "upper"]] = np.exp(table[["estimate", "lower", "upper"]])
         table["se"] *= table.estimate
-    names = np.array(
-        [" ".join(map(str, row)) for row in means.labels.iloc[:, levels].itertuples(index=False)],
-        dtype=object,
-    )
+    compared = means.labels.iloc[:, levels].itertuples(index=False)
+    names = np.array([" ".join(map(str, row)) for row in compared], dtype=object)
     contrasts = names[left] + (" - " if measure == "difference" else " / ") + names[right]
     table = table.set_axis(_index(means.labels.iloc[left, outer].assign(contrast=contrasts)))
     count = str(max(sizes)) if len(sizes) == 1 else f"{min(sizes)} to {max(sizes)}"

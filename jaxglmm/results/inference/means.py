@@ -3,16 +3,16 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxglmm.exceptions import DataWarning, warn
 from jaxglmm.marginal.thresholds import threshold_intercept
 from jaxglmm.messages import show
-from jaxglmm.results.inference.grid import Cells, Grid, Names
+from jaxglmm.results.inference.grid import Cells, Grid
 from jaxglmm.results.inference.slopes import link_slopes, response_slopes
 from jaxglmm.results.inference.wald import Forms
+from jaxglmm.results.names import Names
 from jaxglmm.results.prediction.arguments import require_choice
 from jaxglmm.results.prediction.forecast import counts_successes, needed_columns, require_parameter
 from jaxglmm.results.prediction.moments import Moment, RowState
@@ -28,7 +28,7 @@ class Means(NamedTuple):
     forms: Forms
     misses: np.ndarray  # as in `Cells`
     limit: Limits  # from a signed multiple of each standard error, to a limit that keeps within the range
-    link: str  # of what they are means of; empty where that gives no ratio a meaning
+    link: str  # of the averaged quantity; empty if it implies no ratio or odds ratio
     notes: list[str]  # on what the labels leave unsaid
 
 
@@ -47,17 +47,14 @@ def means_of(
     response, family = fitted.response, fitted.response.family
     if parameter is not None:
         require_parameter(response, parameter)
-    is_mean, averaged = (
-        scale == "response" and parameter is None,
-        scale == "response" and effects == "average",
-    )
+    is_mean = scale == "response" and parameter is None
+    averaged = scale == "response" and effects == "average"
     names = fitted.predictor_names if family.outcome == "nominal" else (parameter or "eta",)
     formulas, columns = [parameter or "eta", *names], needed_columns(response) if is_mean else set()
     if is_mean:
         needs = getattr(family.mean, "names", ())
-        formulas += [
-            own for own in response.predictors.parameter_designs if family.has_categories or own in needs
-        ]
+        designs = response.predictors.parameter_designs
+        formulas += [name for name in designs if family.has_categories or name in needs]
     grid = Grid(fitted, factors, by, at, averaged, columns, formulas, slope)
     categories: tuple[Any, ...] = ()
     if is_mean and family.has_categories:
@@ -74,21 +71,17 @@ def means_of(
     forms = Forms(np.concatenate(values), np.vstack(gradients), scale == "link")
 
     def limit(reach: np.ndarray) -> np.ndarray:
-        return np.concatenate(
-            [own(part) for own, part in zip(limits, np.split(reach, len(limits)), strict=True)]
-        )
+        pairs = zip(limits, np.split(reach, len(limits)), strict=True)
+        return np.concatenate([limit_of(part) for limit_of, part in pairs])
 
-    link = (
-        family.link
-        if parameter is None
-        else family.parameter(parameter).scale_name.removesuffix(f"({parameter})")
-    )
+    link = family.link
+    if parameter is not None:
+        link = family.parameter(parameter).scale_name.removesuffix(f"({parameter})")
     labels, notes, misses = grid.labels, grid.notes, cells.misses
     if (rates := cells.rates) is not None:
         link, misses = "", rates.misses if scale == "link" else np.hstack([misses, rates.misses])
-        forms = forms._replace(
-            values=np.where(np.tile(rates.are_undefined, len(parts)), np.nan, forms.values)
-        )
+        are_undefined = np.tile(rates.are_undefined, len(parts))
+        forms = forms._replace(values=np.where(are_undefined, np.nan, forms.values))
         if rates.are_undefined.any():
             notes.append(
                 f"The slope in {slope!r} is NaN where the formula jumps or is vertical. "
@@ -98,7 +91,7 @@ def means_of(
         elif rates.has_corners:
             notes.append("At a corner, the slope is the mean of those on its two sides.")
     misses = np.kron(np.eye(len(parts)), misses)
-    if scale == "response":  # only on the link scale can what is unknown cancel between two means
+    if scale == "response":  # non-estimable parts cancel between two means only on the link scale
         misses = np.diag(1.0 * (np.abs(misses) > 1e-6).any(1))
     if categories and scale == "link":
         notes.append(f"The scale is the log odds against {show(response.outcome_labels[0])}.")
@@ -113,14 +106,11 @@ def _on_the_link(cells: Cells, name: str) -> tuple[np.ndarray, np.ndarray, Limit
         values, gradients = link_slopes(cells.rates.rows, name)
         return values, gradients, values.__add__
     rows, state = cells.rows, RowState.of(cells.rows, "none")
-    values, gradient = np.array(state.raw[name]), jax.tree.map(np.zeros_like, state)
-    gradient.raw[name] += 1.0
+    values, gradient = np.array(state.raw[name]), state.zeros_except(name, 1.0)
     if name == "eta" and (intercept := threshold_intercept(rows.response)):
         # Thresholds hold the intercept, so the latent mean is measured from their centre.
-        thresholds, raw = (
-            rows.response.family.parameter(intercept.parameter),
-            state.raw[intercept.parameter][0],
-        )
+        thresholds = rows.response.family.parameter(intercept.parameter)
+        raw = state.raw[intercept.parameter][0]
         values -= intercept.sign * thresholds.constrain(raw, np).mean()
         gradient.raw[intercept.parameter] -= intercept.sign * thresholds.jacobian(raw).mean(0)
     return values, StateError(rows, state, "none").in_theta(gradient), values.__add__
@@ -133,9 +123,8 @@ def _on_the_response(
 
     rows, effects, carrier = cells.rows, "average" if averaged else "none", parameter or "eta"
     family, state = rows.response.family, RowState.of(rows, effects)
-    given = {
-        name: rows.predictors.columns[name] for name in (() if parameter else needed_columns(rows.response))
-    }
+    columns = () if parameter else needed_columns(rows.response)
+    given = {name: rows.predictors.columns[name] for name in columns}
     given |= {"trials": np.ones(len(rows))} if counts_successes(rows.response) else {}
     kind: Any = "parameter" if parameter else "probability" if family.has_categories else "mean"
     moment = Moment(family, kind, given, averaged, category, parameter or "")
@@ -151,9 +140,8 @@ def _on_the_response(
             if kind == "probability":
                 return expit(logit(values) + reach / (values * (1 - values)))
             shifts = np.nan_to_num(reach / slopes, posinf=0, neginf=0)[cells.of_rows]
-        moved = cells.mean(
-            moment.value(state._replace(raw=state.raw | {carrier: state.raw[carrier] + shifts}))
-        )
+        shifted = state._replace(raw=state.raw | {carrier: state.raw[carrier] + shifts})
+        moved = cells.mean(moment.value(shifted))
         return np.where((slopes != 0) & np.isfinite(reach), moved, values + reach)
 
     return values, cells.mean(StateError(rows, state, effects).in_theta(gradient)), limit

@@ -37,9 +37,8 @@ def adjusted(
         known = np.isfinite(statistic) & (df > 0)
         p[known] = range_tail(np.sqrt(2) * np.abs(statistic[known]), n_means, df[known])
         distinct, first, places = np.unique(df[known], return_index=True, return_inverse=True)
-        critical[known] = _range_quantile(alpha, n_means, distinct, np.sqrt(2) * critical[known][first])[
-            places
-        ] / np.sqrt(2)
+        quantiles = _range_quantile(alpha, n_means, distinct, np.sqrt(2) * critical[known][first])
+        critical[known] = quantiles[places] / np.sqrt(2)
     elif adjust == "holm":
         order = np.argsort(p)[:count]
         p[order] = np.maximum.accumulate(p[order] * np.arange(count, 0, -1))
@@ -62,11 +61,11 @@ def range_tail(q: np.ndarray, n_means: int, df: np.ndarray) -> np.ndarray:
     for count in np.unique(counts):
         alike = np.flatnonzero(counts == count)
         for rows in np.array_split(alike, min(len(alike), 1 + len(alike) * count // _TILE)):
-            own, dof = q[rows], df[rows]
+            ranges, dof = q[rows], df[rows]
             logs = np.linspace(first[rows], last[rows], count)
             total = np.exp(dof * (logs - np.expm1(2 * logs) / 2)).sum(0)
-            logs -= np.log1p(own**2 / (2 * dof)) / 2  # to about where the integrand peaks
-            reach = own * np.exp(logs)
+            logs -= np.log1p(ranges**2 / (2 * dof)) / 2  # to about where the integrand peaks
+            reach = ranges * np.exp(logs)
             given = np.where(reach < _WIDEST_RANGE, log_tail(reach), -np.inf)
             tails[rows] = np.exp(dof * (logs - np.expm1(2 * logs) / 2) + given).sum(0) / total
     return tails

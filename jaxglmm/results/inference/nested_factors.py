@@ -59,14 +59,14 @@ def weighted_rows(
     rows, so that a mean over them is found not to be estimable.
     """
     rows, waiting = pd.DataFrame(index=range(1)), list(nests)
-    for name, own in codes.items():
-        if len(rows) * len(own) > limits.MAX_GRID_ROWS:
+    for name, levels in codes.items():
+        if (size := len(rows) * len(levels)) > limits.MAX_GRID_ROWS:
             raise InputError(
-                f"The factors' levels have {len(rows) * len(own):,} or more combinations, and the limit is "
+                f"The factors' levels have {size:,} or more combinations, and the limit is "
                 f"{limits.MAX_GRID_ROWS:,}. Choose some levels with at=."
             )
-        rows = rows.loc[rows.index.repeat(len(own))].reset_index(drop=True)
-        rows[name] = np.resize(own, len(rows))
+        rows = rows.loc[rows.index.repeat(len(levels))].reset_index(drop=True)
+        rows[name] = np.resize(levels, len(rows))
         for nest in [nest for nest in waiting if {nest.factor, *nest.parents} <= set(rows)]:
             waiting.remove(nest)
             is_kept = _occur(rows, cells, [*nest.parents, nest.factor])

@@ -1,4 +1,4 @@
-"""Whether two fits share their rows, and whether one model lies within the outer.
+"""Whether two fits share their rows, and whether one model is nested in the other.
 
 Models are compared by what they can express, not by how their formulas are written.
 """
@@ -46,7 +46,7 @@ class _Slot(NamedTuple):
 
     response: int
     name: str
-    has_residual: bool  # whose variance no effect for each row could be told from
+    has_residual: bool  # a residual variance, with which an effect for each row would be confounded
 
 
 def align(fit: Record, first: Record, subject: str) -> list[Aligned]:
@@ -155,11 +155,8 @@ def _columns_within(small: Aligned, large: Aligned) -> bool:
         if name in free or (name == "sigma" and large.response.errors):
             agrees = name not in inner or np.ptp(inner[name]) == 0
         else:
-            agrees = (
-                name in inner
-                and name in outer
-                and np.array_equal(inner[name][small.order], outer[name][large.order])
-            )
+            in_both = name in inner and name in outer
+            agrees = in_both and np.array_equal(inner[name][small.order], outer[name][large.order])
         if not agrees:
             return False
     return True
@@ -185,9 +182,7 @@ def _mean_within(small: Aligned, large: Aligned) -> bool:
 
 
 def _in_span(vectors: np.ndarray, span: np.ndarray) -> bool:
-    vectors, span = (
-        matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300) for matrix in (vectors, span)
-    )
+    vectors, span = (A / np.maximum(np.linalg.norm(A, axis=0), 1e-300) for A in (vectors, span))
     residuals = vectors - span @ np.linalg.lstsq(span, vectors, rcond=1e-11)[0]
     return bool((np.linalg.norm(residuals, axis=0) < 1e-6).all())
 
@@ -211,7 +206,7 @@ def _covariance_probes(fit: Record, rows: list[Aligned], slots: list[_Slot], at_
             if membership:
                 np.add.at(totals, membership.levels, membership.values * part[:, None, None])
         totals = prior.times(totals)
-        # Two structures get the same first parameters, which shows one to lie in another of its kind.
+        # Fixed seeds give two structures the same leading parameters, so nesting within one kind shows.
         seeds = range(min(k * (k + 1) // 2, max(_FEWEST_PROBES, len(matrix.theta) ** 2)))
         thetas = [np.random.default_rng([1, seed]).uniform(-1.5, 1.5, len(matrix.theta)) for seed in seeds]
         for theta in (at_limits and matrix.structure.limits(matrix.axes)) or thetas:
@@ -242,8 +237,7 @@ def _random_parts(
         memberships = [part and part.take(order) for part, order in found]
         yield next(matrices), memberships, len(group.levels), group.prior
     for response in fit.design.responses:
-        errors = response.errors
-        if errors is None:
+        if (errors := response.errors) is None:
             continue
         for stratum in range(errors.n_strata):
             is_in = errors.strata_of_subjects[errors.subjects] == stratum

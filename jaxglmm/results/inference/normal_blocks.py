@@ -1,7 +1,6 @@
 """An all-normal model as dense, independent blocks of rows: y = X beta + e, with var[e] = V."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -45,13 +44,12 @@ class NormalModel:
         return np.split(np.repeat(order, self.weights[order].astype(int)), np.cumsum(sizes[:-1]).astype(int))
 
     def covariance(self, rows: np.ndarray) -> np.ndarray:
-        Ms = (found.matrix.scaled[None] for found in self.fit.covariances[: len(self.members)])
-        return self.of_errors(rows, self.errors) + sum(
-            self.of_effects(rows, *each)[0] for each in enumerate(Ms)
-        )
+        Ms = (found.matrix.scaled[None] for found in self.fit.group_covariances)
+        of_groups = (self.of_effects(rows, index, M)[0] for index, M in enumerate(Ms))
+        return self.of_errors(rows, self.errors) + sum(of_groups)
 
     def of_effects(self, rows: np.ndarray, index: int, Ms: np.ndarray) -> np.ndarray:
-        """Z G Z' of one group, for a stack of G = B M B'. Z B has no origin or unit to cost digits."""
+        """Z G Z' of one group, for a stack of G = B M B'. Z B is well scaled, so no digits are lost."""
         (levels, values), prior = self.members[index], self.fit.design.groups[index].prior
         values = values[rows] @ self.fit.covariances[index].matrix.axes.basis
         total = np.zeros((len(Ms), len(rows), len(rows)))
@@ -63,21 +61,21 @@ class NormalModel:
 
     def of_errors(self, rows: np.ndarray, errors: Sequence[ErrorCovariance | None]) -> np.ndarray:
         R = np.zeros((len(rows), len(rows)))
-        for response, own, start in zip(self.fit.design.responses, errors, self.starts, strict=False):
-            if own is None:
+        for response, part, start in zip(self.fit.design.responses, errors, self.starts, strict=False):
+            if part is None:
                 continue
             places = np.flatnonzero((start <= rows) & (rows < start + len(response.y)))
             if response.errors:
-                R[np.ix_(places, places)] = own.among(rows[places] - start)
+                R[np.ix_(places, places)] = part.among(rows[places] - start)
             else:  # the copies of a weighted row are independent
-                R[places, places] = own.scales[rows[places] - start] ** 2
+                R[places, places] = part.scales[rows[places] - start] ** 2
         return R
 
     def scale_changes(self) -> np.ndarray:
         """The derivatives of the errors' log standard deviations, (families' parameters, rows)."""
         layout, responses = self.fit.problem.layout, self.fit.design.responses
         is_scale = layout.mask(*(part for parts in layout.responses for part in parts.family.values()))
-        gradients = np.vstack([log_sd_gradients(Rows.fitted(self.fit, own.name)) for own in responses])
+        gradients = np.vstack([log_sd_gradients(Rows.fitted(self.fit, each.name)) for each in responses])
         return (gradients @ self.fit.problem.coordinates.to_natural[:, is_scale]).T
 
     def structure_changes(self) -> list[list[ErrorCovariance | None]]:
@@ -91,24 +89,18 @@ class NormalModel:
         ]
 
 
-class Dependence(NamedTuple):
-    """What makes rows depend on each other."""
-
-    name: str
-    codes: np.ndarray  # (all rows, roles), or ABSENT
-
-
-def links(design: Design) -> Iterator[Dependence]:
+def links(design: Design) -> Iterator[tuple[str, np.ndarray]]:
+    """Each grouping that makes rows dependent: its name, and codes or ABSENT, (all rows, roles)."""
     for group in design.groups:
         levels = _stacked(design, group)[0]
-        yield Dependence(group.name, np.minimum(levels, 0) if group.prior.links_levels else levels)
+        yield group.name, np.minimum(levels, 0) if group.prior.links_levels else levels
     for response in design.responses:
         if errors := response.errors:
             parts = [
                 errors.subjects if other is response else np.full(len(other.y), ABSENT)
                 for other in design.responses
             ]
-            yield Dependence(errors.subject_name, np.concatenate(parts)[:, None])
+            yield errors.subject_name, np.concatenate(parts)[:, None]
 
 
 def independent_sets(design: Design) -> np.ndarray:
@@ -125,17 +117,14 @@ def independent_sets(design: Design) -> np.ndarray:
 
 
 def _residuals_and_errors(fit: Record) -> Iterator[tuple[np.ndarray, ErrorCovariance]]:
-    """A family that is quadratic in eta shows both in its derivatives, even if it is one of log y."""
+    """The residual is -d1 / d2 and its variance -1 / d2, which holds for a normal model of log y too."""
     for response in fit.design.responses:
         rows = Rows.fitted(fit, response.name)
         values = rows.predictors.columns | rows.parameters()
-        _, d1, d2 = derivatives_by_row(
-            response.family, 2, FamilyRows.of(response.family, response.y, rows.linear.fixed["eta"], values)
-        )
-        yield (
-            -d1 / d2,
-            ErrorCovariance.of(rows) if response.errors else ErrorCovariance.independent((-d2) ** -0.5),
-        )
+        at_fixed = FamilyRows.of(response.family, response.y, rows.linear.fixed["eta"], values)
+        _, d1, d2 = derivatives_by_row(response.family, 2, at_fixed)
+        errors = ErrorCovariance.of(rows) if response.errors else ErrorCovariance.independent((-d2) ** -0.5)
+        yield -d1 / d2, errors
 
 
 def _stacked(design: Design, group: Group) -> tuple[np.ndarray, np.ndarray]:

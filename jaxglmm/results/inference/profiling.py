@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxglmm import tolerances
 from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.methods import stages
 from jaxglmm.marginal.quantities import Quantity, base_of, ends, raised
@@ -25,7 +26,6 @@ _STIFFNESS = 4.0  # in log-likelihood per squared step: well above the profile's
 _MAX_STEPS = 60
 _MAX_FAILURES = 6
 _LONGEST_LOG_STEP = 2.0
-_NEGLIGIBLE = 1e-4  # change in log-likelihood
 _HIGHER = 1e-2  # a rise above the fit that no rounding or quadrature error explains
 _ON_TARGET = 5e-4  # in zeta; interpolation does the rest
 _CHANCE = 4.0  # Monte Carlo errors of one log-likelihood, by which two may differ
@@ -94,7 +94,7 @@ class Profiler:
                 side, values=raised(side.values, quantity), limit=float(raised(side.limit, quantity))
             )
         floor, end = self._floor(quantity), ends(quantity.range)[direction > 0]
-        if floor > self.peak - _NEGLIGIBLE - self.noise:
+        if floor > self.peak - tolerances.LEVEL - self.noise:
             return Side(np.array([end]), np.array([floor]), end, at_end=True)
         if limit_side(quantity, self.limits) == direction:
             return Side(np.array([quantity.value]), np.array([self.peak]), end, at_end=True)
@@ -118,7 +118,7 @@ class Profiler:
         ]
 
     def _floor(self, quantity: Quantity) -> float:
-        """Where a variance is zero every correlation with it fits alike, so no profile falls below that."""
+        """A lower bound on a correlation's profile: at a variance of zero, all correlations fit alike."""
         is_correlation = quantity.entry == "cor" or (quantity.kind == "variance" and not quantity.entry)
         if not (is_correlation and np.isfinite(ends(quantity.range)).all() and quantity.gradient.any()):
             return -np.inf
@@ -129,7 +129,7 @@ class Profiler:
         nodes = [ProfilePoint(gauge.read(self.theta)[0], self.peak, 0.0, self.theta)]
         end, failures = ends(gauge.quantity.range)[direction > 0], 0
         is_log = gauge.scale is not scale_of("free")
-        # From the end of a range the profile starts level, which says nothing of where it ends.
+        # If the estimate is at an end of its range, the profile is flat at first but may still fall.
         may_level = limit_side(gauge.quantity, self.limits) == 0
 
         def side(limit: float, at_end: bool = False, failure: str = "") -> Side:
@@ -155,19 +155,16 @@ class Profiler:
             advance = direction * (node.h - last.h)
             if not is_log and abs(node.h - end) < 1e-4 * step:
                 node = node._replace(h=end)
-            if advance < 1e-3 * step and abs(node.loglik - last.loglik) < _NEGLIGIBLE:
-                nodes[-1] = last._replace(h=node.h)  # the penalty pulls in vain: the structure allows no more
+            if advance < 1e-3 * step and abs(node.loglik - last.loglik) < tolerances.LEVEL:
+                nodes[-1] = last._replace(h=node.h)  # h no longer moves: the structure bounds it here
                 return side(float(gauge.scale.back(node.h)), at_end=True)
             nodes.append(node)
             if self.zeta(node.loglik) >= self.goal:
                 limit = float(gauge.scale.back(self._crossing(gauge, last, node)))
                 return side(limit, failure="the profile is not smooth near its limit" * bool(np.isnan(limit)))
             may_level = may_level or self.peak - node.loglik > _HIGHER + _CHANCE * self.noise
-            has_levelled = (
-                may_level
-                and len(nodes) > 3
-                and abs(nodes[-4].loglik - node.loglik) < 10 * _NEGLIGIBLE + self.noise
-            )
+            change = abs(nodes[-4].loglik - node.loglik) if len(nodes) > 3 else np.inf
+            has_levelled = may_level and change < 10 * tolerances.LEVEL + self.noise
             if (not is_log and node.h == end) or (has_levelled and (is_log or np.isinf(end))):
                 return side(end, at_end=True)
             step = max(advance, 0.25 * step) * np.clip(self.stride / max(rise, 1e-9), 0.3, 3.0)

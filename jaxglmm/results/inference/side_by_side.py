@@ -37,9 +37,8 @@ def compare_methods(design: Design, base: Options, methods: str | Iterable[str] 
                 bar.update()
     index = pd.Index(runs, name="method")
     estimates = pd.DataFrame([values for values, _ in records], index, list(chosen), dtype=float)
-    endings = pd.DataFrame(
-        [ending for _, ending in records], index, ["loglik", "loglik_method", "converged", "note"]
-    )
+    columns = ["loglik", "loglik_method", "converged", "note"]
+    endings = pd.DataFrame([ending for _, ending in records], index, columns)
     table = pd.concat([estimates, endings], axis=1)
     table.attrs["notes"] = notes
     return table
@@ -50,11 +49,8 @@ def _attempt(
 ) -> tuple[dict[str, float], dict[str, Any]]:
     """One method's estimates and how it ended."""
     try:
-        if (
-            options.needs_factor
-            and not problem.is_exact
-            and (not problem.has_factor or any(problem.are_thin))
-        ):
+        needs_factor = options.needs_factor and not problem.is_exact
+        if needs_factor and (not problem.has_factor or any(problem.are_thin)):
             problem = options.problem(problem.design)
         solution = estimate(problem, options)
     except InputError as error:

@@ -1,4 +1,4 @@
-"""The type III hypothesis of a term: that its coefficients are zero when every factor's sum to zero."""
+"""The type III hypothesis of a term: that its coefficients are zero under sum-to-zero contrasts."""
 
 from functools import cache
 
@@ -41,7 +41,7 @@ def _summed(terms: Terms, cells: AllCells, flags: list[Expression]) -> DenseMatr
 
     @cache
     def centring(*chosen: Expression) -> DenseMatrix:
-        cells.made = plain | {own: {"": plain[own][""] - 0.5} for own in chosen}  # type: ignore[index]
+        cells.made = plain | {flag: {"": plain[flag][""] - 0.5} for flag in chosen}  # type: ignore[index]
         return model_matrix(terms, cells, "Sum")
 
     summed = centring()
@@ -49,10 +49,10 @@ def _summed(terms: Terms, cells: AllCells, flags: list[Expression]) -> DenseMatr
         return summed
     values, span = summed.values.copy(), np.linalg.qr(summed.values)[0]
     for product in terms.products:
-        is_own, chosen = np.equal(summed.terms, term_name(product)), list[Expression]()
-        for boolean in (own for own in flags if own in product):
-            columns = centring(*chosen, boolean).values[:, is_own]
+        in_term, chosen = np.equal(summed.terms, term_name(product)), list[Expression]()
+        for boolean in (flag for flag in flags if flag in product):
+            columns = centring(*chosen, boolean).values[:, in_term]
             if np.allclose(span @ (span.T @ columns), columns):  # not so for flag:x without x
-                values[:, is_own] = columns
+                values[:, in_term] = columns
                 chosen.append(boolean)
     return DenseMatrix(values, summed.names, summed.terms)

@@ -33,12 +33,9 @@ def type_two_rows(
     copies = len(root) // max(len(fitted.names), 1)  # one for each of a multinomial's predictors
     for term in (term for term in dict.fromkeys(whole.terms) if term != INTERCEPT):
         # 0 for the columns that the term is tested after, 1 for its own, 2 for those that contain it.
-        ranks = np.array(
-            [(other == term) + 2 * (variables[term] < variables[other]) for other in whole.terms]
-        )
-        added = (
-            set().union(*(variables[whole.terms[j]] for j in np.flatnonzero(ranks == 2))) - variables[term]
-        )
+        inner = variables[term]
+        ranks = np.array([(other == term) + 2 * (inner < variables[other]) for other in whole.terms])
+        added = set().union(*(variables[whole.terms[j]] for j in np.flatnonzero(ranks == 2))) - inner
         X = fitted.dense()
         recoding: np.ndarray = np.eye(len(fitted.names))
         if aliases is not None:
@@ -85,7 +82,7 @@ def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def _is_plain_linear(design: Design) -> bool:
-    """Whether lmerTest has the model. Its type 2 is then used for a term that only factors extend."""
+    """Whether lmerTest could fit the model. Its type II then applies to terms crossed only with factors."""
     response, *others = design.responses
     has_one_variance = response.errors is None and not response.predictors.parameter_designs
     return not others and response.family.gaussian and has_one_variance

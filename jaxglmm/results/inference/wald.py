@@ -33,7 +33,7 @@ class Forms(NamedTuple):
 def yardstick_for(fit: Record, df: str = "auto", cluster: str | None = None) -> Yardstick:
     require_choice("df", df, "auto", "satterthwaite", "kenward_roger", "asymptotic")
     require_standard_errors(fit, "Wald tests")
-    is_normal = all(response.family.gaussian for response in fit.design.responses)
+    is_normal = fit.design.is_normal
     if df in ("satterthwaite", "kenward_roger") and not is_normal:
         raise InputError(f"df={df!r} needs every response to be normal.")
     if df == "kenward_roger" and cluster is not None:
@@ -49,7 +49,7 @@ def yardstick_for(fit: Record, df: str = "auto", cluster: str | None = None) -> 
             yardstick.root, yardstick.lone = sandwich.root, sandwich.lone
         return yardstick
     kept = _KEPT.setdefault(fit, {})
-    is_whole = df != "auto" or not fit.design.is_partial  # or Satterthwaite's refuses by name
+    is_whole = df != "auto" or not fit.design.is_partial  # if asked for, Satterthwaite raises the error
     if (key := (df == "kenward_roger", cluster, is_whole)) not in kept:
         if cluster is not None:
             kept[key] = sandwich_for(fit, cluster, is_normal)
@@ -68,7 +68,7 @@ def wald_table(
     adjust: str = "none",
     n_means: int = 2,
 ) -> pd.DataFrame:
-    """What the data do not determine has only its estimate."""
+    """A row for each form. One that the data do not determine has its estimate, and NaN for the rest."""
     (estimate, gradients, are_linear), tail = forms, upper_tail(level)
     se = np.linalg.norm(gradients @ yardstick.root, axis=1)
     is_open = is_undetermined(gradients, yardstick.flat)
@@ -86,7 +86,7 @@ def wald_table(
 
 
 def joint_test(misses: Forms, yardstick: Yardstick) -> tuple[float, int, float, float]:
-    """That all these values are zero, in the order of `JOINT_COLUMNS`."""
+    """The test that all these values are zero, in the order of `JOINT_COLUMNS`."""
     miss, matrix, df = misses.values, misses.gradients, len(misses.values)
     if not df or is_undetermined(matrix, yardstick.flat).any() or yardstick.resting_on_one_cluster(matrix):
         return np.nan, df, np.nan, np.nan
@@ -101,7 +101,7 @@ def joint_test(misses: Forms, yardstick: Yardstick) -> tuple[float, int, float, 
 
 
 def notes_on_clusters(gradients: np.ndarray, yardstick: Yardstick) -> list[str]:
-    """Why some of these forms have no sandwich error. It is a warning too."""
+    """A note, also given as a warning, if some of these forms have no sandwich error."""
     if not (names := list(yardstick.resting_on_one_cluster(gradients))):
         return []
     note = (

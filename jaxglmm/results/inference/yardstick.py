@@ -7,7 +7,7 @@ from jaxglmm.results.record import Record
 
 
 class Yardstick:
-    """This one is the fit's covariance, root @ root.T, with the same degrees of freedom for everything."""
+    """The base class has the fit's covariance, root @ root.T, and one df for every hypothesis."""
 
     def __init__(self, fit: Record) -> None:
         self.root, self.flat, self.df = fit.solution.root, fit.solution.flat, np.inf
@@ -16,7 +16,7 @@ class Yardstick:
         self.model_root = self.root
 
     def f_test(self, matrix: np.ndarray) -> tuple[float, float]:
-        """The factor that makes an F of the chi-square over its degrees of freedom, and the denominator's."""
+        """The scale that makes scale * chi-square / df an F, and that F's denominator degrees of freedom."""
         return 1.0, self.df
 
     def resting_on_one_cluster(self, gradients: np.ndarray) -> dict[str, np.ndarray]:
@@ -24,7 +24,7 @@ class Yardstick:
         if not self.lone:
             return {}
         se = np.linalg.norm(gradients @ self.model_root, axis=1)
-        found = {name: np.abs(gradients @ own).max(1) > se for name, own in self.lone.items()}
+        found = {name: np.abs(gradients @ directions).max(1) > se for name, directions in self.lone.items()}
         return {name: rests for name, rests in found.items() if rests.any()}
 
 

@@ -34,12 +34,8 @@ def check(
     """
     require_count("n", n, 19)
     require_choice("effects", effects, "new", "fitted")
-    rng, prior, names, tables = (
-        generator(seed),
-        FittedEffects(fit),
-        chosen_responses(fit.design, response),
-        {},
-    )
+    rng, prior = generator(seed), FittedEffects(fit)
+    names, tables = chosen_responses(fit.design, response), {}
     seeds = rng.integers(2**63, size=n)
 
     def effects_of_sets() -> Iterator[Any]:
@@ -53,13 +49,12 @@ def check(
         if n * min(size, len(sampler.response.y)) > limits.MAX_MATRIX_CELLS / 8:
             raise InputError(f"{n:,} simulations of {len(sampler.response.y):,} rows are too many. Lower n.")
         for block in sampler.blocks(fit, size):
-            # The outcomes are one set among the others, so that the test is fair.
+            # The observed outcomes are treated as one more set, so that all sets are exchangeable.
             tally.add(np.array([block.response.y, *(block.draw(rng, b) for b in effects_of_sets())]), rng)
         statistics = tally.statistics(arrays.family)
         rows = [_row(values, is_two_sided=name != "uniformity") for name, values in statistics.items()]
-        tables[arrays.name] = pd.DataFrame(
-            rows, pd.Index(statistics, name="check"), ["observed", "expected", "ratio", "p_value"]
-        )
+        index = pd.Index(statistics, name="check")
+        tables[arrays.name] = pd.DataFrame(rows, index, ["observed", "expected", "ratio", "p_value"])
     return one_or_all(fit.design, response, tables)
 
 

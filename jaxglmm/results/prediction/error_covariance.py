@@ -11,7 +11,6 @@ from jaxglmm.design.arrays import ErrorLayout
 from jaxglmm.families.base import Family
 from jaxglmm.linalg.shapes import PerRow
 from jaxglmm.marginal.matrices import Matrix
-from jaxglmm.marginal.quantities import error_names
 from jaxglmm.posterior.residual_covariance import at_times
 from jaxglmm.results.prediction.moments import RowState
 from jaxglmm.results.prediction.predictor import Rows
@@ -54,11 +53,9 @@ class ErrorCovariance(NamedTuple):
         owners, jacobians = np.arange(len(strata)), np.array([R.jacobian for R in strata])
         if errors.times is not None:
             owners = errors.strata_of_subjects
-            thetas, times = np.array([R.theta for R in strata])[owners], _times(errors)
+            thetas, times, axes = np.array([R.theta for R in strata])[owners], _times(errors), strata[0].axes
             with jax_settings():
-                shifted = jax.jacfwd(
-                    lambda by: at_times(errors.structure, thetas + by, strata[0].axes, times)
-                )
+                shifted = jax.jacfwd(lambda by: at_times(errors.structure, thetas + by, axes, times))
                 jacobians = np.asarray(shifted(np.zeros(thetas.shape[1])))
         for stratum, index in np.ndindex(len(strata), jacobians.shape[-1]):
             yield self._replace(matrices=jacobians[..., index] * (owners == stratum)[:, None, None])
@@ -81,7 +78,7 @@ class ErrorCovariance(NamedTuple):
 
 
 def log_sd_gradients(rows: Rows) -> np.ndarray:
-    """Of the fitted rows' errors in theta, (rows, parameters), for a family that is quadratic in eta."""
+    """The gradient in theta of each fitted row's log error s.d., for a family that is quadratic in eta."""
     response, state = rows.response, RowState.of(rows, "none")
     with jax_settings():
         gradient = to_host(_log_sd_gradients(response.family, response.y, state.raw, rows.predictors.columns))
@@ -91,19 +88,18 @@ def log_sd_gradients(rows: Rows) -> np.ndarray:
 @kernel(static_argnums=0)
 def _log_sd_gradients(family: Family, y: PerRow, raw: dict, columns: dict[str, PerRow]) -> dict:
     def log_sd(raw: dict, y: jax.Array, columns: dict) -> jax.Array:
-        values = columns | {own.name: own.constrain(raw[own.name]) for own in family.parameters}
+        values = columns | {p.name: p.constrain(raw[p.name]) for p in family.parameters}
         return -0.5 * jnp.log(-family.derivatives(2, y, raw["eta"], values)[2])
 
     return jax.vmap(jax.grad(log_sd))(raw, y, columns)
 
 
 def _strata(rows: Rows) -> list[Matrix]:
-    by_owner = {found.owner: found.matrix for found in rows.fit.covariances[len(rows.fit.design.groups) :]}
-    return [by_owner[name] for name in error_names(rows.fit.design, rows.response)]
+    return [covariance.matrix for covariance in rows.fit.error_covariances(rows.response)]
 
 
 def _times(errors: ErrorLayout) -> np.ndarray:
-    """(subjects, visits, ...)."""
+    """The rows' times or places, arranged as (subjects, visits, ...)."""
     times = np.zeros((len(errors.strata_of_subjects), *errors.positions.shape))
     times[errors.subjects, errors.visits] = errors.times
     return times

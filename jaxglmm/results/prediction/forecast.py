@@ -1,6 +1,5 @@
 """Predictions on the link and the response scale, with standard errors and intervals."""
 
-from statistics import NormalDist
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ import pandas as pd
 from jaxglmm.design.arrays import ResponseArrays
 from jaxglmm.exceptions import InputError
 from jaxglmm.messages import suggestion
-from jaxglmm.results.confidence import upper_tail
+from jaxglmm.results.confidence import normal_critical_value
 from jaxglmm.results.prediction.arguments import chosen_responses, one_or_all, require_choice, require_part
 from jaxglmm.results.prediction.moments import Moment, RowState
 from jaxglmm.results.prediction.new_data import locate, tables_by_response, with_any_levels
@@ -19,7 +18,7 @@ from jaxglmm.results.prediction.uncertainty import StateError
 from jaxglmm.results.record import Record
 
 _COLUMNS = ("estimate", "se", "lower", "upper")
-_WILD = 5.0  # the ratio of two ways to a limit at which the bent one is no longer believed
+_WILD = 5.0  # a limit this many times further or nearer than that from eta alone is replaced by the latter
 
 
 def predict(
@@ -47,7 +46,7 @@ def predict(
     """
     require_choice("scale", scale, "response", "link")
     require_choice("effects", effects, "fitted", "none", "average")
-    z = None if interval is None else NormalDist().inv_cdf(upper_tail(interval, "interval"))
+    z = None if interval is None else normal_critical_value(interval, "interval")
     names = chosen_responses(fit.design, response)
     tables = tables_by_response(data, fit.encoder.recipes) or dict.fromkeys(names, data)
     if response is not None and response not in tables:
@@ -96,38 +95,34 @@ def _predict_one(
     def by_category(labels: tuple[Any, ...], found: list[list[np.ndarray]]) -> pd.DataFrame:
         values = np.column_stack([part for parts in zip(*found, strict=True) for part in parts])
         heads = pd.Index(labels, name=response.name)
-        return pd.DataFrame(
-            spread(values), index, heads if z is None else pd.MultiIndex.from_product([_COLUMNS, heads])
-        )
+        header = heads if z is None else pd.MultiIndex.from_product([_COLUMNS, heads])
+        return pd.DataFrame(spread(values), index, header)
 
     if scale == "link" and family.outcome == "nominal":
-        return by_category(
-            response.outcome_labels[1:], [_link(name, state, error, z) for name in rows.predictor_names]
-        )
+        links = [_link(name, state, error, z) for name in rows.predictor_names]
+        return by_category(response.outcome_labels[1:], links)
     if scale == "link":
         parts = _link(parameter or "eta", state, error, z)
     elif parameter is not None:
         parts = _mean(Moment(family, "parameter", {}, averaged, parameter=parameter), state, error, z)
     elif family.has_categories:
-        moment, labels = Moment(family, "probability", given, averaged), response.outcome_labels
-        return by_category(
-            labels, [_probability(moment.of_category(k), state, error, z) for k in range(len(labels))]
-        )
+        labels = response.outcome_labels
+        moments = [Moment(family, "probability", given, averaged, code) for code in range(len(labels))]
+        return by_category(labels, [_probability(moment, state, error, z) for moment in moments])
     else:
         given |= {"trials": np.ones(len(rows))} if counts_successes(response) else {}
         parts = _mean(Moment(family, "mean", given, averaged), state, error, z)
     if z is None:
         return pd.Series(spread(parts[0]), index, name=parameter or response.name)
     table = pd.DataFrame(spread(np.column_stack(parts)), index, list(_COLUMNS))
-    table.attrs["notes"] = [
-        f"{note} The intervals take that as known." for note in rows.fit.solution.boundaries
-    ]
+    boundaries = rows.fit.solution.boundaries
+    table.attrs["notes"] = [f"{note} The intervals take that as known." for note in boundaries]
     return table
 
 
 def require_parameter(response: ResponseArrays, name: str) -> None:
     family = response.family
-    known = [own.name for own in family.parameters if not own.shape and family.outcome != "nominal"]
+    known = [p.name for p in family.parameters if not p.shape and family.outcome != "nominal"]
     if name not in known:
         advice = suggestion(str(name), known) if known else "It has none that is one number for a row."
         raise InputError(f"The response {response.name!r} has no parameter {name!r} to predict. {advice}")
@@ -149,9 +144,7 @@ def _symmetric(estimate: np.ndarray, se: np.ndarray, z: float) -> list[np.ndarra
 def _link(name: str, state: RowState, error: StateError | None, z: float | None) -> list[np.ndarray]:
     if error is None or z is None:
         return [state.raw[name]]
-    gradient = jax.tree.map(np.zeros_like, state)
-    gradient.raw[name] += 1.0
-    return _symmetric(state.raw[name], error.propagate(gradient)[0], z)
+    return _symmetric(state.raw[name], error.propagate(state.zeros_except(name, 1.0))[0], z)
 
 
 def _mean(moment: Moment, state: RowState, error: StateError | None, z: float | None) -> list[np.ndarray]:
@@ -166,31 +159,21 @@ def _mean(moment: Moment, state: RowState, error: StateError | None, z: float | 
     se, step = error.propagate(gradient)
     is_diagonal = np.eye(state.root.shape[1], dtype=bool)
 
-    def at_both_ends(step: RowState) -> np.ndarray:
-        ends = (
-            jax.tree.map(lambda here, change, side=side: here + side * change, state, step)
-            for side in (-z, z)
-        )
-        return np.array(
-            [
-                moment.value(end._replace(root=np.where(is_diagonal & (end.root < 0), 0.0, end.root)))
-                for end in ends
-            ]
-        )
+    def at_end(step: RowState, side: float) -> np.ndarray:
+        end = jax.tree.map(lambda here, change: here + side * change, state, step)
+        return moment.value(end._replace(root=np.where(is_diagonal & (end.root < 0), 0.0, end.root)))
 
-    ends = at_both_ends(step)
+    ends = np.array([at_end(step, -z), at_end(step, z)])
     # Near the end of a parameter's range its error is vast, and the mean along that line turns back or
     # explodes. Then the same standard error is carried by eta alone.
     rise = se / np.where(gradient.raw["eta"] != 0, gradient.raw["eta"], np.inf)
     if len(step.raw) > 1:
-        in_eta = jax.tree.map(np.zeros_like, step)
-        in_eta.raw["eta"] += np.nan_to_num(rise)
-        by_eta = at_both_ends(in_eta)
+        in_eta = step.zeros_except("eta", np.nan_to_num(rise))
+        by_eta = np.array([at_end(in_eta, -z), at_end(in_eta, z)])
         with np.errstate(all="ignore"):
             ratios = (ends - estimate) / (by_eta - estimate)
-        ends = np.where(
-            (np.abs(np.log(np.maximum(ratios, 1e-300))) > np.log(_WILD)).any(0) & (rise != 0), by_eta, ends
-        )
+        is_wild = (np.abs(np.log(np.maximum(ratios, 1e-300))) > np.log(_WILD)).any(0)
+        ends = np.where(is_wild & (rise != 0), by_eta, ends)
     reached = np.where(np.isnan(se), np.nan, [*ends, estimate])
     return [estimate, se, np.min(reached, axis=0), np.max(reached, axis=0)]
 

@@ -1,7 +1,7 @@
 """A family's mean, variance and category probabilities on many rows, with their gradients."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, Literal, NamedTuple
 
@@ -42,13 +42,18 @@ class RowState(NamedTuple):
     @classmethod
     def of(cls, rows: Rows, effects: str = "fitted") -> "RowState":
         raw = rows.linear.raw(rows.fit.solution.effects) if effects == "fitted" else rows.linear.fixed
-        shapes = {"eta": ()} | {own.name: own.raw_shape for own in rows.response.family.parameters}
+        shapes = {"eta": ()} | {p.name: p.raw_shape for p in rows.response.family.parameters}
         root = np.zeros((len(rows), *[rows.response.n_predictors] * 2))
         if effects == "average":
             root = lower_roots(rows.among_predictors(Rows.prior_variance))
-        return cls(
-            {name: np.broadcast_to(raw[name], (len(rows), *shape)) for name, shape in shapes.items()}, root
-        )
+        by_row = {name: np.broadcast_to(raw[name], (len(rows), *shape)) for name, shape in shapes.items()}
+        return cls(by_row, root)
+
+    def zeros_except(self, name: str, value: Any) -> "RowState":
+        """A gradient or a step of the same shapes, along one entry of `raw` alone."""
+        direction = jax.tree.map(np.zeros_like, self)
+        direction.raw[name] += value
+        return direction
 
 
 @cache
@@ -75,7 +80,7 @@ class _Function(NamedTuple):
 
         def moment(predictors: jax.Array, raw: dict, data: dict) -> jax.Array:
             raw = state.raw | raw
-            given = columns | data | {own.name: own.constrain(raw[own.name]) for own in family.parameters}
+            given = columns | data | {p.name: p.constrain(raw[p.name]) for p in family.parameters}
             eta, given = predictors[0], given | family.predicted(predictors)
             if self.kind == "parameter":
                 return given[self.parameter]
@@ -112,9 +117,6 @@ class Moment:
     category: int = 0  # the one whose probability this is
     parameter: str = ""  # the one whose value this is
 
-    def of_category(self, category: int) -> "Moment":
-        return replace(self, category=category)
-
     def value(self, state: RowState) -> np.ndarray:
         return self._in_tiles(_values, state)
 
@@ -122,11 +124,8 @@ class Moment:
         return self._in_tiles(_gradients, state)
 
     def _in_tiles(self, on_tile: Callable[..., Any], state: RowState) -> Any:
-        function, size, tiles = (
-            _Function(self.family, self.kind, self.averaged, self.parameter),
-            len(state.root),
-            [],
-        )
+        function = _Function(self.family, self.kind, self.averaged, self.parameter)
+        size, tiles = len(state.root), []
         if not size:
             return state.raw["eta"] if on_tile is _values else state
         length = _TILE * _NODES[1] // len(_rule(state.root.shape[1])[1]) if self.averaged else _TILE

@@ -25,8 +25,7 @@ def locate(
     fitted: Rows, data: Any, *, with_groups: bool, columns: Collection[str]
 ) -> tuple[Rows, pd.Index, np.ndarray]:
     """The complete rows, the table's index, and the rows' positions. `columns` are of the family's data."""
-    encoder, name = fitted.fit.encoder, fitted.response.name
-    recipe = encoder.recipes[name]
+    encoder, name, recipe = fitted.fit.encoder, fitted.response.name, fitted.recipe
     specification = recipe.specification
     wanted = {key: source for key, source in specification.columns.items() if key in columns}
     narrowed = replace(recipe, specification=replace(specification, columns=wanted))
@@ -38,24 +37,24 @@ def locate(
 
 def with_any_levels(fitted: Rows, data: Any) -> Any:
     """The table with a level filled in for each absent grouping on which the prior variance cannot depend."""
-    encoder = fitted.fit.encoder
-    recipe = encoder.recipes[fitted.response.name]
-    if recipe.specification.formula is None:
+    recipe, specification = fitted.recipe, fitted.recipe.specification
+    if specification.formula is None:
         return data
     members: dict[str, set[tuple]] = defaultdict(set)
-    for (_, term), placement in zip(recipe.specification.random, recipe.placements, strict=True):
+    for (_, term), placement in zip(specification.random, recipe.placements, strict=True):
         members[placement.group] |= {(member.columns, member.optional) for member in term.members}
     table, filled = Table(data), {}
     for name, ((columns, optional), *others) in members.items():
-        group = encoder.groups[name]
+        group = fitted.fit.encoder.groups[name]
         if not others and optional is None and not group.prior.links_levels:
             for position, column in enumerate(columns):
                 filled[column] = group.labels.get_level_values(position)[:1].repeat(len(table))
     # A column that the model also uses as a covariate must come from the user.
+    covariates = set(columns_of(*specification.covariates(True), *specification.family_data.values()))
     filled = {
         column: pd.Series(labels, table.index)
         for column, labels in filled.items()
-        if column not in table and column not in _covariates(fitted)
+        if column not in table and column not in covariates
     }
     if not filled:
         return data
@@ -63,8 +62,3 @@ def with_any_levels(fitted: Rows, data: Any) -> Any:
         return data.assign(**filled)
     keys = data if isinstance(data, Mapping) else getattr(data, "column_names", None) or data.columns
     return {key: data[key] for key in keys} | filled
-
-
-def _covariates(fitted: Rows) -> set[str]:
-    specification = fitted.fit.encoder.recipes[fitted.response.name].specification
-    return set(columns_of(*specification.covariates(with_groups=True), *specification.family_data.values()))

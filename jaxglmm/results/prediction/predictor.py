@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxglmm.design.arrays import ABSENT, Group, Membership, Predictors, ResponseArrays
+from jaxglmm.design.encoder import Recipe
 from jaxglmm.families.base import Family
 from jaxglmm.marginal.layout import Layout, ResponseLayout
 from jaxglmm.results.record import Record
@@ -37,10 +38,12 @@ class Rows:
 
     @cached_property
     def layout(self) -> ResponseLayout:
-        design = self.fit.design
-        return Layout(design).responses[
-            [response.name for response in design.responses].index(self.response.name)
-        ]
+        names = [response.name for response in self.fit.design.responses]
+        return Layout(self.fit.design).responses[names.index(self.response.name)]
+
+    @property
+    def recipe(self) -> Recipe:
+        return self.fit.encoder.recipes[self.response.name]
 
     @property
     def memberships(self) -> list[tuple[int, Group, Membership]]:
@@ -77,16 +80,19 @@ class Rows:
         """Rows whose random part is that of this combination of the predictors."""
         if len(direction) == 1:
             return self
-        memberships = {name: part.along(direction) for name, part in self.predictors.memberships.items()}
+        parts = self.predictors.memberships
+        return self.with_memberships({name: part.along(direction) for name, part in parts.items()})
+
+    def with_memberships(self, memberships: dict[str, Membership]) -> "Rows":
         return replace(self, predictors=replace(self.predictors, memberships=memberships))
 
     def among_predictors(self, variance: Callable[["Rows"], np.ndarray]) -> np.ndarray:
         """The covariances, (rows, predictors, predictors, ...), from the variances of sums of them."""
         unit = np.eye(self.response.n_predictors)
-        own = [variance(self.along(direction)) for direction in unit]
-        matrices = np.empty((len(self), *unit.shape, *own[0].shape[1:]))
+        alone = [variance(self.along(direction)) for direction in unit]
+        matrices = np.empty((len(self), *unit.shape, *alone[0].shape[1:]))
         for a, b in zip(*np.triu_indices(len(unit)), strict=True):
-            both = own[a] if a == b else (variance(self.along(unit[a] + unit[b])) - own[a] - own[b]) / 2
+            both = alone[a] if a == b else (variance(self.along(unit[a] + unit[b])) - alone[a] - alone[b]) / 2
             matrices[:, a, b] = matrices[:, b, a] = both
         return matrices
 
@@ -94,15 +100,11 @@ class Rows:
         """var[z'b] before the data are seen."""
         variance = np.zeros(len(self))
         for index, group, membership in self.memberships:
-            values = (
-                membership.values * (membership.levels >= len(group.levels))[:, :, None]
-                if only_unseen
-                else membership.values
-            )
-            G = self.fit.covariances[index].matrix.value
-            variance += np.einsum(
-                "isa,isa->i", values @ G, _times_level_covariance(group, membership.levels, values)
-            )
+            values, G = membership.values, self.fit.covariances[index].matrix.value
+            if only_unseen:
+                values = values * (membership.levels >= len(group.levels))[:, :, None]
+            related = _times_level_covariance(group, membership.levels, values)
+            variance += np.einsum("isa,isa->i", values @ G, related)
         return np.maximum(variance, 0.0)
 
     def prior_variance_gradient(self) -> np.ndarray:
@@ -126,17 +128,14 @@ class Linear(NamedTuple):
     def raw(self, effects: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
         raw, names = dict(self.fixed), ("eta", *self.family.predictors)
         for name, direction in zip(names, np.eye(len(names)), strict=True):
-            parts = (
-                _random_part(part.along(direction), effects[index])
-                for index, part in self.memberships.items()
-            )
-            raw[name] = sum(parts, raw[name])
+            for index, part in self.memberships.items():
+                raw[name] = raw[name] + _random_part(part.along(direction), effects[index])
         return raw
 
     def given(self, effects: Sequence[np.ndarray]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Eta, and the parameters on their natural scale."""
         raw = self.raw(effects)
-        return raw["eta"], {own.name: own.constrain(raw[own.name], np) for own in self.family.parameters}
+        return raw["eta"], {p.name: p.constrain(raw[p.name], np) for p in self.family.parameters}
 
 
 def _random_part(membership: Membership, effects: np.ndarray) -> np.ndarray:
@@ -154,8 +153,7 @@ def _times_level_covariance(group: Group, levels: np.ndarray, values: np.ndarray
         related = levels == levels[:, [role]]
         if group.prior.links_levels:  # a level outside the matrix is an average one, related to no other
             both_seen = is_seen & is_seen[:, [role]]
-            related = np.where(
-                both_seen, group.prior.covariances(seen, seen[:, [role]]), related * group.prior.variance
-            )
+            covariances = group.prior.covariances(seen, seen[:, [role]])
+            related = np.where(both_seen, covariances, related * group.prior.variance)
         product[:, role] = np.einsum("is,isa->ia", related, values)
     return product

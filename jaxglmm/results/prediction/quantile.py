@@ -12,7 +12,7 @@ from jaxglmm.results.prediction.family_data import censoring_of, family_values
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.prediction.simulation import OutcomeSampler
 
-_RESOLVED = 1e-10  # a distribution function's rounding is a millionth of such a tail
+_RESOLVED = 1e-10  # a smaller tail is integrated from the likelihood, as the cdf keeps under six digits
 _FEW_DRAWS = 5  # with no more than these beyond an outcome, they say little of its tail
 _LOST_MASS = 1e-3  # a likelihood whose total is further from one lacks a constant, or is not a density
 
@@ -55,16 +55,14 @@ def _from_cdf(rows: Rows, cdf: Selective) -> Tails:
         raise InputError(f"The cdf of the family {family.name!r} gives nan in row {row}.")
     is_discrete = _is_whole(y)
     if is_discrete and family.sample is not None:
-        is_discrete = _is_whole(
-            OutcomeSampler(rows).draw(np.random.default_rng(0), rows.fit.solution.effects)
-        )
+        drawn = OutcomeSampler(rows).draw(np.random.default_rng(0), rows.fit.solution.effects)
+        is_discrete = _is_whole(drawn)
     elif is_discrete:
         masses = np.exp(derivatives_by_row(family, 0, by_row)[0])
         is_discrete = np.allclose(through - np.nan_to_num(up_to(y - 1)), masses, rtol=1e-6, atol=1e-12)
     # A continuous outcome may still have an atom, as at zero. NaN is what a formula gives below its support.
-    before = np.nan_to_num(
-        up_to(y - 1 if is_discrete else y - np.maximum(np.spacing(abs(y)), np.finfo(float).tiny))
-    )
+    gap = 1 if is_discrete else np.maximum(np.spacing(abs(y)), np.finfo(float).tiny)
+    before = np.nan_to_num(up_to(y - gap))
     step = through - before
     at = derivatives_by_row(family, 0, by_row)[0] if is_discrete else np.log(step * (step > _RESOLVED))
     split, integrator = Tails(np.log(before), at, np.log1p(-through)), _integrator(rows, is_discrete)
@@ -79,7 +77,7 @@ def _from_cdf(rows: Rows, cdf: Selective) -> Tails:
 
 
 def _from_draws(rows: Rows, draws: int, rng: np.random.Generator) -> Tails:
-    """The outcome's rank among draws; at either end of them, the likelihood's tails if it has sound ones."""
+    """From the outcome's rank among draws. At extreme ranks, from the likelihood if it integrates to one."""
     family, y = rows.response.family, rows.response.y
     if family.sample is None:
         raise InputError(
@@ -87,12 +85,8 @@ def _from_draws(rows: Rows, draws: int, rng: np.random.Generator) -> Tails:
             "has neither. Add one, as in "
             "@jaxglmm.family(sample=lambda rng, eta: rng.exponential(np.exp(eta)))."
         )
-    sampler, below, above, is_discrete = (
-        OutcomeSampler(rows),
-        np.zeros(len(y)),
-        np.zeros(len(y)),
-        _is_whole(y),
-    )
+    sampler, is_discrete = OutcomeSampler(rows), _is_whole(y)
+    below, above = np.zeros(len(y)), np.zeros(len(y))
     _require_used(rows, sampler.sample, "sampler")
     for _ in range(draws):
         drawn = sampler.draw(rng, rows.fit.solution.effects)
@@ -100,25 +94,20 @@ def _from_draws(rows: Rows, draws: int, rng: np.random.Generator) -> Tails:
         above += drawn > y
         is_discrete = is_discrete and _is_whole(drawn)
     split = Tails(*np.log(np.array([below, draws + 1 - below - above, above]) / (draws + 1)))
-    by_row, integrator = (
-        FamilyRows.of(family, y, rows.eta(), family_values(rows)),
-        _integrator(rows, is_discrete),
-    )
+    by_row = FamilyRows.of(family, y, rows.eta(), family_values(rows))
+    integrator = _integrator(rows, is_discrete)
 
     def mass_at(chosen: FamilyRows) -> np.ndarray:
         return derivatives_by_row(family, 0, chosen)[0] if is_discrete else np.full(len(chosen.y), -np.inf)
 
     few = min(_FEW_DRAWS, (draws - 1) // 2)
-    for side, behind, tail, rest in (
-        (-1, above, split.below, split.above),
-        (1, below, split.above, split.below),
-    ):
+    sides = (-1, above, split.below, split.above), (1, below, split.above, split.below)
+    for side, behind, tail, rest in sides:
         if not len(far := np.flatnonzero(draws - behind <= few)):
             continue
         outlying, typical = by_row.take(far), by_row._replace(y=drawn).take(far)
-        total = np.exp(
-            [integrator.log_tail(typical, -1), mass_at(typical), integrator.log_tail(typical, 1)]
-        ).sum(0)
+        log_parts = [integrator.log_tail(typical, -1), mass_at(typical), integrator.log_tail(typical, 1)]
+        total = np.exp(log_parts).sum(0)
         found, at = integrator.log_tail(outlying, side), mass_at(outlying)
         covered = np.logaddexp(found, at)
         is_sound = (np.abs(total - 1) < _LOST_MASS) & np.isfinite(covered) & (covered < np.log(0.5))
@@ -143,16 +132,12 @@ def _require_used(rows: Rows, function: Selective, role: str) -> None:
 
 
 def _integrator(rows: Rows, is_discrete: bool) -> TailIntegrator:
-    response, highest = rows.response, np.inf
-    if response.family.has_categories:
+    response, family, highest = rows.response, rows.response.family, np.inf
+    if family.has_categories:
         highest = len(response.outcome_labels) - 1
-    elif (
-        response.family.outcome == "binary"
-        and "trials" not in rows.predictors.columns
-        and response.y.max() <= 1
-    ):
+    elif family.outcome == "binary" and "trials" not in rows.predictors.columns and response.y.max() <= 1:
         highest = 1
-    return TailIntegrator(response.family, is_discrete, highest)
+    return TailIntegrator(family, is_discrete, highest)
 
 
 def _is_whole(values: Any) -> bool:

@@ -57,10 +57,8 @@ def simulate(
 def simulate_design(fit: Record, rng: np.random.Generator) -> Design:
     """The fit's design with new effects and outcomes. A row of weight 3 becomes three independent rows."""
     if fit not in _REPLICATORS:
-        _REPLICATORS[fit] = (
-            FittedEffects(fit),
-            [independent_rows(fit, response) for response in fit.design.responses],
-        )
+        responses = fit.design.responses
+        _REPLICATORS[fit] = FittedEffects(fit), [independent_rows(fit, response) for response in responses]
     prior, samplers = _REPLICATORS[fit]
     effects = prior.draw(rng)
     responses = tuple(replace(sampler.response, y=sampler.draw(rng, effects)) for sampler in samplers)
@@ -72,7 +70,7 @@ class FittedEffects:
 
     def __init__(self, fit: Record) -> None:
         self.groups = fit.design.groups
-        self.roots = [any_root(G.matrix.value) for G in fit.covariances[: len(self.groups)]]
+        self.roots = [any_root(G.matrix.value) for G in fit.group_covariances]
 
     def draw(self, rng: np.random.Generator) -> list[np.ndarray]:
         return [
@@ -118,11 +116,6 @@ class OutcomeSampler:
             part = replace(self.response, errors=None).take(rows)
             yield OutcomeSampler(Rows(fit, part, part.predictors), self.errors and self.errors.take(rows))
 
-    def ignored_columns(self) -> list[str]:
-        """Data, such as censoring, that shape the likelihood row by row but that the draws ignore."""
-        columns = self.response.predictors.columns.items()
-        return [name for name, values in columns if name not in self.sample.names and np.ptp(values) != 0]
-
 
 _REPLICATORS: WeakKeyDictionary[Any, tuple[FittedEffects, list[OutcomeSampler]]] = WeakKeyDictionary()
 
@@ -144,7 +137,9 @@ def independent_rows(fit: Record, response: ResponseArrays) -> OutcomeSampler:
         copies = np.repeat(np.arange(len(weights)), weights.astype(np.intp))
         response = replace(response.take(copies), weights=np.ones(len(copies)))
     sampler = OutcomeSampler(Rows(fit, response, response.predictors))
-    if ignored := sampler.ignored_columns():
+    # Data such as censoring may shape the likelihood row by row, although the draws ignore them.
+    columns, used = response.predictors.columns, sampler.sample.names
+    if ignored := [name for name, values in columns.items() if name not in used and np.ptp(values) != 0]:
         raise InputError(
             f"The sampler of the family {response.family.name!r} does not use the data {ignored[0]!r}, so "
             "its draws are not like the fitted outcomes and cannot stand in for them. Use the jackknife, "

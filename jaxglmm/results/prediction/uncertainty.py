@@ -36,7 +36,7 @@ _ACCURACY = 1e-6  # of the mode, in posterior standard deviations
 _COMPLEX_STEP = 1e-40
 _TILE_COLUMNS = 64
 _TILE_CELLS = 2**23
-_MOST_SOLVES = 128  # by the iterative solver, which beyond takes all rows at once, with its probes
+_MOST_SOLVES = 128  # by the iterative solver; with more effects, random probes serve all rows at once
 
 
 class StateError:
@@ -52,12 +52,8 @@ class StateError:
         if effects == "fitted" and rows.memberships and len(rows):
             with jax_settings():
                 posterior = _Posterior(rows.fit)
-                self.mode_gradients = np.stack(
-                    [
-                        posterior.A(rows.along(direction)) @ posterior.mode_gradient
-                        for direction in np.eye(len(names))
-                    ]
-                )
+                parts = (posterior.A(rows.along(direction)) for direction in np.eye(len(names)))
+                self.mode_gradients = np.stack([A @ posterior.mode_gradient for A in parts])
                 self.effect_covariance += posterior.covariance(rows)
             if not (np.isfinite(self.mode_gradients).all() and np.isfinite(self.effect_covariance).all()):
                 raise InputError(
@@ -76,9 +72,9 @@ class StateError:
         found += np.einsum("iab,iabp->ip", gradient.root, self.root_gradient)
         for name, slope in gradient.raw.items():
             slope = slope if slope.ndim == 2 else slope[:, None]
-            found[:, self.parts[name]] += (
-                slope * self.designs[name].dense() if name in self.designs else slope
-            )
+            if name in self.designs:
+                slope = slope * self.designs[name].dense()
+            found[:, self.parts[name]] += slope
         return found
 
     def propagate(self, gradient: RowState) -> tuple[np.ndarray, RowState]:
@@ -92,18 +88,15 @@ class StateError:
         theta_step, steps = by_root @ self.root.T / divisor, {}
         for name, slope in gradient.raw.items():
             step = theta_step[:, self.parts[name]]
-            steps[name] = (
-                (step * self.designs[name].dense()).sum(1)
-                if name in self.designs
-                else step.reshape(slope.shape)
-            )
-        for name, by_mode, by_effects in zip(
-            names, self.mode_gradients, (effect_step / divisor).T, strict=True
-        ):
+            if name in self.designs:
+                steps[name] = (step * self.designs[name].dense()).sum(1)
+            else:
+                steps[name] = step.reshape(slope.shape)
+        effect_steps = (effect_step / divisor).T
+        for name, by_mode, by_effects in zip(names, self.mode_gradients, effect_steps, strict=True):
             steps[name] = steps[name] + (theta_step * by_mode).sum(1) + by_effects
-        return self._if_determined(se, in_theta), RowState(
-            steps, np.einsum("ip,iabp->iab", theta_step, self.root_gradient)
-        )
+        root_step = np.einsum("ip,iabp->iab", theta_step, self.root_gradient)
+        return self._if_determined(se, in_theta), RowState(steps, root_step)
 
     def _if_determined(self, se: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """NaN for a row that moves, by a fair share of its standard error, along a flat direction."""
@@ -136,9 +129,8 @@ class _Posterior:
         self.conditional = condition(problem.marginal.data, self.parameters)
         self.laplace = problem.marginal.laplace(self.conditional, None, _ACCURACY)
         if not self.laplace.mode.converged:
-            self.laplace = problem.with_possible_effects(theta).marginal.laplace(
-                self.conditional, None, _ACCURACY
-            )
+            marginal = problem.with_possible_effects(theta).marginal
+            self.laplace = marginal.laplace(self.conditional, None, _ACCURACY)
         if not (self.laplace.mode.converged and np.isfinite(float(self.laplace.factor.logdet))):
             raise InputError(
                 "The effects' posterior has no clear mode at these estimates, so there is no interval with "
@@ -153,11 +145,10 @@ class _Posterior:
             block = sparse.csr_array((len(rows), prod(shape)))
             if index in by_index:
                 group, membership = by_index[index]
-                row, role = np.nonzero(
-                    (membership.levels != ABSENT) & (membership.levels < len(group.levels))
-                )
+                levels = membership.levels
+                row, role = np.nonzero((levels != ABSENT) & (levels < len(group.levels)))
                 values, k = membership.values[row, role] @ self.matrices[index].root, shape[1]
-                columns = membership.levels[row, role, None] * k + np.arange(k)
+                columns = levels[row, role, None] * k + np.arange(k)
                 block = sparse.csr_array((values.ravel(), (row.repeat(k), columns.ravel())), block.shape)
             blocks.append(block)
         return sparse.hstack(blocks, format="csr")
@@ -184,7 +175,7 @@ class _Posterior:
         return gradient
 
     def covariance(self, rows: Rows) -> np.ndarray:
-        """Of each row's predictors, given the parameters."""
+        """The covariance of each row's predictors, given the parameters."""
         if rows.are_fitted and rows.response.errors is None:
             return self._from_leverage(rows)
         return rows.among_predictors(self._variance)
@@ -213,10 +204,8 @@ class _Posterior:
         by_index = {index: membership for index, _, membership in rows.memberships}
         for index in problem.order:
             group = problem.design.groups[index]
-            untouched = Membership(
-                np.full((len(rows), 0), ABSENT), np.zeros((len(rows), 0, len(group.dimensions)))
-            )
-            membership = by_index.get(index, untouched)
+            empty = np.full((len(rows), 0), ABSENT), np.zeros((len(rows), 0, len(group.dimensions)))
+            membership = by_index.get(index, Membership(*empty))
             is_seen = membership.levels < len(group.levels)
             values = (membership.values * is_seen[:, :, None]) @ self.matrices[index].root
             new_rows.append((np.where(is_seen, membership.levels, ABSENT).T, values.transpose(1, 2, 0)))

@@ -32,7 +32,7 @@ class ReplicateLog:
         """What earlier runs finished. Starts the file if there is none."""
         content = self.path.read_bytes() if self.path.exists() else b""
         if not content:
-            self._append([self._header])
+            self.record([self._header])
             return []
         whole, _, torn = content.rpartition(b"\n")
         try:
@@ -58,10 +58,7 @@ class ReplicateLog:
             os.truncate(self.path, len(whole) + 1)
         return replicates
 
-    def record(self, replicates: Iterable[Replicate]) -> None:
-        self._append(replicates)
-
-    def _append(self, lines: Iterable[Any]) -> None:
+    def record(self, lines: Iterable[Any]) -> None:
         with self.path.open("ab") as file:
             file.write("".join(json.dumps(line) + "\n" for line in lines).encode())
 

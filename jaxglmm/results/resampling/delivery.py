@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from jaxglmm.exceptions import InputError
 from jaxglmm.results.resampling.replicate import Job, Replicate, Worker, measure
 
-_KEPT_WORKERS = 2  # in a process that serves others, and so never learns that a job has ended
+_KEPT_WORKERS = 2  # the most in one process, since an executor's process is never told that a job has ended
 _IMPORT = uuid.uuid4().hex  # another process can have the same only as a fork of this one
 _FORKING = (
     "The executor starts its processes by fork, after which JAX hangs. Spawn them, as in "
@@ -38,14 +38,15 @@ class Ticket(NamedTuple):
 
 class Delivery(NamedTuple):
     ticket: Ticket
-    job: Job  # for a worker that the ticket does not lead to it
+    job: Job  # sent to a worker that cannot find it from the ticket
     reference: Any = None  # Dask's future of the job, which a task receives as the job itself
 
 
 @contextmanager
 def delivering(job: Job, executor: Executor) -> Iterator[Delivery]:
     """Leave the job where any worker can fetch it, also one that joins late or replaces another."""
-    if isinstance(executor, ProcessPoolExecutor) and _start_method(executor) == "fork":
+    context = getattr(executor, "_mp_context", None) if isinstance(executor, ProcessPoolExecutor) else None
+    if context is not None and context.get_start_method() == "fork":
         raise InputError(_FORKING)
     ticket = Ticket(uuid.uuid4().hex, (_IMPORT, os.getpid()))
     with ExitStack() as stack:
@@ -82,11 +83,6 @@ def run_chunk(ticket: Ticket, numbers: Sequence[int], job: Job | None) -> list[R
     return [worker.run(number) for number in numbers]
 
 
-def _start_method(executor: ProcessPoolExecutor) -> str | None:
-    context = getattr(executor, "_mp_context", None)
-    return None if context is None else context.get_start_method()
-
-
 def _without_tables(job: Job) -> Job:
     """A refit needs only the design's arrays. A statistic needs the table only to delete by a column."""
     light = replace(job.fit, encoder=replace(job.fit.encoder, tables={}))
@@ -119,7 +115,7 @@ def _read(ticket: Ticket) -> Job | None:
     # An executor's own pickler may carry by value what this process cannot import.
     with suppress(OSError, AttributeError, ImportError):
         content = Path(path).read_bytes()
-        if hashlib.sha256(content).hexdigest() == digest:  # on another machine the path is anyone's
+        if hashlib.sha256(content).hexdigest() == digest:  # another machine may have another file there
             return pickle.loads(content)
     return None
 

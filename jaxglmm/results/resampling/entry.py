@@ -17,7 +17,7 @@ from jaxglmm.results.resampling.replicate import Job, Statistic, measure
 from jaxglmm.results.resampling.resamples import Bootstrap, Jackknife, Resamples
 from jaxglmm.results.resampling.running import run
 from jaxglmm.results.resampling.schemes import Deletion, Scheme, Simulation
-from jaxglmm.results.row_levels import levels_of_rows
+from jaxglmm.results.row_levels import levels_of_rows, levels_overlap
 
 _OVERLAP = "Rows belong to several levels and are deleted with each, so standard errors and biases err high."
 
@@ -88,17 +88,14 @@ def _resample(
     finished = run(job, len(labels), executor, file)
 
     rows = [replicate.values or [np.nan] * len(observed) for replicate in finished]
-    replicates = pd.DataFrame(
-        rows, labels[[replicate.number for replicate in finished]], observed.index, dtype=float
-    )
-    reasons = pd.Series(
-        [replicate.failure for replicate in finished], replicates.index, dtype=object, name="reason"
-    )
+    index = labels[[replicate.number for replicate in finished]]
+    replicates = pd.DataFrame(rows, index, observed.index, dtype=float)
+    reasons = pd.Series([replicate.failure for replicate in finished], index, dtype=object, name="reason")
     failures = reasons[reasons != ""]
     notes = _shortfalls(replicates, failures, len(labels))
     for note in notes:
         warn(note, ConvergenceWarning)
-    if isinstance(scheme, Deletion) and scheme.overlaps:
+    if isinstance(scheme, Deletion) and levels_overlap(scheme.members):
         notes.append(_OVERLAP)
     kind = Jackknife if isinstance(scheme, Deletion) else Bootstrap
     ranges: list[Range] = ["free"] * len(observed)

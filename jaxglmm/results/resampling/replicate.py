@@ -14,7 +14,7 @@ from jaxglmm.marginal.quantities import Quantity, quantities
 from jaxglmm.marginal.warm_start import off_boundary
 from jaxglmm.optimise.driver import estimate
 from jaxglmm.results.determined import at_its_limit
-from jaxglmm.results.names import choose
+from jaxglmm.results.names import choose, label_of
 from jaxglmm.results.record import Record
 from jaxglmm.results.resampling.schemes import Deletion, Scheme
 from jaxglmm.runtime.devices import chosen_device_name, find_device
@@ -59,10 +59,8 @@ class Worker:
         except InputError:  # a cluster's workers need not have the devices of its client
             self.device = find_device(None)
         with jax_settings(), jax.default_device(self.device):
-            solution = job.fit.solution
-            self.problem = self.options.problem(
-                job.scheme.template(job.fit), solution.estimates, solution.details
-            )
+            design, solution = job.scheme.template(job.fit), job.fit.solution
+            self.problem = self.options.problem(design, solution.estimates, solution.details)
             self.start = off_boundary(self.problem, self.problem.coordinates.start)
 
     def run(self, number: int) -> Replicate:
@@ -81,7 +79,7 @@ class Worker:
         if not solution.converged:
             return Replicate(number, [], solution.failure)
         if isinstance(job.scheme, Deletion) and set(solution.cautions) - set(job.fit.solution.cautions):
-            # What lost its rows stays at its start, and would pass for a precise estimate.
+            # A parameter whose rows were deleted stays at its start, and would look precisely estimated.
             return Replicate(number, [], solution.cautions[0])
         try:
             values = measure(_Refit(problem.design, job.fit.encoder, self.options, solution), job.statistic)
@@ -95,16 +93,15 @@ class Worker:
 def measure(fit: Record, statistic: Statistic | None) -> dict[str, float]:
     """The statistic's values by name; by default, the parameters that `confint` lists."""
     if statistic is None:
-        return {
-            name: fit.quantities[index].value for name, index in choose(fit.design, fit.quantities).items()
-        }
+        places = choose(fit.design, fit.quantities)
+        return {name: fit.quantities[index].value for name, index in places.items()}
     result = statistic(fit)
     try:
         if isinstance(result, Mapping | pd.Series):
             pairs = list(result.items())
         else:
             pairs = [("statistic", result)] if np.ndim(result) == 0 else list(enumerate(np.asarray(result)))
-        values = {": ".join(map(str, k)) if isinstance(k, tuple) else str(k): float(v) for k, v in pairs}
+        values = {label_of(key): float(value) for key, value in pairs}
     except (TypeError, ValueError):
         values = {}
     if not values or len(values) != len(pairs):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from jaxglmm.design.arrays import ABSENT, Design, ResponseArrays
+from jaxglmm.design.arrays import Design, ResponseArrays
 from jaxglmm.exceptions import InputError
 from jaxglmm.results.prediction.simulation import simulate_design
 from jaxglmm.results.record import Record
@@ -27,9 +27,8 @@ class Simulation:
         return self.design(fit, 0)
 
     def design(self, fit: Record, number: int) -> Design:
-        return simulate_design(
-            fit, np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=[number]))
-        )
+        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=[number]))
+        return simulate_design(fit, rng)
 
 
 @dataclass(frozen=True)
@@ -43,13 +42,6 @@ class Deletion:
     def identity(self) -> str:
         digest = hashlib.sha256(b"".join(places.astype(np.int64).tobytes() for places in self.members))
         return f"jackknife {digest.hexdigest()}"
-
-    @property
-    def overlaps(self) -> bool:
-        """Whether some row belongs to several levels."""
-        return any(
-            ((places != ABSENT) & (places != places.max(1, keepdims=True))).any() for places in self.members
-        )
 
     def template(self, fit: Record) -> Design:
         return fit.design
