@@ -144,7 +144,7 @@ class Functional:
 
     @cached_property
     def _method(self) -> Method:
-        """With the draws or nodes that a fit of the model's own data takes."""
+        """The method, with as many draws or nodes as a fit of the model's own data needs."""
         with eval_context():  # this may first run inside a trace, which it must outlive
             method = stages(self._problem, self._options)[-1]
             if self._details is None and method.is_refinable:

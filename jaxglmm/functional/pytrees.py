@@ -42,7 +42,7 @@ def unflatten(theta: Any, places: Tree) -> Tree:
 
 def _error_matrices(errors: ErrorLayout, theta: jax.Array, axes: Axes) -> jax.Array:
     """R, or a stack of one for each stratum."""
-    matrices = [errors.structure.matrix(own, axes) for own in jnp.split(theta, errors.n_strata)]
+    matrices = [errors.structure.matrix(part, axes) for part in jnp.split(theta, errors.n_strata)]
     return jnp.stack(matrices) if errors.stratum_labels else matrices[0]
 
 

@@ -38,9 +38,8 @@ def read_fixtures(table: Any, columns: Columns) -> pd.DataFrame:
 def read_games(table: Any, columns: Columns, counts: bool) -> pd.DataFrame:
     """The games that have been played, with `margin` and `result` (1, 0 or -1) for the home team."""
     frame = _select(table, **columns._asdict())
-    home_score, away_score = (
-        _scores(frame[name], counts) for name in (columns.home_score, columns.away_score)
-    )
+    home_score = _scores(frame[columns.home_score], counts)
+    away_score = _scores(frame[columns.away_score], counts)
     for score, other in [(home_score, away_score), (away_score, home_score)]:
         _refuse(score.isna() & other.notna(), score, f"must hold a score wherever {other.name!r} does")
     played = home_score.notna().to_numpy()

@@ -51,23 +51,20 @@ def fit(
     if student_effects == "R":
         scores = jg.Response(formula, table, errors=jg.Errors("unstructured", subject=student, visit=year))
     else:
-        scores = jg.Response(
-            f"{formula} + (1 |student| `{student}`)", table, params={"sigma": f"~ {by_year}"}
-        )
+        formula += f" + (1 |student| `{student}`)"
+        scores = jg.Response(formula, table, params={"sigma": f"~ {by_year}"})
     responses = {"score": scores}
     if attendance:
         table, terms = _attendance_table(records, cohorts)
-        means = by_year if table[year].nunique() > 1 else "1"
-        formula = " + ".join(
-            [f"`has next score` ~ {attendance if isinstance(attendance, str) else means}", *terms]
-        )
+        default = by_year if table[year].nunique() > 1 else "1"
+        means = attendance if isinstance(attendance, str) else default
+        formula = " + ".join([f"`has next score` ~ {means}", *terms])
         responses["attendance"] = jg.Response(formula, table, family="binomial", link="probit")
 
     structures = {}
     if persistence == "variable":
-        score_sd = float(
-            pd.to_numeric(records.table[score], errors="coerce").groupby(records.times).std().mean()
-        )
+        numbers = pd.to_numeric(records.table[score], errors="coerce")
+        score_sd = float(numbers.groupby(records.times).std().mean())
         structures = {
             cohort.group: variable_structure(len(cohort.effects), cohort.has_attendance, score_sd)
             for cohort in cohorts

@@ -14,13 +14,13 @@ def effects_on_scores(persistence: Persistence, time: int, years: list[Any]) -> 
     """The effects of a teacher of `years[time]`, by name, and the years that each acts in."""
     end, year = len(years), years[time]
     each_year = {f"in {years[later]}": range(later, later + 1) for later in range(time, end)}
-    own_year = {f"in {year}": range(time, time + 1)}
+    same_year = {f"in {year}": range(time, time + 1)}
     if persistence == "zero" or time == end - 1:
-        return own_year
+        return same_year
     if persistence == "complete":
         return {f"from {year}": range(time, end)}
     if persistence == "reduced":
-        return own_year | {f"after {year}": range(time + 1, end)}
+        return same_year | {f"after {year}": range(time + 1, end)}
     return each_year
 
 
@@ -37,5 +37,5 @@ def variable_persistence(theta: Array) -> Array:
 
     Rank one throughout would force that effect to be perfectly correlated with those on scores.
     """
-    loadings, own_sd = theta[:-1], theta[-1]
-    return jnp.outer(loadings, loadings).at[-1, -1].add(own_sd**2)
+    loadings, extra_sd = theta[:-1], theta[-1]
+    return jnp.outer(loadings, loadings).at[-1, -1].add(extra_sd**2)

@@ -104,6 +104,4 @@ def _ordered_years(year: pd.Series) -> tuple[np.ndarray, list[Any]]:
                 "Give numbers, or pandas.Categorical(values, categories=[...], ordered=True)."
             )
     times, years = pd.factorize(year, sort=True)
-    return times, [
-        int(year) if isinstance(year, float) and year.is_integer() else year for year in years.tolist()
-    ]
+    return times, [int(x) if isinstance(x, float) and x.is_integer() else x for x in years.tolist()]
