@@ -198,9 +198,8 @@ class Fit:
     @property
     def history(self) -> pd.DataFrame:
         """Each iteration's stage, log-likelihood, and distance from the root in standard errors."""
-        return pd.DataFrame(list(self._record.solution.history), columns=Iteration._fields).rename_axis(
-            "iteration"
-        )
+        table = pd.DataFrame(list(self._record.solution.history), columns=Iteration._fields)
+        return table.rename_axis("iteration")
 
     def summary(self) -> Summary:
         """Text that shows as HTML in a notebook."""

@@ -25,27 +25,26 @@ from jaxglmm.storage.checkpoint import Checkpoint, data_sums
 
 
 class Run:
-    """Making it does all that could fail in just one of several processes."""
+    """The constructor holds every step that could fail in one process alone, so that all can stop."""
 
     def __init__(self, built: Built, options: Options, place: Place, start: Any, checkpoint: Any) -> None:
         if not isinstance(start, Record | Mapping | pd.Series | None):
             raise InputError(
                 f"start= takes an earlier fit or a dict of values, not a {type(start).__name__}."
             )
-        self.built, self.options, (design, pilot, _) = built, options, built
+        self.built, self.options = built, options
+        design, pilot, _ = built
         self.checkpoint = None
         if checkpoint is not None:
             sums = place.total(data_sums(design))
             self.checkpoint = Checkpoint(checkpoint, pilot, sums) if place.is_first else None
         origin: Start = None
-        method = None  # that reached the origin
+        method = None  # the one that gave the starting estimates
         if resumed := place.from_first(self.checkpoint and self.checkpoint.read()):
             origin, method = resumed
         elif isinstance(start, Record):
-            origin, method = (
-                partial(borrow, pilot, start.design, start.solution.estimates),
-                start.options.method,
-            )
+            origin = partial(borrow, pilot, start.design, start.solution.estimates)
+            method = start.options.method
         with naming_wrong_derivatives(pilot):
             if place.mesh is None:
                 self.problem = options.problem(design, origin)
@@ -75,6 +74,6 @@ class Run:
                 options, solution = estimate_automatically(problem, options, self.theta, self.is_close, watch)
             else:
                 solution = estimate(problem, options, self.theta, is_close=self.is_close, watcher=watch)
-        if self.checkpoint:  # the last iteration may have been of a start that lost
+        if self.checkpoint:  # the last iteration may belong to a run that found a lower maximum
             self.checkpoint.write(solution.estimates, options.method)
         return Record(design, encoder, options, solution)

@@ -46,12 +46,9 @@ class Model:
         covariance: Mapping[str, str | Structure] | None = None,
         level_covariance: Mapping[str, Any] | None = None,
     ) -> None:
-        self._given = (
-            dict(responses) if isinstance(responses, Mapping) else responses,
-            covariance,
-            level_covariance,
-        )
-        # A process may hold only a part of the table, which `fit` will tell.
+        responses = dict(responses) if isinstance(responses, Mapping) else responses
+        self._given = responses, covariance, level_covariance
+        # With several processes, only the devices given to `fit` tell whether this is the whole table.
         self._built = None if jax.distributed.is_initialized() else build_design(*self._given)
 
     @property
@@ -118,9 +115,8 @@ class Model:
                 built = (
                     build_across_processes(*self._given) if place.is_shared else Built.whole(*self._whole())
                 )
-                run = Run(
-                    built, options, place, record_of(start) if isinstance(start, Fit) else start, checkpoint
-                )
+                origin = record_of(start) if isinstance(start, Fit) else start
+                run = Run(built, options, place, origin, checkpoint)
             # Those two options belong to the paper's method, so whoever sets one has asked for it.
             fitted = run.finish(method == AUTO and accelerate and variance_correction == "auto", progress)
         warn_of_wrong_derivatives(fitted)
@@ -162,9 +158,8 @@ def fit(
             columns=columns, params=params, errors=errors,
         )  # fmt: skip
     responses = {inputs_of(response).specification.outcome.text.strip("`"): response}
-    return Model(responses, covariance=covariance, level_covariance=level_covariance).fit(
-        method, reml=reml, **options
-    )
+    model = Model(responses, covariance=covariance, level_covariance=level_covariance)
+    return model.fit(method, reml=reml, **options)
 
 
 def contents_of(model: Model | Fit, caller: str) -> tuple[Design, Options, Solution | None]:

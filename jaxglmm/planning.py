@@ -41,15 +41,13 @@ def simulate(
             "To simulate, the formula's left side must be a plain name. Give any trials as trials=."
         )
     family = families.lookup(options.get("family", "normal"), options.get("link"))
-    frame = (
-        data
-        if isinstance(data, pd.DataFrame)
-        else pd.DataFrame({name: np.asarray(data[name]) for name in table.names})
-    )
+    frame = data
+    if not isinstance(data, pd.DataFrame):
+        frame = pd.DataFrame({name: np.asarray(data[name]) for name in table.names})
     if family.outcome != "nominal":
         frame = frame.assign(**{outcome.column: np.resize(_stand_ins(family, values), len(frame))})
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "In the term", DataWarning)  # of separation, among stand-ins
+        warnings.filterwarnings("ignore", "In the term", DataWarning)  # separation of placeholder outcomes
         response = Response(formula, frame, **options)
         model = Model({outcome.column: response}, covariance=covariance, level_covariance=level_covariance)
     return model.simulate(values, n, seed=seed)
@@ -58,7 +56,7 @@ def simulate(
 def _stand_ins(family: families.Family, values: Any) -> np.ndarray:
     """Valid outcomes, which only let the model be built."""
     if family.outcome == "ordinal":
-        name = next(own.name for own in family.parameters if own.kind == "ordered")
+        name = next(parameter.name for parameter in family.parameters if parameter.kind == "ordered")
         if not isinstance(values, Mapping) or np.ndim(values.get(name, 0)) != 1:
             raise InputError(f"Give the list values[{name!r}], which sets the number of categories.")
         return np.arange(len(values[name]) + 1)

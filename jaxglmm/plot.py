@@ -6,7 +6,6 @@ Each takes `ax`: an Axes to draw on, or as many as it has panels.
 import textwrap
 from itertools import product
 from numbers import Integral
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +14,7 @@ import pandas as pd
 from jaxglmm.exceptions import InputError
 from jaxglmm.fitted import Fit, record_of
 from jaxglmm.messages import suggestion
-from jaxglmm.results.confidence import upper_tail
+from jaxglmm.results.confidence import normal_critical_value
 from jaxglmm.results.prediction.arguments import chosen_responses
 
 if TYPE_CHECKING:
@@ -32,7 +31,8 @@ _PANELS_ACROSS = 4
 
 def effects(fit: "Fit", group: str | None = None, *, level: float = 0.95, ax: Any = None) -> "Figure":
     """Each level's effects with intervals: a panel for each dimension, all in the order of the first."""
-    (group, table), z = _effects_of(fit, group), NormalDist().inv_cdf(upper_tail(level))
+    group, table = _effects_of(fit, group)
+    z = normal_critical_value(level)
     order = np.argsort(table.iloc[:, 0].to_numpy(), kind="stable")
     table, se, ranks = table.iloc[order], fit.effect_se[group].iloc[order], np.arange(1, len(table) + 1)
     is_named = len(table) <= _MOST_NAMED_LEVELS
@@ -151,7 +151,7 @@ def profile(table: pd.DataFrame, *, level: float = 0.95, ax: Any = None) -> "Fig
     """The signed root deviance of each parameter in `fit.profile()`. A straight line is Wald's assumption."""
     if not isinstance(table, pd.DataFrame) or table.empty or {"parameter", "value", "zeta"} - set(table):
         raise InputError("plot.profile takes the table that fit.profile() returns.")
-    z, curves = NormalDist().inv_cdf(upper_tail(level)), table.groupby("parameter", sort=False)
+    z, curves = normal_critical_value(level), table.groupby("parameter", sort=False)
     figure, panels = _panels(ax, len(curves), 3.2, 3, sharey=True)
     for axes, (name, curve) in zip(panels, curves, strict=True):
         curve = curve.sort_values("value")
@@ -174,7 +174,7 @@ def marginal_means(table: pd.DataFrame, *, ax: Any = None) -> "Figure":
     figure, (axes,) = _panels(ax, 1, 5.5, 3.8)
     across, others = table.index.get_level_values(-1), table.index.names[:-1]
     keys = [label[:-1] for label in table.index] if others else [()] * len(table)
-    lines = [(key, table[[own == key for own in keys]]) for key in dict.fromkeys(keys)]
+    lines = [(key, table[[other == key for other in keys]]) for key in dict.fromkeys(keys)]
     levels = across.unique()
     is_curve = pd.api.types.is_numeric_dtype(levels) and len(levels) > 8
     for index, (label, line) in enumerate(lines):
@@ -186,15 +186,8 @@ def marginal_means(table: pd.DataFrame, *, ax: Any = None) -> "Figure":
         else:
             places = levels.get_indexer(x) + (index - (len(lines) - 1) / 2) * min(0.12, 0.6 / len(lines))
             reach = np.abs([line.estimate - line.lower, line.upper - line.estimate])
-            axes.errorbar(
-                places,
-                line.estimate,
-                reach,
-                fmt="o-" if others and "p_value" not in table else "o",
-                capsize=3,
-                linewidth=1,
-                **style,
-            )
+            fmt = "o-" if others and "p_value" not in table else "o"
+            axes.errorbar(places, line.estimate, reach, fmt=fmt, capsize=3, linewidth=1, **style)
     if not is_curve:
         names = [f"{level:g}" if isinstance(level, float) else _text(level) for level in levels]
         is_crowded = len(names) * (max(map(len, names)) + 2) > 0.11 * axes.bbox.width * 100 / figure.dpi
@@ -216,7 +209,7 @@ def _title(ax: Any, figure: "Figure", text: str) -> None:
 
 
 def _label_x(axes: "Axes", name: Any) -> None:
-    """For a narrow panel."""
+    """A wrapped label and few ticks, to suit a narrow panel."""
     axes.set_xlabel(textwrap.fill(_text(name), 32))
     axes.locator_params(axis="x", nbins=4)
     axes.ticklabel_format(axis="x", scilimits=(-3, 4))
@@ -256,10 +249,8 @@ def _name_points(axes: "Axes", points: pd.DataFrame, radii: np.ndarray) -> None:
         for centre, radius in zip(centres, 0.7 * pixels * radii, strict=True)
     ]
     sides = [(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)]
-    for (label, *point), radius in zip(points.itertuples(name=None), radii + 2, strict=True):
-        name = axes.annotate(
-            _text(label), (point[0], point[1]), (0, 0), textcoords="offset points", fontsize="small"
-        )
+    for (label, x, y), radius in zip(points.itertuples(name=None), radii + 2, strict=True):
+        name = axes.annotate(_text(label), (x, y), (0, 0), textcoords="offset points", fontsize="small")
         name.set_in_layout(False)
         for gap, (right, up) in product(range(0, 100, 12), sides):
             horizontal, vertical = ("center", "left", "right")[right], ("center", "bottom", "top")[up]
@@ -273,9 +264,7 @@ def _name_points(axes: "Axes", points: pd.DataFrame, radii: np.ndarray) -> None:
         taken.append(box)
         if gap:
             line = {"arrowstyle": "-", "color": "0.55", "linewidth": 0.6, "shrinkB": radius - 2}
-            axes.annotate(
-                "", (point[0], point[1]), name.get_position(), textcoords="offset points", arrowprops=line
-            )
+            axes.annotate("", (x, y), name.get_position(), textcoords="offset points", arrowprops=line)
 
 
 def _effects_of(fit: "Fit", group: str | None) -> tuple[str, pd.DataFrame]:
