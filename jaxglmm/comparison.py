@@ -29,7 +29,7 @@ def compare(*fits: Fit | Mapping[str, Fit], reml: bool = False) -> pd.DataFrame:
 def compare_methods(model: Model | Fit, methods: str | Iterable[str] | None = None) -> pd.DataFrame:
     """Fit a model, or a fit's model, by each of `methods`; by default, by all that apply but monte_carlo.
 
-    The table has a row for each method: its estimates, then `loglik`, which `likelihood` that is,
+    The table has a row for each method: its estimates, then `loglik`, the `loglik_method`,
     `converged` and a `note`. A method that fails has no estimates, and the reason in its note.
     """
     design, options, _ = contents_of(model, "compare_methods")

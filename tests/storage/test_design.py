@@ -12,6 +12,7 @@ import pytest
 from jaxglmm.design import Errors, Response, build_design
 from jaxglmm.exceptions import FormulaError, InputError
 from jaxglmm.families.base import Family
+from jaxglmm.linalg.prior import LevelPrior
 from jaxglmm.storage.design import from_plain, to_plain
 
 
@@ -43,6 +44,9 @@ def assert_equal(left, right):
     elif isinstance(left, tuple):
         for pair in zip(left, right, strict=True):
             assert_equal(*pair)
+    elif isinstance(left, LevelPrior):
+        assert type(left) is type(right)
+        assert_equal(left.saved(), right.saved())
     elif type(left).__module__.startswith(("jaxglmm.design", "jaxglmm.tables")):
         assert_equal(vars(left), vars(right))
     else:
