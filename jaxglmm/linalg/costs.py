@@ -36,7 +36,7 @@ def is_cheaper_than_probes(ordering: Ordering, probes: int, steps: int, is_once:
 
 
 def free_probes(ordering: Ordering) -> int:
-    """How many nobody would notice. Small models have few levels, and so need more than large ones."""
+    """How many probes take negligible time. Small models have few levels, so need more than large ones."""
     seconds = 4 * _E_STEPS * _seconds_to_probe(ordering, BATCH, _USUAL_STEPS)
     return FEWEST_PROBES + BATCH * min(int(_SECONDS_NOBODY_MINDS / seconds), _MOST_FREE_BATCHES)
 
@@ -52,9 +52,8 @@ def seconds_an_e_step(ordering: Ordering, is_direct: bool) -> float:
 
 def _seconds_to_factorise(ordering: Ordering) -> float:
     filled = [shape for shape, edges in ordering.stages if edges is None]
-    operations = ordering.n_dense**3 + sum(
-        2 * prod(shape) * (shape[1] + ordering.n_dense) ** 2 for shape in filled
-    )
+    eliminations = sum(2 * prod(shape) * (shape[1] + ordering.n_dense) ** 2 for shape in filled)
+    operations = ordering.n_dense**3 + eliminations
     return _SECONDS_AN_OPERATION * operations + _SECONDS_A_PAIR * ordering.n_pairs
 
 

@@ -51,7 +51,7 @@ class Curvature(NamedTuple):
 
     @property
     def inverse_axes(self) -> Any:
-        """For all parameters. Elimination would fail where their scales differ by 1e16 or more."""
+        """The inverse of `axes`, if no parameter is held. Elimination fails if scales differ by 1e16."""
         scales = namespace(self.values).linalg.norm(self.directions, axis=1, keepdims=True)
         return (self.directions / scales / scales * self.sizes**0.5).T
 
@@ -76,9 +76,8 @@ class Curvature(NamedTuple):
         """Which axes move some parameter beyond these."""
         xp = namespace(self.values)
         moves = xp.abs(self.directions) / units[:, None]
-        return (
-            (moves > tolerances.INVOLVED * xp.max(moves, axis=0, initial=0.0)) & ~parameters[:, None]
-        ).any(0)
+        is_involved = moves > tolerances.INVOLVED * xp.max(moves, axis=0, initial=0.0)
+        return (is_involved & ~parameters[:, None]).any(0)
 
     def distance(self, score: Any, is_held: Any = False) -> Any:
         """To the score's root, in standard errors."""
@@ -108,6 +107,5 @@ class Curvature(NamedTuple):
         scales = xp.where(is_held, 0.0, self.sizes**-0.5)
         diagonal = xp.where(is_held, 1.0, values / self.sizes)
         axes = self.directions * scales
-        return axes @ xp.linalg.solve(
-            xp.diag(diagonal) + scales[:, None] * self.skew * scales, axes.T @ right
-        )
+        matrix = xp.diag(diagonal) + scales[:, None] * self.skew * scales
+        return axes @ xp.linalg.solve(matrix, axes.T @ right)

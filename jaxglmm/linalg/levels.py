@@ -36,6 +36,14 @@ class GroupLevels:
         return sparse.csr_array((marks, self.levels.T[present], starts), shape=(len(present), self.shape[0]))
 
 
+def count_effects(groups: Sequence[GroupLevels]) -> int:
+    return sum(prod(group.shape) for group in groups)
+
+
+def count_slots(groups: Sequence[GroupLevels]) -> int:
+    return sum(len(group.levels) * group.shape[1] for group in groups)
+
+
 def first_effects(groups: Sequence[GroupLevels]) -> list[int]:
     return np.cumsum([0, *(prod(group.shape) for group in groups)]).tolist()[:-1]
 

@@ -49,9 +49,9 @@ class Operator:
             return add_at(sums, cut(self.effects, 1), _align(cut(A, 1), piece) * piece)
 
         sums = fold_rows(add, jnp.zeros((self.n_effects, *rows.shape[1:])), len(rows), len(A) * rows.size)
-        return (
-            jnp.concatenate([sums[: self.n_private], total(sums[self.n_private :])]) if is_split() else sums
-        )
+        if not is_split():
+            return sums
+        return jnp.concatenate([sums[: self.n_private], total(sums[self.n_private :])])
 
     def dot(self, left: EffectColumns, right: EffectColumns) -> jax.Array:
         """left' right, over the effects of all devices."""
@@ -65,10 +65,9 @@ class Operator:
         if not is_split():
             return signs.astype(float)
         seed = jnp.packbits(jnp.resize(signs > 0, (32,))).view(jnp.uint32)[0]
-        key, own = jax.random.fold_in(jax.random.key(seed), lax.axis_index(AXIS)), signs[: self.n_private]
-        return jnp.concatenate(
-            [own * jax.random.rademacher(key, own.shape, own.dtype), signs[self.n_private :]]
-        ).astype(float)
+        key, private = jax.random.fold_in(jax.random.key(seed), lax.axis_index(AXIS)), signs[: self.n_private]
+        flipped = private * jax.random.rademacher(key, private.shape, private.dtype)
+        return jnp.concatenate([flipped, signs[self.n_private :]]).astype(float)
 
 
 def _align(A: PerSlot, other: jax.Array) -> jax.Array:

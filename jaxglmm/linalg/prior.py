@@ -102,9 +102,8 @@ class Flat(LevelPrior):
     def precision(self, size: int) -> Precision:
         """The constant is that of a normal density whose height is one."""
         is_padding: Any = 1.0 * (np.arange(size) >= self.n_levels)
-        return Precision(
-            sparse.diags_array(is_padding), self.n_levels * np.log(2 * np.pi), (_Diagonal(is_padding),)
-        )
+        logdet = self.n_levels * np.log(2 * np.pi)
+        return Precision(sparse.diags_array(is_padding), logdet, (_Diagonal(is_padding),))
 
     def _refuse(self, *_: Any) -> NoReturn:
         raise InputError("Effects with a flat prior have no distribution to draw from or average over.")

@@ -76,7 +76,7 @@ class Solver(ABC):
         return self
 
     def count_steps(self, factor: Factor) -> int:
-        """That a solve takes, for its cost."""
+        """How many iterations a solve takes, to predict its cost."""
         return 1
 
     @property

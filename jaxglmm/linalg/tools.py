@@ -100,9 +100,8 @@ def short_sum(array: jax.Array, axis: int = 0) -> jax.Array:
     """A sum over slots or dimensions. Written out, it fuses with its neighbours, and a reduction does not."""
     if not 0 < array.shape[axis] <= _LONGEST_WRITTEN_SUM:
         return array.sum(axis)
-    return reduce(
-        add, (lax.index_in_dim(array, i, axis % array.ndim, keepdims=False) for i in range(array.shape[axis]))
-    )
+    terms = (lax.index_in_dim(array, i, axis % array.ndim, keepdims=False) for i in range(array.shape[axis]))
+    return reduce(add, terms)
 
 
 def qr_triangle(matrix: np.ndarray) -> np.ndarray:

@@ -29,14 +29,14 @@ def direct_parts(ordering: Ordering) -> tuple[Operator, Prior, DirectSolver]:
     effects: Any
     groups, (effects, present) = ordering.groups, slots(ordering.groups)
     precisions = [group.prior.precision(group.shape[0]) for group in groups]
-    logdet = sum(group.shape[1] * each.logdet for group, each in zip(groups, precisions, strict=True))
-    diagonals = [None if each.matrix is None else each.matrix.diagonal() for each in precisions]
+    logdet = sum(group.shape[1] * part.logdet for group, part in zip(groups, precisions, strict=True))
+    diagonals = [None if part.matrix is None else part.matrix.diagonal() for part in precisions]
     # A dissection's stage takes that of the remainder's first group, whose levels are then independent.
     by_stage = tuple(diagonals[: len(ordering.stages)])
     prior: tuple[Any, ...] = (*_remainder_prior(ordering, precisions), np.float64(logdet), by_stage)
     return (
         Operator(tuple(group.shape for group in groups), effects, ordering.n_private),
-        Prior(tuple(each.factors for each in precisions)),
+        Prior(tuple(part.factors for part in precisions)),
         DirectSolver(_entry_layout(ordering, effects, present), *prior),
     )
 
@@ -111,9 +111,8 @@ class _Locator:
             return edges
         start = self.first_effects[stage + 1]
         placed = (edges.data, self.place(edges.indices + start) - start, edges.indptr)
-        return sparse.csr_array(
-            placed, (edges.shape[0], self.first_effects[-1] + self.n_dense - start)
-        ).sorted_indices()
+        shape = edges.shape[0], self.first_effects[-1] + self.n_dense - start
+        return sparse.csr_array(placed, shape).sorted_indices()
 
     def _within(self, stage: int, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         (levels, k), numbers = self.stages[stage], self.edge_numbers[stage]
@@ -121,30 +120,25 @@ class _Locator:
         later = high - self.first_effects[stage + 1]
         found = inner * k + later % k
         if numbers is None and self.is_incomplete:
-            is_own = inner // k == later // k + levels
-            return np.where(is_own, found, self.spare - self.first_entries[stage])
+            is_same_level = inner // k == later // k + levels
+            return np.where(is_same_level, found, self.spare - self.first_entries[stage])
         coupled = later >= 0
         if coupled.any():
             inner, later = inner[coupled], later[coupled]
-            place = (
-                inner * self.n_dense + later
-                if numbers is None
-                else numbers[inner // k, later] * k + inner % k
-            )
+            if numbers is None:
+                place = inner * self.n_dense + later
+            else:
+                place = numbers[inner // k, later] * k + inner % k
             found[coupled] = levels * k * k + place
         return found
 
 
 def _remainder_blocks(ordering: Ordering, layout: _Locator) -> tuple[np.ndarray, ...]:
-    blocks = []
-    for group, start in zip(
-        ordering.remainder, first_effects(ordering.groups)[len(ordering.edges) :], strict=True
-    ):
+    blocks, starts = [], first_effects(ordering.groups)[len(ordering.edges) :]
+    for group, start in zip(ordering.remainder, starts, strict=True):
         placed = layout.place(start + np.arange(prod(group.shape), dtype=np.int32).reshape(group.shape))
-        low, high = (
-            np.minimum(placed[:, :, None], placed[:, None]),
-            np.maximum(placed[:, :, None], placed[:, None]),
-        )
+        low = np.minimum(placed[:, :, None], placed[:, None])
+        high = np.maximum(placed[:, :, None], placed[:, None])
         blocks.append(layout.locate(low.ravel(), high.ravel()).reshape(low.shape))
     return tuple(blocks)
 

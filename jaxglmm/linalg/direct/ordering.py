@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxglmm.linalg.direct.dissection import Dissection, dissect
-from jaxglmm.linalg.levels import GroupLevels
+from jaxglmm.linalg.levels import GroupLevels, count_effects, count_slots
 from jaxglmm.linalg.prior import INDEPENDENT
 
 SMALL_REMAINDER = 128  # factoring this densely takes less time than compiling another stage
@@ -63,16 +63,16 @@ class Ordering:
     def n_dense(self) -> int:
         if self.is_incomplete:
             return 0
-        return self.dissection.n_separator if self.dissection else _count_effects(self.remainder)
+        return self.dissection.n_separator if self.dissection else count_effects(self.remainder)
 
     @property
     def n_slots(self) -> int:
-        return _count_slots(self.groups)
+        return count_slots(self.groups)
 
     @property
     def leading_slots(self) -> int:
         """How many slots have indexed pairs: all, unless a product is cheaper for the remainder's."""
-        dense, size = _count_slots(self.remainder), _count_effects(self.remainder)
+        dense, size = count_slots(self.remainder), count_effects(self.remainder)
         wide = dense > 16 and dense**2 > size and dense**2 * _FLOPS_PER_PAIR > size**2
         return self.n_slots - dense if wide and not self.is_incomplete else self.n_slots
 
@@ -92,7 +92,7 @@ class Ordering:
         counts = np.repeat(edges.indptr[1:], np.diff(edges.indptr)) - np.arange(edges.nnz, dtype=np.int32)
         if not self.is_incomplete:
             return counts
-        in_level = [np.zeros(_count_effects(self.groups[stage + 1 : len(self.edges)]), dtype=np.int32)]
+        in_level = [np.zeros(count_effects(self.groups[stage + 1 : len(self.edges)]), dtype=np.int32)]
         in_level += [
             np.tile(np.arange(k, 0, -1, dtype=np.int32), m) for m, k in (g.shape for g in self.remainder)
         ]
@@ -157,10 +157,8 @@ def choose_ordering(groups: Sequence[GroupLevels], small_remainder: int = SMALL_
     if ordering.n_dense <= _WORTH_DISSECTING * small_remainder or not _may_be_sparse(ordering):
         return ordering
     # The remainder's levels are linked by the rows, and by the levels eliminated.
-    sources: list[Any] = [
-        {t: groups[t].incidence() for t in remaining},
-        *(through for _, through in eliminated),
-    ]
+    sources: list[Any] = [{t: groups[t].incidence() for t in remaining}]
+    sources += [through for _, through in eliminated]
     cliques = [sparse.hstack([source[t] for t in remaining], format="csr") for source in sources]
     cliques = [clique for clique in cliques if np.diff(clique.indptr).max() > 1] or cliques
     dimensions = np.concatenate([np.full(*groups[t].shape) for t in remaining])
@@ -172,13 +170,10 @@ def split_ordering(groups: Sequence[GroupLevels], private: int | None) -> Orderi
     if private is None:
         return Ordering(tuple(range(len(groups))), tuple(groups), ())
     order = private, *(index for index in range(len(groups)) if index != private)
-    later = [
-        _by_effect(_links(groups[private], groups[index]), groups[index].shape[1]) for index in order[1:]
-    ]
+    ordered = tuple(groups[index] for index in order)
+    later = [_by_effect(_links(groups[private], group), group.shape[1]) for group in ordered[1:]]
     edges = (sparse.hstack(later, format="csr") if later else None,)
-    return Ordering(
-        order, tuple(groups[index] for index in order), edges, edges, n_private=prod(groups[private].shape)
-    )
+    return Ordering(order, ordered, edges, edges, n_private=prod(groups[private].shape))
 
 
 def count_pairs(edges: sparse.csr_array) -> int:
@@ -198,27 +193,19 @@ def _may_be_sparse(ordering: Ordering) -> bool:
     )
 
 
-def _count_effects(groups: Sequence[GroupLevels]) -> int:
-    return sum(prod(group.shape) for group in groups)
-
-
-def _count_slots(groups: Sequence[GroupLevels]) -> int:
-    return sum(len(group.levels) * group.shape[1] for group in groups)
-
-
 def _one_level_a_row(levels: np.ndarray) -> bool:
     return len(levels) == 1 or bool(np.all((levels < 0) | (levels == levels.max(0))))
 
 
 def _links(group: GroupLevels, other: GroupLevels) -> sparse.csr_array:
     """Which of the other's levels share a row with each level of a group that has one level a row."""
-    own, (n_own, _), (n_other, _) = group.levels.max(0), group.shape, other.shape
+    level, (n_levels, _), (n_other, _) = group.levels.max(0), group.shape, other.shape
     shift = max(n_other - 1, 1).bit_length()
-    pairs = np.sort(((own.astype(np.int64) << shift) + other.levels)[(own >= 0) & (other.levels >= 0)])
+    pairs = np.sort(((level.astype(np.int64) << shift) + other.levels)[(level >= 0) & (other.levels >= 0)])
     pairs = pairs[np.diff(pairs, prepend=-1) > 0]
-    starts = np.searchsorted(pairs, np.arange(n_own + 1, dtype=np.int64) << shift).astype(np.int32)
+    starts = np.searchsorted(pairs, np.arange(n_levels + 1, dtype=np.int64) << shift).astype(np.int32)
     linked = (pairs & ((1 << shift) - 1)).astype(np.int32)
-    return sparse.csr_array((np.ones(len(pairs), dtype=bool), linked, starts), (n_own, n_other))
+    return sparse.csr_array((np.ones(len(pairs), dtype=bool), linked, starts), (n_levels, n_other))
 
 
 def _by_effect(links: sparse.csr_array, dimensions: int) -> sparse.csr_array:
@@ -228,6 +215,5 @@ def _by_effect(links: sparse.csr_array, dimensions: int) -> sparse.csr_array:
         return links
     effects = (links.indices[:, None] * dimensions + np.arange(dimensions, dtype=np.int32)).ravel()
     shape = (links.shape[0], links.shape[1] * dimensions)
-    return sparse.csr_array(
-        (np.ones(len(effects), dtype=bool), effects, links.indptr * dimensions), shape=shape
-    )
+    marks = np.ones(len(effects), dtype=bool)
+    return sparse.csr_array((marks, effects, links.indptr * dimensions), shape=shape)

@@ -59,9 +59,8 @@ class DirectSolver(PackingSolver):
             multipliers.append(multiplier)
             logdet += block_logdet
         inverse, lower, dense_logdet = invert(self._remainder(entries))
-        return Factor(
-            logdet + dense_logdet, _BlockFactor(tuple(inverses), tuple(multipliers), inverse, lower)
-        )
+        parts = _BlockFactor(tuple(inverses), tuple(multipliers), inverse, lower)
+        return Factor(logdet + dense_logdet, parts)
 
     def solve(self, factor: Factor, right: EffectColumns) -> EffectColumns:
         scaled, later = self.eliminate(factor, right, len(self.layout.stages))
@@ -99,8 +98,9 @@ class DirectSolver(PackingSolver):
 
     def back_substitute(self, factor: Factor, scaled: Sequence[jax.Array], later: jax.Array) -> jax.Array:
         later = later if self.root is None else self.root @ later
-        for index, own in reversed(list(enumerate(scaled))):
-            stage = own - self.layout.couplings[index].times(factor.parts.multipliers[index], later, len(own))
+        for index, stage in reversed(list(enumerate(scaled))):
+            coupling, multipliers = self.layout.couplings[index], factor.parts.multipliers[index]
+            stage = stage - coupling.times(multipliers, later, len(stage))
             later = jnp.concatenate([stage.reshape(-1, stage.shape[-1]), later])
         return self.layout.from_factor_order(later)
 
@@ -160,9 +160,8 @@ class DirectSolver(PackingSolver):
         size = self.layout.n_dense
         if self.precision is None:
             # Not half + half.T + jnp.eye(size): JAX 0.10 takes many minutes to compile that at some sizes.
-            half = add_at(entries, (size + 1) * jnp.arange(size), jnp.full(size, 0.5))[:-1].reshape(
-                size, size
-            )
+            entries = add_at(entries, (size + 1) * jnp.arange(size), jnp.full(size, 0.5))
+            half = entries[:-1].reshape(size, size)
             return half + half.T
         half = entries[:-1].reshape(size, size)
         if self.root is not None:

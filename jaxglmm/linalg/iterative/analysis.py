@@ -1,7 +1,6 @@
 """From an ordering to the arrays of the iterative solver. NumPy, once for a model."""
 
 from collections.abc import Sequence
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from jaxglmm.linalg.iterative.bundles import BundledCoupling
 from jaxglmm.linalg.iterative.probes import FEWEST_PROBES, Neighbourhood
 from jaxglmm.linalg.iterative.schur import Remainder
 from jaxglmm.linalg.iterative.solver import IterativeSolver
-from jaxglmm.linalg.levels import GroupLevels, first_effects
+from jaxglmm.linalg.levels import GroupLevels, count_effects, count_slots, first_effects
 from jaxglmm.linalg.operator import Operator
 from jaxglmm.linalg.prior import Prior
 from jaxglmm.linalg.system import System
@@ -22,13 +21,11 @@ _MOST_EXACT = 100  # effects of small groups; each costs as much as a probe
 
 
 def iterative_system(ordering: Ordering, seed: int) -> tuple[System, Neighbourhood]:
-    """With the fewest probes, and what gives more. The ordering must leave a remainder."""
+    """The system with the fewest probes, and the source of more. The ordering must leave a remainder."""
     (whole, whole_prior, incomplete), groups = direct_parts(ordering.incomplete), ordering.remainder
-    n_slots, size = sum(len(g.levels) * g.shape[1] for g in groups), sum(prod(g.shape) for g in groups)
-    operator = Operator(
-        tuple(group.shape for group in groups),
-        whole.effects[-n_slots:] - (whole.n_effects - size),
-    )
+    size = count_effects(groups)
+    effects = whole.effects[-count_slots(groups) :] - (whole.n_effects - size)
+    operator = Operator(tuple(group.shape for group in groups), effects)
     prior = Prior(whole_prior.precision_factors[-len(groups) :])
     couplings = zip(ordering.links, incomplete.layout.couplings, strict=False)
     bundled = tuple(
@@ -38,18 +35,14 @@ def iterative_system(ordering: Ordering, seed: int) -> tuple[System, Neighbourho
 
     used, is_small = [group.used_levels() for group in groups], small_groups(groups)
     neighbourhood = Neighbourhood(_linked_order(groups, used, is_small), size)
-    solver = IterativeSolver(
-        remainder,
-        _aggregates(groups, used, is_small),
-        neighbourhood.probes(FEWEST_PROBES, seed),
-        np.float64(tolerances.EXACT),
-    )
+    aggregates, probes = _aggregates(groups, used, is_small), neighbourhood.probes(FEWEST_PROBES, seed)
+    solver = IterativeSolver(remainder, aggregates, probes, np.float64(tolerances.EXACT))
     return System(whole, whole_prior, solver), neighbourhood
 
 
 def is_worth_iterating(ordering: Ordering) -> bool:
     """A small remainder is factored exactly in the time of a few probes."""
-    return sum(prod(group.shape) for group in ordering.remainder) > SMALL_REMAINDER
+    return count_effects(ordering.remainder) > SMALL_REMAINDER
 
 
 def count_exact(groups: Sequence[GroupLevels]) -> int:
@@ -58,7 +51,7 @@ def count_exact(groups: Sequence[GroupLevels]) -> int:
 
 
 def small_groups(groups: Sequence[GroupLevels]) -> list[bool]:
-    """Those that are solved for exactly. A probe's noise would be a large share of what few levels tell."""
+    """Which groups are solved for exactly. With few levels, a probe's noise would swamp the information."""
     sizes = np.array([group.n_levels * group.shape[1] for group in groups])
     order, is_small = np.argsort(sizes, kind="stable"), np.zeros(len(groups), dtype=bool)
     is_small[order] = np.cumsum(sizes[order]) <= _MOST_EXACT
@@ -72,7 +65,7 @@ def _aggregates(groups: Sequence[GroupLevels], used: list[np.ndarray], is_small:
         for together in (levels[:, None] if small else [levels])
         for effects in first + together * group.shape[1] + np.arange(group.shape[1])[:, None]
     ]
-    aggregates = np.zeros((sum(prod(group.shape) for group in groups), len(sets)), dtype=np.int8)
+    aggregates = np.zeros((count_effects(groups), len(sets)), dtype=np.int8)
     for column, effects in zip(aggregates.T, sets, strict=True):
         column[effects] = 1
     return aggregates

@@ -19,9 +19,10 @@ _WIDTHS = (16, 8), (5, 4), (2, 2), (0, 1)  # by the mean number of edges at a pl
 
 def bundle_room(histograms: Sequence[np.ndarray]) -> tuple[int, int]:
     """A width and a count that serve each device, from how many of its places have each number of edges."""
-    edges, places = np.sum([(own @ np.arange(len(own)), own[1:].sum()) for own in histograms], axis=0)
+    edges = sum(counts @ np.arange(len(counts)) for counts in histograms)
+    places = sum(counts[1:].sum() for counts in histograms)
     width = next(width for least, width in _WIDTHS if edges >= least * places)
-    return width, bucket(max(int(own @ -(-np.arange(len(own)) // width)) for own in histograms), 256)
+    return width, bucket(max(int(counts @ -(-np.arange(len(counts)) // width)) for counts in histograms), 256)
 
 
 @pytree
@@ -38,10 +39,8 @@ class Bundles:
         counts = -(-degrees // width)
         firsts = width * (np.cumsum(counts) - counts)
         places = np.arange(by_target.nnz) + np.repeat(firsts - by_target.indptr[:-1], degrees)
-        edges, sources = (
-            np.full(size * width, padding, dtype=np.int32),
-            np.zeros(size * width, dtype=np.int32),
-        )
+        edges = np.full(size * width, padding, dtype=np.int32)
+        sources = np.zeros(size * width, dtype=np.int32)
         edges[places], sources[places] = by_target.data, by_target.indices
         targets = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
         by_width = [np.ascontiguousarray(array.reshape(size, width).T) for array in (edges, sources)]
@@ -60,12 +59,10 @@ class BundledCoupling:
     def of(
         edges: sparse.csr_array, padding: int, room: Sequence[tuple[int, int] | None]
     ) -> "BundledCoupling":
-        numbers = sparse.csr_array(
-            (np.arange(edges.nnz, dtype=np.int32), edges.indices, edges.indptr), edges.shape
-        )
-        return BundledCoupling(
-            Bundles.of(numbers, padding, room[0]), Bundles.of(numbers.T.tocsr(), padding, room[1])
-        )
+        places = np.arange(edges.nnz, dtype=np.int32)
+        numbers = sparse.csr_array((places, edges.indices, edges.indptr), edges.shape)
+        by_level = Bundles.of(numbers, padding, room[0])
+        return BundledCoupling(by_level, Bundles.of(numbers.T.tocsr(), padding, room[1]))
 
     def lay_out(self, multipliers: jax.Array) -> tuple[jax.Array, jax.Array]:
         padded = jnp.pad(multipliers, ((0, 1), (0, 0)))

@@ -75,9 +75,8 @@ class Remainder:
         else:
             product = self.by_level(schur.rows, effects)
         product += self.prior.times(self.operator, effects)
-        return self.whiten(
-            schur, self.eliminator.less_eliminated(schur.factor, schur.pivots, effects, product)
-        )
+        product = self.eliminator.less_eliminated(schur.factor, schur.pivots, effects, product)
+        return self.whiten(schur, product)
 
     def whiten(self, schur: Schur, right: jax.Array) -> jax.Array:
         """R' times right sides."""

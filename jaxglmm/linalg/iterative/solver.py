@@ -119,8 +119,9 @@ class IterativeSolver(Solver):
     def can_reuse(self, factor: Factor) -> bool:
         if not self.can_precondition(factor):
             return False
-        tolerance, probes, own = to_host((factor.parts.tolerance, factor.parts.probes, self.probes.identity))
-        return np.array_equal(probes, own) and tolerances.INNER_SHARE * tolerance <= self.tolerance
+        parts = factor.parts
+        tolerance, probes, wanted = to_host((parts.tolerance, parts.probes, self.probes.identity))
+        return np.array_equal(probes, wanted) and tolerances.INNER_SHARE * tolerance <= self.tolerance
 
     def with_probes(self, probes: Probes) -> "IterativeSolver":
         return replace(self, probes=probes)
@@ -174,10 +175,8 @@ def _add_probes(
 ) -> _Sums:
     probes = _without(parts.exact.basis, solver.probes.columns(first, BATCH))
     products, solved, logs = _respond(solver, parts.schur, parts.exact.basis, probes)
-    more = _sums(
-        solver.remainder, operator, A, parts.schur, _Term(probes, products, solved.solution, logs.sum())
-    )
-    return jax.tree.map(jnp.add, sums, more)
+    term = _Term(probes, products, solved.solution, logs.sum())
+    return jax.tree.map(jnp.add, sums, _sums(solver.remainder, operator, A, parts.schur, term))
 
 
 @kernel
@@ -198,10 +197,8 @@ def _respond(
     solver: IterativeSolver, schur: Schur, basis: jax.Array, columns: jax.Array
 ) -> tuple[jax.Array, krylov.Solved, jax.Array]:
     """For each column z: S z, then x, then its term of the log-determinant."""
-    products, across = (
-        solver.remainder.times(schur, columns),
-        partial(_across, solver.remainder, schur, basis),
-    )
+    products = solver.remainder.times(schur, columns)
+    across = partial(_across, solver.remainder, schur, basis)
     solved, logs = krylov.solve_with_log(across, _without(basis, columns - products), solver.tolerance)
     return products, solved, nan_unless(jnp.isfinite(solved.solution[0]), logs)
 
@@ -211,9 +208,8 @@ def _sums(remainder: Remainder, operator: Operator, A: PerSlot, schur: Schur, te
     left, products, right, logdet = term
     pairs = zip(remainder.operator.split(products), remainder.operator.split(right), strict=True)
     defects = tuple(short_sum(first[:, :, None] * second[:, None], -1) for first, second in pairs)
-    selected = select_product(
-        operator, A, *jnp.split(remainder.extend(schur, jnp.hstack([left, right])), 2, 1)
-    )
+    extended = remainder.extend(schur, jnp.hstack([left, right]))
+    selected = select_product(operator, A, *jnp.split(extended, 2, 1))
     return _Sums(selected, defects, logdet)
 
 
