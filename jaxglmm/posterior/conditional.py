@@ -13,15 +13,7 @@ from jaxtyping import Float
 
 from jaxglmm.families.base import Family, directional_derivatives
 from jaxglmm.linalg.operator import Operator
-from jaxglmm.linalg.shapes import (
-    Coefficients,
-    PerEffect,
-    PerResponseRow,
-    PerRow,
-    PerSlot,
-    Scalar,
-    Square,
-)
+from jaxglmm.linalg.shapes import Coefficients, PerEffect, PerResponseRow, PerRow, PerSlot, Scalar, Square
 from jaxglmm.linalg.tools import pytree, short_sum, static
 from jaxglmm.posterior.lines import Lines
 from jaxglmm.posterior.residual_covariance import ErrorBlocks
@@ -44,7 +36,7 @@ class Likelihood:
     y: PerResponseRow
     weights: PerResponseRow
     columns: Values
-    parameters: Values  # but for those that are predictors
+    parameters: Values  # except those that have linear predictors
     lines: Lines | None = None
 
     @property
@@ -77,9 +69,8 @@ class Likelihood:
             at, weights = given
 
             def trace(raw: jax.Array) -> jax.Array:
-                return weights @ jax.vmap(lambda direction: family.along(2, y, raw, direction, values)[2])(
-                    directions
-                )
+                seconds = jax.vmap(lambda direction: family.along(2, y, raw, direction, values)[2])
+                return weights @ seconds(directions)
 
             along = partial(
                 directional_derivatives, trace, 2, at * lines.scales, is_forward=family.is_builtin
@@ -90,7 +81,7 @@ class Likelihood:
         return *self.derivatives(3, eta)[1:], self._weighted(lines.shares(directional, 2))
 
     def given(self, eta: Any) -> tuple[Any, Values]:
-        """Eta itself, and the values that are no parameters here: the columns and the other predictors."""
+        """Eta itself, and the values that are known for each row: the columns and the other predictors."""
         if self.lines is None:
             return eta, self.columns
         raw = self.lines.split(eta)
@@ -102,12 +93,10 @@ class Likelihood:
         def loglik(parameters: Values, y: jax.Array, eta: Scalar, others: Values) -> jax.Array:
             return self.family.derivatives(0, y, eta, others | parameters)[0]
 
+        if not self.parameters:
+            return {}
         axes = {name: 0 if name in self.varying else None for name in self.parameters}
-        return (
-            jax.vmap(jax.grad(loglik), (axes, 0, 0, 0), -1)(self.parameters, self.y, *self.given(eta))
-            if axes
-            else {}
-        )
+        return jax.vmap(jax.grad(loglik), (axes, 0, 0, 0), -1)(self.parameters, self.y, *self.given(eta))
 
     def summed_scores(self, integrals: Values, mass: jax.Array) -> Values:
         """The parameters' scores, from each row's integrals of `row_scores` and of one."""
@@ -170,9 +159,9 @@ class PackedRows:
     def likelihood(self, coefficients: jax.Array) -> Likelihood:
         family, raw = self.family, self._raw_parameters(coefficients)
         parameters = {
-            own.name: own.constrain(raw[own.name])
-            for own in family.parameters
-            if own.name not in family.predictors
+            parameter.name: parameter.constrain(raw[parameter.name])
+            for parameter in family.parameters
+            if parameter.name not in family.predictors
         }
         varying = tuple(sorted(self.parameter_designs.keys() & parameters.keys()))
         return Likelihood(family, varying, self.y, self.weights, self.columns, parameters, self.lines)
@@ -215,7 +204,7 @@ class Conditional:
         return tuple(jnp.concatenate(derivative) for derivative in zip(*parts, strict=True))
 
     def expansion(self, eta: PerRow, leverage: PerRow) -> tuple[jax.Array, ...]:
-        parts = [likelihood.expansion(*own) for likelihood, *own in self.by_response(eta, leverage)]
+        parts = [likelihood.expansion(*arrays) for likelihood, *arrays in self.by_response(eta, leverage)]
         return tuple(jnp.concatenate(derivative) for derivative in zip(*parts, strict=True))
 
     def touches(self, A: np.ndarray) -> np.ndarray:
@@ -235,9 +224,8 @@ class Conditional:
 
     def with_parameters(self, parameters: Sequence[Values]) -> "Conditional":
         pairs = zip(self.likelihoods, parameters, strict=True)
-        return replace(
-            self, likelihoods=tuple(replace(likelihood, parameters=values) for likelihood, values in pairs)
-        )
+        likelihoods = tuple(replace(likelihood, parameters=values) for likelihood, values in pairs)
+        return replace(self, likelihoods=likelihoods)
 
 
 class Expectation(NamedTuple):
@@ -279,8 +267,7 @@ def score(data: Data, parameters: Parameters, expectation: Expectation) -> Param
 
     def inputs(parameters: Parameters) -> tuple[Expectation, jax.Array]:
         conditional = condition(data, parameters)
-        return Expectation(
-            conditional.offset, conditional.A, conditional.parameters
-        ), conditional.log_jacobian
+        varied = Expectation(conditional.offset, conditional.A, conditional.parameters)
+        return varied, conditional.log_jacobian
 
     return total(jax.vjp(inputs, parameters)[1]((expectation, jnp.ones(())))[0])

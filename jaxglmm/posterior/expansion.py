@@ -5,12 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxglmm.linalg.shapes import (
-    LevelBlocks,
-    PerEffect,
-    PerRow,
-    PerSlot,
-)
+from jaxglmm.linalg.shapes import LevelBlocks, PerEffect, PerRow, PerSlot
 from jaxglmm.linalg.system import System
 from jaxglmm.posterior.conditional import Conditional, Expectation, Values
 from jaxglmm.posterior.mode import Laplace, gradient
@@ -78,12 +73,7 @@ def expectation(
 
 @kernel
 def _family_scores(
-    conditional: Conditional,
-    eta: PerRow,
-    shift: PerRow,
-    leverage: PerRow,
-    extra: PerRow,
-    terms: KeptTerms,
+    conditional: Conditional, eta: PerRow, shift: PerRow, leverage: PerRow, extra: PerRow, terms: KeptTerms
 ) -> tuple[Values, ...]:
     """E[g] = g + g' (A delta) + g'' h / 2, for g the derivative in a family's parameter."""
 

@@ -11,15 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 
-from jaxglmm.linalg.shapes import (
-    Coefficients,
-    PerEffect,
-    PerResponseRow,
-    PerRow,
-    PerSlot,
-    Scalar,
-    Square,
-)
+from jaxglmm.linalg.shapes import Coefficients, PerEffect, PerResponseRow, PerRow, PerSlot, Scalar, Square
 from jaxglmm.linalg.system import System
 from jaxglmm.linalg.tools import peel, short_sum
 from jaxglmm.posterior.conditional import Conditional, PackedRows
@@ -49,16 +41,12 @@ def given_effects(rows: PackedRows, coefficients: Coefficients, random_part: Per
 
     def derivatives(order: int, rest: jax.Array) -> tuple[jax.Array, ...]:
         moved = jnp.concatenate([beta, rest])
-        return rows.likelihood(moved).derivatives(
-            order, rows.fixed_part(moved) + random_part if rows.lines else eta
-        )
+        moved_eta = rows.fixed_part(moved) + random_part if rows.lines else eta
+        return rows.likelihood(moved).derivatives(order, moved_eta)
 
     d0, d1, d2 = derivatives(2, rest)
-    rest_score, rest_information, rest_coupling = (
-        jnp.zeros_like(rest),
-        jnp.zeros((0, 0)),
-        jnp.zeros((len(eta), 0)),
-    )
+    rest_score = jnp.zeros_like(rest)
+    rest_information, rest_coupling = jnp.zeros((0, 0)), jnp.zeros((len(eta), 0))
     if rows.errors is not None:
         rest_coupling = rows.errors.working_variates(rest, d1) / jnp.sqrt(2)
         rest_information = rest_coupling.T @ rest_coupling

@@ -40,10 +40,15 @@ class Match(NamedTuple):
     log_mass: jax.Array
 
 
+def add_weighted(sums: tuple, weight: jax.Array, values: tuple) -> tuple:
+    """sums + weight * values. A node whose weight has underflowed adds nothing, even if its value is NaN."""
+    return jax.tree.map(lambda old, value: old + jnp.where(weight > 0, weight * value, 0.0), sums, values)
+
+
 def match_jointly(
     likelihood: Likelihood, lines: Lines, sites: tuple[jax.Array, ...], leverage: jax.Array, rule: HermiteRule
 ) -> tuple[Match, Values]:
-    """As for one predictor, with a vector for the pull and a matrix for the squeeze."""
+    """`propagation._match` for several predictors: `pull` is then a vector, and `squeeze` a matrix."""
     copies = jnp.where(likelihood.weights > 1, likelihood.weights, 1.0)
     power, by_line = jnp.tile(likelihood.weights / copies, len(lines)), jnp.tile(copies, len(lines))
     centre, slope, precision = sites[0], sites[1] / by_line, sites[2] / by_line
@@ -56,15 +61,10 @@ def match_jointly(
         offset = lines.of_moves(root @ node)
         d0, d1, d2 = (power * d for d in likelihood.unweighted(2, centre + offset))
         excess = d0 - reference - offset * (slope - 0.5 * precision * offset)
-        term, g1 = (
-            jnp.exp(log_weight + lines.split(excess).sum(0)),
-            lines.gradient(d1 - slope + precision * offset),
-        )
+        term = jnp.exp(log_weight + lines.split(excess).sum(0))
+        g1 = lines.gradient(d1 - slope + precision * offset)
         g2 = lines.hessian(d2 + precision) + g1[:, :, None] * g1[:, None]
-        values = (1.0, g1.T, g2.T, likelihood.row_scores(centre + offset))
-        return jax.tree.map(
-            lambda so_far, value: so_far + jnp.where(term > 0, term * value, 0.0), sums, values
-        )
+        return add_weighted(sums, term, (1.0, g1.T, g2.T, likelihood.row_scores(centre + offset)))
 
     zeros = jnp.zeros_like(covariance).T
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(likelihood.row_scores, centre))
@@ -75,19 +75,16 @@ def match_jointly(
     squeeze = pull[:, :, None] * pull[:, None] - (second / mass).T
     whitened = root.mT @ squeeze @ root
     # Shortening a step keeps a negative site from breaking the factor, and leaves the fixed point alone.
-    share = (
-        _LARGEST_SQUEEZE
-        / jnp.sqrt(jnp.maximum((whitened**2).sum((1, 2)), _LARGEST_SQUEEZE**2))[:, None, None]
-    )
+    norms = jnp.sqrt(jnp.maximum((whitened**2).sum((1, 2)), _LARGEST_SQUEEZE**2))
+    share = _LARGEST_SQUEEZE / norms[:, None, None]
     widening = invert_blocks(np.eye(lines.size) - share * whitened)[0]
     step = copies[:, None, None] * share * (np.eye(lines.size) + share * squeeze @ root @ widening @ root.mT)
     # Where a predictor has no variance the sites still carry the score, so their error still counts.
     bends = jnp.abs(jnp.einsum("iaa->ia", lines.hessian(curvature)))
     typical = total(likelihood.weights.clip(max=1).sum()) / total(bends.sum(0))
     spread = jnp.maximum(jnp.einsum("iaa->ia", covariance), typical)
-    mismatch = (spread * pull**2).sum(1) + 0.5 * (spread[:, :, None] * spread[:, None] * squeeze**2).sum(
-        (1, 2)
-    )
+    in_variances = (spread[:, :, None] * spread[:, None] * squeeze**2).sum((1, 2))
+    mismatch = (spread * pull**2).sum(1) + 0.5 * in_variances
     match = Match(
         lines.of_gradient(jnp.einsum("iab,ib->ia", step, pull)),
         lines.of_hessian(step @ squeeze),

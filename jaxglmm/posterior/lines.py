@@ -46,9 +46,7 @@ def _from_directional(size: int, order: int) -> np.ndarray:
 class Lines:
     """Vectors and matrices over predictors are in units of `scales`, with the rows first."""
 
-    scales: (
-        Any  # (predictors,): mixed lines are in these units, or the largest predictor would swamp the rest
-    )
+    scales: Any  # (predictors,): the units in which lines mix them, so that the largest swamps no other
 
     @property
     def size(self) -> int:
@@ -73,10 +71,9 @@ class Lines:
         return (self._units[:, None] * _directions(self.size) @ moves.T).ravel()
 
     def covariance(self, variances: Any) -> Any:
-        """From those of the lines."""
-        return namespace(variances).einsum(
-            "il,la,lb->iab", self.leverage_weights(variances), *[self.directions(2)] * 2
-        )
+        """Each row's covariance matrix of the predictors, from the variances of its lines."""
+        weights, directions = self.leverage_weights(variances), self.directions(2)
+        return namespace(variances).einsum("il,la,lb->iab", weights, directions, directions)
 
     def gradient(self, d1: Any) -> Any:
         return self._in_scales(d1, 1) @ _directions(self.size)
@@ -94,8 +91,8 @@ class Lines:
     def shares(self, directional: jax.Array, order: int) -> jax.Array:
         """Each line's derivative of this order, from the rows' derivatives along the first directions."""
         count = count_lines(self.size, order)
-        own = directional[:, :count] @ _from_directional(self.size, order) / self._units[:count] ** order
-        return jnp.pad(own.T, ((0, len(self) - count), (0, 0))).ravel()
+        by_line = directional[:, :count] @ _from_directional(self.size, order) / self._units[:count] ** order
+        return jnp.pad(by_line.T, ((0, len(self) - count), (0, 0))).ravel()
 
     def directions(self, order: int) -> np.ndarray:
         return _directions(self.size)[: count_lines(self.size, order)]

@@ -9,12 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxglmm import tolerances
-from jaxglmm.linalg.shapes import (
-    Flag,
-    PerEffect,
-    PerRow,
-    Scalar,
-)
+from jaxglmm.linalg.shapes import Flag, PerEffect, PerRow, Scalar
 from jaxglmm.linalg.system import Factor, SelectedInverse, System
 from jaxglmm.posterior.conditional import Conditional
 from jaxglmm.tiers import kernel, total
@@ -54,11 +49,8 @@ class _Search(NamedTuple):
 
 def log_density(conditional: Conditional, system: System, effects: PerEffect, d0: PerRow) -> Scalar:
     """The log of the integrand of equation (1), for the rows' log-likelihoods d0."""
-    return (
-        total(d0.sum())
-        - 0.5 * system.operator.dot(effects, system.prior_times(effects))
-        + conditional.log_jacobian
-    )
+    loglik = total(d0.sum())
+    return loglik - 0.5 * system.operator.dot(effects, system.prior_times(effects)) + conditional.log_jacobian
 
 
 def gradient(conditional: Conditional, system: System, effects: PerEffect, d1: PerRow) -> PerEffect:
@@ -74,11 +66,7 @@ def first_weights(conditional: Conditional) -> PerRow:
 
 @kernel
 def find_mode(
-    conditional: Conditional,
-    system: System,
-    preconditioner: Factor,
-    start: PerEffect,
-    tolerance: float,
+    conditional: Conditional, system: System, preconditioner: Factor, start: PerEffect, tolerance: float
 ) -> Mode:
     """Newton steps, halved until the density rises.
 

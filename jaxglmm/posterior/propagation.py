@@ -8,15 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from jaxglmm.linalg.shapes import (
-    PerEffect,
-    PerRow,
-    Scalar,
-)
+from jaxglmm.linalg.shapes import PerEffect, PerRow, Scalar
 from jaxglmm.linalg.system import Factor, SelectedInverse, System
 from jaxglmm.linalg.tools import add_at
 from jaxglmm.posterior.conditional import Conditional, Expectation, Likelihood, Values
-from jaxglmm.posterior.joint_sites import HermiteRule, Match, match_jointly
+from jaxglmm.posterior.joint_sites import HermiteRule, Match, add_weighted, match_jointly
 from jaxglmm.posterior.lines import lower_roots
 from jaxglmm.posterior.mode import Mode, gradient
 from jaxglmm.tiers import kernel, total
@@ -70,19 +66,13 @@ def sweep(
     # Solving for the change from a guess keeps rounding error out of the fixed point.
     mean = guess + system.solver.solve(factor, gradient(conditional, system, guess, centred_on(guess).slope))
     current = centred_on(mean)
-    responses = conditional.by_response(*current, selected.leverage)
-    matches, family_scores = zip(
-        *(
-            _match(rows, Sites(*site), h, rule)
-            for (rows, *site, h), rule in zip(responses, rules, strict=True)
-        ),
-        strict=True,
-    )
+    responses = zip(conditional.by_response(*current, selected.leverage), rules, strict=True)
+    by_response = [_match(rows, Sites(*site), h, rule) for (rows, *site, h), rule in responses]
+    matches, family_scores = zip(*by_response, strict=True)
     match = jax.tree.map(lambda *parts: jnp.concatenate(parts), *matches)
 
-    proposed = Sites(
-        current.centre, current.slope + match.slope_change, current.precision + match.precision_change
-    )
+    slope, precision = current.slope + match.slope_change, current.precision + match.precision_change
+    proposed = Sites(current.centre, slope, precision)
     penalty = 0.5 * (system.operator.dot(mean, system.prior_times(mean)) + factor.logdet)
     loglik = total(match.log_mass.sum()) + conditional.log_jacobian - penalty
     A_score = current.slope * system.operator.at_slots(mean) - current.precision * selected.rows
@@ -118,19 +108,17 @@ def restored_moments(
         by_level = add_at(jnp.zeros_like(like), levels, by_row)
         log_weight = outer.log_weights[node] + (by_level if is_private else total(by_level))
         log_total = jnp.logaddexp(log_total, log_weight)
-        return log_total, moments + jnp.exp(log_weight - log_total) * (
-            jnp.stack([z, z * z])[:, None] - moments
-        )
+        share = jnp.exp(log_weight - log_total)
+        return log_total, moments + share * (jnp.stack([z, z * z])[:, None] - moments)
 
-    return lax.fori_loop(
-        0, outer.size, add_outer, (jnp.full_like(like, -jnp.inf), jnp.zeros((2, len(like))))
-    )[1]
+    empty = jnp.full_like(like, -jnp.inf), jnp.zeros((2, len(like)))
+    return lax.fori_loop(0, outer.size, add_outer, empty)[1]
 
 
 def _log_mass(
     likelihood: Likelihood, sites: Sites, shifts: jax.Array, variances: jax.Array, rule: HermiteRule
 ) -> jax.Array:
-    """Of each row's likelihood over its site, for each member's normal distribution of eta."""
+    """log E[likelihood / site] for each row, under each member's normal distribution of eta."""
     lines, copies = likelihood.lines, jnp.maximum(likelihood.weights, 1.0)
     (reference,) = likelihood.derivatives(0, sites.centre)
 
@@ -148,9 +136,8 @@ def _log_mass(
             return mass + jnp.exp(log_weight + (lines.split(excess).sum(0) if lines else excess) / copies)
 
         count = rule.length**lines.size if lines else rule.length
-        log_mass = copies * jnp.log(
-            lax.fori_loop(0, count, add_node, jnp.zeros_like(copies)) + jnp.finfo(float).tiny
-        )
+        mass = lax.fori_loop(0, count, add_node, jnp.zeros_like(copies))
+        log_mass = copies * jnp.log(mass + jnp.finfo(float).tiny)
         return jnp.pad(log_mass, (0, len(shift) - len(copies)))
 
     return jax.vmap(of_member)(shifts, variances)
@@ -179,9 +166,7 @@ def _match(
         term = jnp.exp(rule.log_weights[node] + d0 - reference - offset * (slope - 0.5 * precision * offset))
         g1 = d1 - slope + precision * offset
         values = (1.0, g1, d2 + precision + g1**2, likelihood.row_scores(sites.centre + offset))
-        return jax.tree.map(
-            lambda so_far, value: so_far + jnp.where(term > 0, term * value, 0.0), sums, values
-        )
+        return add_weighted(sums, term, values)
 
     zeros = jnp.zeros_like(sd)
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(likelihood.row_scores, zeros))

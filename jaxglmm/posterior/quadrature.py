@@ -75,35 +75,29 @@ def integrate(
         for g, path in zip(tree.groups, paths, strict=True)
     ]
     for group, path, effects in zip(tree.groups, paths, operator.split(mode.effects), strict=True):
-        centres[group.depth] = add_at(
-            centres[group.depth], group.block, short_sum(path * effects[:, :, None], 1)
-        )
+        on_path = short_sum(path * effects[:, :, None], 1)
+        centres[group.depth] = add_at(centres[group.depth], group.block, on_path)
     roots, logdet = _roots(tree, short_sum(conditional.A[:, :, None] * at_slots), mode.weights)
     centre_of_row = take(_along_paths(tree, centres), tree.block_of_row)
 
     def log_integral(inputs: Expectation, linear: list[jax.Array], quadratic: list[jax.Array]) -> Scalar:
-        model, rows = (
-            conditional.with_parameters(inputs.parameters),
-            short_sum(inputs.A[:, :, None] * at_slots),
-        )
+        model = conditional.with_parameters(inputs.parameters)
+        rows = short_sum(inputs.A[:, :, None] * at_slots)
         slopes = short_sum(rows[:, :, None] * take(roots[-1], tree.block_of_row), 1)  # of eta, in each node
 
         def by_block(depth: int, outer_nodes: jax.Array, eta: PerRow) -> jax.Array:
             first = len(outer_nodes)
 
             def log_integrand(node: jax.Array) -> jax.Array:
-                nodes, moved = (
-                    jnp.concatenate([outer_nodes, node]),
-                    eta + short_sum(slopes[:, first : ends[depth]] * node, -1),
-                )
+                nodes = jnp.concatenate([outer_nodes, node])
+                moved = eta + short_sum(slopes[:, first : ends[depth]] * node, -1)
                 away = short_sum(roots[depth][:, first:] * nodes, -1)
                 tilt = short_sum(away * (linear[depth] + short_sum(quadratic[depth] * away[:, None], -1)), -1)
                 total = tilt + 0.5 * (node @ node - short_sum((centres[depth] + away) ** 2, -1))
                 if depth + 1 < len(ends):
                     return add_at(total, tree.parents[depth + 1], by_block(depth + 1, nodes, moved))
-                for (likelihood, at, block), n in zip(
-                    model.by_response(moved, tree.block_of_row), tree.n_rows, strict=True
-                ):
+                responses = model.by_response(moved, tree.block_of_row)
+                for (likelihood, at, block), n in zip(responses, tree.n_rows, strict=True):
                     total = add_at(total, block[:n], likelihood.head(n).derivatives(0, at[:n])[0])
                 return total
 
@@ -123,12 +117,8 @@ def integrate(
         variance = second - first[:, :, None] * first[:, None]
         blocks.append(jnp.einsum("jap,jpq,jbq->jab", path, variance, path) + jnp.eye(len(Q)) - Q @ Q.T)
     expectation = _with_unused_directions(expectation, operator, tree, laplace, factors)
-    return Integral(
-        total - 0.5 * logdet + conditional.log_jacobian,
-        expectation,
-        mode.effects + jnp.concatenate(means),
-        tuple(blocks),
-    )
+    loglik = total - 0.5 * logdet + conditional.log_jacobian
+    return Integral(loglik, expectation, mode.effects + jnp.concatenate(means), tuple(blocks))
 
 
 def _factors(A: PerSlot, group: TreePlaces, dimensions: int) -> jax.Array:
@@ -178,13 +168,11 @@ def _roots(tree: Tree, rows: jax.Array, weights: PerRow) -> tuple[list[jax.Array
     for parent, size in zip(reversed(tree.parents), reversed(tree.sizes), strict=True):
         curvature = add_at(jnp.zeros((len(parent), *outer.shape[1:])), blocks, outer)
         covariance, block_logdet = invert_blocks(curvature[:, -size:, -size:] + jnp.eye(size))
-        regression = -jnp.einsum("jab,jbc->jac", covariance, curvature[:, -size:, :-size])
-        outer = curvature[:, :-size, :-size] + jnp.einsum(
-            "jba,jbc->jac", curvature[:, -size:, :-size], regression
-        )
-        conditionals.append(
-            (regression, jnp.sqrt(covariance) if size == 1 else jnp.linalg.cholesky(covariance))
-        )
+        coupling = curvature[:, -size:, :-size]
+        regression = -jnp.einsum("jab,jbc->jac", covariance, coupling)
+        outer = curvature[:, :-size, :-size] + jnp.einsum("jba,jbc->jac", coupling, regression)
+        root = jnp.sqrt(covariance) if size == 1 else jnp.linalg.cholesky(covariance)
+        conditionals.append((regression, root))
         logdet, blocks = logdet + block_logdet, parent
     roots = [conditionals.pop()[1]]
     for parent, (regression, root) in zip(tree.parents[1:], reversed(conditionals), strict=True):
@@ -209,13 +197,11 @@ def _log_sum(log_integrand: Callable[[jax.Array], jax.Array], grid: ProductRule,
 def _with_unused_directions(
     expectation: Expectation, operator: Operator, tree: Tree, laplace: Laplace, factors: Sequence[jax.Array]
 ) -> Expectation:
-    """Directions beyond a group's rank move no estimate. They only scale its steps, so first order does."""
+    """Add a first-order score for directions beyond a group's rank, which affect steps but no estimate."""
     if all(Q.shape[0] == Q.shape[1] for Q in factors):
         return expectation
-    first_order = (
-        expectation.offset * operator.at_slots(laplace.mode.effects)
-        - laplace.mode.weights * laplace.selected.rows
-    )
+    mode, _, selected = laplace
+    first_order = expectation.offset * operator.at_slots(mode.effects) - mode.weights * selected.rows
     parts = []
     for group, Q in zip(tree.groups, factors, strict=True):
         values = first_order[slice(*group.slots)].reshape(-1, len(Q), first_order.shape[1])

@@ -22,7 +22,7 @@ def at_times(
     structure: Structure, thetas: Float[jax.Array, "subjects _"], axes: Axes, times: jax.Array
 ) -> Float[jax.Array, "subjects visits visits"]:
     """R for each subject's parameters, and its times or places."""
-    return jax.vmap(lambda theta, own: structure.matrix(theta, axes._replace(positions=own)))(thetas, times)
+    return jax.vmap(lambda theta, at: structure.matrix(theta, axes._replace(positions=at)))(thetas, times)
 
 
 @pytree
@@ -60,17 +60,16 @@ class ErrorBlocks:
 
     def _by_pattern(self, theta: jax.Array) -> jax.Array:
         """The structure's matrix, with the identity in the place of missing visits."""
-        own = theta if self.sigma_design is None else theta[self.sigma_design.shape[2] :]
-        thetas, seen = own.reshape(self.n_strata, len(own) // self.n_strata), self.visits >= 0
+        structural = theta if self.sigma_design is None else theta[self.sigma_design.shape[2] :]
+        thetas, seen = structural.reshape(self.n_strata, len(structural) // self.n_strata), self.visits >= 0
         pairs = self.visits[:, :, None], self.visits[:, None, :]
         if self.times is not None:
             matrix = at_times(self.structure, thetas[self.strata], self.axes, self.times)
         elif self.n_strata == 1:
-            matrix = self.structure.matrix(own, self.axes)[pairs]
+            matrix = self.structure.matrix(structural, self.axes)[pairs]
         else:
-            matrix = jax.vmap(self.structure.matrix, (0, None))(thetas, self.axes)[
-                self.strata[:, None, None], *pairs
-            ]
+            by_stratum = jax.vmap(self.structure.matrix, (0, None))(thetas, self.axes)
+            matrix = by_stratum[self.strata[:, None, None], *pairs]
         return jnp.where(seen[:, :, None] & seen[:, None, :], matrix, jnp.eye(seen.shape[1]))
 
     def whiten(self, whiteners: jax.Array, rows: jax.Array) -> jax.Array:

@@ -31,9 +31,8 @@ def restriction(
         residuals = X - system.operator.times(A, effects)
         return residuals.T @ (weights * residuals)
 
-    own, pull_back = jax.vjp(of_rows, parameters)
-    information = total(own) + system.operator.dot(effects, system.prior_times(effects))
-    value, slope = jax.value_and_grad(lambda matrix: -0.5 * jnp.linalg.slogdet(matrix / (2 * jnp.pi))[1])(
-        information
-    )
+    from_rows, pull_back = jax.vjp(of_rows, parameters)
+    information = total(from_rows) + system.operator.dot(effects, system.prior_times(effects))
+    term = jax.value_and_grad(lambda matrix: -0.5 * jnp.linalg.slogdet(matrix / (2 * jnp.pi))[1])
+    value, slope = term(information)
     return value, total(pull_back(slope)[0])

@@ -38,8 +38,7 @@ def drawn_term(
     signs: Int[jax.Array, "effects _columns"],
 ) -> Square:
     """The part in P * P, by the draws of the variance correction."""
-    first, second = jnp.split(
-        system.operator.times(A, system.solver.draw(factor, system.operator.as_noise(signs))), 2, 1
-    )
+    draws = system.solver.draw(factor, system.operator.as_noise(signs))
+    first, second = jnp.split(system.operator.times(A, draws), 2, 1)
     products = total(moves.T @ (d3[:, None] * first * second))
     return 0.5 * products @ products.T / first.shape[1]

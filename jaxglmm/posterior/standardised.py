@@ -102,8 +102,6 @@ def _excess_in_eta(
     centre, slope, precision = (part[:, None] for part in posterior.sites)
     change = system.operator.times(posterior.conditional.A, deviations)
     exact = jax.vmap(partial(posterior.conditional.derivatives, order), 1, 1)(centre + change)
-    site = (
-        posterior.heights[:, None] + change * (slope - 0.5 * precision * change),
-        slope - precision * change,
-    )
+    height = posterior.heights[:, None] + change * (slope - 0.5 * precision * change)
+    site = height, slope - precision * change
     return [of_row - of_site for of_row, of_site in zip(exact, site, strict=False)]

@@ -14,10 +14,7 @@ from jax import lax
 from jaxtyping import Int
 
 from jaxglmm.linalg.operator import Operator
-from jaxglmm.linalg.shapes import (
-    PerRow,
-    PerSlot,
-)
+from jaxglmm.linalg.shapes import PerRow, PerSlot
 from jaxglmm.linalg.system import SelectedInverse, System, factorise, select_product
 from jaxglmm.linalg.tools import pytree, short_sum, static
 from jaxglmm.posterior.expansion import Expansion, Moments
@@ -49,10 +46,8 @@ def correct_exactly(
     shapes, values = system.operator.shapes[tiles.idle_groups :], A[:, rows]
     skipped = system.operator.n_effects - sum(map(prod, shapes))
     merged = Operator(shapes, jnp.maximum(system.operator.effects[:, rows] - skipped, 0))
-    d3, diagonal = (
-        jax.ops.segment_sum(by_row, tiles.class_of, len(rows))
-        for by_row in (expansion.d3, expansion.diagonal)
-    )
+    d3 = jax.ops.segment_sum(expansion.d3, tiles.class_of, len(rows))
+    diagonal = jax.ops.segment_sum(expansion.diagonal, tiles.class_of, len(rows))
     empty = jnp.zeros((merged.n_effects, width))
 
     def add_tile(cubic: jax.Array, change: jax.Array, tile: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -69,10 +64,8 @@ def correct_exactly(
     nothing = (jnp.zeros_like(values), jnp.zeros(jax.eval_shape(solver.outer, empty, empty).shape))
     cubic, change = lax.scan(unless_padding, nothing, jnp.arange(len(rows)).reshape(-1, width))[0]
     selected = packer.select_change(system.operator, A, laplace.factor, tiles.idle_groups, change)
-    by_row = (
-        expansion.d3 * cubic.at[:, tiles.class_of].get(mode="clip")
-        + expansion.diagonal * laplace.selected.rows
-    )
+    cubic = cubic.at[:, tiles.class_of].get(mode="clip")
+    by_row = expansion.d3 * cubic + expansion.diagonal * laplace.selected.rows
     return _add(expansion.moments, laplace.mode.weights, by_row, selected)
 
 
