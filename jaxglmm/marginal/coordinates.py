@@ -1,4 +1,4 @@
-"""Coordinates in which every model looks alike, whatever the units and origins of its data."""
+"""Standardised coordinates for theta, in which the optimiser is free of the data's units and origins."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ from jaxglmm.posterior.lines import Lines
 
 @dataclass(frozen=True)
 class Estimates:
-    """Parameter values that need only the design to be read."""
+    """Theta for the design's own model matrices, with the scales needed to interpret it."""
 
     theta: np.ndarray  # in the order of Layout, for the design's model matrices as they are
     group_bases: tuple[np.ndarray, ...]  # the units of each group's structure
@@ -38,16 +38,16 @@ class Estimates:
 
 
 class Coordinates:
-    """Model matrices have orthonormal columns, and structures are measured against a rough guess."""
+    """Model matrices get orthonormal columns, and each covariance matrix is scaled by a rough estimate."""
 
     def __init__(
         self, design: Design, start: Estimates | None, lines: Sequence[Lines | None] = (), choice: int = 0
     ) -> None:
-        """`choice` is among the `n_starts` guesses that a nonlinear family or a structure offers."""
+        """Without a `start`, `choice` picks one of the `n_starts` that the families and structures offer."""
         self.n_starts = 1
         self.layout = layout = Layout(design)
         self._standardisers = list(map(Standardisers.of, design.responses))
-        self.to_natural, self.from_natural = np.eye(layout.size), np.eye(layout.size)  # that of Estimates
+        self.to_natural, self.from_natural = np.eye(layout.size), np.eye(layout.size)  # as in Estimates
         for standardisers, parts in zip(self._standardisers, layout.responses, strict=True):
             blocks = [(parts.family[name], matrix) for name, matrix in standardisers.by_parameter.items()]
             for part, matrix in [(parts.beta, standardisers.X), *blocks]:
@@ -66,7 +66,7 @@ class Coordinates:
 
     @property
     def restricted_constant(self) -> float:
-        """What the standardised X takes from the restricted log-likelihood."""
+        """The term that converts the restricted log-likelihood from the standardised X to the design's."""
         return float(np.log(np.diag(self.to_natural)[self.layout.is_beta]).sum())
 
     def theta_of(self, estimates: Estimates) -> np.ndarray:
@@ -83,7 +83,7 @@ class Coordinates:
         return tuple(map(Packing.pack, self.packings(design), map(arrays_of, design.responses)))
 
     def _lines(self, design: Design, response: ResponseArrays, eta_scale: float) -> Lines | None:
-        """In units of each predictor's rough standard deviation. They move no result beyond rounding."""
+        """Lines scaled by each predictor's rough standard deviation. The scales affect only rounding."""
         if response.n_predictors == 1:
             return None
         variances = np.zeros(response.n_predictors)
@@ -108,7 +108,7 @@ class Coordinates:
             for parameter in response.family.parameters:
                 part = parts.family[parameter.name]
                 scales.is_gap[part] = scales.is_bounded[part] & (parameter.kind == "ordered")
-                if parameter.kind == "free":  # nothing but its value tells of its units
+                if parameter.kind == "free":  # its starting value is the only clue to its units
                     scales.units[part] = np.max(np.abs(self.start[part]), initial=1.0)
             if standardisers.intercept:
                 scales.is_location[parts.family[standardisers.intercept.parameter].start] = True
@@ -133,9 +133,8 @@ class Coordinates:
             theta[parts.whole][: len(glm.coefficients)] = glm.coefficients
             scales.append(float(sd / np.sqrt(np.mean(1 / predictors.columns.get("precision", 1.0)))))
             if response.errors and (axes := _error_axes(response, scales[-1])):
-                theta[parts.errors] = np.tile(
-                    chosen(response.errors.structure, axes), response.errors.n_strata
-                )
+                one_stratum = chosen(response.errors.structure, axes)
+                theta[parts.errors] = np.tile(one_stratum, response.errors.n_strata)
             if is_plain_normal(response) and parts.family:
                 log_sd, formula = np.log(scales[-1]), predictors.parameter_designs.get("sigma")
                 if formula is not None:
@@ -157,7 +156,7 @@ def _error_axes(response: ResponseArrays, scale: float) -> Axes | None:
 
 
 def _with_held_variances(group: Group, basis: np.ndarray) -> np.ndarray:
-    """The guess, corrected where the structure holds a variance far from it. Ranks are judged against it."""
+    """The basis, rescaled to any held variance far from the guess, since G's rank is judged against it."""
     if group.structure.is_basis_free:
         return basis
 

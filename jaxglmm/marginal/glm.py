@@ -1,4 +1,4 @@
-"""Each response without its effects: the coefficients' starting values, and the scale of eta."""
+"""A GLM for each response, without random effects, for starting values and the scale of eta."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -26,7 +26,8 @@ from jaxglmm.tiers import kernel, to_device, to_host
 
 _STEPS = 60  # enough to cross the range of a float
 _HALVINGS = 40
-_REACH = 0.5  # units that a dispersion may move: one that absorbed the effects' variance could trap the fit
+# Units that a dispersion may move. Further, it could absorb the effects' variance and cause a local maximum.
+_REACH = 0.5
 _EXACT_FIT = 1e-26  # the relative variance of residuals that are only rounding error
 
 
@@ -36,12 +37,12 @@ class Glm:
     d1: np.ndarray
     weights: np.ndarray
     scale: float  # a large but plausible change in eta
-    others: tuple["Glm", ...] = ()  # the last three again, for each other predictor
-    n_starts: int = 1  # that fit equally well
+    others: tuple["Glm", ...] = ()  # d1, weights and scale for each further linear predictor
+    n_starts: int = 1  # how many starting values fit equally well
 
 
 def is_plain_normal(response: ResponseArrays) -> bool:
-    """Only the normal family has `errors`, though perhaps with hand-coded derivatives."""
+    """Whether it has the built-in normal family. `errors` imply that, even with hand-coded derivatives."""
     family = response.family
     return bool(response.errors) or (family.gaussian and family.is_builtin and family.name == "normal")
 
@@ -62,13 +63,11 @@ def fit_glm(
     given = response.family.starting_values(response.y, response.predictors.columns)
     starts = searched_starts(response, given) if is_nonlinear(response) else [given]
     starts = starts if response.predictors.memberships else starts[:1]
-    start, rows = (
-        _family_start(response, starts[choice % len(starts)], rows, standardisers.intercept),
-        to_device(rows),
-    )
-    # A built-in's parameters have no units, so even a free one, such as a skew, can be kept from wandering.
-    is_own = np.arange(len(start)) >= len(standardisers.X)
-    has_no_units = is_own & response.family.is_builtin & (response.family.outcome == "number")
+    start = _family_start(response, starts[choice % len(starts)], rows, standardisers.intercept)
+    rows = to_device(rows)
+    # A built-in family's parameters have no units, so even an unbounded one, such as a skew, can be limited.
+    is_family_parameter = np.arange(len(start)) >= len(standardisers.X)
+    has_no_units = is_family_parameter & response.family.is_builtin & (response.family.outcome == "number")
     coefficients, fitted = _newton(response, rows, start, layout.is_bounded | has_no_units)
     _, d1, d2 = (np.asarray(derivative)[: len(response.y)] for derivative in fitted.derivatives)
     scale = _eta_scale(response, rows, coefficients, d1, d2)
@@ -79,12 +78,12 @@ def fit_glm(
 
 
 def _on_the_log_scale(response: ResponseArrays, rows: PackedRows, start: np.ndarray, glm: Glm) -> Glm:
-    """Least squares on log |y|, where a log link's likelihood is not concave.
+    """Least squares on log |y|, for a log link whose likelihood is not concave.
 
-    Without the effects such a likelihood gives up on most rows, and they then show no sign of any effect.
+    Without the effects, such a likelihood treats most rows as outliers, whose scores then show no effect.
     """
     y, is_zero = response.y, response.y == 0
-    are_small_counts = is_zero.any() and (y == y.round()).all()  # whose logs say too little
+    are_small_counts = is_zero.any() and (y == y.round()).all()  # their logs are too coarse to use
     if response.family.link != "log" or is_nonlinear(response) or are_small_counts:
         return glm
     logs, X = np.log(np.abs(y) + is_zero), np.asarray(rows.X)[: len(y)]
@@ -99,14 +98,14 @@ def _other_predictors(response: ResponseArrays, rows: PackedRows, coefficients: 
         all_d1, all_d2 = (part[: len(response.y)].T for part in to_host(_by_predictor(rows, coefficients)))
         for name, d1, d2 in zip(family.predictors, all_d1[1:], all_d2[1:], strict=True):
             scale = _working_scale(response, d1, d2)
-            # In a log or a logit a unit is a large change, however little each row says of it.
+            # On a log or logit scale one unit is a large change, however little information a row has.
             has_units = family.parameter(name).kind == "free" and family.outcome != "nominal"
             yield Glm(coefficients, d1, np.abs(d2), (scale if has_units else min(scale, 1.0)) or 1.0)
 
 
 @kernel
 def _by_predictor(rows: PackedRows, coefficients: Coefficients) -> tuple[jax.Array, jax.Array]:
-    """d1 and d2 in each predictor by itself, (rows, predictors)."""
+    """The first and second derivatives in each linear predictor, each (rows, predictors)."""
     assert rows.lines
     _, d1, d2 = rows.likelihood(coefficients).derivatives(2, rows.fixed_part(coefficients))
     return rows.lines.gradient(d1), jnp.einsum("iaa->ia", rows.lines.hessian(d2))
@@ -118,7 +117,7 @@ def _working_scale(response: ResponseArrays, d1: np.ndarray, d2: np.ndarray) -> 
 
 
 def _least_squares(y: np.ndarray, response: ResponseArrays, X: np.ndarray) -> Glm | None:
-    """For X with orthonormal columns. The coefficients are beta alone. None if nothing is left over."""
+    """For X with orthonormal columns. The coefficients are beta alone. None if the fit is exact."""
     weights, centred = response.weights, y - response.predictors.offset
     beta = X.T @ (weights * centred) / weights.sum()
     residuals = centred - X @ beta
@@ -131,17 +130,12 @@ def _least_squares(y: np.ndarray, response: ResponseArrays, X: np.ndarray) -> Gl
 def _newton(
     response: ResponseArrays, rows: PackedRows, start: Any, is_bounded: np.ndarray
 ) -> tuple[np.ndarray, GivenEffects]:
-    """Damped steps, stopped early so that no parameter wanders to its limit before the effects are in."""
+    """Damped Newton steps. They stop early, so that no parameter diverges before the effects are added."""
     no_effects = np.zeros(len(rows.y))
     coefficients, current = start, given_effects(rows, start, no_effects)
     if not all(np.isfinite(derivative).all() for derivative in current.derivatives):
-        require_finite(
-            response,
-            rows.likelihood(start),
-            rows.fixed_part(start),
-            current.derivatives,
-            "at the starting values",
-        )
+        likelihood, eta = rows.likelihood(start), rows.fixed_part(start)
+        require_finite(response, likelihood, eta, current.derivatives, "at the starting values")
     reach = _REACH if response.family.start or is_nonlinear(response) else np.inf
     units = np.where(is_bounded, 1.0, 1e12)  # eta's scale is not yet known, so none may be assumed
     for _ in range(_STEPS):
@@ -167,10 +161,10 @@ def _newton(
 def _eta_scale(
     response: ResponseArrays, rows: PackedRows, coefficients: np.ndarray, d1: np.ndarray, d2: np.ndarray
 ) -> float:
-    """The size of the working residuals."""
+    """A large but plausible change in eta: the size of the working residuals."""
     scale = _working_scale(response, d1, d2)
     if scale > 1:
-        # Those of rare events are huge, but a unit of eta still changes their weights by a tenth.
+        # Rare events have huge working residuals. Use 1 if a unit of eta changes the weights by a tenth.
         moved = np.asarray(given_effects(rows, coefficients, np.ones(len(rows.y))).derivatives[2])[: len(d2)]
         scale = scale if np.abs(moved - d2).sum() < 0.1 * np.abs(d2).sum() else 1.0
     return scale if 0 < scale < np.inf else 1.0
@@ -189,7 +183,7 @@ def require_finite(
 def constant_on(
     design: jax.Array | np.ndarray, weights: np.ndarray, values: float | np.ndarray
 ) -> np.ndarray:
-    """The coefficients of orthonormal columns that come closest to `values`."""
+    """The weighted least-squares coefficients of `values` on the orthonormal columns of `design`."""
     return np.asarray(design)[: len(weights)].T @ (weights * values) / weights.sum()
 
 
@@ -198,9 +192,8 @@ def _family_start(
 ) -> np.ndarray:
     offset = response.predictors.offset
     if intercept:  # X cannot take up the offset's mean, so the thresholds do
-        start[intercept.parameter] += intercept.sign * np.average(
-            offset - start["eta"], weights=response.weights
-        )
+        mean_offset = np.average(offset - start["eta"], weights=response.weights)
+        start[intercept.parameter] += intercept.sign * mean_offset
     parts = [constant_on(rows.X, response.weights, start["eta"] - offset)]
     for parameter in response.family.parameters:
         raw, design = parameter.unconstrain(start[parameter.name]), rows.parameter_designs.get(parameter.name)

@@ -14,14 +14,14 @@ class ResponseLayout:
     beta: slice
     family: dict[str, slice]  # unconstrained values, or the coefficients of the parameter's formula
     errors: slice
-    is_bounded: np.ndarray  # which of all these are logs or logits
+    is_bounded: np.ndarray  # which entries of `whole` are logs or logits
 
     @property
     def whole(self) -> slice:
         return slice(self.beta.start, self.errors.stop)
 
     def strata(self, count: int) -> list[slice]:
-        """The parts of `errors`."""
+        """Each stratum's slice of `errors`."""
         start, size = self.errors.start, (self.errors.stop - self.errors.start) // count
         return [slice(start + index * size, start + (index + 1) * size) for index in range(count)]
 
@@ -35,19 +35,14 @@ class Layout:
         for response in design.responses:
             designs, errors = response.predictors.parameter_designs, response.errors
             beta = self._next(len(response.predictors.X.names))
-            family = {
-                parameter.name: self._next(
-                    len(designs[parameter.name].names)
-                    if parameter.name in designs
-                    else prod(parameter.raw_shape)
-                )
-                for parameter in response.family.parameters
-            }
-            n_errors = (
-                0
-                if errors is None
-                else errors.n_strata * _count_parameters(errors.structure, errors.positions)
-            )
+            family = {}
+            for parameter in response.family.parameters:
+                formula = designs.get(parameter.name)
+                size = prod(parameter.raw_shape) if formula is None else len(formula.names)
+                family[parameter.name] = self._next(size)
+            n_errors = 0
+            if errors is not None:
+                n_errors = errors.n_strata * _count_parameters(errors.structure, errors.positions)
             error_part, is_bounded = self._next(n_errors), np.zeros(self.size, dtype=bool)
             for parameter in response.family.parameters:
                 part = family[parameter.name]  # of ordered values, the first is free and the gaps are logs

@@ -17,7 +17,7 @@ from jaxglmm.covariance.loadings import triangular_loadings
 from jaxglmm.linalg.shapes import Square, Theta
 from jaxglmm.tiers import kernel
 
-_SMALL_PIVOT = 0.5  # relative to the loadings after it: below this they move on arcs, and steps crawl
+_SMALL_PIVOT = 0.5  # relative to later loadings: a smaller pivot curves the path, so steps are short
 _EIGENVALUE_FLOOR = 1e-14  # relative: it moves no estimate, and keeps the gradient in a singular G defined
 
 
@@ -30,7 +30,7 @@ def scaled_matrix(structure: Structure, theta: jax.Array, axes: Axes) -> jax.Arr
 
 
 def differentiable_root(structure: Structure, theta: jax.Array, axes: Axes, width: int) -> jax.Array:
-    """L for a trace. Any root gives the same scores, and that by eigenvectors has no derivative at a tie."""
+    """L under JAX tracing, by Cholesky. Any root gives the same score, and eigh has no derivative at ties."""
     if width < len(axes.basis):
         return axes.basis @ loadings_of(theta, len(axes.basis), width)[1]
     scaled = scaled_matrix(structure, theta, axes)
@@ -56,9 +56,8 @@ class Matrix:
     def __init__(self, structure: Structure, theta: np.ndarray, axes: Axes) -> None:
         self.structure, self.theta, self.axes = structure, theta, axes
         finite = bool(np.isfinite(self.scaled).all())
-        self.eigenvalues, self.eigenvectors = np.linalg.eigh(
-            self.scaled if finite else np.eye(len(axes.basis))
-        )
+        decomposable = self.scaled if finite else np.eye(len(axes.basis))
+        self.eigenvalues, self.eigenvectors = np.linalg.eigh(decomposable)
         self._size = max(self.eigenvalues[-1], 1.0)
         self.is_valid = finite and self.eigenvalues[0] >= -tolerances.ROUNDING * self._size
         self._roots = np.sqrt(np.maximum(self.eigenvalues, _EIGENVALUE_FLOOR * self._size))
@@ -97,7 +96,7 @@ class Matrix:
 
     def standardised(self, effects: np.ndarray) -> np.ndarray:
         """Each level's u, from its b = L u. It is zero in the directions that have no variance."""
-        root, scaled = (np.linalg.solve(self.axes.basis, each) for each in (self.root, effects.T))
+        root, scaled = (np.linalg.solve(self.axes.basis, array) for array in (self.root, effects.T))
         return np.linalg.lstsq(root, scaled, rcond=np.sqrt(tolerances.SINGULAR))[0].T
 
     def gradient(self, root_gradient: np.ndarray) -> np.ndarray:
@@ -110,7 +109,7 @@ class Matrix:
         return np.tensordot(gradient, self.scaled_jacobian, 2)
 
     def curvature(self, gradient: np.ndarray) -> np.ndarray:
-        """The part of the Hessian that comes from the structure's bend: all there is at a boundary."""
+        """The Hessian's term in M's second derivatives. On a boundary it is the only non-zero term."""
         return self._differentiate(gradient)[3]
 
     def directions(self) -> np.ndarray:
@@ -127,7 +126,7 @@ class Matrix:
         return self.eigenvectors.T[len(self.eigenvalues) - self.rank :]
 
     def for_structure(self, scaled: np.ndarray) -> tuple[np.ndarray, Axes]:
-        """Another matrix on M's scale, with the axes in which the structure would read it from theta."""
+        """The arguments of `Structure.parameters_of` for another matrix on M's scale."""
         return self.axes.basis @ scaled @ self.axes.basis.T, self.axes
 
     def better_rotation(self) -> np.ndarray | None:
@@ -185,17 +184,14 @@ class Factored(Matrix):
 
     def curvature(self, gradient: np.ndarray) -> np.ndarray:
         rows, columns = self._triangle
-        return (
-            2
-            * (self._rotated.T @ gradient @ self._rotated)[rows[:, None], rows]
-            * (columns[:, None] == columns)
-        )
+        rotated = self._rotated.T @ gradient @ self._rotated
+        return 2 * rotated[rows[:, None], rows] * (columns[:, None] == columns)
 
     def for_structure(self, scaled: np.ndarray) -> tuple[np.ndarray, Axes]:
         return scaled, self.axes._replace(basis=self._rotated)
 
     def better_rotation(self) -> np.ndarray | None:
-        """Its principal axes, if a pivot is small."""
+        """M's principal axes if a pivot of the loadings is small, and otherwise None."""
         sizes = np.abs(self._loadings)
         is_small = (
             sizes[j, j] + tolerances.SINGULAR**0.5 < _SMALL_PIVOT * sizes[j:, j:].max()
@@ -212,20 +208,19 @@ class Factored(Matrix):
 class Thin(Factored):
     """L has only a column for each factor, so that a level has that many effects in the kernels.
 
-    The score then tells the gradient in M only where it meets the loadings. The rest is taken as zero.
+    The score then determines the gradient in M only along the loadings. The rest is taken as zero.
     """
 
     def __init__(
         self, structure: Structure, theta: np.ndarray, axes: Axes, rotation: np.ndarray | None
     ) -> None:
         super().__init__(structure, theta, axes, rotation)
-        self._span, sds, own_turn = np.linalg.svd(np.nan_to_num(self._factor), full_matrices=False)
-        # Turned towards fixed columns, so that like the square root it depends on M alone.
-        left, _, right = np.linalg.svd(
-            self._span.T @ (1 + np.random.default_rng(0).normal(size=self._factor.shape))
-        )
+        self._span, sds, factor_turn = np.linalg.svd(np.nan_to_num(self._factor), full_matrices=False)
+        # The root is rotated towards fixed columns, so that like the symmetric root it depends on M alone.
+        fixed = 1 + np.random.default_rng(0).normal(size=self._factor.shape)
+        left, _, right = np.linalg.svd(self._span.T @ fixed)
         self._turn = left @ right
-        self._from_factor = own_turn.T @ self._turn
+        self._from_factor = factor_turn.T @ self._turn
         sds = np.maximum(sds, np.sqrt(_EIGENVALUE_FLOOR * self._size))
         self.root = axes.basis @ (self._span * sds) @ self._turn
         self._inverse = (self._turn.T / sds) @ self._span.T
@@ -262,8 +257,6 @@ def _derivatives(structure: Structure, theta: Theta, axes: Axes, gradient: Squar
 
     parts = [structure.matrix(theta, axes), scaled(theta)]
     if len(theta):
-        parts += [
-            jax.jacfwd(scaled)(theta),
-            jax.hessian(lambda theta: (gradient * scaled(theta)).sum())(theta),
-        ]
+        parts.append(jax.jacfwd(scaled)(theta))
+        parts.append(jax.hessian(lambda theta: (gradient * scaled(theta)).sum())(theta))
     return jnp.concatenate([part.ravel() for part in parts])

@@ -9,6 +9,7 @@ from jaxglmm.exceptions import InputError
 from jaxglmm.linalg.direct.ordering import Ordering
 from jaxglmm.linalg.iterative.analysis import count_exact
 from jaxglmm.linalg.iterative.solver import BATCH
+from jaxglmm.linalg.levels import count_effects
 from jaxglmm.marginal.layout import Layout
 from jaxglmm.marginal.packing import row_places
 
@@ -37,29 +38,21 @@ def require_memory(design: Design, ordering: Ordering, limit_gb: float, needs_fa
 
 
 def _bytes(design: Design, layout: Layout, ordering: Ordering) -> tuple[int, int]:
-    """For the effects, and for the parameters."""
-    for_effects = ordering.estimated_bytes()
+    """The peak bytes for the effects, and for the parameters."""
+    for_effects, n_effects = ordering.estimated_bytes(), count_effects(ordering.groups)
     if ordering.is_incomplete:
         columns = 2 * count_exact(ordering.remainder) + BATCH
-        n_effects = sum(prod(group.shape) for group in ordering.groups)
-        for_effects += 8 * (
-            _ROW_COPIES * ordering.n_rows * ordering.n_slots + _EFFECT_COPIES * n_effects * columns
-        )
-    return for_effects, _parameter_bytes(design, layout, ordering)
-
-
-def _parameter_bytes(design: Design, layout: Layout, ordering: Ordering) -> int:
-    """What the information takes: a column for each parameter, of rows, of effects and of each matrix."""
-    n_effects = sum(prod(group.shape) for group in ordering.groups)
-    matrices = sum(len(group.dimensions) ** 2 for group in design.groups) * (
-        layout.size - layout.n_coefficients
-    )
+        n_values = ordering.n_rows * ordering.n_slots
+        for_effects += 8 * (_ROW_COPIES * n_values + _EFFECT_COPIES * n_effects * columns)
+    # The information takes, for each parameter, a column over the rows, the effects and each matrix.
+    n_group_parameters = layout.size - layout.n_coefficients
+    matrices = sum(len(group.dimensions) ** 2 for group in design.groups) * n_group_parameters
     for response, parts in zip(design.responses, layout.responses, strict=True):
         if response.errors:
             count, visits = parts.errors.stop - parts.errors.start, len(response.errors.positions)
             matrices += count * visits * (visits + row_places(response)[1] // _COLUMNS)
     cells = _SQUARES * layout.size**2 + _COLUMNS * ((ordering.n_rows + n_effects) * layout.size + matrices)
-    return 8 * cells
+    return for_effects, 8 * cells
 
 
 def _by_effects(design: Design, ordering: Ordering, needs_factor: str) -> str:

@@ -15,9 +15,8 @@ from jaxglmm.marginal.parts import Parts
 from jaxglmm.posterior.conditional import Conditional, Parameters, condition, score
 from jaxglmm.posterior.restricted import restriction
 
-_ERROR_PER_OMITTED_TERM = (
-    2.5  # bounds a method's error by the terms of second order, in simulations of one factor
-)
+# A method's error was at most this many times the second-order terms, in simulations of one grouping factor.
+_ERROR_PER_OMITTED_TERM = 2.5
 ERROR_PER_KEPT_TERM = 1.2  # the same for a method that keeps those terms
 
 
@@ -28,7 +27,7 @@ class Trial(NamedTuple):
     evaluation: Evaluation
     in_standard_errors: Callable[[Parameters], np.ndarray]  # the move of the estimates for a change of score
     theta: np.ndarray
-    sizes: np.ndarray  # against which a change in theta is relative
+    sizes: np.ndarray  # the denominators of relative changes in theta
     eta_scales: tuple[float, ...]
     is_root: bool  # the first trial of a run may be far from one
     observed: Callable[[], "Trial"]  # the same, with standard errors from the score's measured Jacobian
@@ -49,10 +48,10 @@ class Method(ABC):
     is_refinable: ClassVar[bool] = False  # whether a fit chooses its draws or nodes
     is_sampled: ClassVar[bool] = False  # whether its answer has a Monte Carlo error, which `tolerance` sets
     shifts_mean: ClassVar[bool] = True  # whether its E[u] is more than the mode
-    needs_factor: ClassVar[bool] = False  # whether only the direct solver serves it
-    solve_share: ClassVar[float] = 1.0  # of the score's accuracy, if it magnifies a solve's error
-    failure: str = ""  # why a root of its score is no answer, if it is not
-    is_settled: bool = True  # false if more draws or nodes than it may have would still change the answer
+    needs_factor: ClassVar[bool] = False  # whether it needs the direct solver
+    solve_share: ClassVar[float] = 1.0  # scales a solve's tolerance, if the method magnifies its error
+    failure: str = ""  # if not empty, why the root of its score cannot be trusted
+    is_settled: bool = True  # false if the most draws or nodes allowed are too few
 
     @abstractmethod
     def expect(
@@ -87,7 +86,7 @@ class Method(ABC):
         return cls.name == cls.loglik_method
 
     def omitted_moment(self, mode: np.ndarray, delta: np.ndarray) -> np.ndarray | None:
-        """What it leaves out of E[u]^2, if it expands about the mode and so leaves out higher terms too."""
+        """The second-order terms of E[u]^2 that it omits. None unless it is an expansion about the mode."""
         return None
 
     @property
@@ -97,12 +96,12 @@ class Method(ABC):
 
     @property
     def cautions(self) -> tuple[str, ...]:
-        """What a fit must warn of, though it has converged."""
+        """Warnings for a fit that has converged."""
         return ()
 
     @property
     def fallback(self) -> "Method | None":
-        """Another way to the same answer, for when this one's E step does not settle."""
+        """An equivalent method, to use if this one's E step does not converge."""
         return None
 
     @property
@@ -115,9 +114,9 @@ class Method(ABC):
         return None
 
     def with_details(self, details: Mapping[str, Any]) -> "Method":
-        """This method as a fit with these `details` left it."""
+        """This method with the draws or nodes that a fit recorded in `details`."""
         return self
 
     def for_influence(self, marginal: Marginal) -> "Method":
-        """This method as fit for derivatives in each row's weight."""
+        """This method in a form that can be differentiated in each row's weight."""
         return self

@@ -30,7 +30,7 @@ class Posterior:
     laplace: Laplace  # the next E step starts from here
     accuracy: float  # of the score, in standard errors
     laplace_is_current: bool = True  # false once the parameters have moved
-    extra: Any = None  # what else the method starts from
+    extra: Any = None  # any other state from which the method's next E step starts
 
 
 class Evaluation(NamedTuple):
@@ -66,12 +66,10 @@ class Marginal:
         if near is not None and near.laplace_is_current and accuracy >= near.accuracy:
             if self.system.solver.can_reuse(near.laplace.factor):
                 return near.laplace
-            return Laplace(
-                near.laplace.mode, *factorise(self.system, conditional.A, near.laplace.mode.weights)
-            )
-        found = self._search(
-            constant(conditional), near.laplace if near else None, tolerances.INNER_SHARE * accuracy
-        )
+            mode = near.laplace.mode
+            return Laplace(mode, *factorise(self.system, conditional.A, mode.weights))
+        tolerance = tolerances.INNER_SHARE * accuracy
+        found = self._search(constant(conditional), near.laplace if near else None, tolerance)
         return self._differentiable(conditional, found) if is_traced(conditional.offset) else found
 
     def _search(self, conditional: Conditional, near: Laplace | None, tolerance: float) -> Laplace:
@@ -96,10 +94,8 @@ class Marginal:
         effects = np.zeros(system.operator.n_effects) if effects is None else effects
         unknown: tuple[Any, Any] = np.float64(np.nan), np.False_
         invert = system.solver.invert if self.is_normal else system.solver.preconditioner
-        first = Laplace(
-            Mode(effects, conditional.offset, weights, *unknown),
-            *invert(system.operator, conditional.A, weights),
-        )
+        start = Mode(effects, conditional.offset, weights, *unknown)
+        first = Laplace(start, *invert(system.operator, conditional.A, weights))
         return while_loop(goes_on, lambda state: (search(state[0]), state[1] + 1), (first, 0))[0]
 
     def _differentiable(self, conditional: Conditional, found: Laplace) -> Laplace:

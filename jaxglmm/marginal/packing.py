@@ -21,7 +21,7 @@ from jaxglmm.posterior.residual_covariance import ErrorBlocks, WeightedErrors
 _FEWEST_ROWS = 512
 _FEWEST_EFFECTS = 32
 _FEWEST_SUBJECTS = 32
-_MOST_KEPT = 4  # dimensions of a reduced-rank group. With more, the kernels get only its factors
+_MOST_KEPT = 4  # dimensions: a reduced-rank group with more has one effect per factor in the kernels
 
 Arrays = dict[str, Any]  # y, offset, weights and X, in the table's rows and units
 
@@ -42,7 +42,7 @@ class Standardisers(NamedTuple):
     X: np.ndarray
     by_parameter: dict[str, np.ndarray]
     intercept: Intercept | None
-    centre: np.ndarray  # taken from X first, if thresholds stand for its intercept
+    centre: np.ndarray  # column means to subtract from X first, if thresholds replace its intercept
 
     @staticmethod
     def of(response: ResponseArrays) -> "Standardisers":
@@ -54,9 +54,8 @@ class Standardisers(NamedTuple):
             return solve_triangular(triangle, np.eye(len(triangle))) if triangle.size else triangle
 
         by_parameter = {name: inverse(design.triangle(shares)) for name, design in designs.items()}
-        return Standardisers(
-            inverse(X.triangle(shares, centre if intercept else None)), by_parameter, intercept, centre
-        )
+        standardiser = inverse(X.triangle(shares, centre if intercept else None))
+        return Standardisers(standardiser, by_parameter, intercept, centre)
 
 
 @pytree
@@ -64,12 +63,10 @@ class Packing:
     """How one response's arrays become the kernels' rows, in NumPy or inside a trace."""
 
     family: Family = static()
-    source: (
-        Any  # the table's row behind each packed one. Padding copies the first, to have finite derivatives
-    )
+    source: Any  # each packed row's row in the table. Padding copies the first, to have finite derivatives
     is_real: Any
     standardiser: Any
-    centre: Any  # None for none
+    centre: Any  # None if X is not centred
     columns: Values
     parameter_designs: Values
     errors: ErrorBlocks | None
@@ -80,7 +77,7 @@ class Packing:
     def of(
         response: ResponseArrays, standardisers: Standardisers, error_axes: Axes | None, lines: Lines | None
     ) -> "Packing":
-        """Without `lines` no parameter is a predictor, which serves a model without its effects."""
+        """Without `lines`, eta is the only linear predictor, as in the GLM that gives starting values."""
         predictors, (places, size) = response.predictors, row_places(response)
         source, is_real = np.zeros(size, dtype=np.int32), np.zeros(size, dtype=bool)
         source[places], is_real[places] = np.arange(len(response.y)), True
@@ -97,7 +94,8 @@ class Packing:
             sigma = columns.get("sigma", 1.0) * np.exp(offsets.pop("sigma", 0.0))
             precision = is_real * response.weights[source] * columns.pop("precision", 1.0) / sigma**2
             errors = _error_blocks(response.errors, error_axes, source, precision, designs.pop("sigma", None))
-            family, columns["sigma"] = family.holding(own.name for own in family.parameters), np.ones(size)
+            family = family.holding(parameter.name for parameter in family.parameters)
+            columns["sigma"] = np.ones(size)
         return Packing(
             family, source, is_real, standardisers.X, centre, columns, designs, errors, offsets, lines
         )
@@ -124,9 +122,8 @@ class Packing:
             return rows
         # Whitening mixes the rows, so y joins the offset. A row's weight lies in the errors.
         is_seen = self.errors.root_precision.ravel() > 0
-        rows = replace(
-            rows, y=xp.zeros_like(y), weights=1.0 * is_seen, offset=xp.where(is_seen, offset - y, 0.0)
-        )
+        offset = xp.where(is_seen, offset - y, 0.0)
+        rows = replace(rows, y=xp.zeros_like(y), weights=1.0 * is_seen, offset=offset)
         if is_traced(weights):
             return replace(rows, errors=WeightedErrors.of(self.errors, xp.where(is_seen, weights, 1.0)))
         return rows
@@ -149,21 +146,12 @@ def _error_blocks(
         spare = min(bucket(len(patterns), 8), shape[0]) - len(patterns)
         patterns = np.pad(patterns, ((0, spare), (0, 0)), constant_values=ABSENT)
     else:
-        pattern_of, times = (
-            np.arange(len(visits)),
-            errors.times[source].reshape(*shape, *errors.times.shape[1:]),
-        )
+        pattern_of = np.arange(len(visits))
+        times = errors.times[source].reshape(*shape, *errors.times.shape[1:])
     if sigma_design is not None:
         sigma_design = (sigma_design * (precision > 0)[:, None]).reshape(*shape, sigma_design.shape[1])
-    patterns = patterns.astype(np.int32)
-    arrays: tuple[Any, ...] = (
-        patterns[:, 1:],
-        patterns[:, 0],
-        pattern_of.ravel(),
-        np.sqrt(precision).reshape(shape),
-        times,
-        sigma_design,
-    )
+    patterns, roots = patterns.astype(np.int32), np.sqrt(precision).reshape(shape)
+    arrays: tuple[Any, ...] = patterns[:, 1:], patterns[:, 0], pattern_of.ravel(), roots, times, sigma_design
     return ErrorBlocks(errors.structure, errors.n_strata, axes, *arrays)
 
 
@@ -175,9 +163,8 @@ def row_places(response: ResponseArrays) -> tuple[slice | np.ndarray, int]:
     order = np.lexsort((response.errors.visits, subjects))
     places = np.empty_like(order)
     places[order] = subjects[order].astype(np.int64) * length + _rank_within(subjects[order])
-    return places, bucket(
-        int(subjects.max()) + 1, min(_FEWEST_SUBJECTS, max(_FEWEST_ROWS // length, 1))
-    ) * length
+    fewest = min(_FEWEST_SUBJECTS, max(_FEWEST_ROWS // length, 1))
+    return places, bucket(int(subjects.max()) + 1, fewest) * length
 
 
 def packed_length(response: ResponseArrays) -> int:
@@ -213,15 +200,14 @@ def _pack_group(design: Design, group: Group, may_be_thin: bool) -> tuple[GroupL
                 values[: part.levels.shape[1], :, rows][:, :, places] = part.values.transpose(1, 2, 0)
     width = group.structure.rank(k) if may_be_thin and group.structure.is_basis_free and k > _MOST_KEPT else k
     shape = bucket(len(group.levels), max(_FEWEST_EFFECTS // width, 1)), width
-    return GroupLevels(
-        levels, shape, group.prior, len(group.levels) if group.prior.links_levels else None
-    ), values
+    count = len(group.levels) if group.prior.links_levels else None
+    return GroupLevels(levels, shape, group.prior, count), values
 
 
 def mix_lines(
     design: Design, group: Group, values: np.ndarray, all_lines: Sequence[Lines | None]
 ) -> np.ndarray:
-    """In place, by the share of each dimension's predictor in each line."""
+    """Multiply `values` in place by the weight that each line gives to each dimension's predictor."""
     start = 0
     for response, lines in zip(design.responses, all_lines, strict=True):
         rows = slice(start, start := start + packed_length(response))
@@ -241,9 +227,8 @@ def _membership(response: ResponseArrays, group: str) -> Membership | None:
     subjects = response.errors.subjects.astype(np.int64)
     rows, members = np.nonzero(membership.levels != ABSENT)
     stride = int(membership.levels.max()) + 1
-    pairs, pair_of = np.unique(
-        subjects[rows] * stride + membership.levels[rows, members], return_inverse=True
-    )
+    keys = subjects[rows] * stride + membership.levels[rows, members]
+    pairs, pair_of = np.unique(keys, return_inverse=True)
     roles = _rank_within(pairs // stride)
     levels = np.full((subjects.max() + 1, roles.max() + 1), ABSENT, dtype=np.int32)
     levels[pairs // stride, roles] = pairs % stride

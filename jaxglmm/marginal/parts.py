@@ -26,17 +26,17 @@ class Parts:
     private_levels: Sequence[np.ndarray] = ()
 
     def apart(self, tree: Any) -> list[Any]:
-        """With NumPy arrays."""
+        """Each local device's part of the tree, as NumPy arrays."""
         return [to_host(tree)] if self.mesh is None else split.apart(tree, len(self.rows))
 
     def join(self, trees: Sequence[T]) -> T:
         return trees[0] if self.mesh is None else split.join(trees, self.mesh)
 
     def everywhere(self, values: Sequence[T]) -> list[T]:
-        """Those of all processes."""
-        return (
-            [value for own in gather(values) for value in own] if spans_processes(self.mesh) else list(values)
-        )
+        """The values of every process's devices, from those of this one's."""
+        if not spans_processes(self.mesh):
+            return list(values)
+        return [value for of_process in gather(values) for value in of_process]
 
     def is_private(self, place: int) -> bool:
         """Whether each device has its own levels of this group of the kernels."""
@@ -45,10 +45,10 @@ class Parts:
     def by_level(self, found: Sequence[Sequence[np.ndarray]], are_sums: bool = False) -> list[np.ndarray]:
         """Each group's array over all its levels. If they `are_sums` over rows, the devices' are added."""
         n_private = int(self.is_private(0))
-        everyone = self.everywhere(found if are_sums else [own[:n_private] for own in found])
-        groups: list[Any] = [sum(own) for own in zip(*everyone, strict=True)] if are_sums else list(found[0])
+        everyone = self.everywhere(found if are_sums else [arrays[:n_private] for arrays in found])
+        groups: list[Any] = list(map(sum, zip(*everyone, strict=True)) if are_sums else found[0])
         if n_private:
             groups[0] = np.zeros((sum(map(len, self.private_levels)), *groups[0].shape[1:]))
-            for levels, own in zip(self.private_levels, everyone, strict=True):
-                groups[0][levels] = own[0][: len(levels)]
+            for levels, arrays in zip(self.private_levels, everyone, strict=True):
+                groups[0][levels] = arrays[0][: len(levels)]
         return groups

@@ -66,11 +66,11 @@ class Problem:
     coordinates: Coordinates
     rotations: Rotations
     is_warm: bool  # whether the coordinates, and so the start, are an earlier fit's
-    noise: Noise | None = None  # of the iterative solver, once it is measured
+    noise: Noise | None = None  # the iterative solver's random error, once it is measured
     tilt: Tilt | None = None
-    parts: Parts = field(default_factory=Parts)  # under several processes, `design` is only their pilot
+    parts: Parts = field(default_factory=Parts)  # with several processes, `design` is only a pilot sample
     log_prior: LogPrior | None = None
-    _guessed: dict[int, Coordinates] = field(default_factory=dict)  # shared by copies, as each takes a GLM
+    _guessed: dict[int, Coordinates] = field(default_factory=dict)  # a cache for all copies: each costs a GLM
 
     @staticmethod
     def of(
@@ -80,7 +80,7 @@ class Problem:
         start: Start = None,
         request: Request = _DIRECT,
     ) -> "Problem":
-        """A `start` that takes work comes as a function, so that a model too large is refused first."""
+        """A costly `start` is given as a function, so that a model that is too large is refused first."""
         if reml:
             require_normal(design)
         design.require_whole("this")
@@ -127,14 +127,12 @@ class Problem:
     @cached_property
     def are_thin(self) -> list[bool]:
         """For each group, whether the kernels have only its factors."""
-        widths = {
-            index: group.shape[1] for index, group in zip(self.order, self.ordering.groups, strict=False)
-        }
+        widths = {g: group.shape[1] for g, group in zip(self.order, self.ordering.groups, strict=False)}
         return [widths[index] < len(group.dimensions) for index, group in enumerate(self.design.groups)]
 
     @property
     def is_exact(self) -> bool:
-        """Whether every method is."""
+        """Whether every method gives the exact likelihood."""
         return self.marginal.is_normal or not self.design.groups
 
     @property
@@ -143,12 +141,12 @@ class Problem:
 
     @property
     def usual_start(self) -> np.ndarray:
-        """The start of a fit that borrows nothing, as this problem's theta."""
+        """The default starting values, ignoring any warm start, in this problem's coordinates."""
         return self.coordinates.theta_of((self._guess(0) if self.is_warm else self.coordinates).origin)
 
     @property
     def usual_starts(self) -> list[np.ndarray]:
-        """The same for each guess that a nonlinear family or a structure offers."""
+        """Like `usual_start`, for each set of starting values that a nonlinear family or structure offers."""
         return [self.coordinates.theta_of(guess.origin) for guess in self._all_guesses()]
 
     def guesses(self) -> list["Problem"]:
@@ -159,7 +157,7 @@ class Problem:
         ]
 
     def searching_from(self, effects: Sequence[np.ndarray]) -> "Problem":
-        """The same problem, whose searches for the mode start at the effects of the fit that it starts from.
+        """The same problem, with searches for the mode that start at a warm start's effects.
 
         Effects in a dispersion can give a level several modes, and a search from zero may find a lower one.
         """
@@ -203,17 +201,10 @@ class Problem:
         return problem, replace(point, theta=theta, score=score, matrices=matrices)
 
     def matrices(self, theta: np.ndarray) -> list[Matrix]:
-        parts = zip(
-            self.design.groups,
-            self.layout.groups,
-            self.coordinates.group_axes,
-            self.rotations,
-            self.are_thin,
-            strict=True,
-        )
+        groups, parts, axes = self.design.groups, self.layout.groups, self.coordinates.group_axes
         return [
-            matrix_at(group.structure, theta[part], axes, rotation, is_thin)
-            for group, part, axes, rotation, is_thin in parts
+            matrix_at(group.structure, theta[parts[g]], axes[g], self.rotations[g], self.are_thin[g])
+            for g, group in enumerate(groups)
         ]
 
     def parameters(self, theta: np.ndarray, matrices: list[Matrix]) -> Parameters:
@@ -258,12 +249,11 @@ class Problem:
 
     def laplace(self, point: Point) -> Laplace:
         """The normal approximation at the mode, roughly, whatever the point's method."""
-        return self.marginal.at_accuracy(1.0).laplace(
-            point.evaluation.conditional, point.evaluation.posterior, 1.0
-        )
+        evaluation = point.evaluation
+        return self.marginal.at_accuracy(1.0).laplace(evaluation.conditional, evaluation.posterior, 1.0)
 
     def information(self, point: Point) -> np.ndarray:
-        """The average information, with the bend of each parameter's scale."""
+        """The average information, plus the terms from the second derivatives of the parameterisation."""
         parameters, conditional, posterior, *_ = point.evaluation
         laplace, first = self.laplace(point), self.layout.n_coefficients
         system = self.marginal.system.at_accuracy(point.accuracy**0.5)  # a solve's error enters squared
@@ -279,17 +269,14 @@ class Problem:
                 padding = (0, 0), (0, 0), (part.start - first, self.layout.size - part.stop)
                 unspanned[place] = np.pad(changes, padding)
         Z = self.marginal.data.Z if any(self.are_thin) else ()
-        information = np.array(
-            average_information(
-                system, conditional.A, laplace, posterior.mean, given, directions, Z, unspanned
-            )
-        )
+        A, mean = conditional.A, posterior.mean
+        information = np.array(average_information(system, A, laplace, mean, given, directions, Z, unspanned))
         for part, matrix, gradient in zip(self.layout.groups, point.matrices, point.gradients, strict=True):
             information[part, part] -= matrix.curvature(gradient)
         # A residual variance on its way to zero has information that vanishes faster than its score.
         log_sds = np.flatnonzero(self.scales.is_log_sd)
         information[log_sds, log_sds] += np.minimum(2 * np.abs(point.score[log_sds]), 1.0)
-        # Steps are straight in the gaps between ordered values, so the bend of their logs does not count.
+        # Steps are linear in the gaps between ordered values, so the curvature due to their logs is removed.
         if len(gaps := np.flatnonzero(self.scales.is_gap)):
             information[gaps, gaps] += np.concatenate([response.score for response in responses])[gaps]
         return information + self.log_prior.information(point.theta) if self.log_prior else information
@@ -329,7 +316,7 @@ class Problem:
         return tuple(effects), tuple(covariances)
 
     def variance_peaks(self, point: Point) -> list[set[float]]:
-        """For each group, the factors by which its matrix may have to be multiplied for a higher maximum."""
+        """For each group, multipliers of its G at which the likelihood may have a higher maximum."""
         by_group, peaks = dict(zip(self.order, zip(*self.moments(point), strict=True), strict=False)), []
         for index, group in enumerate(self.design.groups):
             means, blocks = (array[: len(group.levels)] for array in by_group[index])
@@ -353,7 +340,8 @@ class Problem:
         return self._guessed[choice]
 
     def _repacked(self, design: Design, coordinates: Coordinates) -> "Problem":
-        if self.parts.mesh:  # only errors, which are never split, are packed with anything of the start's
+        # In the packed data only correlated errors depend on the start, and they are never split.
+        if self.parts.mesh:
             return replace(self, coordinates=coordinates)
         data = self.marginal.data._replace(responses=to_device(coordinates.pack(design)))
         constant = coordinates.restricted_constant * self.marginal.reml

@@ -1,4 +1,4 @@
-"""The estimates as people read them, with their gradients in theta for the delta method."""
+"""The estimates on their reported scales, with their gradients in theta for the delta method."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
@@ -40,10 +40,8 @@ class Quantity(NamedTuple):
     range: Range
     part: slice  # of theta
     gradient: np.ndarray  # in that part; NaN on a boundary
-    entry: str = (
-        ""  # "var", "sd", "cov", "cor" or "loading" for an entry of a matrix; a vector parameter's name
-    )
-    dimensions: tuple[int, ...] = ()  # its place there; none for what all of a matrix's dimensions share
+    entry: str = ""  # "var", "sd", "cov", "cor" or "loading" in a matrix; or a vector parameter's name
+    dimensions: tuple[int, ...] = ()  # its index in that matrix or vector; empty if all dimensions share it
     power_of: tuple[str, float] | None = None  # a better scaled quantity of its owner, and the exponent
 
 
@@ -68,11 +66,11 @@ class Covariance(NamedTuple):
 
 
 def error_names(design: Design, response: ResponseArrays) -> list[str]:
-    """The owner of each stratum's R."""
+    """The name under which each stratum's R is reported."""
+    if not response.errors:
+        return []
     name = "Residual" if len(design.responses) == 1 else f"Residual ({response.name})"
-    return (
-        [f"{name}[{label}]" for label in response.errors.stratum_labels] or [name] if response.errors else []
-    )
+    return [f"{name}[{label}]" for label in response.errors.stratum_labels] or [name]
 
 
 def covariances(design: Design, estimates: Estimates) -> list[Covariance]:
@@ -85,9 +83,8 @@ def covariances(design: Design, estimates: Estimates) -> list[Covariance]:
 
     for group, part, axes in zip(design.groups, layout.groups, estimates.group_axes(design), strict=True):
         add(group.name, group.dimensions, part, group.structure, axes)
-    for response, parts, visits in zip(
-        design.responses, layout.responses, estimates.error_axes(design), strict=True
-    ):
+    error_axes = estimates.error_axes(design)
+    for response, parts, visits in zip(design.responses, layout.responses, error_axes, strict=True):
         if (errors := response.errors) and visits:
             for name, part in zip(error_names(design, response), parts.strata(errors.n_strata), strict=True):
                 add(name, errors.visit_labels, part, errors.structure, visits)
@@ -128,15 +125,12 @@ def _family_parameter(
     values, jacobian = parameter.constrain(theta[part], np), parameter.jacobian(theta[part])
     labels = response.outcome_labels
     for index, (value, gradient) in enumerate(zip(values, jacobian, strict=True)):
-        between = parameter.kind == "ordered" and len(labels) == len(values) + 1
-        suffix = (
-            f"[{labels[index]}|{labels[index + 1]}]" if between else f"[{index}]" if parameter.shape else ""
-        )
+        name = f"{parameter.name}[{index}]" if parameter.shape else parameter.name
+        if parameter.kind == "ordered" and len(labels) == len(values) + 1:
+            name = f"{parameter.name}[{labels[index]}|{labels[index + 1]}]"
         place: tuple[Any, ...] = (parameter.name, (index,)) if parameter.shape else ()
         kind: Range = "free" if parameter.kind == "ordered" else parameter.kind
-        yield Quantity(
-            "family", response.name, parameter.name + suffix, float(value), kind, part, gradient, *place
-        )
+        yield Quantity("family", response.name, name, float(value), kind, part, gradient, *place)
 
 
 def _variance_components(covariance: Covariance) -> Iterator[Quantity]:
@@ -147,9 +141,8 @@ def _variance_components(covariance: Covariance) -> Iterator[Quantity]:
         low, high = ends(kind)
         margin = tolerances.SINGULAR  # an end at zero is reached exactly, and any other only nearly
         on_edge = kind != "free" and not low + margin * abs(low) < value < high * (1 - margin)
-        return Quantity(
-            "variance", owner, name, float(value), kind, part, gradient + (np.nan if on_edge else 0.0), *entry
-        )
+        gradient = gradient + (np.nan if on_edge else 0.0)
+        return Quantity("variance", owner, name, float(value), kind, part, gradient, *entry)
 
     homogeneous, sds = structure.is_homogeneous, np.sqrt(np.maximum(np.diag(G), 0.0))
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -166,19 +159,14 @@ def _variance_components(covariance: Covariance) -> Iterator[Quantity]:
                 gradient = dG[a, b] / (sds[a] * sds[b]) - correlation * (d_log_sds[a] + d_log_sds[b])
                 kind = structure.correlation_range(a, b, matrix.axes)
                 found = quantity(f"cor{pair}", correlation, kind, gradient, "cor", (a, b))
-                is_fixed = structure.rank(len(G)) == 1 and np.isfinite(correlation)
-                yield (
-                    found._replace(value=np.sign(found.value), gradient=np.zeros_like(gradient))
-                    if is_fixed
-                    else found
-                )
+                if structure.rank(len(G)) == 1 and np.isfinite(correlation):  # it is exactly 1 or -1
+                    found = found._replace(value=np.sign(found.value), gradient=np.zeros_like(gradient))
+                yield found
     if (loadings := matrix.loadings) is not None:
         gradients = loadings_jacobian(loadings, dG)
         for factor, a in np.ndindex(loadings.T.shape):
-            name = f"loading({labels[a]}, {factor + 1})"
-            yield quantity(
-                name, float(loadings[a, factor]), "free", gradients[a, factor], "loading", (a, factor)
-            )
+            name, value = f"loading({labels[a]}, {factor + 1})", float(loadings[a, factor])
+            yield quantity(name, value, "free", gradients[a, factor], "loading", (a, factor))
     if type(structure).named_parameters is not Structure.named_parameters:
         with jax_settings():
             values, slopes = to_host(_named(structure, matrix.theta, matrix.axes))

@@ -27,7 +27,7 @@ class Scales(NamedTuple):
         return Scales(np.ones(size), location, bounded, log_sd, gap, structural, np.full(size, -1))
 
     def sizes(self, theta: np.ndarray) -> np.ndarray:
-        """What a change in each parameter is relative to. A matrix's parameters share their largest."""
+        """The denominator of a relative change in each parameter. Those of one G share their largest."""
         largest = np.full(self.group.max(initial=0) + 2, tolerances.NEGLIGIBLE)
         np.maximum.at(largest, self.group, np.abs(theta))
         return np.where(self.group < 0, self.units, largest[self.group])
@@ -40,16 +40,16 @@ class Scales(NamedTuple):
         return abs(direction) / self.units > tolerances.INVOLVED * self.length(direction)
 
     def shorten(self, theta: Any, step: Any) -> Any:
-        """So that it changes no variance or dispersion out of all recognition."""
+        """The step, scaled down to keep within the limits for logs, logits and covariance parameters."""
         xp = namespace(theta, step)
         limits = xp.where(self.is_bounded, LONGEST_LOG_STEP, np.inf)
         limits = xp.where(self.is_structural, _LONGEST_STRUCTURE_STEP * xp.maximum(xp.abs(theta), 1), limits)
         return step / xp.max(xp.abs(step) / limits, initial=1.0)
 
     def move(self, theta: Any, step: Any) -> Any:
-        """theta + step, but in a straight line for ordered values themselves, until a gap has halved.
+        """theta + step, except that ordered values move linearly on their own scale until a gap has halved.
 
-        One threshold can then leave for infinity while its neighbours stay, which in log gaps is an arc.
+        One threshold can then diverge while its neighbours stay. In the log gaps that path is curved.
         """
         xp = namespace(theta, step)
         straight = xp.log1p(xp.maximum(step, -0.5)) + xp.minimum(step + 0.5, 0.0)

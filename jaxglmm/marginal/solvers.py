@@ -1,4 +1,4 @@
-"""A model's solvers: the one that gives its numbers, and a rough one that may lead the way there."""
+"""A model's solvers: one for the final results, and perhaps a cheap one for the early steps."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -40,7 +40,7 @@ class Request(NamedTuple):
 
 
 class Solvers:
-    """Each is built when it is first used."""
+    """Chooses between the direct and the iterative solver, and builds each when it is first used."""
 
     def __init__(self, design: Design, ordering: Ordering, request: Request, limit_gb: float) -> None:
         self.ordering, self.request = ordering, request
@@ -55,9 +55,8 @@ class Solvers:
         else:
             self.is_direct = True
         self.has_lead = can_iterate and (not self.is_direct or costs.is_worth_leading(ordering))
-        require_memory(
-            design, ordering if self.is_direct else ordering.incomplete, limit_gb, request.needs_factor
-        )
+        used = ordering if self.is_direct else ordering.incomplete
+        require_memory(design, used, limit_gb, request.needs_factor)
 
     @cached_property
     def direct(self) -> System:
@@ -65,33 +64,30 @@ class Solvers:
 
     @cached_property
     def lead(self) -> System:
-        """Iterative, with few probes."""
+        """The iterative solver with few probes, for the early steps."""
         return self._with_probes(self.lead_probes, 0)
 
     @cached_property
     def lead_probes(self) -> int:
-        return (
-            FEWEST_PROBES
-            if self.is_direct
-            else min(costs.free_probes(self.ordering), max(self.most_probes, 1))
-        )
+        if self.is_direct:
+            return FEWEST_PROBES
+        return min(costs.free_probes(self.ordering), max(self.most_probes, 1))
 
     @property
     def most_probes(self) -> int:
-        """With these there is no noise."""
+        """One probe for each effect that needs any, which leaves no random error."""
         return len(self._iterative[1].effects)
 
     @property
     def final(self) -> System:
-        """As far as it is known before the noise is measured."""
+        """The solver for the final results. It may get more probes once their error is measured."""
         if self.is_direct:
             return self.direct
         return self.probed(self.request.noise.probes) if self.request.noise else self.lead
 
     def probed(self, count: int, replicate: int = 0) -> System:
-        return (
-            self.lead if (count, replicate) == (self.lead_probes, 0) else self._with_probes(count, replicate)
-        )
+        is_lead = (count, replicate) == (self.lead_probes, 0)
+        return self.lead if is_lead else self._with_probes(count, replicate)
 
     def _with_probes(self, count: int, replicate: int) -> System:
         system, neighbourhood = self._iterative

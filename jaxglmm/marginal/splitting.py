@@ -7,7 +7,6 @@ rows. Every device holds all other effects, and sums into them are added across 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from jaxglmm.linalg.direct.ordering import Ordering, Room, split_ordering
 from jaxglmm.linalg.iterative.analysis import is_worth_iterating, iterative_system
 from jaxglmm.linalg.iterative.bundles import bundle_room
 from jaxglmm.linalg.iterative.probes import Neighbourhood
+from jaxglmm.linalg.levels import count_effects
 from jaxglmm.linalg.prior import INDEPENDENT
 from jaxglmm.linalg.system import System
 from jaxglmm.marginal.coordinates import Coordinates
@@ -55,27 +55,22 @@ def split_problem(
     private, parts = _private_group(design), Parts(design, mesh)
     group = None if private is None else design.groups[private]
     levels, rows = _shares(design, group, len(local_devices(mesh)))
-    parts = replace(
-        parts,
-        rows=rows,
-        private_levels=[] if group is None else _private_levels(group, parts.everywhere(levels)),
-    )
-    sizes = np.max(
-        parts.everywhere([[len(own), *map(len, its)] for own, its in zip(levels, rows, strict=True)]), axis=0
-    )
+    private_levels = [] if group is None else _private_levels(group, parts.everywhere(levels))
+    parts = replace(parts, rows=rows, private_levels=private_levels)
+    shares = list(zip(levels, rows, strict=True))
+    counts = [[len(device_levels), *map(len, device_rows)] for device_levels, device_rows in shares]
+    sizes = np.max(parts.everywhere(counts), axis=0)
     with blas_threads_for(0):
         coordinates = Coordinates(pilot, start() if callable(start) else start)
     orderings, data = [], []
-    for own_levels, own_rows in zip(levels, rows, strict=True):
-        responses = map(_padded, design.responses, pilot.responses, own_rows, sizes[1:].clip(1))
-        shard = _with_levels(replace(design, responses=tuple(responses)), group, own_levels, max(sizes[0], 1))
+    for device_levels, device_rows in shares:
+        responses = map(_padded, design.responses, pilot.responses, device_rows, sizes[1:].clip(1))
+        shard = replace(design, responses=tuple(responses))
+        shard = _with_levels(shard, group, device_levels, max(sizes[0], 1))
         groups, values = pack_groups(shard, request.may_be_thin)
-        groups = [
-            own
-            if index == private or not design.groups
-            else replace(own, count=len(design.groups[index].levels))
-            for index, own in enumerate(groups)
-        ]
+        for index, shared in enumerate(design.groups):
+            if index != private:
+                groups[index] = replace(groups[index], count=len(shared.levels))
         orderings.append(split_ordering(groups, private))
         Z = (
             mix_lines(shard, shard.groups[index], values[index], coordinates.lines)
@@ -85,9 +80,8 @@ def split_problem(
         data.append(Data(coordinates.pack(shard), tuple(Z)))  # type: ignore[arg-type]
     solvers = _SplitSolvers(pilot, orderings, request, memory_limit or default_memory_gb(), parts)
     marginal = Marginal(reml, parts.join(data), solvers.final, coordinates.restricted_constant * reml)
-    return Problem(
-        pilot, marginal, solvers, coordinates, (None,) * len(design.groups), start is not None, parts=parts
-    )
+    rotations = (None,) * len(design.groups)
+    return Problem(pilot, marginal, solvers, coordinates, rotations, start is not None, parts=parts)
 
 
 class _SplitSolvers(Solvers):
@@ -96,18 +90,13 @@ class _SplitSolvers(Solvers):
     def __init__(
         self, design: Design, orderings: list[Ordering], request: Request, limit_gb: float, parts: Parts
     ) -> None:
-        n_shared = sum(prod(group.shape) for group in orderings[0].remainder)
         self.is_direct = (
             request.solver == DIRECT
             or not is_worth_iterating(orderings[0])
-            or (request.solver == AUTO and n_shared <= _MOST_FACTORED)
+            or (request.solver == AUTO and count_effects(orderings[0].remainder) <= _MOST_FACTORED)
         )
-        self.request, self.parts, self.may_factorise, self.has_lead = (
-            request,
-            parts,
-            self.is_direct,
-            not self.is_direct,
-        )
+        self.request, self.parts = request, parts
+        self.may_factorise, self.has_lead = self.is_direct, not self.is_direct
         if not self.is_direct:
             require_iterative(design, request)
         used = orderings if self.is_direct else [ordering.incomplete for ordering in orderings]
@@ -127,9 +116,8 @@ class _SplitSolvers(Solvers):
 
     @cached_property
     def _iterative(self) -> tuple[System, Neighbourhood]:
-        systems, neighbourhoods = zip(
-            *(iterative_system(own, self.request.seed) for own in self.orderings), strict=True
-        )
+        by_device = [iterative_system(ordering, self.request.seed) for ordering in self.orderings]
+        systems, neighbourhoods = zip(*by_device, strict=True)
         joined = self.parts.join(systems)
         solver = replace(joined.solver, tolerance=systems[0].solver.tolerance)  # which the host adjusts
         return replace(joined, solver=solver), self.parts.everywhere(neighbourhoods[:1])[0]
@@ -139,10 +127,10 @@ def _room(orderings: Sequence[Ordering], everywhere: Callable[[list], list]) -> 
     if not orderings[0].links or orderings[0].links[0] is None:
         return Room()
     edges: list[Any] = [ordering.links[0] for ordering in orderings]
-    counts = everywhere([(own.nnz, ordering.n_pairs) for own, ordering in zip(edges, orderings, strict=True)])
-    degrees = [[np.diff(own.indptr) for own in edges], [np.bincount(own.indices) for own in edges]]
-    bundles = tuple(bundle_room(everywhere([np.bincount(own) for own in side])) for side in degrees)
-    return Room(max(own[0] for own in counts), max(own[1] for own in counts), bundles)
+    counts = everywhere([(links.nnz, part.n_pairs) for links, part in zip(edges, orderings, strict=True)])
+    degrees = [[np.diff(links.indptr) for links in edges], [np.bincount(links.indices) for links in edges]]
+    bundles = tuple(bundle_room(everywhere(list(map(np.bincount, side)))) for side in degrees)
+    return Room(max(n_edges for n_edges, _ in counts), max(n_pairs for _, n_pairs in counts), bundles)
 
 
 def _require_splittable(design: Design, request: Request) -> None:
@@ -176,14 +164,14 @@ def _shares(
     """Each device's levels of the group and rows of each response, so that they have about as many rows."""
     parts = [group and response.predictors.memberships.get(group.name) for response in design.responses]
     codes = [
-        part.levels[:, 0] if part else np.full(len(own.y), ABSENT)
-        for part, own in zip(parts, design.responses, strict=True)
+        part.levels[:, 0] if part else np.full(len(response.y), ABSENT)
+        for part, response in zip(parts, design.responses, strict=True)
     ]
     sizes = np.bincount(np.concatenate(codes) + 1, minlength=2)[1:]
     device_of = (np.cumsum(sizes) - sizes / 2) * count // (sizes.sum() + 0.5)
-    by_row = [np.where(own == ABSENT, np.arange(len(own)) % count, device_of[own]) for own in codes]
+    by_row = [np.where(code == ABSENT, np.arange(len(code)) % count, device_of[code]) for code in codes]
     levels = [np.flatnonzero((device_of == device) & (sizes > 0)) for device in range(count)]
-    return levels, [[np.flatnonzero(own == device) for own in by_row] for device in range(count)]
+    return levels, [[np.flatnonzero(devices == device) for devices in by_row] for device in range(count)]
 
 
 def _private_levels(group: Group, levels: list[np.ndarray]) -> list[np.ndarray]:
@@ -192,18 +180,15 @@ def _private_levels(group: Group, levels: list[np.ndarray]) -> list[np.ndarray]:
         raise InputError(
             f"{len(twice):,} levels of {group.name!r}, such as {show(group.levels[twice[0]])}, have rows in "
             f"more than one process. Split the table by {group.name!r}: for whole numbers, give each "
-            "process the rows "
-            "whose level % jax.process_count() is its jax.process_index()."
+            "process the rows whose level % jax.process_count() is its jax.process_index()."
         )
     return levels
 
 
 def _padded(response: ResponseArrays, pilot: ResponseArrays, rows: np.ndarray, size: int) -> ResponseArrays:
     """These rows, and then copies of a valid one that have no weight and no effects."""
-    taken, is_real = (
-        (response if len(response.y) else pilot).take(np.pad(rows, (0, size - len(rows)))),
-        np.arange(size) < len(rows),
-    )
+    taken = (response if len(response.y) else pilot).take(np.pad(rows, (0, size - len(rows))))
+    is_real = np.arange(size) < len(rows)
     for part in taken.predictors.memberships.values():
         part.levels[len(rows) :], part.values[len(rows) :] = ABSENT, 0.0
     return replace(taken, weights=taken.weights * is_real)
@@ -218,5 +203,5 @@ def _with_levels(shard: Design, group: Group | None, levels: np.ndarray, size: i
     for memberships in (response.predictors.memberships for response in shard.responses):
         if part := memberships.get(group.name):
             memberships[group.name] = Membership(places[part.levels], part.values, part.targets)
-    own = replace(group, levels=pd.RangeIndex(size))
-    return replace(shard, groups=tuple(own if other is group else other for other in shard.groups))
+    local = replace(group, levels=pd.RangeIndex(size))
+    return replace(shard, groups=tuple(local if other is group else other for other in shard.groups))

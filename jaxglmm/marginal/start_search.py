@@ -1,6 +1,6 @@
-"""Starting values for a user's nonlinear family, whose likelihood is level nearly everywhere.
+"""Starting values for a user's nonlinear family, whose likelihood is flat nearly everywhere.
 
-Many candidates are drawn from the sizes of the data, and the best take damped Newton steps together.
+Many candidates are drawn on the scales of the data, and the best take damped Newton steps together.
 Each gives eta and every parameter one value for all rows.
 """
 
@@ -19,7 +19,7 @@ from jaxglmm.tiers import kernel, to_host
 Candidates = Float[jax.Array, "candidates values"]
 
 _DRAWN, _CLIMBERS, _STEPS, _ROWS = 2048, 64, 60, 256
-_BETTER = 0.01  # loglik; a smaller gain over the family's own start may be a mirror image of the same curve
+_BETTER = 0.01  # loglik: starts this close to the best may be mirror images of the same curve
 _MOST_STARTS = 3
 _NOT_COVARIATES = {"trials", "censored"}
 
@@ -37,14 +37,12 @@ def is_nonlinear(response: ResponseArrays) -> bool:
 
 
 def searched_starts(response: ResponseArrays, start: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
-    """The best, and then any that fit as well. Only the effects can tell a curve from its mirror image."""
+    """The best start, and any that tie with it. Only the effects can tell a curve from its mirror image."""
     family, predictors, rng = response.family, response.predictors, np.random.default_rng(0)
     parameters, size = (Parameter("eta", "free"), *family.parameters), len(response.y)
     rows = np.resize(rng.permutation(size), _ROWS)
-    offsets = [
-        predictors.offset,
-        *(predictors.parameter_offsets.get(own.name, np.zeros(size)) for own in family.parameters),
-    ]
+    offsets = [predictors.offset]
+    offsets += [predictors.parameter_offsets.get(other.name, np.zeros(size)) for other in family.parameters]
     centres = np.mean(offsets, axis=1)
     data = (
         response.y[rows],
@@ -56,20 +54,20 @@ def searched_starts(response: ResponseArrays, start: dict[str, np.ndarray]) -> l
     drawn = np.column_stack(
         [_draw(rng, parameter, value, response) for parameter, value in zip(parameters, given, strict=True)]
     )
-    heights = np.concatenate(
-        [to_host(_logliks(family, part, *data)) for part in np.split(drawn, _DRAWN // _CLIMBERS)]
-    )
-    best = drawn[np.argsort(-np.nan_to_num(heights, nan=-np.inf, posinf=-np.inf))[: _CLIMBERS - 1]]
-    points, heights = _climb(family, np.vstack([given, best]), data)
-    if not np.isfinite(heights).any():
+    batches = np.split(drawn, _DRAWN // _CLIMBERS)
+    logliks = np.concatenate([to_host(_logliks(family, batch, *data)) for batch in batches])
+    best = drawn[np.argsort(-np.nan_to_num(logliks, nan=-np.inf, posinf=-np.inf))[: _CLIMBERS - 1]]
+    points, logliks = _climb(family, np.vstack([given, best]), data)
+    if not np.isfinite(logliks).any():
         return [start]
     chosen: list[np.ndarray] = []
-    for point in points[heights > heights.max() - _BETTER]:
+    for point in points[logliks > logliks.max() - _BETTER]:
         if not any(np.allclose(point, earlier, rtol=0.1, atol=0.1) for earlier in chosen):
             chosen.append(point)
+    by_start = (zip(parameters, point, strict=True) for point in chosen[:_MOST_STARTS])
     return [
-        {own.name: np.asarray(own.constrain(raw, np)) for own, raw in zip(parameters, point, strict=True)}
-        for point in chosen[:_MOST_STARTS]
+        {parameter.name: np.asarray(parameter.constrain(raw, np)) for parameter, raw in pairs}
+        for pairs in by_start
     ]
 
 
@@ -77,12 +75,9 @@ def _draw(
     rng: np.random.Generator, parameter: Parameter, given: float, response: ResponseArrays
 ) -> np.ndarray:
     """Raw values near the given one; or near the size of y or a column, its reciprocal, or their logs."""
-    arrays = [
-        np.abs(array[np.isfinite(array)]) for array in (response.y, *response.predictors.columns.values())
-    ]
-    sizes = np.array(
-        [1.0, *(measure(array) for array in arrays if array.any() for measure in (np.mean, np.max))]
-    )
+    columns = response.y, *response.predictors.columns.values()
+    arrays = [np.abs(column[np.isfinite(column)]) for column in columns]
+    sizes = [1.0, *(measure(array) for array in arrays if array.any() for measure in (np.mean, np.max))]
     logs = rng.choice(np.log(sizes), _DRAWN) * rng.choice([1, 1, -1], _DRAWN) + rng.normal(-0.3, 0.8, _DRAWN)
     near = given + rng.normal(size=_DRAWN) * (0.5 * abs(given) or 1.0 if parameter.kind == "free" else 1.0)
     if parameter.kind == "free":
@@ -94,26 +89,28 @@ def _draw(
 
 def _climb(family: Family, points: np.ndarray, data: tuple) -> tuple[np.ndarray, np.ndarray]:
     """Levenberg and Marquardt's method, on curvatures that are made positive."""
-    heights, slopes, bends = _finite(to_host(_derivatives(family, points, *data)))
+    logliks, gradients, hessians = _finite(to_host(_derivatives(family, points, *data)))
     damping = np.full(len(points), 0.1)
     for _ in range(_STEPS):
-        units = 1 / np.sqrt(np.maximum(np.abs(np.einsum("caa->ca", bends)), 1e-2 / (1 + points**2)))
-        values, vectors = np.linalg.eigh(bends * units[:, :, None] * units[:, None])
-        along = np.einsum("cab,ca->cb", vectors, slopes * units) / (np.abs(values) + damping[:, None])
+        units = 1 / np.sqrt(np.maximum(np.abs(np.einsum("caa->ca", hessians)), 1e-2 / (1 + points**2)))
+        values, vectors = np.linalg.eigh(hessians * units[:, :, None] * units[:, None])
+        along = np.einsum("cab,ca->cb", vectors, gradients * units) / (np.abs(values) + damping[:, None])
         trial = points + units * np.einsum("cab,cb->ca", vectors, along)
         found = _finite(to_host(_derivatives(family, trial, *data)))
-        rises = found[0] > heights
-        for old, new in zip((points, heights, slopes, bends), (trial, *found), strict=True):
+        rises = found[0] > logliks
+        for old, new in zip((points, logliks, gradients, hessians), (trial, *found), strict=True):
             old[rises] = new[rises]
         damping = np.clip(damping * np.where(rises, 0.25, 6.0), 1e-9, 1e9)
-    return points, heights
+    return points, logliks
 
 
 def _finite(found: tuple[np.ndarray, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    heights, slopes, bends = found
-    is_sound = np.isfinite(heights) & (np.abs(slopes) < 1e100).all(1) & (np.abs(bends) < 1e100).all((1, 2))
-    slopes, bends = np.where(is_sound[:, None], slopes, 0.0), np.where(is_sound[:, None, None], bends, 0.0)
-    return np.where(is_sound, heights, -np.inf), slopes, bends
+    logliks, gradients, hessians = found
+    is_sound = (np.abs(gradients) < 1e100).all(1) & (np.abs(hessians) < 1e100).all((1, 2))
+    is_sound &= np.isfinite(logliks)
+    gradients = np.where(is_sound[:, None], gradients, 0.0)
+    hessians = np.where(is_sound[:, None, None], hessians, 0.0)
+    return np.where(is_sound, logliks, -np.inf), gradients, hessians
 
 
 def _loglik(
@@ -121,9 +118,8 @@ def _loglik(
 ) -> Any:
     def of_row(y: jax.Array, offsets: jax.Array, columns: dict) -> jax.Array:
         eta, *others = raw + offsets
-        values = {
-            own.name: own.constrain(value) for own, value in zip(family.parameters, others, strict=True)
-        }
+        pairs = zip(family.parameters, others, strict=True)
+        values = {parameter.name: parameter.constrain(value) for parameter, value in pairs}
         return family.log_likelihood(y, eta, **values, **columns)
 
     return weights @ jax.vmap(of_row)(y, offsets, columns)
@@ -137,8 +133,8 @@ def _logliks(family: Family, points: Candidates, *data: Any) -> Float[jax.Array,
 @kernel(static_argnums=0)
 def _derivatives(family: Family, points: Candidates, *data: Any) -> tuple[jax.Array, ...]:
     def slope(raw: jax.Array) -> tuple[jax.Array, tuple]:
-        height, gradient = jax.value_and_grad(lambda raw: _loglik(family, raw, *data))(raw)
-        return gradient, (height, gradient)
+        loglik, gradient = jax.value_and_grad(lambda raw: _loglik(family, raw, *data))(raw)
+        return gradient, (loglik, gradient)
 
-    bends, (heights, slopes) = jax.vmap(jax.jacrev(slope, has_aux=True))(points)
-    return heights, slopes, jnp.asarray(bends)
+    hessians, (logliks, gradients) = jax.vmap(jax.jacrev(slope, has_aux=True))(points)
+    return logliks, gradients, jnp.asarray(hessians)

@@ -1,4 +1,4 @@
-"""What many probes add to the results of a few. It changes slowly, so one measurement serves nearby."""
+"""The difference between results with many probes and with few. It changes slowly, so it is reused nearby."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +10,7 @@ from jaxglmm.marginal.matrices import Matrix
 
 @dataclass(frozen=True)
 class Tilt:
-    """A plane to add to the log-likelihood. It is flat in each G, not in its root, to hold at a boundary."""
+    """A linear term for the log-likelihood. It is linear in each G, not its root, to hold on a boundary."""
 
     coefficients: np.ndarray  # those of the responses, where it was measured
     matrices: list[np.ndarray]  # each group's scaled matrix there

@@ -60,12 +60,9 @@ class TracedProblem:
         )
 
     def evaluate(self, theta: jax.Array, method: Method) -> tuple[jax.Array, Evaluation]:
-        """The score of theta, and all else. The score and the log-likelihood are NaN if the E step fails."""
+        """The score of theta, and the evaluation. Score and log-likelihood are NaN if the E step fails."""
         parameters, chain = jax.vjp(self.parameters, theta)
         evaluation = method.evaluate(self.marginal, parameters, None, tolerances.EXACT)
         prior, slope = self.log_prior.value_and_gradient(theta) if self.log_prior else (0.0, 0.0)
-        score, loglik = (
-            nan_unless(evaluation.converged, value)
-            for value in (chain(evaluation.score)[0] + slope, evaluation.loglik + prior)
-        )
-        return score, evaluation._replace(loglik=loglik)
+        score = nan_unless(evaluation.converged, chain(evaluation.score)[0] + slope)
+        return score, evaluation._replace(loglik=nan_unless(evaluation.converged, evaluation.loglik + prior))

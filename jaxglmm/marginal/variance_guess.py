@@ -1,7 +1,6 @@
 """A rough G for each group, from the residuals of each response's GLM: the start, and the units."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,20 +9,18 @@ from jaxglmm.design.arrays import Design, Group, Membership
 from jaxglmm.linalg.tools import qr_triangle
 from jaxglmm.marginal.glm import Glm, is_plain_normal
 
-_LEAST_SHARE = 0.02  # of a response's squared scale, for one variance's start
-_LEAST_BESIDE_A_DISPERSION = 0.25  # which can absorb the effects, and make zero a local maximum
+_LEAST_SHARE = 0.02  # the least starting variance, as a share of the response's squared scale
+_LEAST_WITH_DISPERSION = 0.25  # a dispersion can absorb smaller effects, making zero a local maximum
 _MOST_SHARE = 2.0
 _MOST_TOTAL_SHARE = 0.9  # of a normal response's variance, so that some is left for its errors
 _FIRST_SHARE, _ROUNDS = 0.3, 8  # of a fixed-point iteration that need only be rough
 
 
-class Guess(NamedTuple):
-    bases: list[np.ndarray]  # for each group, the root of a rough G
-    residual_sds: list[float]  # what is left of each response's scale
+def guess_variances(design: Design, glms: list[Glm]) -> tuple[list[np.ndarray], list[float]]:
+    """The root of a rough G for each group, and each response's residual standard deviation.
 
-
-def guess_variances(design: Design, glms: list[Glm]) -> Guess:
-    """One-way estimates, each dimension by itself, shrunk where they claim more variance than there is."""
+    Each dimension gets a one-way estimate. They are shrunk if they add up to more variance than there is.
+    """
     bases, shares = [], np.zeros((len(design.groups), len(glms)))
     for index, group in enumerate(design.groups):
         basis = _unit_basis(design, group, glms)
@@ -39,17 +36,14 @@ def guess_variances(design: Design, glms: list[Glm]) -> Guess:
         basis / np.sqrt(np.max(excess[share > 0], initial=1.0))
         for basis, share in zip(bases, shares, strict=True)
     ]
-    return Guess(
-        bases, [glm.scale * np.sqrt(1 - used) for glm, used in zip(glms, totals / excess, strict=True)]
-    )
+    return bases, [glm.scale * np.sqrt(1 - used) for glm, used in zip(glms, totals / excess, strict=True)]
 
 
 def _by_predictor(design: Design, group: Group, glms: list[Glm]) -> Iterator[tuple[Membership, Glm]]:
     for response, glm in zip(design.responses, glms, strict=True):
         if membership := response.predictors.memberships.get(group.name):
-            yield from zip(
-                map(membership.along, np.eye(response.n_predictors)), (glm, *glm.others), strict=True
-            )
+            by_predictor = map(membership.along, np.eye(response.n_predictors))
+            yield from zip(by_predictor, (glm, *glm.others), strict=True)
 
 
 def _unit_basis(design: Design, group: Group, glms: list[Glm]) -> np.ndarray:
@@ -79,11 +73,8 @@ def _one_way_variances(design: Design, group: Group, glms: list[Glm], basis: np.
     users = [
         response.family for response in design.responses if group.name in response.predictors.memberships
     ]
-    least = (
-        _LEAST_BESIDE_A_DISPERSION
-        if any(family.parameters and not family.gaussian for family in users)
-        else _LEAST_SHARE
-    )
+    has_dispersion = any(family.parameters and not family.gaussian for family in users)
+    least = _LEAST_WITH_DISPERSION if has_dispersion else _LEAST_SHARE
     variances = np.full((len(basis), 1), _FIRST_SHARE)
     for _ in range(_ROUNDS):
         posterior = variances / (1 + variances * informations)

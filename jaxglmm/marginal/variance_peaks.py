@@ -15,7 +15,7 @@ import numpy as np
 from jaxglmm import tolerances
 
 _FACTORS = np.r_[0.0, np.logspace(-6, 6, 49)]
-_ONE = 25  # its place among them
+_ONE = 25  # the index of the factor 1
 _LARGE = 10  # times the precision of a small level, and of the prior
 _BINS = 10  # for each unit of log p
 
@@ -23,7 +23,7 @@ _BINS = 10  # for each unit of log p
 def other_peaks(means: np.ndarray, variances: np.ndarray) -> set[float]:
     """The factors s at which the likelihood may be higher, for (levels, dimensions) of unit prior variance.
 
-    Covariates may explain how the largest levels differ, so a second look takes them to agree.
+    Covariates may explain the differences among the largest levels, so a second scan sets their means to 0.
     """
     variances = np.clip(variances, np.finfo(float).eps, 1 - np.finfo(float).eps)
     precisions, pulls = 1 / variances - 1, means / variances
@@ -41,10 +41,10 @@ def other_peaks(means: np.ndarray, variances: np.ndarray) -> set[float]:
 
 
 def _loglik(p: np.ndarray, h: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """At each factor. Levels of like precision are summed first, so that a million take no longer to scan."""
+    """l(s) at each factor. Levels of similar precision are binned first, so a million scan as quickly."""
     bins = (_BINS * np.log(p / p.min())).astype(int)
     sizes = np.bincount(bins)
-    p, h, squares, in_mean = (np.bincount(bins, each)[sizes > 0] for each in (p, h, h**2, p * counts))
+    p, h, squares, in_mean = (np.bincount(bins, terms)[sizes > 0] for terms in (p, h, h**2, p * counts))
     sizes = sizes[sizes > 0]
     shares = 1 / (1 + np.outer(_FACTORS, p / sizes))
     by_mean = (shares @ h) ** 2 / np.maximum(shares @ in_mean, np.finfo(float).tiny)

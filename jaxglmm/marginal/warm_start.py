@@ -47,7 +47,7 @@ def _are_alike(basis: np.ndarray, other: np.ndarray) -> bool:
 
 
 def _blocks(design: Design) -> dict[tuple, tuple[slice, int]]:
-    """Each block's place in theta and its owner's number, by all that gives it its meaning."""
+    """Each block's slice of theta and its response's or group's index, keyed by all that defines it."""
     layout = Layout(design)
     blocks: dict[tuple, tuple[slice, int]] = {}
     for index, (response, parts) in enumerate(zip(design.responses, layout.responses, strict=True)):
@@ -62,10 +62,8 @@ def _response_blocks(response: ResponseArrays, layout: ResponseLayout) -> dict[t
     blocks: dict[tuple, slice] = {("beta", name, family.link, predictors.X.names): layout.beta}
     for parameter in family.parameters:
         formula = predictors.parameter_designs.get(parameter.name)
-        blocks["family", name, family.name, parameter, formula and formula.names] = layout.family[
-            parameter.name
-        ]
-    if response.errors:
-        errors = response.errors
+        key = "family", name, family.name, parameter, formula and formula.names
+        blocks[key] = layout.family[parameter.name]
+    if errors := response.errors:
         blocks["errors", name, errors.structure, errors.visit_labels, errors.stratum_labels] = layout.errors
     return blocks

@@ -55,6 +55,10 @@ def _fully_exponential(problem: Problem, choices: Choices) -> list[Method]:
     return [*_corrected_mean(problem, choices), full]
 
 
+def _quadrature(problem: Problem, choices: Choices) -> list[Method]:
+    return [LaplaceLikelihood(), Quadrature.of(problem)]
+
+
 def _monte_carlo(problem: Problem, choices: Choices) -> list[Method]:
     exact = MonteCarlo.of(problem, choices.seed, choices.tolerance, choices.standard_errors)
     return [LaplaceLikelihood(), exact]
@@ -68,11 +72,7 @@ METHODS = {
         Entry(FullyExponential, _fully_exponential),
         Entry(LaplaceLikelihood, lambda *_: [LaplaceLikelihood()]),
         Entry(Propagation, lambda problem, _: [LaplaceLikelihood(), Propagation.of(problem)], why_not_ep),
-        Entry(
-            Quadrature,
-            lambda problem, _: [LaplaceLikelihood(), Quadrature.of(problem)],
-            why_not_quadrature,
-        ),
+        Entry(Quadrature, _quadrature, why_not_quadrature),
         Entry(MonteCarlo, _monte_carlo, why_no_factor),
     )
 }

@@ -23,11 +23,11 @@ from jaxglmm.posterior.hermite import gauss_hermite
 from jaxglmm.posterior.joint_sites import HermiteRule
 from jaxglmm.posterior.propagation import Sites, Sweep, damp, laplace_sites, sweep
 
-_LEAST_DAMPING = 0.01  # sweeps that need a smaller share of their step oscillate
+_LEAST_DAMPING = 0.01  # give up below this share of a step: the sweeps oscillate
 _MAY_BE_ROUNDING = 1e-7  # posterior s.d.: a smaller mismatch that no longer shrinks counts as zero
 _FEWEST_NODES, _MOST_NODES = 8, 256
 _FIRST_NODES = ((1.0, _FEWEST_NODES), (2.5, 32), (np.inf, 128))  # by the widest variance of eta
-# By the number of predictors, the nodes of each that stand for 8, 16, ..., 256 nodes of one.
+# By a row's number of predictors: the nodes per predictor that replace 8, 16, ..., 256 nodes for one.
 _JOINT_NODES = {
     2: (6, 9, 14, 21, 32, 48),
     3: (5, 7, 9, 12, 16, 21),
@@ -35,7 +35,7 @@ _JOINT_NODES = {
     5: (3, 4, 5, 6, 7, 8),
     6: (2, 3, 4, 5, 6, 7),
 }
-_AFTER_GROWTH, _AFTER_FAILURE = 0.7, 0.3  # the share of a step that is kept when a sweep goes wrong
+_AFTER_GROWTH, _AFTER_FAILURE = 0.7, 0.3  # damping factors, after the mismatch grows or a factorisation fails
 
 
 class _Approximation(NamedTuple):
@@ -46,9 +46,9 @@ class _Approximation(NamedTuple):
 
 class _Settling(NamedTuple):
     latest: _Approximation
-    valid: Sweep  # the last one whose factor held
-    before: Any  # its mismatch
-    share: Any  # of each proposed change
+    valid: Sweep  # the last sweep whose factorisation succeeded
+    before: Any  # the mismatch of `valid`
+    share: Any  # the damping: the share of each proposed change that is taken
     sweeps: Any
 
     def is_settled(self, accuracy: float) -> Any:
@@ -83,9 +83,8 @@ class Propagation(Method):
             first = self._sweep(system, fixed, near.extra.sweep.proposed, near.mean)
         else:
             laplace, is_current = constant(marginal.laplace(fixed, near, accuracy)), True
-            first = self._sweep(
-                system, fixed, laplace_sites(fixed, laplace.mode), laplace.mode.effects, laplace[1:]
-            )
+            sites = laplace_sites(fixed, laplace.mode)
+            first = self._sweep(system, fixed, sites, laplace.mode.effects, laplace[1:])
         settling = self._settle(system, fixed, first, accuracy)
         last = self._differentiable(system, conditional, settling) if is_traced(first) else settling.latest
         return Posterior(
@@ -125,7 +124,7 @@ class Propagation(Method):
         return replace(self, nodes=details["nodes"])
 
     def _nodes_for(self, likelihood: Likelihood) -> int:
-        """For each of its predictors."""
+        """The number of nodes for each of its linear predictors."""
         if likelihood.lines is None:
             return self.nodes
         return _JOINT_NODES[likelihood.lines.size][(self.nodes // _FEWEST_NODES).bit_length() - 1]
@@ -143,10 +142,9 @@ class Propagation(Method):
 
         def advance(state: _Settling) -> _Settling:
             mismatch = read(state.latest.sweep.mismatch)
-            holds = xp.isfinite(mismatch)  # if not, negative sites have broken the factor: go back
-            share = state.share * xp.where(
-                holds, xp.where(mismatch < state.before, 1.0, _AFTER_GROWTH), _AFTER_FAILURE
-            )
+            holds = xp.isfinite(mismatch)  # if not, negative sites have made H indefinite: step back
+            damping = xp.where(holds, xp.where(mismatch < state.before, 1.0, _AFTER_GROWTH), _AFTER_FAILURE)
+            share = state.share * damping
             valid = cond(holds, lambda: state.latest.sweep, lambda: state.valid)
             sites = cond(
                 share == 1, lambda: valid.proposed, lambda: damp(valid.current, valid.proposed, share)
@@ -154,9 +152,8 @@ class Propagation(Method):
             latest = self._sweep(system, conditional, sites, valid.mean)
             return _Settling(latest, valid, xp.where(holds, mismatch, state.before), share, state.sweeps + 1)
 
-        return while_loop(
-            goes_on, advance, _Settling(first, first.sweep, np.float64(np.inf), np.float64(1.0), 0)
-        )
+        start = _Settling(first, first.sweep, np.float64(np.inf), np.float64(1.0), 0)
+        return while_loop(goes_on, advance, start)
 
     def _differentiable(
         self, system: System, conditional: Conditional, settling: _Settling
@@ -180,9 +177,8 @@ class Propagation(Method):
         factor, selected = factored or factorise(system, conditional.A, sites.precision)
         make = _exact_rule if is_traced(conditional.offset) else padded_rule
         rules = [make(self._nodes_for(likelihood)) for likelihood in conditional.likelihoods]
-        return _Approximation(
-            factor, selected, sweep(conditional, system, factor, selected, sites, mean, rules)
-        )
+        swept = sweep(conditional, system, factor, selected, sites, mean, rules)
+        return _Approximation(factor, selected, swept)
 
 
 def why_not_ep(problem: Problem) -> str | None:
@@ -197,7 +193,7 @@ def _exact_rule(count: int) -> HermiteRule:
 
 
 def _first_nodes(trial: Trial) -> int:
-    """With too few nodes for a wide marginal, the sweeps have no fixed point to refine from."""
+    """By the largest variance of eta: with too few nodes for that, the sweeps have no fixed point."""
 
     def widest_of(leverage: np.ndarray) -> float:
         pairs = zip(trial.evaluation.conditional.by_response(leverage), trial.eta_scales, strict=True)

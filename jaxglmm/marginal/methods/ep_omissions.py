@@ -1,7 +1,7 @@
-"""What expectation propagation leaves out: that the rows of one level skew its effect together.
+"""An estimate of ep's error, which comes from the skew that a level's rows jointly give its effect.
 
-One effect at a time, its rows get their exact likelihoods back, with all other effects as ep has them.
-For a single grouping factor that is the exact posterior.
+For one effect at a time, its rows' sites are replaced by their exact likelihoods, and all other effects
+keep ep's approximation. For a single grouping factor that is the exact posterior.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from jaxglmm.marginal.problem import Point, Problem
 from jaxglmm.posterior.conditional import Likelihood
 from jaxglmm.posterior.propagation import restored_moments
 
-# Nodes for the effect and for the rest of eta, by the largest variance that each gives a row's eta.
+# (largest variance in a row's eta, nodes for the effect, nodes for the rest of eta)
 _NODES = ((1e-8, 8, 1), (0.25, 8, 3), (1.0, 12, 5), (np.inf, 24, 9))
 _MOST_INNER = 82  # nodes for all of a row's predictors together
 
@@ -25,19 +25,17 @@ class _Along(NamedTuple):
     levels: np.ndarray
     touches: np.ndarray
     slopes: np.ndarray  # of eta in the level's standardised effect
-    rest: np.ndarray  # of eta's variance
+    rest: np.ndarray  # the variance of eta given that effect
     sds: np.ndarray  # (levels,)
 
 
 def omitted_score(problem: Problem, point: Point) -> np.ndarray:
-    """The change in the score of each G that this would make, at a point of ep."""
+    """The change in each G's score if those likelihoods are restored, at a point evaluated by ep."""
     operator, (_, conditional, posterior, *_) = problem.marginal.system.operator, point.evaluation
     (_, selected, sweep), parts = posterior.extra, problem.parts
     devices = parts.apart((selected, conditional.A, operator.effects))
-    means, firsts = (
-        list(map(operator.split, parts.apart(posterior.mean))),
-        first_effects(problem.ordering.groups),
-    )
+    means = list(map(operator.split, parts.apart(posterior.mean)))
+    firsts = first_effects(problem.ordering.groups)
     score, end, scale = np.zeros(problem.layout.size), 0, max(min(problem.coordinates.origin.eta_scales), 1.0)
     for place, (index, group) in enumerate(zip(problem.order, problem.ordering.groups, strict=True)):
         matrix, slots = point.matrices[index], slice(end, end := end + len(group.levels) * group.shape[1])
@@ -46,32 +44,26 @@ def omitted_score(problem: Problem, point: Point) -> np.ndarray:
             along = [
                 _along(
                     axis,
-                    own.blocks[place],
-                    own.rows[slots],
-                    own.leverage,
+                    inverse.blocks[place],
+                    inverse.rows[slots],
+                    inverse.leverage,
                     conditional.touches(A[slots]),
                     effects[slots] - firsts[place],
                 )
-                for own, A, effects in devices
+                for inverse, A, effects in devices
             ]
-            outer, rest = (
-                np.max(parts.everywhere([(np.max(own.slopes**2), own.rest.max()) for own in along]), 0)
-                / scale**2
-            )
-            inner = [padded_rule(min(_nodes(rest)[1], _most_nodes(each))) for each in conditional.likelihoods]
+            widest = [(np.max(part.slopes**2), part.rest.max()) for part in along]
+            outer, rest = np.max(parts.everywhere(widest), 0) / scale**2
+            inner = [padded_rule(min(_nodes(rest)[1], _most_nodes(rows))) for rows in conditional.likelihoods]
+            is_private, rule = parts.is_private(place), padded_rule(_nodes(outer)[0])
             restored = restored_moments(
-                parts.is_private(place),
-                conditional,
-                sweep.current,
-                *parts.join(along),
-                padded_rule(_nodes(outer)[0]),
-                inner,
+                is_private, conditional, sweep.current, *parts.join(along), rule, inner
             )
             changes = [
-                np.sum(own.sds**2 * (square - 1) + 2 * (mean[place] @ axis) * own.sds * shift)
-                for own, mean, (shift, square) in zip(along, means, parts.apart(restored), strict=True)
+                np.sum(part.sds**2 * (square - 1) + 2 * (mean[place] @ axis) * part.sds * shift)
+                for part, mean, (shift, square) in zip(along, means, parts.apart(restored), strict=True)
             ]
-            change = sum(parts.everywhere(changes)) if parts.is_private(place) else changes[0]
+            change = sum(parts.everywhere(changes)) if is_private else changes[0]
             change /= problem.design.groups[index].prior.variance
             score[problem.layout.groups[index]] += 0.5 * change * (axis @ (axis @ matrix.directions()))
     return score
@@ -86,10 +78,8 @@ def _along(
     effects: np.ndarray,
 ) -> _Along:
     shape, levels = (-1, len(axis), len(leverage)), effects[:: len(axis)] // len(axis)
-    touches, sds = (
-        np.asarray(is_touched.reshape(shape).any(1)),
-        np.sqrt(np.maximum(blocks @ axis @ axis, np.finfo(float).tiny)),
-    )
+    touches = np.asarray(is_touched.reshape(shape).any(1))
+    sds = np.sqrt(np.maximum(blocks @ axis @ axis, np.finfo(float).tiny))
     slopes = touches * (axis @ rows.reshape(shape)) / sds[levels]
     return _Along(levels, touches, slopes, touches * np.maximum(leverage - slopes**2, 0.0), sds)
 

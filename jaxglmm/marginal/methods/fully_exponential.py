@@ -32,7 +32,7 @@ _BATCH = 4  # draws
 _PILOT_BATCHES, _FEWEST_PILOT_BATCHES = 8, 3
 _MOST_BATCHES = 4096
 _MOST_TILE_ENTRIES = 5e7  # classes x non-zeros of Z. Reverse mode keeps several arrays of that size.
-_INFLUENCE_BATCH, _INFLUENCE_DRAWS = 8, (64, 512)  # one row's share is noisier than the sum of all
+_INFLUENCE_BATCH, _INFLUENCE_DRAWS = 8, (64, 512)  # a single row's score needs more draws than the total
 
 
 class FullyExponential(Expanded):
@@ -43,9 +43,8 @@ class FullyExponential(Expanded):
     @staticmethod
     def of(problem: Problem, variance_correction: str, seed: int) -> "FullyExponential":
         affordable = np.inf if variance_correction == "exact" else affordable_classes(problem)
-        tiles = (
-            None if variance_correction == "draws" or problem.parts.mesh else merge_rows(problem, affordable)
-        )
+        must_draw = variance_correction == "draws" or problem.parts.mesh
+        tiles = None if must_draw else merge_rows(problem, affordable)
         if tiles is None:
             return Drawn.seeded(seed, problem.marginal.system.operator.n_effects, 1)
         return Tiled(to_device(tiles), seed)
@@ -110,7 +109,7 @@ class Drawn(FullyExponential):
         return fold(add, correct_diagonal_term(system, conditional.A, laplace, expansion), self.signs)
 
     def refined(self, trial: Trial) -> Method | None:
-        """Ask for as many batches as make their scatter negligible."""
+        """This method with enough batches of draws to make its Monte Carlo error negligible."""
         moved = np.inf if self.piloted_at is None else np.abs(trial.theta - self.piloted_at) / trial.sizes
         if np.max(moved) < _STALE_PILOT:
             return None
@@ -137,7 +136,7 @@ class Drawn(FullyExponential):
         return Drawn.seeded(self.seed, self.signs.shape[1], batches, batch)
 
     def _batches_needed(self, trial: Trial) -> float:
-        """From the scatter of single batches' scores."""
+        """Estimated from the standard deviation of the score among pilot batches."""
         marginal, (parameters, conditional, posterior, *_) = trial.marginal, trial.evaluation
         system, laplace = marginal.system.at_accuracy(1.0), posterior.laplace
         expansion, moves = expand(conditional, system, laplace, self.terms), []

@@ -1,4 +1,4 @@
-"""quadrature: a rule for each depth of the effects' tree, refined until the answer holds still."""
+"""quadrature: a Gauss-Hermite rule at each depth of nesting, refined until the results stop changing."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -22,8 +22,8 @@ from jaxglmm.posterior.hermite import gauss_hermite
 from jaxglmm.posterior.quadrature import ProductRule, Tree, integrate
 from jaxglmm.tiers import to_device
 
-_SLACK_BEFORE_ROOT = 100.0  # times what counts as settled: such a rule still leads to the root of a finer one
-# For each size of block, the nodes of one dimension, from coarse to fine. The last only checks.
+_SLACK_BEFORE_ROOT = 100.0  # times the tolerances: so coarse a rule still leads near a finer one's root
+# Without nesting: by a block's size, the nodes per dimension. The finest rule only checks the one before.
 _ALONE = {
     1: (15, 31, 63, 127, 255),
     2: (9, 15, 25, 41, 67, 101),
@@ -41,7 +41,7 @@ class Quadrature(Method):
     tree: Tree
     nodes: tuple[int, ...] = static()  # for one dimension at each depth
     is_settled: bool = static(default=True)
-    is_checked: bool = static(default=False)  # at a root so near its own that no second check is needed
+    is_checked: bool = static(default=False)  # the root moves too little to need a second check
 
     name = loglik_method = "quadrature"
     score_is_gradient = False  # the score and the log-likelihood each carry their own quadrature error
@@ -72,7 +72,7 @@ class Quadrature(Method):
     def refined(self, trial: Trial) -> Method | None:
         """At each depth, from the innermost out, take more nodes until the next rule changes nothing.
 
-        Away from a root the rule need only lead there, so just the innermost is checked, and roughly.
+        Before convergence the rule only guides the steps, so just the innermost is checked, and roughly.
         """
         if self.is_checked and trial.is_root:
             return None
@@ -114,7 +114,7 @@ class Quadrature(Method):
 
     @property
     def _grids(self) -> list[ProductRule]:
-        """The innermost rule takes what room there is in the cache, and the outer ones what it leaves."""
+        """Each depth's rule, in chunks that together fit the cache. Inner rules get the longest chunks."""
         grids, room = [], _AT_ONCE // sum(self.tree.n_rows)
         for count, size in zip(reversed(self.nodes), reversed(self.tree.sizes), strict=True):
             grids.append(_product_grid(count, size, int(np.clip(room, 1, count**size))))
@@ -148,9 +148,8 @@ def _obstacle(problem: Problem, found: list[Depth]) -> str | None:
             return f"the known covariance among the levels of {group.name!r} links them"
     sizes = [depth.size for depth in found]
     if sizes[-1] > LARGEST_BLOCK:
-        names = " and ".join(
-            repr(problem.design.groups[g].name) for g in sorted(problem.order[g] for g in found[-1].groups)
-        )
+        linked = sorted(problem.order[g] for g in found[-1].groups)
+        names = " and ".join(repr(problem.design.groups[g].name) for g in linked)
         return f"rows link {sizes[-1]} effects of {names} into one block"
     if len(sizes) > 1 and problem.n_rows * _count(_first_nodes(sizes), sizes) > _MOST_EVALUATIONS / 10:
         return f"{sum(sizes)} nested effects in each of {problem.n_rows:,} rows would take too many nodes"
@@ -176,7 +175,5 @@ def _product_grid(count: int, dimensions: int, longest: int) -> ProductRule:
     chunks = -(-len(index) // longest)
     padding = -len(index) % chunks
     points: Any = np.pad(nodes[index], ((0, padding), (0, 0))).reshape(chunks, -1, dimensions)
-    weights: Any = np.pad(log_weights[index].sum(1), (0, padding), constant_values=-np.inf).reshape(
-        chunks, -1
-    )
-    return ProductRule(points, weights)
+    weights: Any = np.pad(log_weights[index].sum(1), (0, padding), constant_values=-np.inf)
+    return ProductRule(points, weights.reshape(chunks, -1))

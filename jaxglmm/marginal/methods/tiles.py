@@ -20,10 +20,10 @@ def affordable_classes(problem: Problem) -> float:
     solver, ordering = problem.marginal.system.solver.packer, problem.ordering
     if solver is None:
         return 0
-    # With c classes the exact sum takes c (each + crossed c) operations.
-    each, crossed = solver.solve_operations, 3 * ordering.n_slots
+    # With c classes the exact sum takes c (per_class + crossed c) operations.
+    per_class, crossed = solver.solve_operations, 3 * ordering.n_slots
     budget = max(_CHEAP, _CHEAP_RATIO * ordering.factor_operations)
-    return (np.sqrt(each**2 + 4 * crossed * budget) - each) / (2 * crossed)
+    return (np.sqrt(per_class**2 + 4 * crossed * budget) - per_class) / (2 * crossed)
 
 
 def merge_rows(problem: Problem, most_classes: float) -> Tiles | None:
@@ -33,10 +33,8 @@ def merge_rows(problem: Problem, most_classes: float) -> Tiles | None:
         < (0 if response.family.gaussian else len(response.y))
         for response in problem.design.responses
     ]
-    rows, effects = (
-        np.flatnonzero(np.concatenate(curved)),
-        np.asarray(problem.marginal.system.operator.effects),
-    )
+    rows = np.flatnonzero(np.concatenate(curved))
+    effects = np.asarray(problem.marginal.system.operator.effects)
     if len(rows) > 4 * most_classes:
         sample = rows[:: max(len(rows) // int(4 * most_classes + 1), 1)]  # a lower bound, without a long sort
         if len(_classes(effects[:, sample])[0]) > most_classes:
@@ -61,7 +59,7 @@ def merge_rows(problem: Problem, most_classes: float) -> Tiles | None:
 
 
 def _classes(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One of each set of equal columns, and each column's set."""
+    """The index of one column from each class of equal columns, and each column's class."""
     order = np.lexsort(columns)
     is_new = np.concatenate([[True], (np.diff(columns[:, order]) != 0).any(0)])
     classes = np.empty_like(order)

@@ -24,7 +24,7 @@ class Depth(NamedTuple):
 
 
 def depths(problem: Problem) -> list[Depth]:
-    """From the outermost in. The last is too large if the design is not nested."""
+    """From the outermost inwards. If the design is not nested, the last exceeds `LARGEST_BLOCK`."""
     groups, ranks = problem.ordering.groups, _ranks(problem)
     remaining, found = list(range(len(groups))), []
     while remaining:
@@ -34,15 +34,9 @@ def depths(problem: Problem) -> list[Depth]:
         whole = int(np.sum(list(counts.values()), axis=0).max())
         outermost = min(remaining, key=lambda index: (counts[index].max() // ranks[index], ranks[index]))
         # Groups that share their levels gain nothing from depths of their own.
-        is_last = (
-            whole <= min(sum(ranks[index] for index in remaining), LARGEST_BLOCK)
-            or counts[outermost].max() > LARGEST_BLOCK
-        )
-        found.append(
-            Depth(remaining, blocks, whole)
-            if is_last
-            else Depth([outermost], blocks, int(counts[outermost].max()))
-        )
+        size, most = int(counts[outermost].max()), min(sum(ranks[g] for g in remaining), LARGEST_BLOCK)
+        is_last = whole <= most or size > LARGEST_BLOCK
+        found.append(Depth(remaining, blocks, whole) if is_last else Depth([outermost], blocks, size))
         remaining = [index for index in remaining if index not in found[-1].groups]
     return found
 
@@ -56,9 +50,8 @@ def grow_tree(problem: Problem, found: list[Depth]) -> Tree:
     start = 0
     for index, depth in enumerate(found):
         n_blocks = 1 + max(block.max() for block in depth.block_of_level.values())
-        linked = np.max(
-            [_block_of_rows(groups[g], block) for g, block in depth.block_of_level.items()], axis=0
-        )
+        by_group = [_block_of_rows(groups[g], block) for g, block in depth.block_of_level.items()]
+        linked = np.max(by_group, axis=0)
         # Rows that touch no effect this far in get an empty block under their parent.
         unlinked, empty = np.unique(block_of_row[linked < 0], return_inverse=True)
         parent = np.zeros(bucket(int(n_blocks) + len(unlinked), 64), dtype=np.intp)
@@ -109,7 +102,7 @@ def _rank_in_block(block: np.ndarray) -> np.ndarray:
 
 
 def _rows_to_visit(response: ResponseArrays, dimensions: int) -> int:
-    """With thousands of nodes, a small model's padding costs more than tracing without it."""
+    """How many padded rows to evaluate. With thousands of nodes, padding costs more than a new trace."""
     padded = packed_length(response)
     if response.errors or response.n_predictors > 1 or dimensions < 3:
         return padded

@@ -1,6 +1,7 @@
 """Coordinates about an anchor that are linear in the coefficients and in each group's G.
 
-The likelihood is smooth in G on a boundary, where it is not in G's root, and G knows no rotation.
+The anchor is the point at which the chains run. On a boundary the likelihood is smooth in G but not in G's
+root, and G does not depend on how that root is rotated.
 """
 
 from typing import Any, NamedTuple
@@ -13,11 +14,12 @@ from jaxglmm.marginal.model import Marginal
 from jaxglmm.marginal.problem import Problem
 from jaxglmm.posterior.conditional import Parameters, condition
 
-_INSIDE_BOUNDARY = 0.2  # s.e. of a variance: a nearer anchor is noisier, and a further one less like the root
+# The anchor's least distance from a boundary, in s.e. of a variance. Less adds noise, and more adds bias.
+_INSIDE_BOUNDARY = 0.2
 
 
 class Span(NamedTuple):
-    """Where a group's structure can take its matrix M, for G = B M B'."""
+    """The directions in which a group's structure can change its matrix M, for G = B M B'."""
 
     basis: np.ndarray  # B
     changes: np.ndarray  # (directions, k, k): every change of M is a sum of these
@@ -25,7 +27,7 @@ class Span(NamedTuple):
 
 
 def find_spans(problem: Problem) -> tuple[Span, ...]:
-    """In the kernels' order: the tangents at scattered points, until they add nothing."""
+    """Each group's span, in the kernels' order, from M's Jacobians at random points until none grows."""
     generator, start = np.random.default_rng(0), problem.coordinates.start
     spans = [np.zeros((axes.basis.size, 0)) for axes in problem.coordinates.group_axes]
     has_grown = True
@@ -51,7 +53,7 @@ class GroupChart(NamedTuple):
 
     @staticmethod
     def near(root: np.ndarray, span: Span, information: np.ndarray) -> "GroupChart":
-        """Anchored just inside any boundary. On it the chains would say nothing of a variance."""
+        """Anchored just inside any boundary, since chains on it carry no information about a variance."""
         axes, sds, rotation = np.linalg.svd(np.linalg.solve(span.basis, root))
         # A variance near zero has a standard error of about 1 / precision.
         precisions = np.sqrt(span.n_levels / 2) * np.abs(np.diag(axes.T @ information @ axes))
@@ -139,9 +141,8 @@ class Chart(NamedTuple):
     def gradient(self, score: Parameters, position: np.ndarray) -> np.ndarray:
         """The chain rule back through `parameters`."""
         by_roots, of_groups = map(np.asarray, score.roots), self._split(position)[1]
-        return np.concatenate(
-            [*score.coefficients, *map(GroupChart.gradient, self.groups, by_roots, of_groups)]
-        )
+        by_groups = map(GroupChart.gradient, self.groups, by_roots, of_groups)
+        return np.concatenate([*score.coefficients, *by_groups])
 
     def _split(self, vector: np.ndarray) -> tuple[Any, list[np.ndarray]]:
         """Each response's part, and each group's."""

@@ -1,4 +1,4 @@
-"""The exact log-likelihood less the base's, as a quadratic about an anchor, and how well it is known."""
+"""The exact log-likelihood minus the base method's, as a quadratic about the anchor, with its errors."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -28,10 +28,10 @@ class ChainErrors(NamedTuple):
 class Correction:
     chart: Chart
     level: float  # at the anchor; zero until annealing has measured it
-    gradients: np.ndarray  # each chain's
+    gradients: np.ndarray  # at the anchor, from each chain
     hessian: np.ndarray
     hessian_noise: np.ndarray  # deviations, whose squares sum to its variance
-    radii: np.ndarray  # beyond which it levels off, so that the base alone says where the likelihood ends
+    radii: np.ndarray  # beyond these it is constant, so only the base decides whether a parameter diverges
     information_root: np.ndarray  # turns a move into standard errors
     effect_changes: list[tuple[np.ndarray, np.ndarray]]  # of each group's mean and levels' variances
 
@@ -88,7 +88,10 @@ class Correction:
         )
 
     def _with_effects(self, base: Posterior, parameters: Parameters) -> Posterior:
-        """The data move u in proportion to G's root, so on a boundary the changes vanish with it."""
+        """The base's posterior with corrected moments of u.
+
+        The data move u in proportion to G's root, so the corrections vanish on a boundary.
+        """
         means, blocks = [], []
         groups = zip(self.chart.groups, parameters.roots, self.effect_changes, base.blocks, strict=True)
         for group, root, (mean_change, block_change), block in groups:
@@ -105,5 +108,5 @@ class Correction:
 
 
 def _deviations(replicates: np.ndarray) -> np.ndarray:
-    """From their mean, scaled so that their squares sum to its variance."""
+    """Deviations from the replicates' mean, scaled so that their squares sum to that mean's variance."""
     return (replicates - replicates.mean(0)) / np.sqrt(len(replicates) * (len(replicates) - 1))

@@ -10,9 +10,9 @@ SHORTEST_RUN, LONGEST_RUN = 48, 2048
 SHORTEST_ANNEALING, LONGEST_ANNEALING = 32, 512
 MOST_ANCHORS = 8
 
-_MANY_CHAINS, _FEW_CHAINS = 64, 32  # their scatter measures the error, to about a tenth
+_MANY_CHAINS, _FEW_CHAINS = 64, 32  # their spread estimates the Monte Carlo error to about 10%
 _MANY_ROWS = 4096
-_SPARE = 1.2  # of the draws that an error asks for, since it is itself an estimate
+_SPARE = 1.2  # a margin on the draws needed, since the error that sets them is itself an estimate
 
 # For `cost`, on one core.
 _SECONDS_TO_COMPILE = 2.0
@@ -27,7 +27,7 @@ def count_chains(problem: Problem) -> int:
 
 
 def longer_run(length: int, shortfall: float) -> int:
-    """For errors that are `shortfall` times their goal. Growth is bounded: short runs misjudge them."""
+    """The length for errors now `shortfall` times their goal. Growth is capped: short runs misjudge them."""
     return min(int(np.ceil(length * min(_SPARE * shortfall**2, 8.0))), LONGEST_RUN)
 
 

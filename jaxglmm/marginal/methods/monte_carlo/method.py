@@ -23,7 +23,7 @@ from jaxglmm.marginal.problem import Problem
 from jaxglmm.posterior.conditional import Conditional, Parameters
 from jaxglmm.posterior.hamiltonian import Partition
 
-_CHANCE_MOVE = 2.0  # Monte Carlo errors by which a root may lie off its anchor, beyond the tolerance
+_CHANCE_MOVE = 2.0  # Monte Carlo errors: how much further than the tolerance a root may move by chance
 _CHANCE_SCORE = 3.0  # Monte Carlo errors beyond which the sign of a score is certain
 _R_HAT = 1.05  # of the worst effect: each chain is then worth ten independent draws
 
@@ -40,7 +40,7 @@ class Plan(NamedTuple):
 
 
 class Measurement(NamedTuple):
-    root: Parameters  # at which it was asked for; the anchor lies further from a boundary
+    root: Parameters  # the estimates when the chains began; the anchor may lie further from a boundary
     tally: Tally
     correction: Correction
     errors: ChainErrors | None = None  # these two are set once it is finished
@@ -76,7 +76,7 @@ class MonteCarlo(Method):
         return self.measurement.correction.applied(evaluation) if self.measurement else evaluation
 
     def refined(self, trial: Trial) -> Method | None:
-        """The base's nodes first. Then, at each root, the one thing that the correction most lacks."""
+        """Refine the base first. Then at each root: move the anchor, else lengthen the run, else finish."""
         measurement = self.measurement
         if self.failure:
             return None
@@ -153,7 +153,7 @@ class MonteCarlo(Method):
         return max(errors.estimates / self.plan.tolerance, self.plan.wants_standard_errors * of_errors)
 
     def _anchored(self, trial: Trial) -> Method:
-        """With a first, short run at this root."""
+        """This method with a new anchor at the trial's root, and a first short run of chains there."""
         if self.n_anchors == effort.MOST_ANCHORS:
             return self._failed(
                 "the estimates of monte_carlo keep moving by more than their Monte Carlo error"
@@ -174,14 +174,13 @@ class MonteCarlo(Method):
         return self.fallback or replace(self, failure=reason)
 
     def _finished(self, measurement: Measurement, trial: Trial) -> Method:
-        """With the level of the log-likelihood, which moves no estimate and so is measured last."""
+        """This method with the log-likelihood's constant, which moves no estimate and so is measured last."""
         tally, stencil = measurement.tally, measurement.tally.stencil
         length = effort.annealing_length(tally.excess_variance, self.plan.n_chains, self.plan.tolerance)
         weight = tally.sampler.log_mean_weight(length, trial.report)
         level = float(stencil.centre.posterior.log_mass) + weight.value - float(stencil.base.loglik)
-        measurement = measurement._replace(
-            correction=replace(measurement.correction, level=level), level_error=weight.error
-        )
+        correction = replace(measurement.correction, level=level)
+        measurement = measurement._replace(correction=correction, level_error=weight.error)
         return replace(self, measurement=measurement, failure=_why_untrustworthy(tally))
 
 
@@ -191,7 +190,8 @@ def _why_untrustworthy(tally: Tally) -> str:
             f"the chains of monte_carlo do not mix (R-hat is {tally.r_hat:.2f} after {tally.draws:,} draws), "
             "so its errors cannot be trusted. The effects' posterior may have several modes"
         )
-    # At a limit both scores vanish, so no correction can move the estimate. Their signs still tell.
+    # At the end of a parameter's range both scores vanish, so the correction cannot move it. Opposite signs
+    # still show that the exact likelihood has its maximum elsewhere.
     stencil, scores = tally.stencil, tally.scores()
     outward = scores * np.sign(stencil.centre.base_score)
     error = outward.std(0, ddof=1) / np.sqrt(len(outward))

@@ -34,7 +34,7 @@ class Sampler:
     n_steps: int = _STEP_COUNTS[0]
 
     def warmed_up(self) -> tuple["Sampler", Chains]:
-        """With the fewest steps at which every block moves freely, and chains that have left their start."""
+        """The sampler with the fewest steps that every block accepts often enough, and burnt-in chains."""
         chains, generator = self._at(np.zeros(self._shape)), self._generator(_TUNING)
         for n_steps in _STEP_COUNTS:
             tuned, shares = replace(self, n_steps=n_steps), []
@@ -74,7 +74,7 @@ class Sampler:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
 
     def _at(self, z: np.ndarray) -> Chains:
-        """By a step of no length, which fills in the excess and needs no kernel of its own."""
+        """Chains at z. A step of length zero computes their excess, which saves compiling another kernel."""
         zeros, blocks = np.zeros(self._shape), np.zeros((self.partition.n_blocks, self.n_chains))
         unknown: tuple[Any, ...] = z, blocks - np.finfo(float).max, zeros
         still: tuple[Any, ...] = zeros, np.zeros(self.n_chains), blocks + np.inf

@@ -1,7 +1,7 @@
 """The base approximation at an anchor and a short step along each coordinate.
 
-Chains run at the anchor. Carried to each step in its own standardised coordinates, their draws give the
-derivatives of the exact likelihood, with no noise but what the base leaves unexplained.
+Chains run only at the anchor. Their standardised draws are reused at each step, and finite differences then
+give the exact likelihood's derivatives. Only the part that the base does not capture is noisy.
 """
 
 from dataclasses import dataclass
@@ -73,14 +73,14 @@ class Stencil:
         return (masses[1:] - masses[0]) / self.steps
 
     def excess_slopes(self, partition: Partition, chains: Chains) -> np.ndarray:
-        """The rest: (coordinates, blocks, chains)."""
+        """The part of the score that varies among draws: (coordinates, blocks, chains)."""
         system = self.marginal.system
         moved = [block_excess(node.posterior, system, partition, chains.z) for node in self.nodes]
         changes = np.reshape(to_host(moved), (len(moved), *chains.excess.shape)) - np.asarray(chains.excess)
         return changes / self.steps[:, None, None]
 
     def mean_hessian(self, z: EffectByChain) -> np.ndarray:
-        """Of the log mass plus the excess, for sites that move in straight lines."""
+        """The chains' mean Hessian of the log mass plus the excess, with sites linear in the coordinates."""
         data, system, guess = self.marginal.data, self.marginal.system, self.base.posterior.mean
         centre, scores = np.ravel(self.centre.sites), []
         site_changes = np.reshape([node.sites for node in self.nodes], (-1, len(centre))) - centre
@@ -96,7 +96,7 @@ class Stencil:
 
 
 def _sites(evaluation: Evaluation) -> Sites:
-    """Those of ep, or else of the Laplace approximation."""
+    """The sites of ep, or else of the Laplace approximation."""
     posterior = evaluation.posterior
     if posterior.extra is None:
         return laplace_sites(evaluation.conditional, posterior.laplace.mode)
@@ -104,7 +104,7 @@ def _sites(evaluation: Evaluation) -> Sites:
 
 
 def _scales(trial: Trial, chart: Chart, spans: tuple[Span, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """And which coordinates are held, and so have no standard error."""
+    """The `scales` and `is_held` of a `Stencil`. A held coordinate has no standard error."""
     first, parameters = chart.n_coefficients, trial.evaluation.parameters
     unit_scores = [chart.score(axis, parameters) for axis in np.eye(chart.size)[:first]]
     errors = np.array([np.linalg.norm(trial.in_standard_errors(score)) for score in unit_scores])

@@ -13,12 +13,12 @@ from jaxglmm.posterior.hamiltonian import Chains
 from jaxglmm.posterior.standardised import excess_moments
 from jaxglmm.tiers import to_host
 
-HESSIAN_INTERVAL = 2  # transitions; the mean Hessian is the dearest term, and neighbours say much the same
+HESSIAN_INTERVAL = 2  # transitions: the mean Hessian costs most, and successive ones are correlated
 _BATCHES = 12  # of consecutive mean Hessians, long enough to be nearly independent
 
 
 class _ChainSums(NamedTuple):
-    """Over transitions."""
+    """Each is summed over the transitions."""
 
     slopes: np.ndarray  # of the excess: (coordinates, blocks, chains)
     products: np.ndarray  # of those, within blocks: (chains, coordinates, coordinates)
@@ -53,7 +53,7 @@ class Tally:
         return replace(self, chains=chains, length=length, sums=sums, mean_hessians=tuple(hessians))
 
     def scores(self) -> np.ndarray:
-        """Each chain's, (chains, coordinates), less the first-order error of a forward difference."""
+        """Each chain's score, (chains, coordinates), less the first-order error of a forward difference."""
         bend = 0.5 * self.stencil.steps * np.diag(np.mean(self.mean_hessians, axis=0))
         return self.stencil.mass_slopes + self.sums.slopes.sum(1).T / self.length - bend
 
@@ -69,7 +69,7 @@ class Tally:
         return self.sums.products / self.length - cross - cross.swapaxes(1, 2) + means @ means.T
 
     def effect_changes(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each group, what the sites' mean of u and their levels' variances lack."""
+        """For each group, the corrections to the sites' E[u] and to each level's block of var[u]."""
         shift, products = jax.tree.map(lambda total: total / self.length, self.sums.moments)
         by_group = zip(products, self.sampler.system.operator.split(shift), strict=True)
         return [(part, product - part[:, :, None] * part[:, None]) for product, part in by_group]
