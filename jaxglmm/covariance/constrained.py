@@ -56,9 +56,8 @@ class Constrained(Structure):
         plan = _plan(self.held, len(axes.basis))
         variances = np.square(np.asarray(axes.basis)).sum(1)[plan.order]
         scales = np.sqrt(np.where(np.diag(plan.held), np.diag(plan.values), variances))
-        return _parameters(
-            np.linalg.cholesky(_complete(plan.held, plan.values / np.outer(scales, scales))), plan
-        )
+        matrix = _complete(plan.held, plan.values / np.outer(scales, scales))
+        return _parameters(np.linalg.cholesky(matrix), plan)
 
     def matrix(self, theta: jax.Array, axes: Axes) -> jax.Array:
         size = len(axes.basis)

@@ -17,13 +17,13 @@ def correlation_of(structure: Structure, dimensions: Sequence[str] = ()) -> Stru
     """The same structure, not yet bound, with every variance held at 1."""
     if structure == Unstructured():
         return unstructured(fixed=dict.fromkeys(dimensions, 1.0))
-    own: Any = structure
-    if not structure.is_homogeneous or own.variance is not None:
+    homogeneous: Any = structure
+    if not structure.is_homogeneous or homogeneous.variance is not None:
         raise InputError(
             f"The structure {structure.name!r} sets variances of its own, so params= cannot set 'sigma' too. "
             "Use 'unstructured', or a structure with one variance that is not held."
         )
-    return replace(own, variance=1.0)
+    return replace(homogeneous, variance=1.0)
 
 
 @dataclass(frozen=True)

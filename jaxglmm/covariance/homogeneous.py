@@ -220,10 +220,8 @@ class Toeplitz(Structure):
 
     def matrix(self, theta: jax.Array, axes: Axes) -> jax.Array:
         places = jnp.searchsorted(np.array([0.0, *self.lags]), jnp.round(lags_of(axes)))
-        return (
-            variance_of(self.variance, theta, axes)
-            * jnp.concatenate([jnp.ones(1), self._correlations(theta)])[places]
-        )
+        variance = variance_of(self.variance, theta, axes)
+        return variance * jnp.concatenate([jnp.ones(1), self._correlations(theta)])[places]
 
     def named_parameters(self, theta: jax.Array, axes: Axes) -> dict[str, jax.Array]:
         return {f"rho[{lag}]": rho for lag, rho in zip(self.lags, self._correlations(theta), strict=True)}

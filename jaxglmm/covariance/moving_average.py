@@ -60,9 +60,8 @@ class ARMA(Structure):
 
     def matrix(self, theta: jax.Array, axes: Axes) -> jax.Array:
         partials, moving = self._parts(theta)
-        plain = jnp.r_[
-            1.0, homogeneous.durbin_levinson(jnp.pad(partials, (0, self.longest + self.q - self.p)))
-        ]
+        padded = jnp.pad(partials, (0, self.longest + self.q - self.p))
+        plain = jnp.r_[1.0, homogeneous.durbin_levinson(padded)]
         weights, orders = jnp.r_[1.0, moving], np.arange(self.q + 1)
         shifted = np.abs(np.arange(self.longest + 1)[:, None, None] + orders[:, None] - orders)
         covariances = plain[shifted] @ weights @ weights
@@ -72,7 +71,7 @@ class ARMA(Structure):
     def named_parameters(self, theta: jax.Array, axes: Axes) -> dict[str, jax.Array]:
         partials, moving = self._parts(theta)
         both = {"phi": _coefficients(partials), "theta": moving}
-        return {f"{name}[{lag}]": value for name, own in both.items() for lag, value in enumerate(own, 1)}
+        return {f"{name}[{lag}]": value for name, terms in both.items() for lag, value in enumerate(terms, 1)}
 
     def range_of(self, name: str, axes: Axes) -> Range:
         """The last coefficient is a partial autocorrelation. Coefficient j of n is at most n choose j."""

@@ -9,7 +9,7 @@ from jaxglmm.exceptions import InputError
 
 _SERIAL = (CompoundSymmetry(), AR1(), Toeplitz())
 _PLAIN = (Unstructured(), Diagonal(), *_SERIAL, *map(Heterogeneous.of, _SERIAL), *map(Spatial, KINDS))
-_BY_NAME = {each.name: each for each in _PLAIN}
+_BY_NAME = {structure.name: structure for structure in _PLAIN}
 _NEEDS_ARGUMENT = {"reduced_rank": "rank", "known": "matrix", "arma": "p, q"}
 
 

@@ -74,9 +74,8 @@ class Spatial(Structure):
         reach = np.sqrt(nearest * distances.max())
         shares = {"exponential": 1.0, "gaussian": 1.0, "spherical": 2.0, "matern": 0.5}
         is_delicate = not self.nugget and self.name in ("gaussian", "matern")  # long ranges make it singular
-        return replace(
-            self, typical=float(shares[self.name] * (nearest if is_delicate else reach)), places=None
-        )
+        typical = float(shares[self.name] * (nearest if is_delicate else reach))
+        return replace(self, typical=typical, places=None)
 
     def start(self, axes: Axes) -> np.ndarray:
         return np.array(
@@ -103,18 +102,17 @@ class Spatial(Structure):
             correlation = _matern(scaled, values["smoothness"], self.smoothness)
         else:
             correlation = jnp.exp(-scaled if self.name == "exponential" else -(scaled**2))
-        correlation = jnp.where(
-            np.eye(len(places), dtype=bool), 1.0, (1 - values.get("nugget", 0.0)) * correlation
-        )
+        with_nugget = (1 - values.get("nugget", 0.0)) * correlation
+        correlation = jnp.where(np.eye(len(places), dtype=bool), 1.0, with_nugget)
         return homogeneous.variance_of(self.variance, theta, axes) * correlation
 
     def named_parameters(self, theta: jax.Array, axes: Axes) -> dict[str, jax.Array]:
-        own = theta[self.variance is None :]
-        values = {"range": self.typical * jnp.exp(own[0])}
+        raw = theta[self.variance is None :]
+        values = {"range": self.typical * jnp.exp(raw[0])}
         if self.name == "matern":
             given = self.smoothness
-            values["smoothness"] = _SMOOTHEST ** jnp.sin(own[1]) if given is None else jnp.asarray(given)
-        return values | {"nugget": jnp.sin(own[-1]) ** 2} if self.nugget else values
+            values["smoothness"] = _SMOOTHEST ** jnp.sin(raw[1]) if given is None else jnp.asarray(given)
+        return values | {"nugget": jnp.sin(raw[-1]) ** 2} if self.nugget else values
 
     def range_of(self, name: str, axes: Axes) -> Range:
         if name == "smoothness":

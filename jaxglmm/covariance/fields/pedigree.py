@@ -95,14 +95,9 @@ class Pedigree(LevelPrior):
         padding = 0, size - len(self)
         parents = np.pad(self.parents.T, ((0, 0), padding), constant_values=UNKNOWN)
         precisions = np.pad(1 / self.mendelian_variances, padding, constant_values=1.0)
-        departures = sparse.eye_array(size) - sparse.block_diag(
-            [self._halves, sparse.csr_array(padding[1:] * 2)]
-        )
-        arrays: tuple[Any, ...] = (
-            np.maximum(parents, 0).astype(np.int32),
-            0.5 * (parents != UNKNOWN),
-            precisions,
-        )
+        halves = sparse.block_diag([self._halves, sparse.csr_array(padding[1:] * 2)])
+        departures, shares = sparse.eye_array(size) - halves, 0.5 * (parents != UNKNOWN)
+        arrays: tuple[Any, ...] = np.maximum(parents, 0).astype(np.int32), shares, precisions
         matrix = departures.T @ sparse.diags_array(precisions) @ departures
         return Precision(matrix, float(np.log(precisions).sum()), (_InverseProduct(*arrays),))
 
@@ -161,9 +156,8 @@ class Pedigree(LevelPrior):
         pairs, pair_of = np.unique(first.astype(np.int64) * len(self) + second, return_inverse=True)
         first, second = sorted(np.divmod(pairs, len(self)), key=lambda animals: len(np.unique(animals)))
         sample = slice(None, None, max(len(pairs) // _SAMPLE, 1))
-        ancestors = (self._ancestors(first[sample]).nnz + self._ancestors(second[sample]).nnz) / len(
-            pairs[sample]
-        )
+        in_sample = self._ancestors(first[sample]).nnz + self._ancestors(second[sample]).nnz
+        ancestors = in_sample / len(pairs[sample])
         if _CELLS_AN_ANCESTOR * ancestors * len(pairs) > len(np.unique(first)) * len(self):
             return self._by_columns(first, second)[pair_of]
         found, variances = [], self.mendelian_variances

@@ -54,8 +54,8 @@ def pedigree(table: Any) -> LabelledPedigree:
             + (misreading(table.names) or "If that holds only the rows' numbers, drop it."),
             DataWarning,
         )
-    own, *roles = (table[name].without_blanks().coded() for name in table.names[:3])
-    animals = _listed_animals(own, table.index)
+    ids, *roles = (table[name].without_blanks().coded() for name in table.names[:3])
+    animals = _listed_animals(ids, table.index)
     places = {label: place for place, label in enumerate(animals.tolist())}
     named = [parent_labels(role, animals) for role in roles]
     first, second = (dict.fromkeys(x for x in side if x is not None and x not in places) for side in named)
