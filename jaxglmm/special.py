@@ -228,10 +228,8 @@ def _log_cloglog_cdf(x: Array, order: int) -> list[Array]:
     u = jnp.exp(jnp.minimum(x, 8.0))
     root = jnp.exp(u / -2)
     survival = root * root
-    central = [
-        jnp.log1p(-survival),
-        *_riccati(root, u * root / (1 - survival), [1 - u, *[-u] * order], order),
-    ]
+    central = [jnp.log1p(-survival)]
+    central += _riccati(root, u * root / (1 - survival), [1 - u, *[-u] * order], order)
 
     # For small u the function is x - u / 2 + the sum of B(n) u^n / (n n!), with Bernoulli's numbers.
     coefficients = [1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800, 1 / 479001600]
@@ -260,9 +258,8 @@ def _stirling_error(x: Array, order: int) -> list[Array]:
     scaled = _scaled_polygammas(z, order)
     small, partitions = [gammaln(1 + z) - (z + 0.5) * x + z - _LOG_ROOT_TWO_PI], [1]
     for k in range(1, order + 1):  # (z d/dz)^k, by Stirling's numbers of the second kind
-        small.append(
-            sum(count * term for count, term in zip(partitions, scaled, strict=False)) - z * (x + k - 1)
-        )
+        by_polygammas = sum(count * term for count, term in zip(partitions, scaled, strict=False))
+        small.append(by_polygammas - z * (x + k - 1))
         neighbours = zip([0, *partitions], [*partitions, 0], strict=True)
         partitions = [before + j * same for j, (before, same) in enumerate(neighbours, 1)]
     small[1] -= 0.5

@@ -52,11 +52,8 @@ def selective(
     parameters: Collection[str] = (),
 ) -> Selective:
     # In `variance=lambda sigma: sigma**2`, the argument is the parameter of that name, and not eta.
-    first = [
-        name
-        for name in named_arguments(function, subject, 0)
-        if name not in named_arguments(function, subject, n_leading)
-    ]
+    after_leading = named_arguments(function, subject, n_leading)
+    first = [name for name in named_arguments(function, subject, 0) if name not in after_leading]
     fewer = next((place for place, name in enumerate(first) if name in parameters), None)
     arguments = named_arguments(function, subject, n_leading if fewer is None else fewer)
     for name, has_default in arguments.items():

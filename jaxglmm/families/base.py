@@ -50,11 +50,8 @@ class Family:
         return self.log_likelihood(y, eta, *args, **values)
 
     def __repr__(self) -> str:
-        parts = {
-            "link": self.link,
-            "params": [parameter.name for parameter in self.parameters],
-            "columns": [*self.columns],
-        }
+        names = [parameter.name for parameter in self.parameters]
+        parts = {"link": self.link, "params": names, "columns": [*self.columns]}
         return f"Family({self.name!r}{''.join(f', {key}={part!r}' for key, part in parts.items() if part)})"
 
     @property
@@ -89,7 +86,10 @@ class Family:
     def predicted(self, raw: Any) -> dict[str, Any]:
         """The parameters that have random effects, from `raw` along its first axis."""
         parameters = enumerate(map(self.parameter, self.predictors), 1)
-        return {own.name: own.constrain(own.clipped(raw[place])) for place, own in parameters}
+        return {
+            parameter.name: parameter.constrain(parameter.clipped(raw[place]))
+            for place, parameter in parameters
+        }
 
     def with_derivatives(
         self, d1: Callable[..., Any], d2: Callable[..., Any], d3: Callable[..., Any], d4: Callable[..., Any]
@@ -134,9 +134,8 @@ class Family:
         if unknown := sorted(held - set(known)):
             raise InputError(f"The family {self.name!r} has no parameter {unknown[0]!r}. It has {known}.")
         free = tuple(parameter for parameter in self.parameters if parameter.name not in held)
-        return replace(
-            self, parameters=free, columns=(*self.columns, *(name for name in known if name in held))
-        )
+        columns = *self.columns, *(name for name in known if name in held)
+        return replace(self, parameters=free, columns=columns)
 
     def with_predictors(self, names: Iterable[str]) -> "Family":
         """This family with random effects in the named parameters."""
@@ -178,8 +177,8 @@ class Family:
         """Whether `lookup(name, link)` rebuilds this family, but for what a model sets in it."""
         if (original := self.original) is None:
             return False
-        own = {name: getattr(original, name) for name in ("parameters", "columns", "predictors", "gaussian")}
-        return replace(self, **own) == original
+        set_by_model = "parameters", "columns", "predictors", "gaussian"
+        return replace(self, **{name: getattr(original, name) for name in set_by_model}) == original
 
 
 def category_predictor(code: int) -> str:

@@ -131,9 +131,8 @@ class _LinkedBinomial:
     def start(self, y: np.ndarray, trials: Any = 1) -> dict[str, float]:
         grid = np.linspace(-10, 10, 2001)
         p = self._probabilities(grid)
-        return {
-            "eta": grid[np.argmin(np.where((p > 0) & (p < 1), np.abs(p - overall_share(y, trials)), np.inf))]
-        }
+        misses = np.where((p > 0) & (p < 1), np.abs(p - overall_share(y, trials)), np.inf)
+        return {"eta": grid[np.argmin(misses)]}
 
     def _probabilities(self, eta: np.ndarray) -> np.ndarray:
         with jax_settings():

@@ -51,9 +51,8 @@ def beta(y: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def binomial(y: np.ndarray, probability: np.ndarray, trials: Any) -> np.ndarray:
     k = np.floor(y)
-    return np.where(
-        k < 0, 0.0, np.where(k >= trials, 1.0, scipy_special().betaincc(k + 1, trials - k, probability))
-    )
+    inside = scipy_special().betaincc(k + 1, trials - k, probability)
+    return np.where(k < 0, 0.0, np.where(k >= trials, 1.0, inside))
 
 
 def beta_binomial(y: np.ndarray, shapes: tuple[np.ndarray, np.ndarray], trials: Any) -> np.ndarray:
@@ -95,10 +94,7 @@ def _count_tails(k: np.ndarray, eta: np.ndarray, size: Any) -> tuple[np.ndarray,
         return special.gammaincc(k + 1, mean), special.gammainc(k + 1, mean)
     # Of a probability and its complement, only the smaller keeps its digits.
     is_small = mean < size
-    arguments = (
-        np.where(is_small, k + 1, size),
-        np.where(is_small, size, k + 1),
-        np.minimum(mean, size) / (mean + size),
-    )
-    lower, upper = special.betainc(*arguments), special.betaincc(*arguments)
+    a, b = np.where(is_small, k + 1, size), np.where(is_small, size, k + 1)
+    smaller = np.minimum(mean, size) / (mean + size)
+    lower, upper = special.betainc(a, b, smaller), special.betaincc(a, b, smaller)
     return np.where(is_small, upper, lower), np.where(is_small, lower, upper)

@@ -53,7 +53,8 @@ class Censored(Wrapper):
         if censored is None:
             return observed
         if closed_form := LOG_TAILS.get(self.base.log_likelihood):
-            return jnp.where(censored == 0, observed, closed_form(y, eta, censored, **self.own(values)))
+            log_tail = closed_form(y, eta, censored, **self.base_values(values))
+            return jnp.where(censored == 0, observed, log_tail)
         tail = self._count_tail if self.is_count else self._density_tail
         side, log_tail = tail(y, eta, censored, values)
         # The other side's complement. Its argument stays below 0 even where it is not used.
@@ -78,7 +79,7 @@ class Censored(Wrapper):
         return side, _log_sum(log_density(eta, values), still, start, nodes, jnp.log(scale) + _LOG_WEIGHTS)
 
     def _count_tail(self, y: Array, eta: Array, censored: Array, values: dict) -> tuple[Array, Array]:
-        """The same for counts. It includes y on the side that is censored, and is NaN if it is too long."""
+        """Like `_density_tail`, for counts. The censored side includes y. NaN if the tail is too long."""
 
         def log_mass(eta: Array, values: dict) -> LogTerm:
             return lambda count: self.base_loglik(count, eta, values)

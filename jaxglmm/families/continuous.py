@@ -182,15 +182,13 @@ def _weibull_moment(order: int, eta: Array, shape: Array) -> Array:
 
 
 @family(
-    link="log",
     params={"shape": "positive"},
     mean=lambda eta, shape: _weibull_moment(1, eta, shape),
     variance=lambda eta, shape: _weibull_moment(2, eta, shape) - _weibull_moment(1, eta, shape) ** 2,
     sample=lambda rng, eta, shape: np.exp(eta) * rng.weibull(shape, np.shape(eta)),
     cdf=cdfs.weibull,
     start=lambda y: {"eta": np.log(y.mean()), "shape": 1 / _spread(np.log(y))},
-    support=lambda y: y > 0,
-    support_text="numbers above 0",
+    **_POSITIVE,
 )
 def weibull(y: Array, eta: Array, shape: Array) -> Array:
     log_cumulative_hazard = shape * (jnp.log(y) - eta)

@@ -34,15 +34,15 @@ def naming_missing_derivatives(family: Family, columns: Iterable[str]) -> Iterat
 
 
 def _derivatives(family: Family, columns: Iterable[str]) -> Iterator[tuple[str, str, Callable[[], Any]]]:
-    """Each kind that a fit or a prediction takes, on one row, with what it is in and another way out."""
+    """Each derivative that a fit or prediction takes: its argument, advice if it fails, and a call of it."""
     zero = np.zeros(())
-    row = dict.fromkeys(columns, zero) | {own.name: np.zeros(own.shape) for own in family.parameters}
+    parameters = {parameter.name: np.zeros(parameter.shape) for parameter in family.parameters}
+    row = dict.fromkeys(columns, zero) | parameters
 
     def in_eta(order: int, given: dict[str, Any]) -> Any:
         return sum(family.derivatives(order, zero, zero, row | given))
 
     yield "eta", ", or give the derivatives in eta by hand, with derivatives=", partial(in_eta, 4, {})
-    parameters = {own.name: row[own.name] for own in family.parameters}
     for (name, value), (mode, order) in product(parameters.items(), _MODES):
         derivative = partial(mode(partial(in_eta, order)), {name: value})
         yield repr(name), f", or hold {name!r} at a value, with params=", derivative

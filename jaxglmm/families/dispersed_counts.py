@@ -146,9 +146,8 @@ def _rates_and_constants(eta: PerRow, dispersion: PerRow) -> tuple[PerRow, PerRo
 def _conway_masses(eta: np.ndarray, dispersion: Any) -> LogMass:
     eta, dispersion = np.broadcast_arrays(np.asarray(eta, dtype=float), np.asarray(dispersion, dtype=float))
     with jax_settings():
-        padded = _rates_and_constants(
-            *(np.resize(array, bucket(eta.size, 512)) for array in (eta, dispersion))
-        )
+        size = bucket(eta.size, 512)
+        padded = _rates_and_constants(np.resize(eta, size), np.resize(dispersion, size))
     log_rate, constant = (np.asarray(array)[: eta.size].reshape(eta.shape) for array in padded)
     mean, log_gamma = np.exp(eta), cdfs.scipy_special().gammaln
     return lambda y: (y - mean) * log_rate - (log_gamma(y + 1) - log_gamma(mean + 1)) / dispersion - constant
@@ -169,5 +168,5 @@ def conway_maxwell_poisson(y: Array, eta: Array, dispersion: Array) -> Array:
     ) / dispersion
     beyond = jnp.where(eta > _MOST_ETA, of_large_means, y * (eta - bounded))
     about, series, log_rate = _solved(bounded, dispersion)
-    own = _log_terms(log_rate, 1 / dispersion, (*about.centred(y), jnp.zeros(())))
-    return beyond + own - log_sum(_log_terms(log_rate, 1 / dispersion, series))
+    observed = _log_terms(log_rate, 1 / dispersion, (*about.centred(y), jnp.zeros(())))
+    return beyond + observed - log_sum(_log_terms(log_rate, 1 / dispersion, series))

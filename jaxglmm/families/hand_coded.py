@@ -73,11 +73,8 @@ def disagreements(family: Family, rows: FamilyRows, labels: Sequence[Any], respo
     except InputError:  # JAX has no such derivatives, which may be why they were written by hand
         return []
     with np.errstate(all="ignore"):
-        gaps, allowed, lower_orders = (
-            np.abs(by_hand - automatic),
-            _RELATIVE * np.abs(automatic),
-            np.ones(len(reach)),
-        )
+        gaps, allowed = np.abs(by_hand - automatic), _RELATIVE * np.abs(automatic)
+        lower_orders = np.ones(len(reach))
         for order in range(1, 5):
             lower_orders = (lower_orders + np.abs(automatic[order - 1])) / reach
             allowed[order] += _OF_LOWER_ORDERS * lower_orders

@@ -81,9 +81,8 @@ class Parameter:
             by_gap = np.tri(len(values), len(values) - 1, -1) * np.diff(values)
             return np.column_stack([np.ones(len(values)), by_gap @ np.eye(len(raw) - 1)[self._gap_of]])
         rooms = [room for room in (values - low, high - values) if np.isfinite(room).all()]
-        return np.diag(
-            np.prod([np.ones_like(raw), *rooms], axis=0) / (high - low if len(rooms) == 2 else 1.0)
-        )
+        width = high - low if len(rooms) == 2 else 1.0
+        return np.diag(np.prod([np.ones_like(raw), *rooms], axis=0) / width)
 
     def starting_value(self, guess: Any = None) -> np.ndarray:
         """The guess in this parameter's shape; without one, the value at the unconstrained origin."""
@@ -96,6 +95,6 @@ class Parameter:
     def _gap_of(self) -> np.ndarray:
         """Which of the distinct gaps lies after each ordered value but the last."""
         places = np.arange(self.shape[0] - 1 if self.shape else 0)
-        return {"free": places, "equidistant": 0 * places, "symmetric": np.minimum(places, places[::-1])}[
-            self.spacing
-        ]
+        if self.spacing == "symmetric":
+            return np.minimum(places, places[::-1])
+        return places if self.spacing == "free" else 0 * places

@@ -157,7 +157,6 @@ def _ordered_start(y: np.ndarray) -> dict[str, Any]:
 def ordered_beta(y: Array, eta: Array, size: Array, cutpoints: Array) -> Array:
     """Kubinec's (2023): an ordinal model for 0, between and 1, with a beta distribution between."""
     is_between, (low, high) = (y > 0) & (y < 1), cutpoints - eta
-    between = special.log_sigmoid_difference(low, high) + _beta(
-        LOGIT, jnp.where(is_between, y, 0.5), eta, size
-    )
+    inside = jnp.where(is_between, y, 0.5)
+    between = special.log_sigmoid_difference(low, high) + _beta(LOGIT, inside, eta, size)
     return jnp.where(is_between, between, special.log_sigmoid(jnp.where(y == 0, low, -high)))

@@ -78,11 +78,8 @@ class TailIntegrator:
     def _is_possible(self, rows: FamilyRows, y: np.ndarray) -> np.ndarray:
         y = np.rint(y) if self.is_discrete else y
         is_possible = np.isfinite(derivatives_by_row(self.family, 0, rows._replace(y=y))[0])
-        return (
-            is_possible
-            if self.family.support is None
-            else is_possible & self.family.support(y, **rows.values)
-        )
+        support = self.family.support
+        return is_possible if support is None else is_possible & support(y, **rows.values)
 
 
 def _nodes(start: np.ndarray, end: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:

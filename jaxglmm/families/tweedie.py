@@ -76,8 +76,9 @@ def tweedie(y: Array, eta: Array, dispersion: Array, power: Array) -> Array:
     likeliest = jnp.maximum(jnp.exp((2 - power) * log_y + log_rate), 1.0)
     earlier, log_weights = series_rule(likeliest, likeliest * (power - 1))
     counts = 1 + earlier
-    each = shape * (log_y - log_dispersion - jnp.log(power - 1)) + log_rate
-    series = log_sum(log_weights + counts * each - gammaln(counts + 1) - _log_gamma(counts * shape)) - log_y
+    log_base = shape * (log_y - log_dispersion - jnp.log(power - 1)) + log_rate
+    log_terms = log_weights + counts * log_base - gammaln(counts + 1) - _log_gamma(counts * shape)
+    series = log_sum(log_terms) - log_y
     exponent = y * jnp.exp((1 - power) * eta) / (1 - power) - jnp.exp((2 - power) * eta) / (2 - power)
     return exponent / dispersion + jnp.where(y > 0, series, 0.0)
 

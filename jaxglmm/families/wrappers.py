@@ -23,27 +23,23 @@ class Wrapper:
 
     prefix: ClassVar[str]
 
-    def own(self, values: dict[str, Any]) -> dict[str, Any]:
-        """Those that the base takes."""
+    def base_values(self, values: dict[str, Any]) -> dict[str, Any]:
+        """The parameters and columns that the base family takes."""
         return {name: values[name] for name in self.base.value_names if name in values}
 
     def base_loglik(self, y: Any, eta: Any, values: dict[str, Any]) -> jax.Array:
-        return self.base.log_likelihood(y, eta, **self.own(values))
+        return self.base.log_likelihood(y, eta, **self.base_values(values))
 
     def wrapped(
         self, parameters: tuple[Parameter, ...] = (), columns: tuple[str, ...] = (), /, **parts: Any
     ) -> Family:
         """`parts` replace the base's. For a function, give the base's functions that its method needs."""
         base, added = self.base, [*(parameter.name for parameter in parameters), *columns]
-        if base.has_categories or base.hand_coded:
-            fault = (
-                "has hand-coded derivatives, which would no longer apply"
-                if base.hand_coded
-                else "has categories"
-            )
-            raise InputError(
-                f"The family {base.name!r} cannot be {self.prefix.replace('_', '-')}: it {fault}."
-            )
+        refusal = f"The family {base.name!r} cannot be {self.prefix.replace('_', '-')}"
+        if base.hand_coded:
+            raise InputError(f"{refusal}: it has hand-coded derivatives, which would no longer apply.")
+        if base.has_categories:
+            raise InputError(f"{refusal}: it has categories.")
         if taken := set(added) & set(base.value_names):
             raise InputError(f"The family {base.name!r} has {taken.pop()!r} already.")
         made = replace(
@@ -56,10 +52,7 @@ class Wrapper:
         )
         for role, needs in parts.items():
             if isinstance(needs, list):
-                names = {
-                    *added,
-                    *(name for need in needs for name in getattr(need, "names", base.value_names)),
-                }
+                names = set(added).union(*(getattr(need, "names", base.value_names) for need in needs))
                 parts[role] = Selective(_Method(self, role), tuple(sorted(names))) if all(needs) else None
         made = replace(made, log_likelihood=_Method(self, "log_likelihood", made.value_names), **parts)
         return replace(made, original=made) if base.is_builtin else made
@@ -94,6 +87,5 @@ def is_discrete(family: Family) -> bool:
     values = {parameter.name: parameter.starting_value() for parameter in family.parameters}
     outcomes = np.arange(_SUMMED)
     by_eta = [FamilyRows.of(family, outcomes, np.full(_SUMMED, eta), values) for eta in (-0.5, 0.5)]
-    return np.allclose(
-        [np.nansum(np.exp(derivatives_by_row(family, 0, rows))) for rows in by_eta], 1, atol=1e-3
-    )
+    totals = [np.nansum(np.exp(derivatives_by_row(family, 0, rows))) for rows in by_eta]
+    return np.allclose(totals, 1, atol=1e-3)

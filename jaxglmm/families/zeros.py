@@ -66,7 +66,7 @@ class Truncated(Wrapper):
             return draw_positive(rng, eta, size)
         sample: Any = self.base.sample
         y = np.array(sample(rng, eta, **values), dtype=float)
-        rows = FamilyRows.of(self.base, y, eta, self.own(values))
+        rows = FamilyRows.of(self.base, y, eta, self.base_values(values))
         for _ in range(_REDRAWS):
             if not len(again := np.flatnonzero(y == 0)):
                 return y
@@ -151,9 +151,8 @@ class ZeroInflated(Wrapper):
 
     def start(self, y: np.ndarray, **columns: Any) -> dict[str, Any]:
         kept, share = y != 0, (np.sum(y == 0) + 0.5) / (len(y) + 1)
-        others = {
-            name: column[kept] if np.ndim(column) else column for name, column in self.own(columns).items()
-        }
+        given = self.base_values(columns)
+        others = {name: column[kept] if np.ndim(column) else column for name, column in given.items()}
         guesses = self.base.start(y[kept], **others) if self.base.start and kept.any() else {}
         return {**guesses, "zero": share / 2 if self.overlaps else share}
 
