@@ -37,11 +37,12 @@ def find_mesh(device: Any) -> tuple[Any, Mesh | None]:
     if not isinstance(device, Mesh | list | tuple | np.ndarray):
         return find_device(device), None
     given = device.devices.flat if isinstance(device, Mesh) else np.array(device, dtype=object).flat
-    devices = sorted(map(find_device, given), key=lambda own: own.process_index)
-    if not devices or len(set(devices)) < len(devices) or len({own.platform for own in devices}) > 1:
+    devices = sorted(map(find_device, given), key=lambda found: found.process_index)
+    if not devices or len(set(devices)) < len(devices) or len({found.platform for found in devices}) > 1:
         raise InputError(f"device= takes different devices of one platform, not {devices}.")
     mesh = Mesh(np.array(devices), (AXIS,))
-    if {own.process_index for own in devices} not in ({jax.process_index()}, set(range(jax.process_count()))):
+    processes = {found.process_index for found in devices}
+    if processes not in ({jax.process_index()}, set(range(jax.process_count()))):
         raise InputError(
             "device= needs this process's devices alone, or some of every process's, as in jax.devices()."
         )

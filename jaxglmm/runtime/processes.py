@@ -64,4 +64,4 @@ def _exchange(value: Any) -> list[Any]:
     sizes = process_allgather(np.array(divmod(len(message), 2**30), np.int32)) @ np.array([2**30, 1])
     length = 1 << max(int(sizes.max()) - 1, 4095).bit_length()  # few lengths, since each is compiled
     messages = process_allgather(np.pad(message, (0, length - len(message))))
-    return [pickle.loads(own[:size]) for own, size in zip(messages, sizes, strict=True)]
+    return [pickle.loads(padded[:size]) for padded, size in zip(messages, sizes, strict=True)]

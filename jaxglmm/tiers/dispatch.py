@@ -40,9 +40,8 @@ def kernel(function: Any = None, /, static_argnums: int | Sequence[int] = ()) ->
         traced = [arg for index, arg in enumerate(args) if index not in static] if static else args
         leaves, structure = jax.tree_util.tree_flatten((traced, kwargs))
         if split.Split in map(type, leaves):
-            return split.run_split(
-                function, tuple((index, args[index]) for index in sorted(static)), structure, leaves
-            )
+            statics = tuple((index, args[index]) for index in sorted(static))
+            return split.run_split(function, statics, structure, leaves)
         signature = (setting("jax_enable_x64"), split.is_split(), structure, *map(_type_of, leaves))
         specialised = _specialise(function, static, signature, *[args[index] for index in static])
         return specialised.without_copies(specialised.run(args, kwargs, leaves), args, kwargs, leaves)

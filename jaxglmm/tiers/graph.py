@@ -208,9 +208,8 @@ def _fold(operation: Operation) -> bool:
     except Unsupported:  # which matters only if it turns out to be needed
         return False
     found = function(*(operand.constant for operand in operation.operands))
-    for result, array in zip(
-        operation.results, [found] if len(operation.results) == 1 else found, strict=True
-    ):
+    arrays = [found] if len(operation.results) == 1 else found
+    for result, array in zip(operation.results, arrays, strict=True):
         result.constant = array[()]
     return True
 

@@ -74,9 +74,8 @@ def join(trees: Sequence[T], mesh: Mesh) -> T:
             jax.device_put(np.asarray(part)[None], device)
             for part, device in zip(parts, devices, strict=True)
         ]
-        return Split(
-            jax.make_array_from_single_device_arrays((mesh.size, *np.shape(parts[0])), sharding, placed)
-        )
+        shape = mesh.size, *np.shape(parts[0])
+        return Split(jax.make_array_from_single_device_arrays(shape, sharding, placed))
 
     return jax.tree.map(of_leaf, *trees)
 
@@ -85,7 +84,7 @@ def apart(tree: T, count: int) -> list[T]:
     """The reverse of `join`. What is not split is the same in all."""
     leaves, structure = jax.tree.flatten(tree)
     parts = [leaf.parts() if isinstance(leaf, Split) else [np.asarray(leaf)] * count for leaf in leaves]
-    return [jax.tree.unflatten(structure, [own[index] for own in parts]) for index in range(count)]
+    return [jax.tree.unflatten(structure, [arrays[index] for arrays in parts]) for index in range(count)]
 
 
 def run_split(
@@ -115,23 +114,20 @@ def program(
     mesh: Mesh,
 ) -> Any:
     def on_one_device(*leaves: jax.Array) -> Any:
-        others, keywords = structure.unflatten(
-            [leaf[0] if own else leaf for leaf, own in zip(leaves, are_split, strict=True)]
-        )
+        local = [leaf[0] if has_parts else leaf for leaf, has_parts in zip(leaves, are_split, strict=True)]
+        others, keywords = structure.unflatten(local)
         arguments, token = list(others), _IS_SPLIT.set(True)
         for index, value in statics:
             arguments.insert(index, value)
         try:
-            return jax.tree.map(
-                lambda result: jax.numpy.asarray(result)[None], function(*arguments, **keywords)
-            )
+            results = function(*arguments, **keywords)
+            return jax.tree.map(lambda result: jax.numpy.asarray(result)[None], results)
         finally:
             _IS_SPLIT.reset(token)
 
     on_one_device.__name__ = function.__name__
-    specs = tuple(PartitionSpec(AXIS) if own else PartitionSpec() for own in are_split)
+    specs = tuple(PartitionSpec(AXIS) if has_parts else PartitionSpec() for has_parts in are_split)
+    stacked = PartitionSpec(AXIS)
     return jax.jit(
-        jax.shard_map(
-            on_one_device, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(AXIS), check_vma=False
-        )
+        jax.shard_map(on_one_device, mesh=mesh, in_specs=specs, out_specs=stacked, check_vma=False)
     )

@@ -79,10 +79,8 @@ class _Windows:
     def all_inside(self, indices: np.ndarray) -> bool:
         if len(self._last_starts) == 1 and indices.dtype.kind == "i" and indices.itemsize >= 4:
             # Read as unsigned, a negative index is huge, so one pass checks both ends.
-            return (
-                np.maximum.reduce(indices.view(f"u{indices.itemsize}"), None, initial=0)
-                <= self._last_starts[0]
-            )
+            largest = np.maximum.reduce(indices.view(f"u{indices.itemsize}"), None, initial=0)
+            return largest <= self._last_starts[0]
         return bool(self.are_inside(indices).all())
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from jax import lax
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from jaxglmm.tiers.rules.registry import Function, Operation, Value, require, rule
 
@@ -48,18 +49,16 @@ def _for_each_matrix(function: Function, operation: Operation) -> Function:
         return function
 
     def mapped(*stacks: np.ndarray) -> Any:
-        each = [function(*(stack[index] for stack in stacks)) for index in np.ndindex(batch)]
+        found = [function(*(stack[index] for stack in stacks)) for index in np.ndindex(batch)]
         if len(results) == 1:
-            return np.reshape(each, results[0].shape)
-        return [np.reshape(parts, result.shape) for *parts, result in zip(*each, results, strict=True)]
+            return np.reshape(found, results[0].shape)
+        return [np.reshape(parts, result.shape) for *parts, result in zip(*found, results, strict=True)]
 
     return mapped
 
 
 @rule("cholesky", passes=3)
 def _cholesky(operation: Operation) -> Function:
-    from scipy.linalg import get_lapack_funcs
-
     potrf = get_lapack_funcs("potrf", dtype=operation.result.dtype)
 
     def cholesky(matrix: np.ndarray) -> np.ndarray:
@@ -79,8 +78,6 @@ def _triangular_solve(
     conjugate_a: bool,
     unit_diagonal: bool,
 ) -> Function:
-    from scipy.linalg import get_blas_funcs
-
     trsm = get_blas_funcs("trsm", dtype=operation.result.dtype)
     options = {"side": not left_side, "lower": lower, "trans_a": transpose_a, "diag": unit_diagonal}
     return _for_each_matrix(lambda triangle, right: trsm(1.0, triangle, right, **options), operation)
@@ -88,8 +85,6 @@ def _triangular_solve(
 
 @rule("lu", passes=10)
 def _lu(operation: Operation) -> Function:
-    from scipy.linalg import get_lapack_funcs
-
     getrf = get_lapack_funcs("getrf", dtype=operation.result.dtype)
 
     def lu(matrix: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -106,8 +101,6 @@ def _lu(operation: Operation) -> Function:
 def _eigh(
     operation: Operation, *, lower: bool, sort_eigenvalues: bool, subset_by_index: Any, algorithm: Any
 ) -> Function:
-    from scipy.linalg import get_lapack_funcs
-
     require(subset_by_index is None and algorithm is None, "this kind of eigendecomposition")
     syevd = get_lapack_funcs("syevd", dtype=operation.result.dtype)
 
