@@ -14,6 +14,7 @@ from jaxglmm.families.base import Family
 from jaxglmm.messages import require_keywords
 from jaxglmm.optimise.solution import Iteration
 from jaxglmm.results import estimates, explained, inference, influence, prediction, publishing, resampling
+from jaxglmm.results.derivative_check import warn_of_changed_families
 from jaxglmm.results.record import Record
 from jaxglmm.results.summary import Summary, summarise
 from jaxglmm.storage import archive
@@ -38,6 +39,7 @@ def _method(
     @wraps(function)
     def method(fit: "Fit", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         _require_known(function, args, kwargs)
+        warn_of_changed_families(record_of(fit).design)
         if callable(statistic := kwargs.get("statistic")):
             kwargs["statistic"] = partial(_on_fit, statistic)
         return function(record_of(fit), *args, **kwargs)

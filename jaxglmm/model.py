@@ -13,6 +13,7 @@ from jaxglmm.design.across_processes import Built, build_across_processes
 from jaxglmm.design.arrays import Design
 from jaxglmm.exceptions import ApproximationWarning, ConvergenceWarning, InputError, warn
 from jaxglmm.families.base import Family
+from jaxglmm.families.tracing import has_changed
 from jaxglmm.fitted import Fit, record_of
 from jaxglmm.fitting import Run
 from jaxglmm.messages import require_keywords
@@ -56,7 +57,8 @@ class Model:
         return self._whole()[0]
 
     def _whole(self) -> tuple[Design, Encoder]:
-        self._built = self._built or build_design(*self._given)
+        if not self._built or any(has_changed(response.family) for response in self._built[0].responses):
+            self._built = build_design(*self._given)
         return self._built
 
     def fit(

@@ -28,6 +28,7 @@ from jaxglmm.design.variables import Variables
 from jaxglmm.design.visits import error_layout
 from jaxglmm.exceptions import DataWarning, InputError, warn
 from jaxglmm.families.base import Family
+from jaxglmm.families.tracing import traced
 from jaxglmm.formula.expressions import column
 from jaxglmm.formula.terms import Terms
 from jaxglmm.messages import show_some, suggestion
@@ -93,6 +94,7 @@ def _fixed_part(name: str, response: ResponseInputs) -> tuple[ResponseArrays, Re
     family = family.with_predictors(specification.predictors)
     _check_predictors(name, family, response)
     check_support(specification.outcome, y, data, family, variables)
+    family = traced(family, y, data)
 
     X, aliased = _full_rank(specification.fixed, variables, repr(name))
     thresholds = (INTERCEPT,) if specification.ordinal else ()

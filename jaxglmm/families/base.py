@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,18 @@ import numpy as np
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.arguments import Selective, selective
+from jaxglmm.families.forward_mode import by_forward_mode
 from jaxglmm.families.parameter import Parameter
 from jaxglmm.linalg.shapes import Scalar
 from jaxglmm.tiers import kernel
+
+
+class Trace(NamedTuple):
+    """What JAX read in a user's functions. It tells apart two families that read different outer values."""
+
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]  # of one row's "y" and values
+    digest: str  # of every operation and constant
+    has_loop: bool  # which forward mode passes, where reverse mode is slow or fails
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,12 +47,13 @@ class Family:
     support_text: str = ""  # completes "needs ...", as in "whole numbers from 0 up"
     outcome: Literal["number", "binary", "ordinal", "nominal"] = "number"  # how labels in y are coded, from 0
     gaussian: bool = False  # quadratic in eta, with only scale parameters: every method is exact
-    hand_coded: tuple[Selective, ...] = ()  # d1 to d4, in place of the automatic ones
+    hand_coded: tuple[Selective | None, ...] = ()  # d1 to d4; None is the derivative of the one before
     cdf: Selective | None = None  # (y, eta, **values) -> P(Y <= y) for all rows, in NumPy
     has_zeros: bool = False  # a promise that its likelihood at 0 is a probability, whatever it is elsewhere
     is_censored: bool = False  # whether its column `censored` is that of `families.censored`
     predictors: tuple[str, ...] = ()  # the parameters that have random effects, as eta does
     caution: Callable[..., str] | None = None  # (**constant parameters) -> a warning about such estimates
+    trace: Trace | None = None  # of a user's family, once a model holds it
     original: "Family | None" = field(default=None, compare=False)  # the built-in that this was made from
 
     def __call__(self, y: Any, eta: Any, *args: Any, **values: Any) -> Any:
@@ -64,23 +74,39 @@ class Family:
     def has_categories(self) -> bool:
         return self.outcome in ("ordinal", "nominal")
 
+    @property
+    def has_loop(self) -> bool:
+        return bool(self.trace and self.trace.has_loop)
+
+    @property
+    def is_forward(self) -> bool:
+        """Forward mode traces less, but a user's function may have only a reverse rule."""
+        return self.is_builtin or self.has_loop
+
     def parameter(self, name: str) -> Parameter:
         return next(parameter for parameter in self.parameters if parameter.name == name)
 
     def derivatives(self, order: int, y: Any, eta: Any, values: Mapping[str, Any]) -> tuple[jax.Array, ...]:
         """One row's log-likelihood and its first `order` derivatives in eta."""
         for name in self.optional_columns:
-            if self.hand_coded and name in values and name not in self.hand_coded[0].names:
+            if name in values and any(name not in given.names for given in self.hand_coded if given):
                 raise InputError(
                     f"The column {name!r} is given, but the hand-coded derivatives of {self.name!r} "
                     f"would ignore it. Add the argument {name}=None to them."
                 )
+        if self.has_loop:
+            return by_forward_mode(
+                _ByPosition(_derivatives, self, order, (*values,)), y, eta, *values.values()
+            )
         return _derivatives(self, order, y, eta, dict(values))
 
     def along(
         self, order: int, y: Any, raw: Any, direction: Any, values: Mapping[str, Any]
     ) -> tuple[jax.Array, ...]:
         """The same along a direction in `raw`: eta and the other predictors, unconstrained."""
+        if self.has_loop:
+            function = _ByPosition(_along, self, order, (*values,))
+            return by_forward_mode(function, y, raw, direction, *values.values())
         return _along(self, order, y, raw, direction, dict(values))
 
     def predicted(self, raw: Any) -> dict[str, Any]:
@@ -92,15 +118,24 @@ class Family:
         }
 
     def with_derivatives(
-        self, d1: Callable[..., Any], d2: Callable[..., Any], d3: Callable[..., Any], d4: Callable[..., Any]
+        self,
+        d1: Callable[..., Any] | None = None,
+        d2: Callable[..., Any] | None = None,
+        d3: Callable[..., Any] | None = None,
+        d4: Callable[..., Any] | None = None,
     ) -> "Family":
-        """This family with hand-written eta-derivatives, each a function like the log-likelihood."""
+        """This family with hand-written eta-derivatives, each a function like the log-likelihood.
+
+        JAX takes each one that is left out from the one before it.
+        """
         names = (*(parameter.name for parameter in self.parameters), *self.columns)
-        functions = (
-            selective(function, f"Derivative {order} of {self.name!r}", 2, names, self.optional_columns)
+        functions = tuple(
+            None
+            if function is None
+            else selective(function, f"Derivative {order} of {self.name!r}", 2, names, self.optional_columns)
             for order, function in enumerate((d1, d2, d3, d4), 1)
         )
-        return replace(self, hand_coded=tuple(functions))
+        return replace(self, hand_coded=functions if any(functions) else ())
 
     def for_outcomes(self, n_categories: int) -> "Family":
         """This family with a threshold between each two categories, if it is ordinal.
@@ -186,19 +221,33 @@ def category_predictor(code: int) -> str:
     return "eta" if code == 1 else f"eta_{code}"
 
 
+class _ByPosition(NamedTuple):
+    """`_derivatives` or `_along` as a function of arrays alone, with the named values last."""
+
+    function: Callable[..., Any]
+    family: Family
+    order: int
+    names: tuple[str, ...]
+
+    def __call__(self, *arrays: Any) -> tuple[jax.Array, ...]:
+        first = len(arrays) - len(self.names)
+        values = dict(zip(self.names, arrays[first:], strict=True))
+        return self.function(self.family, self.order, *arrays[:first], values)
+
+
 # A kernel by itself, so that all the kernels of a fit share one trace of each order.
 @kernel(static_argnums=(0, 1))
 def _derivatives(family: Family, order: int, y: Any, eta: Any, values: dict[str, Any]) -> tuple[Scalar, ...]:
     eta = jnp.asarray(eta, dtype=float)
-    given: tuple[Callable[..., Any], ...] = (family.log_likelihood, *family.hand_coded[:order])
+    given = dict(enumerate((family.log_likelihood, *family.hand_coded)))
 
     def up_to(order: int, eta: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
         """The derivative of this order, and beside it all up to it, so that none is traced twice."""
-        if order < len(given):
-            lower = tuple(jnp.asarray(f(y, eta, **values), dtype=eta.dtype) for f in given)
-            return lower[-1], lower
         below = partial(up_to, order - 1)
-        if family.is_builtin:  # forward mode traces less, but a user's function may have only a reverse rule
+        if (function := given.get(order)) is not None:
+            highest = jnp.asarray(function(y, eta, **values), dtype=eta.dtype)
+            lower = below(eta)[1] if order else ()
+        elif family.is_forward:
             _, highest, lower = jax.jvp(below, (eta,), (np.ones((), eta.dtype),), has_aux=True)
         else:
             highest, lower = jax.grad(below, has_aux=True)(eta)
@@ -214,7 +263,7 @@ def _along(
     def loglik(raw: jax.Array) -> jax.Array:
         return family.log_likelihood(y, raw[0], **values, **family.predicted(raw))
 
-    return directional_derivatives(loglik, order, raw, direction, family.is_builtin)
+    return directional_derivatives(loglik, order, raw, direction, family.is_forward)
 
 
 def directional_derivatives(

@@ -46,6 +46,13 @@ def derivatives_by_row(family: Family, order: int, rows: FamilyRows) -> np.ndarr
     return np.hstack(tiles)[:, :size]
 
 
+def logliks_at(family: Family, rows: FamilyRows, etas: np.ndarray) -> np.ndarray:
+    """At each row's own etas, (rows, points). NaN is what a formula gives outside its support, and is -inf."""
+    repeated = rows.take(np.arange(len(etas)).repeat(etas.shape[1]))._replace(eta=etas.ravel())
+    logliks = derivatives_by_row(family, 0, repeated).reshape(etas.shape)
+    return np.where(np.isnan(logliks), -np.inf, logliks)
+
+
 @kernel(static_argnums=(0, 1))
 def _derivatives(family: Family, order: int, rows: FamilyRows) -> tuple[PerRow, ...]:
     return jax.vmap(partial(family.derivatives, order))(*rows)

@@ -35,7 +35,7 @@ def family(  # type: ignore[misc]
     start: Function | Mapping[str, Any] | None = None,
     support: Function | None = None,
     support_text: str = "",
-    derivatives: Sequence[Function] | None = None,
+    derivatives: Sequence[Function | None] | None = None,
     name: str | None = None,
     link: str = "",
     outcome: Outcome = "number",
@@ -55,7 +55,7 @@ def family(  # type: ignore[misc]
         start: A dict of starting values for "eta" and the parameters, or `(y, columns...)` that gives one.
         support: `(y, columns...)` tells which rows are valid, in NumPy.
         support_text: Completes the message "needs ..." for the other rows.
-        derivatives: Four hand-written eta-derivatives, to use in place of the automatic ones.
+        derivatives: Hand-written eta-derivatives (d1, d2, d3, d4), with None for any that JAX is to take.
         name, link: Labels for summaries and messages. The name defaults to the function's.
         outcome: "binary" or "ordinal" has labels in y coded 0, 1, ... An ordinal family gets no
             intercept, and its "ordered" parameter has a value between each two categories.
@@ -95,8 +95,11 @@ def family(  # type: ignore[misc]
             gaussian=gaussian,
         )
         if derivatives is not None:
-            if not isinstance(derivatives, Sequence) or len(derivatives) != 4:
-                raise InputError(f"The derivatives of the family {label!r} must be four: (d1, d2, d3, d4).")
+            if not isinstance(derivatives, Sequence) or len(derivatives) > 4:
+                raise InputError(
+                    f"The derivatives of the family {label!r} must be a tuple of up to four, (d1, d2, d3, d4), "
+                    "with None for any that JAX is to take."
+                )
             made = made.with_derivatives(*derivatives)
         _show_pickle_the_way(made)
         return made

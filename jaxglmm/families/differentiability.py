@@ -14,6 +14,13 @@ from jaxglmm.families.base import Family
 from jaxglmm.tiers import jax_settings
 
 _MODES: tuple[tuple[Any, int], ...] = ((jax.jacfwd, 1), (jax.hessian, 0), (jax.grad, 3))  # and orders in eta
+_KNOWN_GAPS = {  # by a word in JAX's message
+    "igamma": "gammainc and gammaincc have only one derivative in their shape. "
+    "Use jaxglmm.special.log_gammainc or log_gammaincc",
+    "betainc": "betainc has no derivative in its shapes. Use jaxglmm.special.log_betainc",
+    "custom_vjp": "a custom_vjp has only a reverse mode. Give that function a jax.custom_jvp in its place",
+    "callback": "a callback has no derivative. Give that function a jax.custom_jvp, or write it in jax.numpy",
+}
 
 
 @contextmanager
@@ -26,9 +33,11 @@ def naming_missing_derivatives(family: Family, columns: Iterable[str]) -> Iterat
             raise
         for part, way_out, derivative in _derivatives(family, columns):
             if _raises(derivative, error):
+                known = (advice for mark, advice in _KNOWN_GAPS.items() if mark in str(error).lower())
+                cause = next(known, f"{_first_line(error).rstrip('.')}. Write that part in another way")
                 raise InputError(
                     f"JAX cannot differentiate the family {family.name!r} in {part} as often as is needed: "
-                    f"{_first_line(error).rstrip('.')}. Write that part in another way{way_out}."
+                    f"{cause}{way_out}."
                 ) from error
         raise
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.base import Family
 from jaxglmm.families.differentiability import naming_missing_derivatives
-from jaxglmm.families.tracing import require_scalar_function
+from jaxglmm.families.tracing import traced
 from jaxglmm.tiers import jax_settings, kernel
 
 ORDERS = ("loglik", "d1", "d2", "d3", "d4")
@@ -73,8 +73,7 @@ def read_grid(
         parameter.name: along_y(parameter.name, given[parameter.name], parameter.shape)
         for parameter in family.parameters
     }
-    require_scalar_function(family, y[0], {name: value[0] for name, value in rows.items()})
-    return family, y, eta, rows
+    return traced(family, y, rows), y, eta, rows
 
 
 def on_grid(family: Family, y: np.ndarray, eta: np.ndarray, rows: dict[str, np.ndarray]) -> np.ndarray:

@@ -1,16 +1,22 @@
-"""Refuses a family that JAX cannot trace on one row, and says what to write in its place."""
+"""Reads a user's family as JAX traces it on one row, and refuses what cannot be traced or differentiated."""
 
-from collections.abc import Mapping
-from functools import lru_cache, partial
+import hashlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxglmm.exceptions import InputError
-from jaxglmm.families.base import Family
+from jaxglmm.families.base import Family, Trace
 from jaxglmm.tiers import jax_settings
 
+Shapes = tuple[tuple[str, tuple[int, ...]], ...]
+
+# Each derivative of these solves another ODE backwards, so they would take minutes to fail.
+_ADJOINTS = {"_odeint": "odeint", "_checkpointed_while_loop": "diffrax's default adjoint"}
 _ADVICE = {
     jax.errors.TracerBoolConversionError: "branches in Python on a traced value. "
     "Use jnp.where(condition, a, b) in place of if, and jnp.maximum in place of max",
@@ -23,32 +29,102 @@ _ADVICE = {
 }
 
 
-def require_scalar_function(family: Family, y: Any, values: Mapping[str, Any]) -> None:
-    """Raise an InputError unless JAX can trace the family on one row to a number. Nothing is compiled."""
-    _trace(family, np.shape(y), tuple((name, np.shape(value)) for name, value in values.items()))
+def traced(family: Family, y: np.ndarray, columns: Mapping[str, np.ndarray]) -> Family:
+    """The family with the trace that its functions have now, for rows like these. Nothing is compiled.
+
+    JAX keeps the first trace of a function, so without this a changed outer value would go unseen.
+    """
+    if family.is_builtin:
+        return family
+    shapes = {"y": np.shape(y)[1:]} | {name: np.shape(column)[1:] for name, column in columns.items()}
+    shapes |= {parameter.name: parameter.shape for parameter in family.parameters}
+    return replace(family, trace=_trace(family, tuple(sorted(shapes.items()))))
 
 
-@lru_cache(maxsize=256)
-def _trace(family: Family, y_shape: tuple[int, ...], shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> None:
-    like = partial(jax.ShapeDtypeStruct, dtype=np.float64)
-    values = {name: like(shape) for name, shape in shapes}
-    functions: tuple[Any, ...] = (family.log_likelihood, *family.hand_coded)
-    for order, function in enumerate(functions):
-        subject = f"{f'Derivative {order} of the' if order else 'The'} family {family.name!r}"
-        try:
-            with jax_settings():
-                result = jax.eval_shape(partial(function), like(y_shape), like(()), **values)
-        except Exception as error:
-            first_line = str(error).partition("\n")[0]
-            fallback = f"fails on one row, with {type(error).__name__}: {first_line.rstrip('.')}"
-            advice = next((text for kind, text in _ADVICE.items() if isinstance(error, kind)), fallback)
-            raise InputError(f"{subject} {advice}.") from error
-        if not isinstance(result, jax.ShapeDtypeStruct):
-            kind = "nothing" if result is None else f"a {type(result).__name__}"
-            raise InputError(f"{subject} returns {kind}. It must return one number for one row.")
-        if result.shape:
-            raise InputError(
-                f"{subject} returns an array of shape {result.shape}. It must return one number for one row."
-            )
-        if not order and result.dtype != np.float64:
-            raise InputError(f"{subject} returns {result.dtype}. A log-likelihood must be float64.")
+def has_changed(family: Family) -> bool:
+    """Whether a value that its functions read from outside has changed since it was traced."""
+    try:
+        return family.trace is not None and _trace(family, family.trace.shapes) != family.trace
+    except InputError:
+        return True
+
+
+def _trace(family: Family, shapes: Shapes) -> Trace:
+    values = {name: jax.ShapeDtypeStruct(shape, np.float64) for name, shape in shapes}
+    y, eta, digest = values.pop("y"), jax.ShapeDtypeStruct((), np.float64), hashlib.sha256()
+    functions = enumerate((family.log_likelihood, *family.hand_coded))
+    jaxprs = [_scalar_jaxpr(family, order, given, y, eta, values) for order, given in functions if given]
+    for moment in filter(None, (family.mean, family.variance)):
+        with suppress(Exception):  # a fit needs neither, and a prediction reports the error
+            jaxprs.append(_jaxpr(moment, (eta,), values)[0])
+    for part in _contents(jaxprs):
+        digest.update(part)
+    equations = [*_equations(jaxprs[0])]
+    reverse_rules = [equation for equation in equations if equation.primitive.name == "custom_vjp_call"]
+    for name in _ADJOINTS.keys() & map(_name_of, reverse_rules) if not family.hand_coded else ():
+        raise InputError(
+            f"JAX cannot differentiate the family {family.name!r} as often as is needed: {_ADJOINTS[name]} "
+            "has only a reverse mode. Use diffrax.diffeqsolve with adjoint=diffrax.ForwardMode(), or take "
+            "fixed steps with jax.lax.scan."
+        )
+    has_loop = any(equation.primitive.name in ("while", "scan") for equation in equations)
+    return Trace(shapes, digest.hexdigest(), has_loop and not reverse_rules)
+
+
+def _jaxpr(function: Callable[..., Any], leading: tuple, values: dict[str, Any]) -> tuple[Any, Any]:
+    with jax_settings():  # of a new function, which no cache has seen
+        return jax.make_jaxpr(lambda first, named: function(*first, **named), return_shape=True)(
+            leading, values
+        )
+
+
+def _scalar_jaxpr(
+    family: Family, order: int, function: Callable[..., Any], y: Any, eta: Any, values: dict[str, Any]
+) -> Any:
+    subject = f"{f'Derivative {order} of the' if order else 'The'} family {family.name!r}"
+    try:
+        jaxpr, result = _jaxpr(function, (y, eta), values)
+    except Exception as error:
+        first_line = str(error).partition("\n")[0]
+        fallback = f"fails on one row, with {type(error).__name__}: {first_line.rstrip('.')}"
+        advice = next((text for kind, text in _ADVICE.items() if isinstance(error, kind)), fallback)
+        raise InputError(f"{subject} {advice}.") from error
+    if not isinstance(result, jax.ShapeDtypeStruct):
+        kind = "nothing" if result is None else f"a {type(result).__name__}"
+        raise InputError(f"{subject} returns {kind}. It must return one number for one row.")
+    if result.shape:
+        raise InputError(
+            f"{subject} returns an array of shape {result.shape}. It must return one number for one row."
+        )
+    if not order and result.dtype != np.float64:
+        raise InputError(f"{subject} returns {result.dtype}. A log-likelihood must be float64.")
+    return jaxpr
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    """At any depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jax.tree.leaves(equation.params):
+            yield from _equations(inner) if hasattr(inner, "eqns") else ()
+
+
+def _name_of(call: Any) -> str:
+    """Empty if a later JAX keeps it elsewhere. The family is then refused later, when a derivative fails."""
+    try:
+        return call.params["call_jaxpr"].jaxpr.debug_info.func_name
+    except (AttributeError, KeyError):
+        return ""
+
+
+def _contents(jaxprs: list[Any]) -> Iterator[bytes]:
+    """All that could depend on an outer value, and no address, so that every process agrees."""
+    for jaxpr in jaxprs:
+        yield from (np.asarray(constant).tobytes() for constant in getattr(jaxpr, "consts", ()))
+        for equation in jaxpr.eqns:
+            settings = jax.tree.leaves(equation.params)
+            numbers = [setting for setting in settings if isinstance(setting, int | float)]
+            shapes = [getattr(result.aval, "shape", None) for result in equation.outvars]
+            yield repr((equation.primitive.name, numbers, shapes)).encode()
+            yield from (np.asarray(atom.val).tobytes() for atom in equation.invars if hasattr(atom, "val"))
+            yield from _contents([setting for setting in settings if hasattr(setting, "eqns")])

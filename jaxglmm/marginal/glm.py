@@ -12,7 +12,6 @@ from jaxglmm import tolerances
 from jaxglmm.design.arrays import ResponseArrays
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.finiteness import require_finite_derivatives
-from jaxglmm.families.tracing import require_scalar_function
 from jaxglmm.linalg.curvature import Curvature
 from jaxglmm.linalg.shapes import Coefficients
 from jaxglmm.marginal.layout import ResponseLayout
@@ -57,8 +56,6 @@ def fit_glm(
             f"The fixed effects reproduce the response {response.name!r} exactly, so no variance is left to "
             "estimate. Check that no covariate is a copy of the response."
         )
-    values = {parameter.name: np.zeros(parameter.shape) for parameter in response.family.parameters}
-    require_scalar_function(response.family, 0.0, values | dict.fromkeys(response.predictors.columns, 0.0))
     rows = Packing.of(response, standardisers, None, None).pack(arrays_of(response))
     given = response.family.starting_values(response.y, response.predictors.columns)
     starts = searched_starts(response, given) if is_nonlinear(response) else [given]

@@ -73,7 +73,7 @@ class Likelihood:
                 return weights @ seconds(directions)
 
             along = partial(
-                directional_derivatives, trace, 2, at * lines.scales, is_forward=family.is_builtin
+                directional_derivatives, trace, 2, at * lines.scales, is_forward=family.is_forward
             )
             return jax.vmap(along)(directions)[2]
 

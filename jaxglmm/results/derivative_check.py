@@ -11,7 +11,7 @@ from jaxglmm.families.by_row import FamilyRows
 from jaxglmm.families.differentiability import naming_missing_derivatives
 from jaxglmm.families.finiteness import WHERE_ADVICE, where_faults
 from jaxglmm.families.hand_coded import disagreements
-from jaxglmm.families.tracing import require_scalar_function
+from jaxglmm.families.tracing import has_changed
 from jaxglmm.results.prediction.family_data import family_values
 from jaxglmm.results.prediction.predictor import Rows
 from jaxglmm.results.record import Record
@@ -28,6 +28,17 @@ def warn_of_wrong_derivatives(fit: Record) -> None:
             fitted = FamilyRows.of(family, response.y, rows.eta(), family_values(rows))
             for fault in _faults(response, fitted, seek_nan=has_failed):
                 warn(fault, ConvergenceWarning)
+
+
+def warn_of_changed_families(design: Design) -> None:
+    for response in design.responses:
+        if has_changed(response.family):
+            warn(
+                f"The family {response.family.name!r} reads a value from outside itself that has changed "
+                "since this fit was made, so this result may mix the old value and the new. Set it back or "
+                "fit again. To vary such a value, make it an argument and give it by columns=.",
+                ConvergenceWarning,
+            )
 
 
 @contextmanager
@@ -58,6 +69,4 @@ def _near_start(response: ResponseArrays) -> FamilyRows:
     family, y, columns = response.family, response.y, response.predictors.columns
     start = family.starting_values(y, columns)
     eta = start.pop("eta") + np.linspace(-_SPREAD, _SPREAD, len(y))
-    rows = FamilyRows.of(family, y, eta, columns | start)
-    require_scalar_function(family, y[0], rows.take(0).values)
-    return rows
+    return FamilyRows.of(family, y, eta, columns | start)

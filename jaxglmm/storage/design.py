@@ -33,6 +33,7 @@ from jaxglmm.design.variables import Memory
 from jaxglmm.exceptions import InputError
 from jaxglmm.families import lookup
 from jaxglmm.families.base import Family
+from jaxglmm.families.tracing import traced
 from jaxglmm.formula.parser import parse_formula
 from jaxglmm.formula.terms import Scope
 from jaxglmm.linalg.prior import INDEPENDENT, LevelPrior
@@ -270,10 +271,11 @@ class _Reader:
                 name: self.array(key, rows) for name, key in plain.get("parameter_offsets", {}).items()
             },
         )
+        y = self.array(plain["y"], rows)
         return ResponseArrays(
             name=plain["name"],
-            family=family,
-            y=self.array(plain["y"], rows),
+            family=traced(family, y, predictors.columns),
+            y=y,
             weights=self.array(plain["weights"], rows),
             predictors=predictors,
             errors=None if plain["errors"] is None else self.errors(plain["errors"], rows),

@@ -12,7 +12,7 @@ from scipy import stats
 from jaxglmm import special
 from jaxglmm.exceptions import InputError
 from jaxglmm.families import check_family, compare_derivatives, family, lookup
-from jaxglmm.families.tracing import require_scalar_function
+from jaxglmm.families.tracing import traced
 from tests import appendix_a
 
 
@@ -77,7 +77,7 @@ def test_a_bad_start_names_the_family(start):
         ({"mean": lambda eta, exposure: eta}, "needs a default for 'exposure'"),
         ({"mean": 3}, "must be a function"),
         ({"sample": lambda eta: eta}, "must take 2 arguments"),
-        ({"derivatives": appendix_a.POISSON[:2]}, "must be four"),
+        ({"derivatives": appendix_a.POISSON * 2}, "up to four"),
         ({"outcome": "count"}, "outcome must be"),
     ],
 )
@@ -187,7 +187,7 @@ def test_a_users_link(float64):
 )
 def test_functions_that_cannot_be_traced(function, message):
     with pytest.raises(InputError, match=f"family 'mine' {message}"):
-        require_scalar_function(family(function, name="mine"), 1.0, {})
+        traced(family(function, name="mine"), np.ones(1), {})
 
 
 def test_the_checker_passes_sound_families():

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.special import gammaincc
+from jax.experimental.ode import odeint
+from jax.scipy.special import betainc, gammaincc
 
 import jaxglmm as jg
 from jaxglmm.families.differentiability import naming_missing_derivatives
@@ -25,8 +26,19 @@ reverse_exp.defvjp(lambda x: (jnp.exp(x), x), lambda x, slope: (slope * jnp.exp(
 
 
 @jg.family
-def looped(y, eta):
-    return y * eta - looped_exp(eta)
+def called_back(y, eta):
+    return y * eta - jax.pure_callback(np.exp, eta, eta, vmap_method="expand_dims")
+
+
+@jg.family(params={"shape": "positive"})
+def beta_tail(y, eta, shape):
+    return y * eta - jnp.exp(eta) + jnp.log(betainc(shape, y, 0.5))
+
+
+@jg.family(params={"sigma": "positive"})
+def decay(y, eta, sigma):
+    level = odeint(lambda level, _, rate: -rate * level, 9.0, jnp.arange(2.0), jnp.exp(eta))[-1]
+    return jax.scipy.stats.norm.logpdf(y, level, sigma)
 
 
 @jg.family(params={"shape": "positive"})
@@ -39,15 +51,40 @@ def reverse_only(y, eta, spread):
     return -spread - 0.5 * ((y - eta) / reverse_exp(spread)) ** 2
 
 
-@pytest.mark.parametrize(("family", "part"), [(looped, "eta"), (tail, "'shape'"), (reverse_only, "'spread'")])
-def test_a_fit_names_the_family_and_the_argument(family, part):
-    with pytest.raises(jg.InputError, match=f"differentiate the family '{family.name}' in {part}"):
+@pytest.mark.parametrize(
+    ("family", "message"),
+    [
+        (called_back, "in eta .* a callback .*custom_jvp"),
+        (tail, "in 'shape' .* gammaincc .* jaxglmm.special.log_gammainc"),
+        (beta_tail, "in 'shape' .* betainc .* jaxglmm.special.log_betainc"),
+        (reverse_only, "in 'spread' .* custom_vjp .*custom_jvp"),
+        (decay, "as often .* odeint .*ForwardMode.*scan"),
+    ],
+)
+def test_a_fit_names_the_family_the_function_and_the_way_round(family, message):
+    with pytest.raises(jg.InputError, match=f"differentiate the family '{family.name}' {message}"):
         jg.fit("y ~ 1", DATA, family=family)
 
 
 def test_so_does_a_check():
-    with pytest.raises(jg.InputError, match="'looped' in eta"):
-        jg.check_family(looped, y=[1.0])
+    with pytest.raises(jg.InputError, match="'called_back' in eta"):
+        jg.check_family(called_back, y=[1.0])
+
+
+@pytest.mark.parametrize("method", ["laplace", "ep", "quadrature"])
+def test_a_while_loop_fits_as_its_closed_form_does(method):
+    @jg.family(params={"sigma": "positive"})
+    def looped(y, eta, sigma):
+        return jax.scipy.stats.norm.logpdf(y, looped_exp(eta), looped_exp(jnp.log(sigma)))
+
+    rng, g = np.random.default_rng(0), np.arange(120) % 15
+    data = {"y": rng.normal(np.exp(1 + 0.3 * rng.normal(size=15)[g]), 0.5), "g": g}
+    ours, closed = (
+        jg.fit("y ~ 1 + (1 | g)", data, method=method, **options)
+        for options in ({"family": looped}, {"link": "log"})
+    )
+    assert ours.loglik == pytest.approx(closed.loglik, abs=1e-4)
+    assert ours.se.item() == pytest.approx(closed.se.item(), rel=1e-3)
 
 
 def test_so_does_a_prediction():
@@ -57,11 +94,13 @@ def test_so_does_a_prediction():
 
 
 def test_the_ways_out_give_the_poisson_estimate():
-    by_hand = looped.with_derivatives(lambda y, eta: y - jnp.exp(eta), *[lambda y, eta: -jnp.exp(eta)] * 3)
+    by_hand = called_back.with_derivatives(
+        lambda y, eta: y - jnp.exp(eta), *[lambda y, eta: -jnp.exp(eta)] * 3
+    )
     for options in ({"family": by_hand}, {"family": tail, "params": {"shape": 2}}):
         assert jg.fit("y ~ 1", DATA, **options).coef.item() == pytest.approx(np.log(3), abs=1e-5)
 
 
 def test_an_unrelated_error_is_not_blamed_on_the_family():
-    with pytest.raises(ValueError, match=r"^unrelated$"), naming_missing_derivatives(looped, ()):
+    with pytest.raises(ValueError, match=r"^unrelated$"), naming_missing_derivatives(called_back, ()):
         raise ValueError("unrelated")
