@@ -19,7 +19,7 @@ from jaxglmm.optimise.solution import Iteration
 from jaxglmm.progress import progress_bar
 from jaxglmm.results.derivative_check import naming_wrong_derivatives
 from jaxglmm.results.record import Record
-from jaxglmm.results.starting import start_from
+from jaxglmm.results.starting import hint_from, start_from
 from jaxglmm.runtime.place import Place
 from jaxglmm.storage.checkpoint import Checkpoint, data_sums
 
@@ -45,6 +45,8 @@ class Run:
         elif isinstance(start, Record):
             origin = partial(borrow, pilot, start.design, start.solution.estimates)
             method = start.options.method
+        elif start is not None:
+            origin = hint_from(pilot, start)
         with naming_wrong_derivatives(pilot):
             if place.mesh is None:
                 self.problem = options.problem(design, origin)
@@ -57,7 +59,7 @@ class Run:
             self.problem = self.problem.searching_from(start.solution.effects)
         self.is_close = method == options.method
         self.theta = self.problem.coordinates.start if origin else None
-        if origin is None and isinstance(start, Mapping | pd.Series):
+        if not resumed and isinstance(start, Mapping | pd.Series):
             self.theta = start_from(self.problem, start)
 
     def finish(self, chooses_method: bool, progress: bool) -> Record:

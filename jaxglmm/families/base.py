@@ -50,6 +50,7 @@ class Family:
     hand_coded: tuple[Selective | None, ...] = ()  # d1 to d4; None is the derivative of the one before
     cdf: Selective | None = None  # (y, eta, **values) -> P(Y <= y) for all rows, in NumPy
     has_zeros: bool = False  # a promise that its likelihood at 0 is a probability, whatever it is elsewhere
+    has_kinks: bool = False  # of a built-in. A user's family is searched for them
     is_censored: bool = False  # whether its column `censored` is that of `families.censored`
     predictors: tuple[str, ...] = ()  # the parameters that have random effects, as eta does
     caution: Callable[..., str] | None = None  # (**constant parameters) -> a warning about such estimates
@@ -73,6 +74,10 @@ class Family:
     @property
     def has_categories(self) -> bool:
         return self.outcome in ("ordinal", "nominal")
+
+    @property
+    def may_have_kinks(self) -> bool:
+        return self.has_kinks or not (self.is_builtin or self.gaussian)
 
     @property
     def has_loop(self) -> bool:

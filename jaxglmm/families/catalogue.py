@@ -10,6 +10,7 @@ from jaxglmm.families import binomial, continuous, counts, dispersed_counts, ord
 from jaxglmm.families.base import Family
 from jaxglmm.families.censoring import Censored
 from jaxglmm.families.multinomial import multinomial
+from jaxglmm.families.quantile import quantile
 from jaxglmm.families.zeros import Hurdle, Truncated, ZeroInflated
 from jaxglmm.messages import nearest
 
@@ -38,7 +39,7 @@ def _collect() -> dict[str, dict[str, Family]]:
     modules = continuous, binomial, proportions, counts, dispersed_counts, tweedie, ordinal
     members = [member for module in modules for member in vars(module).values() if isinstance(member, Family)]
     found: dict[str, dict[str, Family]] = {}
-    for member in (*members, *ordinal.SPACED, multinomial):
+    for member in (*members, *ordinal.SPACED, multinomial, quantile):
         member = replace(member, original=None, has_zeros=member.name in ("tweedie", "ordered_beta"))
         if member.name == "weibull":
             member = Censored.of(member, name="weibull", optional_columns=("censored",))

@@ -9,12 +9,14 @@ import numpy as np
 from jaxglmm import tolerances
 from jaxglmm.covariance.base import Axes, Structure
 from jaxglmm.design.arrays import Design, Group, ResponseArrays
-from jaxglmm.marginal.glm import constant_on, fit_glm, is_plain_normal
-from jaxglmm.marginal.layout import Layout
+from jaxglmm.families.smoothed import Widths, sharpened, smoothed
+from jaxglmm.marginal.layout import Layout, ResponseLayout
 from jaxglmm.marginal.matrices import matrix_at
 from jaxglmm.marginal.packing import Packing, Standardisers, arrays_of
 from jaxglmm.marginal.scales import Scales
-from jaxglmm.marginal.variance_guess import guess_variances
+from jaxglmm.marginal.smoothing import Smoothing
+from jaxglmm.marginal.start.glm import Hint, constant_on, fit_glm, is_plain_normal
+from jaxglmm.marginal.start.variances import guess_variances
 from jaxglmm.posterior.conditional import PackedRows
 from jaxglmm.posterior.lines import Lines
 
@@ -41,10 +43,15 @@ class Coordinates:
     """Model matrices get orthonormal columns, and each covariance matrix is scaled by a rough estimate."""
 
     def __init__(
-        self, design: Design, start: Estimates | None, lines: Sequence[Lines | None] = (), choice: int = 0
+        self,
+        design: Design,
+        start: Estimates | Hint | None,
+        lines: Sequence[Lines | None] = (),
+        choice: int = 0,
     ) -> None:
-        """Without a `start`, `choice` picks one of the `n_starts` that the families and structures offer."""
-        self.n_starts = 1
+        """Without `Estimates`, `choice` picks one of the `n_starts` that the families and structures offer."""
+        self.n_starts, self.is_warm = 1, isinstance(start, Estimates)
+        self.kink_scales: tuple[float, ...] = ()  # of each response, unless it is warm
         self.layout = layout = Layout(design)
         self._standardisers = list(map(Standardisers.of, design.responses))
         self.to_natural, self.from_natural = np.eye(layout.size), np.eye(layout.size)  # as in Estimates
@@ -56,7 +63,11 @@ class Coordinates:
                 first, shift = parts.family[intercept.parameter].start, intercept.sign * standardisers.centre
                 self.to_natural[first, parts.beta] = shift @ standardisers.X
                 self.from_natural[first, parts.beta] = -shift
-        self.origin = start or self._guess(design, choice)
+        if isinstance(start, Estimates):
+            self.origin, self.hint = start, Hint(start.theta, is_binding=False)
+        else:
+            self.hint = start or Hint(np.full(layout.size, np.nan), is_binding=False)
+            self.origin = self._guess(design, choice)
         self.start = self.theta_of(self.origin)
         self.group_axes, self.error_axes = self.origin.group_axes(design), self.origin.error_axes(design)
         self.scales = self._scales(design)
@@ -76,11 +87,17 @@ class Coordinates:
         origin = self.origin
         return Estimates(self.to_natural @ theta, origin.group_bases, origin.error_scales, origin.eta_scales)
 
-    def packings(self, design: Design) -> tuple[Packing, ...]:
-        return tuple(map(Packing.of, design.responses, self._standardisers, self.error_axes, self.lines))
+    def packings(self, design: Design, smoothings: Sequence[Smoothing | None] = ()) -> tuple[Packing, ...]:
+        packings = [*map(Packing.of, design.responses, self._standardisers, self.error_axes, self.lines)]
+        for index, (response, smoothing) in enumerate(zip(design.responses, smoothings, strict=False)):
+            if smoothing:
+                widths = Widths(*(each[packings[index].source] for each in smoothing.widths(response)))
+                packing = smoothed(packings[index], widths)
+                packings[index] = packing if design.groups else sharpened(packing)  # there is no mode to find
+        return tuple(packings)
 
-    def pack(self, design: Design) -> tuple[PackedRows, ...]:
-        return tuple(map(Packing.pack, self.packings(design), map(arrays_of, design.responses)))
+    def pack(self, design: Design, smoothings: Sequence[Smoothing | None] = ()) -> tuple[PackedRows, ...]:
+        return tuple(map(Packing.pack, self.packings(design, smoothings), map(arrays_of, design.responses)))
 
     def _lines(self, design: Design, response: ResponseArrays, eta_scale: float) -> Lines | None:
         """Lines scaled by each predictor's rough standard deviation. The scales affect only rounding."""
@@ -116,10 +133,19 @@ class Coordinates:
             scales.group[part] = index
         return scales
 
+    def _hint_for(self, parts: ResponseLayout) -> Hint:
+        """In these coordinates. A block is known if its first entry is: slopes that are left out are zero."""
+        values = np.full(self.layout.size, np.nan)
+        for part in (parts.beta, *parts.family.values()):
+            if not np.isnan(self.hint.values[part][:1]).any():
+                values[part] = self.from_natural[part, part] @ np.nan_to_num(self.hint.values[part])
+        return self.hint._replace(values=values[parts.whole])
+
     def _guess(self, design: Design, choice: int) -> Estimates:
         responses = list(zip(design.responses, self.layout.responses, self._standardisers, strict=True))
-        glms = [fit_glm(*response, choice) for response in responses]
+        glms = [fit_glm(*response, choice, self._hint_for(response[1])) for response in responses]
         self.n_starts = max(glm.n_starts for glm in glms)
+        self.kink_scales = tuple(glm.kink_scale for glm in glms)
 
         def chosen(structure: Structure, axes: Axes) -> np.ndarray:
             starts = structure.starts(axes)

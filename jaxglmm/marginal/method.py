@@ -47,6 +47,7 @@ class Method(ABC):
     error_per_term: ClassVar[float] = _ERROR_PER_OMITTED_TERM
     is_refinable: ClassVar[bool] = False  # whether a fit chooses its draws or nodes
     is_sampled: ClassVar[bool] = False  # whether its answer has a Monte Carlo error, which `tolerance` sets
+    smooths_kinks: ClassVar[bool] = False  # whether it integrates the sharp spline of a family with kinks
     shifts_mean: ClassVar[bool] = True  # whether its E[u] is more than the mode
     needs_factor: ClassVar[bool] = False  # whether it needs the direct solver
     solve_share: ClassVar[float] = 1.0  # scales a solve's tolerance, if the method magnifies its error

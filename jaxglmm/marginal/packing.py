@@ -118,8 +118,11 @@ class Packing:
             self.parameter_offsets,
             self.lines,
         )
-        if self.errors is None:
+        if self.errors is None and self.family.is_builtin:
             return rows
+        if self.errors is None:  # in a trace, a weight of zero may yet be differentiated
+            counts = self.is_real if is_traced(weights) else weights > 0
+            return replace(rows, stand_ins=xp.where(counts, np.arange(len(y)), xp.argmax(counts)))
         # Whitening mixes the rows, so y joins the offset. A row's weight lies in the errors.
         is_seen = self.errors.root_precision.ravel() > 0
         offset = xp.where(is_seen, offset - y, 0.0)

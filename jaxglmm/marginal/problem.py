@@ -21,7 +21,9 @@ from jaxglmm.marginal.model import Evaluation, Marginal
 from jaxglmm.marginal.packing import mix_lines, pack_groups
 from jaxglmm.marginal.parts import Parts
 from jaxglmm.marginal.scales import Scales
+from jaxglmm.marginal.smoothing import Smoothing
 from jaxglmm.marginal.solvers import Noise, Request, Solvers
+from jaxglmm.marginal.start.glm import Hint
 from jaxglmm.marginal.tilt import Tilt
 from jaxglmm.marginal.variance_peaks import other_peaks
 from jaxglmm.posterior.conditional import Data, Parameters, condition
@@ -36,7 +38,7 @@ from jaxglmm.tiers import to_device, to_host
 _CONVEX_ROW = 1e-6  # a negative weight, relative to the largest, that is no rounding error
 
 Rotations = tuple[np.ndarray | None, ...]  # of each group's basis; see `Factored`
-Start = Estimates | Callable[[], Estimates] | None
+Start = Estimates | Hint | Callable[[], Estimates] | None
 _DIRECT = Request()
 _SKEW_BATCHES = 16  # of eight draws each
 
@@ -65,11 +67,11 @@ class Problem:
     solvers: Solvers
     coordinates: Coordinates
     rotations: Rotations
-    is_warm: bool  # whether the coordinates, and so the start, are an earlier fit's
     noise: Noise | None = None  # the iterative solver's random error, once it is measured
     tilt: Tilt | None = None
     parts: Parts = field(default_factory=Parts)  # with several processes, `design` is only a pilot sample
     log_prior: LogPrior | None = None
+    smoothings: tuple[Smoothing | None, ...] = ()  # of each response's kinks, if any are smoothed
     _guessed: dict[int, Coordinates] = field(default_factory=dict)  # a cache for all copies: each costs a GLM
 
     @staticmethod
@@ -96,7 +98,7 @@ class Problem:
             data = Data(coordinates.pack(design), Z)
         marginal = Marginal(reml, to_device(data), solvers.final, coordinates.restricted_constant * reml)
         noise, rotations = None if solvers.is_direct else request.noise, (None,) * len(packed)
-        return Problem(design, marginal, solvers, coordinates, rotations, start is not None, noise)
+        return Problem(design, marginal, solvers, coordinates, rotations, noise)
 
     @property
     def ordering(self) -> Ordering:
@@ -142,7 +144,7 @@ class Problem:
     @property
     def usual_start(self) -> np.ndarray:
         """The default starting values, ignoring any warm start, in this problem's coordinates."""
-        return self.coordinates.theta_of((self._guess(0) if self.is_warm else self.coordinates).origin)
+        return self.coordinates.theta_of(self._guess(0).origin)
 
     @property
     def usual_starts(self) -> list[np.ndarray]:
@@ -151,10 +153,21 @@ class Problem:
 
     def guesses(self) -> list["Problem"]:
         """The same problem with each of those starts, and in its coordinates."""
-        return [
-            self if guess is self.coordinates else replace(self._repacked(self.design, guess), is_warm=False)
-            for guess in self._all_guesses()
-        ]
+        guesses = self._all_guesses()
+        return [self if each is self.coordinates else self._repacked(self.design, each) for each in guesses]
+
+    @property
+    def kink_scales(self) -> tuple[float, ...]:
+        """For each response, the scale of eta if its likelihood has kinks, and otherwise zero."""
+        may_have = any(response.family.may_have_kinks for response in self.design.responses)
+        return self._guess(0).kink_scales if may_have else ()
+
+    @property
+    def is_smoothed(self) -> bool:
+        return any(self.smoothings)
+
+    def smoothed(self, smoothings: Sequence[Smoothing | None]) -> "Problem":
+        return replace(self, smoothings=tuple(smoothings))._repacked(self.design, self.coordinates)
 
     def searching_from(self, effects: Sequence[np.ndarray]) -> "Problem":
         """The same problem, with searches for the mode that start at a warm start's effects.
@@ -331,19 +344,21 @@ class Problem:
         return bool(point.matrices) and negative > _CONVEX_ROW * positive
 
     def _all_guesses(self) -> list[Coordinates]:
-        first = self._guess(0) if self.is_warm else self.coordinates
-        return [first, *map(self._guess, range(1, first.n_starts))]
+        return [*map(self._guess, range(self._guess(0).n_starts))]
 
     def _guess(self, choice: int) -> Coordinates:
+        coordinates = self.coordinates
+        if not (choice or coordinates.is_warm):
+            return coordinates
         if choice not in self._guessed:
-            self._guessed[choice] = Coordinates(self.design, None, self.coordinates.lines, choice)
+            self._guessed[choice] = Coordinates(self.design, coordinates.hint, coordinates.lines, choice)
         return self._guessed[choice]
 
     def _repacked(self, design: Design, coordinates: Coordinates) -> "Problem":
         # In the packed data only correlated errors depend on the start, and they are never split.
         if self.parts.mesh:
             return replace(self, coordinates=coordinates)
-        data = self.marginal.data._replace(responses=to_device(coordinates.pack(design)))
+        data = self.marginal.data._replace(responses=to_device(coordinates.pack(design, self.smoothings)))
         constant = coordinates.restricted_constant * self.marginal.reml
         marginal = replace(self.marginal, data=data, loglik_constant=constant, first_effects=None)
         return replace(self, design=design, marginal=marginal, coordinates=coordinates)

@@ -81,7 +81,7 @@ def split_problem(
     solvers = _SplitSolvers(pilot, orderings, request, memory_limit or default_memory_gb(), parts)
     marginal = Marginal(reml, parts.join(data), solvers.final, coordinates.restricted_constant * reml)
     rotations = (None,) * len(design.groups)
-    return Problem(pilot, marginal, solvers, coordinates, rotations, start is not None, parts=parts)
+    return Problem(pilot, marginal, solvers, coordinates, rotations, parts=parts)
 
 
 class _SplitSolvers(Solvers):

@@ -40,7 +40,7 @@ class TracedProblem:
                 for g in problem.order
             ),
             tuple(problem.coordinates.group_axes[g] for g in problem.order),
-            problem.coordinates.packings(design),
+            problem.coordinates.packings(design, problem.smoothings),
             replace(marginal, data=marginal.data._replace(responses=())),
             problem.log_prior,
         )

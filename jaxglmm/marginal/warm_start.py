@@ -10,16 +10,20 @@ from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.coordinates import Coordinates, Estimates
 from jaxglmm.marginal.layout import Layout, ResponseLayout
 from jaxglmm.marginal.problem import Problem
+from jaxglmm.marginal.start.glm import Hint
 
 
 def borrow(design: Design, earlier_design: Design, earlier: Estimates) -> Estimates:
     """The usual start, with the earlier values wherever a block of parameters means the same."""
-    guess = Coordinates(design, None).origin
-    theta, bases, scales = guess.theta.copy(), list(guess.group_bases), list(guess.error_scales)
     blocks, earlier_blocks = _blocks(design), _blocks(earlier_design)
     shared = blocks.keys() & earlier_blocks.keys()
     if not shared:
         raise InputError("start= is a fit that shares no fixed effects, family or group with this model.")
+    known = np.full(Layout(design).size, np.nan)
+    for key in shared:
+        known[blocks[key][0]] = earlier.theta[earlier_blocks[key][0]]
+    guess = Coordinates(design, Hint(known, is_binding=False)).origin
+    theta, bases, scales = guess.theta.copy(), list(guess.group_bases), list(guess.error_scales)
     # Estimates from data in other units would be a bad start, and their bases would misjudge a boundary.
     ratio = max(guess.eta_scales) / max(earlier.eta_scales)
     for key in shared if 1 / tolerances.OTHER_UNITS < ratio < tolerances.OTHER_UNITS else ():

@@ -108,7 +108,9 @@ def _of_estimates(ending: Ending, is_wanted: bool, limits: tuple[float, float]) 
         return Assessment(quality, None)
     if not (is_wanted and ending.converged):
         return Assessment(quality, None, is_unknown=True)
-    if _is_plainly_within(quality, method, limits):
+    # Derivatives at the mode tell the error only of a family that is known to be smooth.
+    is_smooth = not any(response.family.may_have_kinks for response in problem.design.responses)
+    if is_smooth and _is_plainly_within(quality, method, limits):
         return Assessment(quality, None)
     change = _closer_score(ending)
     if change is None:
@@ -157,7 +159,7 @@ def _closer_score(ending: Ending) -> np.ndarray | None:
         return None
     closer: Point | None = point
     if not isinstance(ending.method, Propagation):
-        ep = Propagation().refined(trial_at(ending.state))
+        ep = Propagation.of(problem).refined(trial_at(ending.state))
         closer = by(ep) if isinstance(ep, Propagation) else None
     if closer is None:
         return None

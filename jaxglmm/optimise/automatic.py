@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxglmm import tolerances
-from jaxglmm.marginal.methods import METHODS, stages
+from jaxglmm.marginal.methods import METHODS
 from jaxglmm.marginal.methods.ep import Propagation, why_not_ep
 from jaxglmm.marginal.methods.expansions import LaplaceLikelihood
 from jaxglmm.marginal.methods.fully_exponential import FullyExponential
@@ -18,14 +18,15 @@ from jaxglmm.optimise import diagnosis
 from jaxglmm.optimise.assessment import Assessment, assess, moves_to
 from jaxglmm.optimise.driver import solution_of
 from jaxglmm.optimise.em import Outcome
+from jaxglmm.optimise.kinks import highest_ending, with_first_smoothing
 from jaxglmm.optimise.options import Options
 from jaxglmm.optimise.run import Ending, Watcher
-from jaxglmm.optimise.search import Search
 from jaxglmm.optimise.solution import Solution
 from jaxglmm.runtime.threads import blas_threads_for
 
 _NEAR_MISS = 0.8  # of the material error: one Newton step may understate a move by that much
 _ROUGH_NEAR_MISS = 0.4  # the same without the measured Jacobian
+_WORTH_MORE = 30.0  # times the usual budget for quadrature, where ep is the only other method and is off
 _MATERIAL = tolerances.MATERIAL_ERROR
 _WITHIN = f"within {_MATERIAL[0]:g} standard errors or {_MATERIAL[1]:.0%}"
 _EXACT_RAN = "{}, which is exact, ran because {}."
@@ -72,7 +73,7 @@ def estimate_automatically(
         origin = (problem, start, is_close and near is None)
         if near and near.has_answer:
             origin = (near.ending.problem, near.ending.point.theta, True)
-        ending = Search(stages(origin[0], chosen), chosen, watcher).highest(*origin)
+        ending = highest_ending(origin[0], chosen, *origin[1:], watcher)
         return _Attempt(chosen, ending, assess(ending, limits=_MATERIAL))
 
     def finished(chosen: _Attempt, reason: str) -> tuple[Options, Solution]:
@@ -80,6 +81,8 @@ def estimate_automatically(
         return chosen.options, replace(solution, details=solution.details | {"choice": reason})
 
     with blas_threads_for(problem.ordering.n_dense):
+        if any(problem.kink_scales) and problem.design.groups:
+            return finished(*_integrate(with_first_smoothing(problem), attempt, "the likelihood has kinks"))
         # The paper's correction would be repeated for each of many loadings, and take far longer.
         has_factors = any(problem.are_thin) and not problem.is_exact
         if has_factors and evaluations(problem) <= tolerances.QUADRATURE_FITS:
@@ -90,6 +93,19 @@ def estimate_automatically(
         if _no_method_would_differ(paper):
             return paper.options, solution_of(paper.ending, paper.options, paper.assessment)
         return finished(*_choose(problem, paper, attempt))
+
+
+def _integrate(
+    problem: Problem, attempt: Callable[[str, _Attempt | None], _Attempt], cause: str
+) -> tuple[_Attempt, str]:
+    """For a model that no expansion about the mode describes."""
+    work, ep = evaluations(problem) / tolerances.QUADRATURE_FITS, None
+    if work > 1 and not why_not_ep(problem):
+        ep = attempt(Propagation.name, None)
+        if ep.error <= 1 or work > _WORTH_MORE:
+            return ep, f"{Propagation.name} ran because {cause}."
+        cause += f" and {ep.fault}"
+    return attempt(Quadrature.name, ep), _EXACT_RAN.format(Quadrature.name, cause)
 
 
 def _no_method_would_differ(paper: _Attempt) -> bool:

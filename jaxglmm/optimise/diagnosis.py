@@ -8,16 +8,18 @@ import numpy as np
 from jaxglmm import tolerances
 from jaxglmm.design.arrays import ResponseArrays
 from jaxglmm.exceptions import InputError
-from jaxglmm.marginal.glm import require_finite
 from jaxglmm.marginal.layout import ResponseLayout
 from jaxglmm.marginal.matrices import Matrix, matrix_at
 from jaxglmm.marginal.method import Method
 from jaxglmm.marginal.problem import Problem
 from jaxglmm.marginal.separation import separated_at, spent_pull
+from jaxglmm.marginal.start.glm import require_finite
+from jaxglmm.marginal.start.kinks import breaks_near
 from jaxglmm.optimise.em import Outcome
 from jaxglmm.optimise.observed import natural_directions
 from jaxglmm.optimise.run import Ending
 from jaxglmm.posterior.conditional import condition
+from jaxglmm.tiers import to_host
 
 _FAR_OUT = 1000.0  # units: a failed fit names a free parameter that has moved this far
 _VANISHED_SD = 5e-5  # of its start: a failed fit names a residual standard deviation that has fallen so
@@ -33,8 +35,8 @@ def failure(ending: Ending) -> str:
         )
     if ending.converged:
         return ""
-    if vanished := _vanished_errors(ending):
-        return vanished
+    if cause := _vanished_errors(ending) or _breaks(ending.problem, ending.point.theta):
+        return cause
     equations, method = ending.equations, ending.method
     index = equations.runaway_group(ending.point) if ending.outcome is Outcome.RUNAWAY else None
     if index is None and ((names := _listed(_far_out(ending))) or ending.outcome is Outcome.RUNAWAY):
@@ -124,12 +126,45 @@ def refuse_start(problem: Problem, method: Method) -> NoReturn:
     for group, matrix in zip(problem.design.groups, matrices, strict=True):
         if not matrix.is_valid:
             raise InputError(f"The structure of {group.name!r} gives no covariance matrix at its start.")
+    if cause := _breaks(problem, theta):
+        raise InputError(f"The E step of {method.name} fails at the starting values, because {cause}.")
     if problem.parts.mesh is None:
         _require_finite_rows(problem, theta, matrices)
     raise InputError(
         f"The E step of {method.name} fails at the starting values: the effects' posterior has no smooth "
         "mode. Look for extreme outliers, and check a family of your own with jaxglmm.check_family"
         f"{_unless_direct(problem)}."
+    )
+
+
+def _breaks(problem: Problem, theta: np.ndarray) -> str:
+    """A kink or a jump in a likelihood, as the cause of a failure."""
+    everything = problem.design.responses, problem.layout.responses, problem.marginal.data.responses
+    for response, parts, rows in zip(*everything, strict=True) if problem.parts.mesh is None else ():
+        if rows.family.may_have_kinks and not problem.is_smoothed:
+            breaks, subject = breaks_near(to_host(rows), theta[parts.whole])[0], response.family.name
+            if breaks.is_kink.any():
+                return (
+                    f"the likelihood of the family {subject!r} has a kink (at eta = "
+                    f"{breaks.eta[breaks.is_kink][0]:.4g} in one row), where it has no derivatives. The "
+                    "default method, 'quadrature' and 'ep' integrate over a kink that many rows have"
+                )
+            if breaks.is_jump.any():
+                return (
+                    f"the likelihood of the family {subject!r} jumps (at eta = "
+                    f"{breaks.eta[breaks.is_jump][0]:.4g} in one row), and no method can fit a maximum on "
+                    "such an edge. Let it fall to zero gradually, as by adding a small normal error to y"
+                )
+    return ""
+
+
+def smoothing_advice(problem: Problem) -> str:
+    pairs = zip(problem.design.responses, problem.smoothings, strict=False)
+    return " ".join(
+        f"Random effects do too little to smooth the kinks in the likelihood of {response.name!r}, so a "
+        "spline does. The estimates may be a few tenths of a standard error from the exact maximum."
+        for response, smoothing in pairs
+        if smoothing and smoothing.is_at_floor(response)
     )
 
 

@@ -3,14 +3,14 @@
 import numpy as np
 
 from jaxglmm import tolerances
-from jaxglmm.marginal.methods import stages
 from jaxglmm.marginal.problem import Problem
+from jaxglmm.marginal.smoothing import to_details
 from jaxglmm.optimise import diagnosis, probing
 from jaxglmm.optimise.assessment import Assessment, assess
+from jaxglmm.optimise.kinks import highest_ending
 from jaxglmm.optimise.observed import uncertainty
 from jaxglmm.optimise.options import Options
 from jaxglmm.optimise.run import Ending, Watcher
-from jaxglmm.optimise.search import Search
 from jaxglmm.optimise.solution import Solution
 from jaxglmm.runtime.threads import blas_threads_for
 
@@ -24,8 +24,7 @@ def estimate(
     watcher: Watcher | None = None,
 ) -> Solution:
     with blas_threads_for(problem.ordering.n_dense):
-        ending = Search(stages(problem, options), options, watcher).highest(problem, start, is_close)
-        return solution_of(ending, options)
+        return solution_of(highest_ending(problem, options, start, is_close, watcher), options)
 
 
 def solution_of(
@@ -48,7 +47,7 @@ def solution_of(
         cautions += ("The observed information is not positive definite, so there are no standard errors.",)
     assessment = assessment or assess(ending, is_wanted=not failure)
     effects, effect_covariances = problem.effects(point)
-    details = {**assessment.details, **method.details}
+    details = {**assessment.details, **method.details, **to_details(problem.design, problem.smoothings)}
     if ending.n_untried:
         details["untried_starts"] = ending.n_untried
     if not problem.has_factor:
@@ -65,7 +64,7 @@ def solution_of(
         failure=failure,
         boundaries=diagnosis.boundaries(ending),
         cautions=cautions,
-        advice=assessment.advice(ending, limits),
+        advice=assessment.advice(ending, limits) or diagnosis.smoothing_advice(problem),
         expansion_size=assessment.quality.expansion_size,
         details=details,
         history=ending.history,

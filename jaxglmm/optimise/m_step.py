@@ -7,9 +7,9 @@ import numpy as np
 from jaxglmm.covariance.base import Axes, Structure
 from jaxglmm.linalg.curvature import Curvature
 from jaxglmm.linalg.shapes import Square, Theta
-from jaxglmm.marginal.glm import is_plain_normal
 from jaxglmm.marginal.matrices import Matrix
 from jaxglmm.marginal.problem import Point, Problem
+from jaxglmm.marginal.start.glm import is_plain_normal
 from jaxglmm.tiers import kernel
 
 _LBFGS_STEPS = 25  # the next M step goes on from there

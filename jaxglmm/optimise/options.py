@@ -10,6 +10,7 @@ from jaxglmm.design.arrays import Design
 from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.methods import METHODS
 from jaxglmm.marginal.problem import Problem, Start
+from jaxglmm.marginal.smoothing import from_details
 from jaxglmm.marginal.solvers import ITERATIVE, SOLVERS, Noise, Request
 from jaxglmm.messages import nearest
 
@@ -67,13 +68,15 @@ class Options:
     def problem(
         self, design: Design, start: Start = None, details: Mapping[str, Any] | None = None
     ) -> Problem:
-        """With an earlier fit's `details`, it ends with that fit's solver and probes."""
+        """With an earlier fit's `details`, it ends with that fit's solver, probes and smoothing."""
         request = self.request(design)
         if details is not None and details.get("solver") == ITERATIVE:
             request = request._replace(solver=ITERATIVE, noise=Noise.among(details))
         elif details is not None and self.solver == AUTO:
             request = request._replace(needs_factor="This fit, which ended with a factorisation,")
-        return Problem.of(design, self.reml, self.memory_limit, start, request)
+        problem = Problem.of(design, self.reml, self.memory_limit, start, request)
+        smoothings = from_details(design, details or {})
+        return problem.smoothed(smoothings) if any(smoothings) else problem
 
     def tolerance_for(self, n_rows: int, per_root_row: float = tolerances.ROOT) -> float:
         """Of the root. A sampled method reads `tolerance` as its Monte Carlo error instead."""

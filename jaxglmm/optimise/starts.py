@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxglmm import tolerances
 from jaxglmm.linalg.curvature import Curvature
-from jaxglmm.marginal.glm import constant_on
 from jaxglmm.marginal.log_prior import Ridge
 from jaxglmm.marginal.method import Method
+from jaxglmm.marginal.start.glm import constant_on
 from jaxglmm.optimise.boundary import nearly_singular
 from jaxglmm.optimise.em import Outcome
 from jaxglmm.optimise.equations import equations_of, point_of

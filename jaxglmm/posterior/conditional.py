@@ -12,14 +12,18 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxglmm.families.base import Family, directional_derivatives
+from jaxglmm.families.smoothed import sharpened
 from jaxglmm.linalg.operator import Operator
 from jaxglmm.linalg.shapes import Coefficients, PerEffect, PerResponseRow, PerRow, PerSlot, Scalar, Square
-from jaxglmm.linalg.tools import pytree, short_sum, static
+from jaxglmm.linalg.tools import pytree, short_sum, static, take
+from jaxglmm.linalg.tracing import constant
 from jaxglmm.posterior.lines import Lines
 from jaxglmm.posterior.residual_covariance import ErrorBlocks
 from jaxglmm.tiers import kernel, total
 
 Values = dict[str, jax.Array]
+
+_IMPOSSIBLE = -1e100  # a lower log-likelihood may have derivatives that overflow
 
 
 class Parameters(NamedTuple):
@@ -38,6 +42,7 @@ class Likelihood:
     columns: Values
     parameters: Values  # except those that have linear predictors
     lines: Lines | None = None
+    stand_ins: Any = None  # as in PackedRows
 
     @property
     def n_lines(self) -> int:
@@ -57,6 +62,17 @@ class Likelihood:
 
     def derivatives(self, order: int, eta: PerResponseRow) -> tuple[PerResponseRow, ...]:
         return tuple(self._weighted(derivative) for derivative in self.unweighted(order, eta))
+
+    def at_node(self, eta: PerResponseRow, mode: PerResponseRow) -> PerResponseRow:
+        """The log-likelihoods at a node of a rule, which may lie outside the support of a user's family.
+
+        There it is -inf, and is differentiated at the mode instead, since a NaN would spread to every score.
+        """
+        if self.family.is_builtin:
+            return self.derivatives(0, eta)[0]
+        by_line = constant(self).derivatives(0, constant(eta))[0].reshape(-1, len(self.y))
+        is_possible = jnp.tile((by_line[0] > _IMPOSSIBLE) | (self.weights == 0), len(by_line))
+        return jnp.where(is_possible, self.derivatives(0, jnp.where(is_possible, eta, mode))[0], -jnp.inf)
 
     def expansion(self, eta: PerResponseRow, leverage: PerResponseRow) -> tuple[PerResponseRow, ...]:
         """d1, d2, d3 and d4 h. On lines the last is the Hessian of tr(h d2), with h held still."""
@@ -96,7 +112,9 @@ class Likelihood:
         if not self.parameters:
             return {}
         axes = {name: 0 if name in self.varying else None for name in self.parameters}
-        return jax.vmap(jax.grad(loglik), (axes, 0, 0, 0), -1)(self.parameters, self.y, *self.given(eta))
+        varying = self._standing_in({name: self.parameters[name] for name in self.varying})
+        rows = self._standing_in((self.y, *self.given(eta)))
+        return jax.vmap(jax.grad(loglik), (axes, 0, 0, 0), -1)(self.parameters | varying, *rows)
 
     def summed_scores(self, integrals: Values, mass: jax.Array) -> Values:
         """The parameters' scores, from each row's integrals of `row_scores` and of one."""
@@ -104,9 +122,13 @@ class Likelihood:
         return {name: rows if name in self.varying else rows.sum(-1) for name, rows in scores.items()}
 
     def _by_row(self, function: Callable[..., Any], at: Any) -> Any:
-        values = self.columns | self.parameters
-        axes = {name: 0 if name in self.columns or name in self.varying else None for name in values}
-        return jax.vmap(function, (0, 0, axes))(self.y, at, values)
+        by_row = self.columns | {name: self.parameters[name] for name in self.varying}
+        y, at, by_row = self._standing_in((self.y, at, by_row))
+        axes = dict.fromkeys(self.parameters) | dict.fromkeys(by_row, 0)
+        return jax.vmap(function, (0, 0, axes))(y, at, self.parameters | by_row)
+
+    def _standing_in(self, by_row: Any) -> Any:
+        return by_row if self.stand_ins is None else jax.tree.map(partial(take, index=self.stand_ins), by_row)
 
     def _weighted(self, on_lines: PerResponseRow) -> PerResponseRow:
         return (jnp.tile(self.weights, len(self.lines)) if self.lines else self.weights) * on_lines
@@ -114,9 +136,10 @@ class Likelihood:
     def head(self, n_rows: int) -> "Likelihood":
         if n_rows == self.n_lines:
             return self
-        y, weights, columns = jax.tree.map(lambda array: array[:n_rows], (self.y, self.weights, self.columns))
-        varying = {name: self.parameters[name][:n_rows] for name in self.varying}
-        return replace(self, y=y, weights=weights, columns=columns, parameters=self.parameters | varying)
+        varying = {name: self.parameters[name] for name in self.varying}
+        rows = {"y": self.y, "weights": self.weights, "columns": self.columns, "stand_ins": self.stand_ins}
+        rows, varying = jax.tree.map(lambda array: array[:n_rows], (rows, varying))
+        return replace(self, **rows, parameters=self.parameters | varying)
 
 
 @pytree
@@ -133,6 +156,9 @@ class PackedRows:
     errors: ErrorBlocks | None
     parameter_offsets: Values = field(default_factory=dict)
     lines: Lines | None = None
+    # For a user's family, the row whose likelihood each takes: its own, unless it has no weight. No effect
+    # keeps such a row inside the support, and zero times NaN is NaN.
+    stand_ins: Any = None
 
     @property
     def n_lines(self) -> int:
@@ -164,7 +190,8 @@ class PackedRows:
             if parameter.name not in family.predictors
         }
         varying = tuple(sorted(self.parameter_designs.keys() & parameters.keys()))
-        return Likelihood(family, varying, self.y, self.weights, self.columns, parameters, self.lines)
+        rows = self.y, self.weights, self.columns
+        return Likelihood(family, varying, *rows, parameters, self.lines, self.stand_ins)
 
     def _raw_parameters(self, coefficients: jax.Array) -> Values:
         raw, rest = {}, self.after_beta(coefficients)
@@ -221,6 +248,10 @@ class Conditional:
     @property
     def parameters(self) -> tuple[Values, ...]:
         return tuple(likelihood.parameters for likelihood in self.likelihoods)
+
+    def sharpened(self) -> "Conditional":
+        """For an integral, where the mode's search has a blunt spline in the place of a kink."""
+        return replace(self, likelihoods=tuple(map(sharpened, self.likelihoods)))
 
     def with_parameters(self, parameters: Sequence[Values]) -> "Conditional":
         pairs = zip(self.likelihoods, parameters, strict=True)

@@ -17,6 +17,8 @@ from jaxglmm.posterior.lines import lower_roots
 from jaxglmm.posterior.mode import Mode, gradient
 from jaxglmm.tiers import kernel, total
 
+_RESOLVED = 1e-5  # of the variance that one row leaves: below it, rounding spoils moments from values
+
 
 class Sites(NamedTuple):
     """Each site's log is slope (eta - centre) - precision (eta - centre)^2 / 2."""
@@ -133,7 +135,8 @@ def _log_mass(
                 move, log_weight = shift + root * rule.nodes[number], rule.log_weights[number]
             excess = likelihood.derivatives(0, sites.centre + move)[0] - reference
             excess -= move * (sites.slope - 0.5 * sites.precision * move)
-            return mass + jnp.exp(log_weight + (lines.split(excess).sum(0) if lines else excess) / copies)
+            term = jnp.exp(log_weight + (lines.split(excess).sum(0) if lines else excess) / copies)
+            return add_weighted((mass,), term, (1.0,))[0]
 
         count = rule.length**lines.size if lines else rule.length
         mass = lax.fori_loop(0, count, add_node, jnp.zeros_like(copies))
@@ -150,6 +153,7 @@ def _match(
 
     Nodes on the marginal, not on the cavity, stay on a narrow likelihood. Moments come from g' and g''
     by Stein's lemma, which needs no difference of precisions and so holds as the variance goes to zero.
+    Where g' or g'' may jump, they come from values of g alone, for as long as the variance allows.
     """
     if likelihood.lines:
         return match_jointly(likelihood, likelihood.lines, sites, variance, rule)
@@ -158,29 +162,40 @@ def _match(
     power, slope, precision = likelihood.weights / copies, sites.slope / copies, sites.precision / copies
     variance = jnp.maximum(variance, 0.0)
     sd = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1.0)), 0.0)  # differentiable at 0
-    reference, _, curvature = (power * d for d in likelihood.unweighted(2, sites.centre))
+    reference, centre_d1, curvature = (power * d for d in likelihood.unweighted(2, sites.centre))
+    typical = total(power.sum()) / total(jnp.abs(curvature).sum())  # the variance that one row leaves
+    by_values = likelihood.family.may_have_kinks
 
     def add_node(node: int, sums: tuple) -> tuple:
-        offset = rule.nodes[node] * sd
-        d0, d1, d2 = (power * d for d in likelihood.unweighted(2, sites.centre + offset))
+        z, offset = rule.nodes[node], rule.nodes[node] * sd
+        d0, *higher = (power * d for d in likelihood.unweighted(0 if by_values else 2, sites.centre + offset))
         term = jnp.exp(rule.log_weights[node] + d0 - reference - offset * (slope - 0.5 * precision * offset))
-        g1 = d1 - slope + precision * offset
-        values = (1.0, g1, d2 + precision + g1**2, likelihood.row_scores(sites.centre + offset))
-        return add_weighted(sums, term, values)
+        moments = (z, z * z - 1) if by_values else _by_stein(higher, slope - precision * offset, precision)
+        return add_weighted(sums, term, (1.0, *moments, likelihood.row_scores(sites.centre + offset)))
 
     zeros = jnp.zeros_like(sd)
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(likelihood.row_scores, zeros))
     mass, first, second, row_scores = lax.fori_loop(
         0, rule.length, jax.checkpoint(add_node), (zeros, zeros, zeros, nothing)
     )
-    pull = first / mass
-    squeeze = pull**2 - second / mass
+    pull, second = first / mass, second / mass
+    if by_values:
+        is_wide = variance > _RESOLVED * typical
+        unit, at_centre = jnp.where(is_wide, sd, 1.0), _by_stein((centre_d1, curvature), slope, precision)
+        pull, second = map(jnp.where, (is_wide, is_wide), (pull / unit, second / unit**2), at_centre)
+    squeeze = pull**2 - second
     # The tilted variance over the marginal's. The bounds only shorten a step: they keep a negative
     # site from breaking the factor, and leave the fixed point alone.
     ratio = jnp.maximum(1 - variance * squeeze, 0.05)
     step = copies / jnp.maximum(ratio, -2 * variance * squeeze)
     # Where eta has no variance the sites still carry the score, so their error still counts.
-    spread = jnp.maximum(variance, total(power.sum()) / total(jnp.abs(curvature).sum()))
+    spread = jnp.maximum(variance, typical)
     squared_mismatch = copies * (spread * pull**2 + 0.5 * (spread * squeeze) ** 2)
     scores = likelihood.summed_scores(row_scores, mass)
     return Match(step * pull, step * squeeze, squared_mismatch, copies * (reference + jnp.log(mass))), scores
+
+
+def _by_stein(derivatives: Sequence[PerRow], slope: PerRow, precision: PerRow) -> tuple[PerRow, PerRow]:
+    """g' and g'' + g'^2, from the first two of the log-likelihood and of the site."""
+    d1, d2 = derivatives
+    return d1 - slope, d2 + precision + (d1 - slope) ** 2

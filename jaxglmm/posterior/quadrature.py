@@ -96,9 +96,9 @@ def integrate(
                 total = tilt + 0.5 * (node @ node - short_sum((centres[depth] + away) ** 2, -1))
                 if depth + 1 < len(ends):
                     return add_at(total, tree.parents[depth + 1], by_block(depth + 1, nodes, moved))
-                responses = model.by_response(moved, tree.block_of_row)
-                for (likelihood, at, block), n in zip(responses, tree.n_rows, strict=True):
-                    total = add_at(total, block[:n], likelihood.head(n).derivatives(0, at[:n])[0])
+                responses = model.by_response(moved, mode.eta, tree.block_of_row)
+                for (likelihood, at, centre, block), n in zip(responses, tree.n_rows, strict=True):
+                    total = add_at(total, block[:n], likelihood.head(n).at_node(at[:n], centre[:n]))
                 return total
 
             return _log_sum(log_integrand, grids[depth], len(tree.parents[depth]))

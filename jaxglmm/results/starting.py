@@ -1,6 +1,7 @@
 """A start from a dict of values, by the names that a fit's tables use."""
 
 from collections.abc import Iterator, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ import pandas as pd
 from jaxglmm.design import Encoder
 from jaxglmm.design.arrays import Design
 from jaxglmm.exceptions import InputError
+from jaxglmm.marginal.layout import Layout
 from jaxglmm.marginal.problem import Problem
 from jaxglmm.marginal.quantities import Quantity, ends, quantities
+from jaxglmm.marginal.start.glm import Hint
 from jaxglmm.optimise.options import Options
 from jaxglmm.optimise.solution import Solution
 from jaxglmm.results.derivative_check import naming_wrong_derivatives
@@ -28,7 +31,7 @@ def assumed(design: Design, encoder: Encoder, values: Mapping[Any, Any]) -> Reco
     if not isinstance(values, Mapping | pd.Series):
         raise InputError(f"values takes a dict by the parameters' names, not a {type(values).__name__}.")
     with jax_settings(), naming_wrong_derivatives(design):
-        problem = Options().problem(design)
+        problem = Options().problem(design, hint_from(design, values))
         estimates = problem.coordinates.estimates_of(start_from(problem, values, "values"))
     known, theta = quantities(design, estimates), estimates.theta
     names = labels(design, known)
@@ -50,6 +53,25 @@ def assumed(design: Design, encoder: Encoder, values: Mapping[Any, Any]) -> Reco
         estimates, unknown, nothing, nothing, np.nan, "", effects, (), "", (), (), "", np.nan, {}, ()
     )
     return Record(design, encoder, Options(), solution)
+
+
+def hint_from(design: Design, values: Mapping[Any, Any]) -> Hint:
+    """The coefficients and single parameters among the values. `start_from` reports any that is wrong."""
+    layout, given = Layout(design), {label_of(key): value for key, value in values.items()}
+    theta = np.full(layout.size, np.nan)
+    for response, parts in zip(design.responses, layout.responses, strict=True):
+        owner, predictors = f"{response.name}: " * (len(design.responses) > 1), response.predictors
+        named = [(name, parts.beta.start + j, None) for j, name in enumerate(predictors.X.names)]
+        for each in (parameter for parameter in response.family.parameters if not parameter.shape):
+            formula, first = predictors.parameter_designs.get(each.name), parts.family[each.name].start
+            terms = enumerate(formula.names if formula else (), first)
+            named += [(f"{each.scale_name}:{name}", place, None) for place, name in terms]
+            named += [] if formula else [(each.name, first, each)]  # type: ignore[list-item]
+        for name, place, parameter in named:
+            if isinstance(value := given.get(owner + name), Real):
+                with np.errstate(all="ignore"):
+                    theta[place] = parameter.unconstrain(value) if parameter else value
+    return Hint(np.where(np.isfinite(theta), theta, np.nan), is_binding=True)
 
 
 def start_from(problem: Problem, values: Mapping[Any, Any], argument: str = "start") -> np.ndarray:

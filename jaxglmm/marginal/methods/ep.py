@@ -26,6 +26,7 @@ from jaxglmm.posterior.propagation import Sites, Sweep, damp, laplace_sites, swe
 _LEAST_DAMPING = 0.01  # give up below this share of a step: the sweeps oscillate
 _MAY_BE_ROUNDING = 1e-7  # posterior s.d.: a smaller mismatch that no longer shrinks counts as zero
 _FEWEST_NODES, _MOST_NODES = 8, 256
+_KINK_NODES = 64  # about as close as the sharp spline's knots
 _FIRST_NODES = ((1.0, _FEWEST_NODES), (2.5, 32), (np.inf, 128))  # by the widest variance of eta
 # By a row's number of predictors: the nodes per predictor that replace 8, 16, ..., 256 nodes for one.
 _JOINT_NODES = {
@@ -60,10 +61,11 @@ class _Settling(NamedTuple):
 @pytree
 class Propagation(Method):
     nodes: int = static(default=_FEWEST_NODES)
+    is_narrow: bool = static(default=False)
     is_settled: bool = static(default=True)
 
     name = loglik_method = "ep"
-    score_is_gradient = is_refinable = True
+    score_is_gradient = is_refinable = smooths_kinks = True
     error_per_term = ERROR_PER_KEPT_TERM
 
     @staticmethod
@@ -72,7 +74,7 @@ class Propagation(Method):
             raise InputError(
                 f"method='ep' does not apply: {reason}. Use 'fully_exponential' or 'monte_carlo'."
             )
-        return Propagation()
+        return Propagation(_KINK_NODES, is_narrow=True) if problem.is_smoothed else Propagation()
 
     def expect(
         self, marginal: Marginal, conditional: Conditional, near: Posterior | None, accuracy: float
@@ -103,7 +105,7 @@ class Propagation(Method):
         """Double the nodes until that changes nothing."""
         latest, nodes = trial.evaluation.posterior.extra, self.nodes
         if not isinstance(latest, _Approximation):
-            return replace(self, nodes=_first_nodes(trial))
+            return replace(self, nodes=max(_first_nodes(trial), nodes))
         while nodes < _MOST_NODES:
             coarse = latest.sweep
             latest = replace(self, nodes=2 * nodes)._sweep(
@@ -176,8 +178,8 @@ class Propagation(Method):
     ) -> _Approximation:
         factor, selected = factored or factorise(system, conditional.A, sites.precision)
         make = _exact_rule if is_traced(conditional.offset) else padded_rule
-        rules = [make(self._nodes_for(likelihood)) for likelihood in conditional.likelihoods]
-        swept = sweep(conditional, system, factor, selected, sites, mean, rules)
+        rules = [make(self._nodes_for(rows), self.is_narrow) for rows in conditional.likelihoods]
+        swept = sweep(conditional.sharpened(), system, factor, selected, sites, mean, rules)
         return _Approximation(factor, selected, swept)
 
 
@@ -188,8 +190,8 @@ def why_not_ep(problem: Problem) -> str | None:
     return f"{widest.name!r} has {widest.n_predictors} predictors, and ep takes at most {max(_JOINT_NODES)}"
 
 
-def _exact_rule(count: int) -> HermiteRule:
-    return HermiteRule(*gauss_hermite(count), None)  # type: ignore[arg-type]
+def _exact_rule(count: int, is_narrow: bool) -> HermiteRule:
+    return HermiteRule(*gauss_hermite(count, is_narrow), None)  # type: ignore[arg-type]
 
 
 def _first_nodes(trial: Trial) -> int:
@@ -207,6 +209,6 @@ def _first_nodes(trial: Trial) -> int:
 
 
 @cache
-def padded_rule(count: int) -> HermiteRule:
-    nodes, log_weights = (np.pad(part, (0, _MOST_NODES - count)) for part in gauss_hermite(count))
+def padded_rule(count: int, is_narrow: bool = False) -> HermiteRule:
+    nodes, log_weights = (np.pad(part, (0, _MOST_NODES - count)) for part in gauss_hermite(count, is_narrow))
     return HermiteRule(nodes, log_weights, count)  # type: ignore[arg-type]

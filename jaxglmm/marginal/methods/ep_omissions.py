@@ -57,7 +57,7 @@ def omitted_score(problem: Problem, point: Point) -> np.ndarray:
             inner = [padded_rule(min(_nodes(rest)[1], _most_nodes(rows))) for rows in conditional.likelihoods]
             is_private, rule = parts.is_private(place), padded_rule(_nodes(outer)[0])
             restored = restored_moments(
-                is_private, conditional, sweep.current, *parts.join(along), rule, inner
+                is_private, conditional.sharpened(), sweep.current, *parts.join(along), rule, inner
             )
             changes = [
                 np.sum(part.sds**2 * (square - 1) + 2 * (mean[place] @ axis) * part.sds * shift)

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxglmm import tolerances
 from jaxglmm.exceptions import InputError
+from jaxglmm.families.smoothed import LATTICE_POINTS
 from jaxglmm.linalg.tools import pytree, static
 from jaxglmm.marginal.method import Method, Trial
 from jaxglmm.marginal.methods.tree import LARGEST_BLOCK, Depth, depths, grow_tree
@@ -23,6 +24,7 @@ from jaxglmm.posterior.quadrature import ProductRule, Tree, integrate
 from jaxglmm.tiers import to_device
 
 _SLACK_BEFORE_ROOT = 100.0  # times the tolerances: so coarse a rule still leads near a finer one's root
+_SLACK_AT_THE_END = 10.0  # likewise: a finest rule that is this near the one before is worth no warning
 # Without nesting: by a block's size, the nodes per dimension. The finest rule only checks the one before.
 _ALONE = {
     1: (15, 31, 63, 127, 255),
@@ -40,12 +42,13 @@ _AT_ONCE = 1 << 20  # rows x nodes
 class Quadrature(Method):
     tree: Tree
     nodes: tuple[int, ...] = static()  # for one dimension at each depth
+    is_narrow: bool = static(default=False)
     is_settled: bool = static(default=True)
     is_checked: bool = static(default=False)  # the root moves too little to need a second check
 
     name = loglik_method = "quadrature"
     score_is_gradient = False  # the score and the log-likelihood each carry their own quadrature error
-    is_exact = is_refinable = needs_factor = True
+    is_exact = is_refinable = smooths_kinks = needs_factor = True
 
     @staticmethod
     def of(problem: Problem) -> "Quadrature":
@@ -56,14 +59,16 @@ class Quadrature(Method):
                 f"{LARGEST_BLOCK} effects a level, but {reason}. Use method='monte_carlo', which is exact "
                 "for any design, or the quicker method='ep'."
             )
-        return Quadrature(to_device(grow_tree(problem, found)), _first_nodes([depth.size for depth in found]))
+        return Quadrature(
+            to_device(grow_tree(problem, found)), _first_nodes(problem, [d.size for d in found])
+        )
 
     def expect(
         self, marginal: Marginal, conditional: Conditional, near: Posterior | None, accuracy: float
     ) -> Posterior:
         laplace = marginal.laplace(conditional, near, accuracy)
         loglik, expectation, mean, blocks = integrate(
-            conditional, marginal.system.operator, self.tree, laplace, self._grids
+            conditional.sharpened(), marginal.system.operator, self.tree, laplace, self._grids
         )
         return Posterior(
             expectation, mean, blocks, ((1.0, loglik),), laplace.mode.converged, laplace, accuracy
@@ -90,15 +95,15 @@ class Quadrature(Method):
             )
 
         first = evaluate(self)
-        best, coarse, is_settled = self, first, True
+        best, coarse, before, is_settled = self, first, None, True
         for depth in range(len(self.nodes))[::-1][: None if trial.is_root else 1]:
             # The last rule is kept back for the root, where it must be there to check the one before.
             while (finer := best._finer(depth)) and (trial.is_root or finer._finer(depth)):
                 if agree(coarse, fine := evaluate(finer), slack):
                     break
-                best, coarse = finer, fine
+                best, before, coarse = finer, coarse, fine
             else:
-                is_settled = not trial.is_root
+                is_settled = not trial.is_root or bool(before and agree(before, coarse, _SLACK_AT_THE_END))
         if (best.nodes, is_settled, False) == (self.nodes, self.is_settled, self.is_checked):
             return None
         is_near = trial.is_root and agree(first, coarse, _SLACK_BEFORE_ROOT)
@@ -137,9 +142,16 @@ def evaluations(problem: Problem) -> float:
     """Rows x nodes in its first E step; infinite if it does not apply."""
     if why_no_factor(problem):
         return np.inf
-    found = depths(problem)
+    if _obstacle(problem, found := depths(problem)):
+        return np.inf
     sizes = [depth.size for depth in found]
-    return np.inf if _obstacle(problem, found) else problem.n_rows * _count(_first_nodes(sizes), sizes)
+    # A spline takes several values, and its rule is nearly always refined.
+    per_node = LATTICE_POINTS * 4 ** sizes[-1] if problem.is_smoothed else 1
+    return _first_evaluations(problem, sizes) * per_node
+
+
+def _first_evaluations(problem: Problem, sizes: list[int]) -> int:
+    return problem.n_rows * _count(_first_nodes(problem, sizes), sizes)
 
 
 def _obstacle(problem: Problem, found: list[Depth]) -> str | None:
@@ -151,14 +163,16 @@ def _obstacle(problem: Problem, found: list[Depth]) -> str | None:
         linked = sorted(problem.order[g] for g in found[-1].groups)
         names = " and ".join(repr(problem.design.groups[g].name) for g in linked)
         return f"rows link {sizes[-1]} effects of {names} into one block"
-    if len(sizes) > 1 and problem.n_rows * _count(_first_nodes(sizes), sizes) > _MOST_EVALUATIONS / 10:
+    if len(sizes) > 1 and _first_evaluations(problem, sizes) > _MOST_EVALUATIONS / 10:
         return f"{sum(sizes)} nested effects in each of {problem.n_rows:,} rows would take too many nodes"
     return None
 
 
-def _first_nodes(sizes: list[int]) -> tuple[int, ...]:
+def _first_nodes(problem: Problem, sizes: list[int]) -> tuple[int, ...]:
     if len(sizes) == 1:
-        return _ALONE[sizes[0]][:1]
+        return (_ALONE[sizes[0]][2 * problem.is_smoothed],)
+    if problem.is_smoothed:  # nodes must be about as close as the spline's knots
+        return (*[7] * (len(sizes) - 1), {1: 43, 2: 27}.get(sizes[-1], 11))
     if sizes == [1, 1]:  # cheap enough to start where most such models end
         return (7, 17)
     return (*[5] * (len(sizes) - 1), {1: 11, 2: 7}.get(sizes[-1], 5))

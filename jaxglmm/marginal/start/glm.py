@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,9 @@ from jaxglmm.linalg.curvature import Curvature
 from jaxglmm.linalg.shapes import Coefficients
 from jaxglmm.marginal.layout import ResponseLayout
 from jaxglmm.marginal.packing import Packing, Standardisers, arrays_of
-from jaxglmm.marginal.start_search import is_nonlinear, searched_starts
+from jaxglmm.marginal.start.kinks import kink_scale, roughly_smoothed
+from jaxglmm.marginal.start.sample import blocks_of
+from jaxglmm.marginal.start.search import is_curve, searched_starts
 from jaxglmm.marginal.thresholds import Intercept
 from jaxglmm.posterior.conditional import Likelihood, PackedRows
 from jaxglmm.posterior.information import GivenEffects, given_effects
@@ -38,6 +40,14 @@ class Glm:
     scale: float  # a large but plausible change in eta
     others: tuple["Glm", ...] = ()  # d1, weights and scale for each further linear predictor
     n_starts: int = 1  # how many starting values fit equally well
+    kink_scale: float = 0.0  # the scale of eta by the likelihood's values, if it has kinks
+
+
+class Hint(NamedTuple):
+    """Coefficients that are known before any search, with NaN for the rest."""
+
+    values: np.ndarray
+    is_binding: bool  # a user's are, while an earlier fit's may be far from those of a model without effects
 
 
 def is_plain_normal(response: ResponseArrays) -> bool:
@@ -47,7 +57,7 @@ def is_plain_normal(response: ResponseArrays) -> bool:
 
 
 def fit_glm(
-    response: ResponseArrays, layout: ResponseLayout, standardisers: Standardisers, choice: int
+    response: ResponseArrays, layout: ResponseLayout, standardisers: Standardisers, choice: int, hint: Hint
 ) -> Glm:
     if is_plain_normal(response):
         if glm := _least_squares(response.y, response, response.predictors.X.times(standardisers.X)):
@@ -57,21 +67,49 @@ def fit_glm(
             "estimate. Check that no covariate is a copy of the response."
         )
     rows = Packing.of(response, standardisers, None, None).pack(arrays_of(response))
-    given = response.family.starting_values(response.y, response.predictors.columns)
-    starts = searched_starts(response, given) if is_nonlinear(response) else [given]
+    starts = _starts(response, rows, standardisers, hint)
     starts = starts if response.predictors.memberships else starts[:1]
-    start = _family_start(response, starts[choice % len(starts)], rows, standardisers.intercept)
-    rows = to_device(rows)
+    coefficients = start = starts[choice % len(starts)]
     # A built-in family's parameters have no units, so even an unbounded one, such as a skew, can be limited.
     is_family_parameter = np.arange(len(start)) >= len(standardisers.X)
     has_no_units = is_family_parameter & response.family.is_builtin & (response.family.outcome == "number")
-    coefficients, fitted = _newton(response, rows, start, layout.is_bounded | has_no_units)
+    raw_rows, kinks, is_nonlinear = rows, kink_scale(rows, start), _is_nonlinear(rows)
+    reach = _REACH if (response.family.start or is_nonlinear) and not kinks else np.inf
+    for _ in range(_STEPS):  # more than once only for kinks, whose smoothing narrows as the fit improves
+        rows, before = to_device(roughly_smoothed(raw_rows, kinks)), kinks
+        coefficients, fitted = _newton(response, rows, coefficients, layout.is_bounded | has_no_units, reach)
+        if (kinks := before and (kink_scale(raw_rows, coefficients) or before)) >= before / 2:
+            break
     _, d1, d2 = (np.asarray(derivative)[: len(response.y)] for derivative in fitted.derivatives)
-    scale = _eta_scale(response, rows, coefficients, d1, d2)
-    glm = Glm(coefficients, d1, np.abs(d2), scale, n_starts=len(starts))
-    if response.predictors.memberships and (d2 > 0).any():
+    scale = kinks or _eta_scale(response, rows, coefficients, d1, d2)
+    glm = Glm(coefficients, d1, np.abs(d2), scale)
+    if response.predictors.memberships and (d2 > 0).any() and not is_nonlinear:
         glm = _on_the_log_scale(response, rows, start, glm)
-    return replace(glm, others=tuple(_other_predictors(response, rows, glm.coefficients)))
+    others = tuple(_other_predictors(response, rows, glm.coefficients))
+    return replace(glm, others=others, n_starts=len(starts), kink_scale=kinks)
+
+
+def _starts(
+    response: ResponseArrays, rows: PackedRows, standardisers: Standardisers, hint: Hint
+) -> list[np.ndarray]:
+    family, columns = response.family, response.predictors.columns
+    usual = _family_start(
+        response, family.starting_values(response.y, columns), rows, standardisers.intercept
+    )
+    if family.is_builtin or family.gaussian or family.outcome != "number":
+        return [usual]
+    hinted = np.where(np.isnan(hint.values), usual, hint.values)
+    given = {*(family.start(response.y, **columns) if family.start else ())}
+    if not hint.is_binding:
+        return searched_starts(rows, usual, given, None if np.isnan(hint.values).all() else hinted)
+    given |= {name for name, (part, _) in blocks_of(rows).items() if not np.isnan(hint.values[part]).any()}
+    return searched_starts(rows, hinted, given, None)
+
+
+def _is_nonlinear(rows: PackedRows) -> bool:
+    """Whether a user's family has a covariate, or a parameter of unknown units."""
+    has_free = any(parameter.kind == "free" for parameter in rows.family.parameters)
+    return rows.family.outcome == "number" and (is_curve(rows) or (has_free and not rows.family.is_builtin))
 
 
 def _on_the_log_scale(response: ResponseArrays, rows: PackedRows, start: np.ndarray, glm: Glm) -> Glm:
@@ -81,7 +119,7 @@ def _on_the_log_scale(response: ResponseArrays, rows: PackedRows, start: np.ndar
     """
     y, is_zero = response.y, response.y == 0
     are_small_counts = is_zero.any() and (y == y.round()).all()  # their logs are too coarse to use
-    if response.family.link != "log" or is_nonlinear(response) or are_small_counts:
+    if response.family.link != "log" or y.ndim > 1 or are_small_counts:
         return glm
     logs, X = np.log(np.abs(y) + is_zero), np.asarray(rows.X)[: len(y)]
     found = _least_squares(np.where(is_zero, logs[~is_zero].mean(), logs), response, X)
@@ -91,7 +129,8 @@ def _on_the_log_scale(response: ResponseArrays, rows: PackedRows, start: np.ndar
 def _other_predictors(response: ResponseArrays, rows: PackedRows, coefficients: np.ndarray) -> Iterator[Glm]:
     family = response.family
     if family.predictors:
-        rows = replace(rows, family=family, lines=Lines(np.ones(response.n_predictors)))
+        rows = replace(rows, family=rows.family.with_predictors(family.predictors))
+        rows = replace(rows, lines=Lines(np.ones(response.n_predictors)))
         all_d1, all_d2 = (part[: len(response.y)].T for part in to_host(_by_predictor(rows, coefficients)))
         for name, d1, d2 in zip(family.predictors, all_d1[1:], all_d2[1:], strict=True):
             scale = _working_scale(response, d1, d2)
@@ -125,7 +164,7 @@ def _least_squares(y: np.ndarray, response: ResponseArrays, X: np.ndarray) -> Gl
 
 
 def _newton(
-    response: ResponseArrays, rows: PackedRows, start: Any, is_bounded: np.ndarray
+    response: ResponseArrays, rows: PackedRows, start: Any, is_bounded: np.ndarray, reach: float
 ) -> tuple[np.ndarray, GivenEffects]:
     """Damped Newton steps. They stop early, so that no parameter diverges before the effects are added."""
     no_effects = np.zeros(len(rows.y))
@@ -133,7 +172,6 @@ def _newton(
     if not all(np.isfinite(derivative).all() for derivative in current.derivatives):
         likelihood, eta = rows.likelihood(start), rows.fixed_part(start)
         require_finite(response, likelihood, eta, current.derivatives, "at the starting values")
-    reach = _REACH if response.family.start or is_nonlinear(response) else np.inf
     units = np.where(is_bounded, 1.0, 1e12)  # eta's scale is not yet known, so none may be assumed
     for _ in range(_STEPS):
         loglik, score, information = to_host(current[:3])

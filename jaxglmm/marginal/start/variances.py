@@ -7,7 +7,7 @@ import numpy as np
 from jaxglmm import tolerances
 from jaxglmm.design.arrays import Design, Group, Membership
 from jaxglmm.linalg.tools import qr_triangle
-from jaxglmm.marginal.glm import Glm, is_plain_normal
+from jaxglmm.marginal.start.glm import Glm, is_plain_normal
 
 _LEAST_SHARE = 0.02  # the least starting variance, as a share of the response's squared scale
 _LEAST_WITH_DISPERSION = 0.25  # a dispersion can absorb smaller effects, making zero a local maximum
