@@ -18,7 +18,23 @@ from jaxglmm.tiers import internals
 from jaxglmm.tiers.settings import numpy_promotion
 
 Orders = tuple[int, ...]  # how often a function is differentiated in each of its arguments
-Formula = Callable[..., jax.Array]  # (orders, *arguments), from elementwise operations alone
+Formula = Callable[..., jax.Array]  # (orders, *arguments), from elementwise operations alone unless `Summed`
+
+
+class Summed:
+    """Marks a formula that sums over terms of its own for each element, and so is traced for each shape."""
+
+    def __init__(self, formula: Formula) -> None:
+        self._jitted = jax.jit(formula, static_argnums=0)
+
+    def __call__(self, orders: Orders, *arguments: jax.Array) -> jax.Array:
+        return self._jitted(orders, *arguments)
+
+
+def along_terms(constants: np.ndarray, *arguments: jax.Array) -> np.ndarray:
+    """One constant for each term, on an axis before the arguments' own, where NumPy sums most quickly."""
+    rank = max(argument.ndim for argument in arguments)
+    return constants.astype(arguments[0].dtype).reshape(-1, *[1] * rank)
 
 
 def closed_form(formula: Formula, orders: Orders, *arguments: ArrayLike) -> jax.Array:
@@ -28,10 +44,14 @@ def closed_form(formula: Formula, orders: Orders, *arguments: ArrayLike) -> jax.
     return _bind(*floats, formula=formula, orders=orders)
 
 
+def formula_jaxpr(formula: Formula, orders: Orders, dtype: np.dtype, shapes: Sequence[tuple]) -> Any:
+    """One trace of an elementwise formula serves arrays of every shape, since NumPy broadcasts."""
+    return _trace(formula, orders, dtype, *(shape if isinstance(formula, Summed) else () for shape in shapes))
+
+
 @lru_cache(maxsize=512)
-def scalar_jaxpr(formula: Formula, orders: Orders, dtype: np.dtype) -> Any:
-    """One trace serves arrays of every shape, since NumPy broadcasts."""
-    return jax.make_jaxpr(partial(formula, orders))(*[jax.ShapeDtypeStruct((), dtype)] * len(orders))
+def _trace(formula: Formula, orders: Orders, dtype: np.dtype, *shapes: tuple) -> Any:
+    return jax.make_jaxpr(partial(formula, orders))(*(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes))
 
 
 @numpy_promotion()  # JAX calls the rules later, perhaps from the caller's own code

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxglmm.tiers.closed_forms import scalar_jaxpr
+from jaxglmm.tiers.closed_forms import formula_jaxpr
 from jaxglmm.tiers.internals import ClosedJaxpr, Literal
 from jaxglmm.tiers.rules import RULES, Operation, Unsupported, Value, numpy_function
 from jaxglmm.tiers.rules.registry import Shape, given_parameters, require, require_plain_dtypes
@@ -100,7 +100,8 @@ class Graph:
         if primitive in RULES and RULES[primitive].is_elementwise:
             return [self._elementwise(primitive, parameters, operands, results[0].dtype)]
         if primitive == "closed_form":
-            jaxpr = scalar_jaxpr(parameters["formula"], parameters["orders"], results[0].dtype)
+            shapes = [operand.shape for operand in operands]
+            jaxpr = formula_jaxpr(parameters["formula"], parameters["orders"], results[0].dtype, shapes)
             (value,) = self._inline(jaxpr, operands)
             require(value.dtype == results[0].dtype, "a closed form of another type than its arguments")
             return [self._expand(value, _common_shape(operands))]
