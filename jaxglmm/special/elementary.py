@@ -1,9 +1,4 @@
-"""Functions for log-likelihoods that stay accurate in the tails, however often they are differentiated.
-
-Differentiating a formula that is accurate does not give a formula that is: terms that cancel, or
-overflow and meet a zero, appear at each order. So each function here comes with a formula for its
-derivatives, and JAX's chain rule does the rest. All work elementwise, in forward and reverse mode.
-"""
+"""The functions that need no quadrature: logs of the links' distributions, and of gamma functions."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -18,19 +13,6 @@ from jax.scipy.special import erfc, gammaln
 from jax.typing import ArrayLike
 
 from jaxglmm.tiers.closed_forms import Orders, closed_form
-
-__all__ = [
-    "log1mexp",
-    "log_cloglog_cdf",
-    "log_ndtr",
-    "log_ndtr_difference",
-    "log_rising_ratio",
-    "log_sigmoid",
-    "log_sigmoid_difference",
-    "scaled_log1p",
-    "softplus",
-    "stirling_error",
-]
 
 _LOG_ROOT_TWO_PI = log(2 * pi) / 2
 _BERNOULLI = {2: 1 / 6, 4: -1 / 30, 6: 1 / 42, 8: -1 / 30, 10: 5 / 66, 12: -691 / 2730, 14: 7 / 6}
@@ -93,6 +75,12 @@ def scaled_log1p(log_x: ArrayLike, log_size: ArrayLike) -> Array:
 def log_rising_ratio(log_size: ArrayLike, n: ArrayLike) -> Array:
     """lgamma(size + n) - lgamma(size) - n log(size), for n >= 0. It tends to 0 as size grows."""
     return closed_form(_log_rising_ratio, (0, 0), log_size, n)
+
+
+def log_gamma_slope(order: int, log_z: Array) -> Array:
+    """A derivative of lgamma(z) in log z, from the first on. It is quicker than JAX's polygamma."""
+    error = closed_form(_stirling_error, (order,), log_z)
+    return jnp.exp(log_z) * (log_z + (order - 1)) + (error - 0.5 if order == 1 else error)
 
 
 class _Tabulated:
