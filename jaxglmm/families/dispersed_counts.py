@@ -1,23 +1,28 @@
 """Counts that may vary less than Poisson ones, as well as more. In each, exp(eta) is the mean."""
 
+from functools import partial, reduce
+from operator import add
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
 
 from jaxglmm.families import cdfs
 from jaxglmm.families.counts import COUNTS, log_mean
 from jaxglmm.families.define import family
 from jaxglmm.families.inversion import LogMass, draw_by_inversion, sum_up_to
-from jaxglmm.families.series import log_sum, series_rule
+from jaxglmm.families.series import log_sum, log_sum_derivative, series_rule
 from jaxglmm.linalg.shapes import PerRow
 from jaxglmm.linalg.tools import bucket
 from jaxglmm.tiers import jax_settings, kernel
+from jaxglmm.tiers.closed_forms import Orders, Summed, closed_form
 
 _NEWTON_STEPS = 24
+_LAST_STEP = 1e-7  # it leaves an error of about its square
 _LEAST_ETA, _MOST_ETA = -50.0, 18.0  # beyond them the series would lose its digits, and its limits hold
 
 
@@ -66,81 +71,90 @@ def generalized_poisson(y: Array, eta: Array, dispersion: Array) -> Array:
     return _generalized(y, eta, dispersion, jnp, gammaln)
 
 
-class _Series:
-    """The Conway-Maxwell-Poisson terms rate^k / k!^nu, about their mean so that large ones do not cancel."""
-
-    def __init__(self, eta: Array, dispersion: Array) -> None:
-        self.mean = lax.stop_gradient(jnp.exp(eta))
-        variance = self.mean * jnp.minimum(dispersion, 1 + self.mean)
-        counts, self.log_weights = series_rule(self.mean, variance)
-        self.counts, self.log_factorials = self.centred(counts)
-
-    def centred(self, counts: Array) -> tuple[Array, Array]:
-        return counts - self.mean, gammaln(counts + 1.0) - gammaln(self.mean + 1.0)
+def _centred(counts: Array, mean: Array) -> tuple[Array, Array]:
+    """What multiplies the log rate and nu in the log of rate^k / k!^nu, less its value at the mean."""
+    return counts - mean, gammaln(mean + 1.0) - gammaln(counts + 1.0)
 
 
-def _log_terms(log_rate: Array, nu: Array, series: tuple[Array, ...]) -> Array:
-    counts, log_factorials, log_weights = series
-    return log_weights + counts * log_rate - nu * log_factorials
+@jax.jit  # so that the rate and all the derivatives share one series
+def _series(mean: Array, nu: Array) -> tuple[Array, Array, Array]:
+    counts, weights = series_rule(mean, mean * jnp.minimum(1 / nu, 1 + mean))
+    return *_centred(counts, mean), weights
 
 
-def _moments(log_rate: Array, nu: Array, series: tuple[Array, ...]) -> tuple[Array, Array, Array]:
-    """The counts' mean and variance, and their covariance with their log factorials."""
-    logs, (counts, log_factorials, _) = _log_terms(log_rate, nu, series), series
-    shares = jnp.exp(logs - lax.stop_gradient(logs.max()))
-    shares /= shares.sum()
-    mean = (shares * counts).sum()
-    weighted = shares * (counts - mean)
-    return mean, (weighted * (counts - mean)).sum(), (weighted * log_factorials).sum()
+@jax.jit
+def _shares(log_rate: Array, nu: Array, mean: Array) -> tuple[Array, Array]:
+    in_rate, in_nu, weights = _series(mean, nu)
+    return log_sum(in_rate * log_rate + in_nu * nu, weights)
+
+
+@Summed
+def _log_total(orders: Orders, log_rate: Array, nu: Array, mean: Array) -> Array:
+    """Its derivatives are cumulants. The mean only places the terms, and is not differentiated."""
+    log_total, shares = _shares(log_rate, nu, mean)
+    if not any(orders):
+        return log_total
+    in_rate, in_nu, _ = _series(mean, nu)
+    return log_sum_derivative(shares, {(1, 0): in_rate, (0, 1): in_nu}, orders[:2])
+
+
+@Summed
+def _search(_: Orders, mean: Array, nu: Array) -> Array:
+    """The log of the rate that gives this mean, by bounded Newton steps on the log of the mean."""
+    in_rate, in_nu, weights = _series(mean, nu)
+    fixed, least = in_nu * nu, 1e-13 * mean  # a smaller mean or variance is lost to rounding
+
+    def improve(state: tuple) -> tuple:
+        log_rate, low, high, _, count = state
+        weighted = log_sum(in_rate * log_rate + fixed, weights)[1] * in_rate
+        miss = weighted.sum(0)
+        variance = jnp.maximum((weighted * in_rate).sum(0) - miss * miss, least)
+        reached = jnp.maximum(mean + miss, least)
+        step = jnp.log(mean / reached) * reached / variance
+        goes_on = (jnp.abs(step) * jnp.sqrt(variance / mean) > _LAST_STEP).any()
+        # For a large nu the mean is a staircase, on which steps would cycle without a bracket.
+        low, high = jnp.where(miss < 0, log_rate, low), jnp.where(miss > 0, log_rate, high)
+        reach = jnp.minimum(jnp.maximum(nu, 1.0), (high - low) / 2)
+        return log_rate + jnp.clip(step, -reach, reach), low, high, goes_on, count + 1
+
+    # Exact for the Poisson and the geometric, and in the limits of a small and a large mean.
+    guess = jnp.log(mean) + (nu - 1) * jnp.log1p(mean)
+    first = guess, jnp.full_like(guess, -jnp.inf), jnp.full_like(guess, jnp.inf), True, 0
+    return lax.while_loop(lambda state: state[3] & (state[4] < _NEWTON_STEPS), improve, first)[0]
 
 
 @jax.custom_jvp
-def _implicit(log_rate: Array, eta: Array, nu: Array, series: tuple[Array, ...]) -> Array:
+def _implicit(log_rate: Array, eta: Array, nu: Array, mean: Array) -> Array:
     """The rate that gives this mean, once found, with derivatives to any order."""
     return log_rate
 
 
-@_implicit.defjvp
+@partial(_implicit.defjvp, symbolic_zeros=True)
 def _implicit_change(given: tuple, changes: tuple) -> tuple[Array, Array]:
-    log_rate, (_, eta, nu, series) = _implicit(*given), given
-    _, variance, covariance = _moments(log_rate, nu, series)
-    return log_rate, (jnp.exp(eta) * changes[1] + covariance * changes[2]) / variance
+    log_rate, (_, eta, nu, mean) = _implicit(*given), given
+    variance, covariance = (
+        closed_form(_log_total, (*pair, 0), log_rate, nu, mean) for pair in ((2, 0), (1, 1))
+    )
+    slopes = zip((jnp.exp(eta), -covariance), changes[1:3], strict=True)
+    moves = [slope / variance * change for slope, change in slopes if not isinstance(change, SymbolicZero)]
+    return log_rate, reduce(add, moves)
 
 
-def _solved(eta: Array, dispersion: Array) -> tuple[_Series, tuple[Array, ...], Array]:
-    """The series, and the log of the rate at which its mean is exp(eta)."""
-    about = _Series(eta, dispersion)
-    series, nu = (about.counts, about.log_factorials, about.log_weights), lax.stop_gradient(1 / dispersion)
-    mean = about.mean
-
-    def improve(state: tuple) -> tuple:
-        """Newton's method on the log of the mean, with bounded steps."""
-        log_rate, _, count = state
-        miss, variance, _ = _moments(log_rate, nu, series)
-        reached = jnp.maximum(mean + miss, 1e-300)
-        reach = jnp.maximum(nu, 1.0)
-        step = jnp.clip(jnp.log(mean / reached) * reached / (variance + 1e-300), -reach, reach)
-        return log_rate + step, jnp.abs(step) * jnp.sqrt(variance / mean), count + 1
-
-    # Exact for the Poisson and the geometric, and in the limits of a small and a large mean.
-    guess = lax.stop_gradient(eta) + (nu - 1) * jnp.log1p(mean)
-    first = guess, jnp.full_like(guess, jnp.inf), 0
-    log_rate = lax.while_loop(lambda state: (state[1] > 1e-9) & (state[2] < _NEWTON_STEPS), improve, first)[0]
-    return about, series, _implicit(log_rate, eta, 1 / dispersion, series)
+def _solved(eta: Array, dispersion: Array) -> tuple[Array, Array, Array]:
+    """The arguments of `_log_total` at which the counts' mean is exp(eta)."""
+    nu, mean = 1 / dispersion, lax.stop_gradient(jnp.exp(eta))
+    log_rate = closed_form(_search, (0, 0), mean, lax.stop_gradient(nu))
+    return _implicit(log_rate, eta, nu, mean), nu, mean
 
 
 def _variance(eta: Array, dispersion: Array) -> Array:
-    _, series, log_rate = _solved(eta, dispersion)
-    return _moments(log_rate, 1 / dispersion, series)[1]
+    return closed_form(_log_total, (2, 0, 0), *_solved(eta, dispersion))
 
 
 @kernel
 def _rates_and_constants(eta: PerRow, dispersion: PerRow) -> tuple[PerRow, PerRow]:
-    def of_row(eta: Array, dispersion: Array) -> tuple[Array, Array]:
-        _, series, log_rate = _solved(eta, dispersion)
-        return log_rate, log_sum(_log_terms(log_rate, 1 / dispersion, series))
-
-    return jax.vmap(of_row)(eta, dispersion)
+    log_rate, nu, mean = _solved(eta, dispersion)
+    return log_rate, closed_form(_log_total, (0, 0, 0), log_rate, nu, mean)
 
 
 def _conway_masses(eta: np.ndarray, dispersion: Any) -> LogMass:
@@ -167,6 +181,6 @@ def conway_maxwell_poisson(y: Array, eta: Array, dispersion: Array) -> Array:
         (y + (1 - dispersion) / 2) * (eta - bounded) - jnp.exp(eta) + jnp.exp(bounded)
     ) / dispersion
     beyond = jnp.where(eta > _MOST_ETA, of_large_means, y * (eta - bounded))
-    about, series, log_rate = _solved(bounded, dispersion)
-    observed = _log_terms(log_rate, 1 / dispersion, (*about.centred(y), jnp.zeros(())))
-    return beyond + observed - log_sum(_log_terms(log_rate, 1 / dispersion, series))
+    log_rate, nu, mean = _solved(bounded, dispersion)
+    in_rate, in_nu = _centred(y, mean)
+    return beyond + in_rate * log_rate + in_nu * nu - closed_form(_log_total, (0, 0, 0), log_rate, nu, mean)

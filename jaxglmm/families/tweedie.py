@@ -3,15 +3,18 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jaxglmm import special
 from jaxglmm.families import cdfs
 from jaxglmm.families.define import family
-from jaxglmm.families.series import log_sum, series_rule
+from jaxglmm.families.series import log_sum, log_sum_derivative, series_rule
+from jaxglmm.special.elementary import log_gamma_slope
+from jaxglmm.special.partials import Partials
+from jaxglmm.tiers.closed_forms import Orders, Summed, closed_form
 
 _REACH = 9.0  # standard deviations of the number of amounts
 _RIPPLED = 1.1  # below this power, the density has a peak for each small number of amounts
@@ -44,10 +47,23 @@ def _start(y: np.ndarray) -> dict[str, float]:
     return {"eta": np.log(mean), "dispersion": (y.var() or mean**2) / mean**1.5, "power": 1.5}
 
 
-def _log_gamma(z: Array) -> Array:
-    """With derivatives in closed form, which JAX's own takes long to trace and to run."""
-    log_z = jnp.log(z)
-    return (z - 0.5) * log_z - z + np.log(2 * np.pi) / 2 + special.stirling_error(log_z)
+@jax.jit  # so that all the derivatives share one series
+def _series(log_base: Array, log_shape: Array, likeliest: Array) -> tuple[Array, Array, Array]:
+    shape = jnp.exp(log_shape)
+    earlier, weights = series_rule(likeliest, likeliest / (1 + shape))
+    counts = 1 + earlier
+    return counts, *log_sum(counts * log_base - gammaln(counts + 1) - gammaln(counts * shape), weights)
+
+
+@Summed
+def _log_series(orders: Orders, log_base: Array, log_shape: Array, likeliest: Array) -> Array:
+    """The log of the sum of base^n / (n! gamma(n shape)). The likeliest n only places the terms."""
+    counts, log_total, shares = _series(log_base, log_shape, likeliest)
+    if not any(orders):
+        return log_total
+    logs: Partials = {(1, 0): counts}
+    logs |= {(0, k): -log_gamma_slope(k, jnp.log(counts) + log_shape) for k in range(1, orders[1] + 1)}
+    return log_sum_derivative(shares, logs, orders[:2])
 
 
 def _caution(power: float = np.inf, **_: Any) -> str:
@@ -73,12 +89,9 @@ def tweedie(y: Array, eta: Array, dispersion: Array, power: Array) -> Array:
     """Dunn and Smyth's (2005) series, which does not depend on eta."""
     log_y, log_dispersion = jnp.log(jnp.where(y > 0, y, 1.0)), jnp.log(dispersion)
     shape, log_rate = (2 - power) / (power - 1), -log_dispersion - jnp.log(2 - power)
-    likeliest = jnp.maximum(jnp.exp((2 - power) * log_y + log_rate), 1.0)
-    earlier, log_weights = series_rule(likeliest, likeliest * (power - 1))
-    counts = 1 + earlier
+    likeliest = lax.stop_gradient(jnp.maximum(jnp.exp((2 - power) * log_y + log_rate), 1.0))
     log_base = shape * (log_y - log_dispersion - jnp.log(power - 1)) + log_rate
-    log_terms = log_weights + counts * log_base - gammaln(counts + 1) - _log_gamma(counts * shape)
-    series = log_sum(log_terms) - log_y
+    series = closed_form(_log_series, (0, 0, 0), log_base, jnp.log(shape), likeliest) - log_y
     exponent = y * jnp.exp((1 - power) * eta) / (1 - power) - jnp.exp((2 - power) * eta) / (2 - power)
     return exponent / dispersion + jnp.where(y > 0, series, 0.0)
 
