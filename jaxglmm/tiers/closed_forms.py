@@ -28,13 +28,13 @@ class Summed:
         self._jitted = jax.jit(formula, static_argnums=0)
 
     def __call__(self, orders: Orders, *arguments: jax.Array) -> jax.Array:
-        return self._jitted(orders, *arguments)
+        rank = max(map(jnp.ndim, arguments))  # the same for all, so that the terms' axis lines up
+        return self._jitted(orders, *(jax.lax.broadcast_to_rank(argument, rank) for argument in arguments))
 
 
-def along_terms(constants: np.ndarray, *arguments: jax.Array) -> np.ndarray:
+def along_terms(constants: np.ndarray, like: jax.Array) -> np.ndarray:
     """One constant for each term, on an axis before the arguments' own, where NumPy sums most quickly."""
-    rank = max(argument.ndim for argument in arguments)
-    return constants.astype(arguments[0].dtype).reshape(-1, *[1] * rank)
+    return constants.astype(like.dtype).reshape(-1, *[1] * like.ndim)
 
 
 def closed_form(formula: Formula, orders: Orders, *arguments: ArrayLike) -> jax.Array:

@@ -8,6 +8,7 @@ from jax.scipy.special import gammaln
 
 from jaxglmm import special
 from jaxglmm.tiers import closed_form, force_tier, kernel
+from jaxglmm.tiers.closed_forms import Summed, along_terms
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -18,7 +19,17 @@ def formula(orders, x, y):
     return 2.0 ** orders[0] * (-3.0) ** orders[1] * jnp.exp(2 * x - 3 * y)
 
 
+@Summed
+def summed(orders, x, y):
+    rates = along_terms(np.array([1.0, 2.0]), y)
+    return (rates ** orders[0] * (-rates) ** orders[1] * jnp.exp(rates * (x - y))).sum(0)
+
+
 FUNCTIONS = {
+    "summed": (
+        lambda x, y: closed_form(summed, (0, 0), x, y),
+        lambda x, y: jnp.exp(x - y) + jnp.exp(2 * (x - y)),
+    ),
     "exponential": (lambda x, y: closed_form(formula, (0, 0), x, y), lambda x, y: jnp.exp(2 * x - 3 * y)),
     "scaled_log1p": (special.scaled_log1p, lambda x, size: jnp.exp(size) * jnp.log1p(jnp.exp(x - size))),
     "log_rising_ratio": (
