@@ -132,12 +132,11 @@ def _implicit(log_rate: Array, eta: Array, nu: Array, mean: Array) -> Array:
 @partial(_implicit.defjvp, symbolic_zeros=True)
 def _implicit_change(given: tuple, changes: tuple) -> tuple[Array, Array]:
     log_rate, (_, eta, nu, mean) = _implicit(*given), given
-    variance, covariance = (
-        closed_form(_log_total, (*pair, 0), log_rate, nu, mean) for pair in ((2, 0), (1, 1))
-    )
-    slopes = zip((jnp.exp(eta), -covariance), changes[1:3], strict=True)
-    moves = [slope / variance * change for slope, change in slopes if not isinstance(change, SymbolicZero)]
-    return log_rate, reduce(add, moves)
+    in_eta, in_nu = changes[1:3]
+    moves = [] if isinstance(in_eta, SymbolicZero) else [jnp.exp(eta) * in_eta]
+    if not isinstance(in_nu, SymbolicZero):
+        moves.append(-closed_form(_log_total, (1, 1, 0), log_rate, nu, mean) * in_nu)
+    return log_rate, reduce(add, moves) / closed_form(_log_total, (2, 0, 0), log_rate, nu, mean)
 
 
 def _solved(eta: Array, dispersion: Array) -> tuple[Array, Array, Array]:
@@ -176,11 +175,10 @@ def _conway_masses(eta: np.ndarray, dispersion: Any) -> LogMass:
     **COUNTS,
 )
 def conway_maxwell_poisson(y: Array, eta: Array, dispersion: Array) -> Array:
-    bounded = jnp.where(eta < _LEAST_ETA, _LEAST_ETA, jnp.where(eta > _MOST_ETA, _MOST_ETA, eta))
-    of_large_means = (
-        (y + (1 - dispersion) / 2) * (eta - bounded) - jnp.exp(eta) + jnp.exp(bounded)
-    ) / dispersion
-    beyond = jnp.where(eta > _MOST_ETA, of_large_means, y * (eta - bounded))
+    limit, is_large = jnp.clip(lax.stop_gradient(eta), _LEAST_ETA, _MOST_ETA), eta > _MOST_ETA
+    bounded = jnp.where(eta == limit, eta, limit)
+    slope = jnp.where(is_large, (y + (1 - dispersion) / 2) / dispersion, y)
+    beyond = slope * (eta - bounded) - is_large / dispersion * (jnp.exp(eta) - np.exp(_MOST_ETA))
     log_rate, nu, mean = _solved(bounded, dispersion)
     in_rate, in_nu = _centred(y, mean)
     return beyond + in_rate * log_rate + in_nu * nu - closed_form(_log_total, (0, 0, 0), log_rate, nu, mean)

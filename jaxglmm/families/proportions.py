@@ -156,7 +156,9 @@ def _ordered_start(y: np.ndarray) -> dict[str, Any]:
 )
 def ordered_beta(y: Array, eta: Array, size: Array, cutpoints: Array) -> Array:
     """Kubinec's (2023): an ordinal model for 0, between and 1, with a beta distribution between."""
-    is_between, (low, high) = (y > 0) & (y < 1), cutpoints - eta
-    inside = jnp.where(is_between, y, 0.5)
-    between = special.log_sigmoid_difference(low, high) + _beta(LOGIT, inside, eta, size)
-    return jnp.where(is_between, between, special.log_sigmoid(jnp.where(y == 0, low, -high)))
+    is_between, (low, high) = (y > 0) & (y < 1), cutpoints
+    # The ordinal part has a factor for each cutpoint beside y, and between them one that is free of eta.
+    by_low = special.log_sigmoid(jnp.where(y > 0, -1.0, 1.0) * (low - eta))
+    by_high = special.log_sigmoid(jnp.where(y < 1, 1.0, -1.0) * (high - eta))
+    between = special.log1mexp(low - high) + _beta(LOGIT, jnp.where(is_between, y, 0.5), eta, size)
+    return (y < 1) * by_low + (y > 0) * by_high + jnp.where(is_between, between, 0.0)

@@ -87,13 +87,15 @@ def _caution(power: float = np.inf, **_: Any) -> str:
 )
 def tweedie(y: Array, eta: Array, dispersion: Array, power: Array) -> Array:
     """Dunn and Smyth's (2005) series, which does not depend on eta."""
-    log_y, log_dispersion = jnp.log(jnp.where(y > 0, y, 1.0)), jnp.log(dispersion)
-    shape, log_rate = (2 - power) / (power - 1), -log_dispersion - jnp.log(2 - power)
-    likeliest = lax.stop_gradient(jnp.maximum(jnp.exp((2 - power) * log_y + log_rate), 1.0))
-    log_base = shape * (log_y - log_dispersion - jnp.log(power - 1)) + log_rate
-    series = closed_form(_log_series, (0, 0, 0), log_base, jnp.log(shape), likeliest) - log_y
-    exponent = y * jnp.exp((1 - power) * eta) / (1 - power) - jnp.exp((2 - power) * eta) / (2 - power)
-    return exponent / dispersion + jnp.where(y > 0, series, 0.0)
+    log_y, below, above = jnp.log(jnp.where(y > 0, y, 1.0)), 2 - power, power - 1
+    # The logs of `_compound` at an eta of 0. Sums of logs trace more quickly than quotients.
+    log_rate, log_scale = -jnp.log(dispersion * below), jnp.log(dispersion * above)
+    log_shape = -log_rate - log_scale
+    likeliest = lax.stop_gradient(jnp.maximum(jnp.exp(below * log_y + log_rate), 1.0))
+    log_base = jnp.exp(log_shape) * (log_y - log_scale) + log_rate
+    series = closed_form(_log_series, (0, 0, 0), log_base, log_shape, likeliest) - log_y
+    exponent = y * jnp.exp(-above * eta - log_scale) + jnp.exp(below * eta + log_rate)
+    return jnp.where(y > 0, series, 0.0) - exponent
 
 
 tweedie = replace(tweedie, caution=_caution)
