@@ -42,7 +42,7 @@ _AT_ONCE = 1 << 20  # rows x nodes
 class Quadrature(Method):
     tree: Tree
     nodes: tuple[int, ...] = static()  # for one dimension at each depth
-    is_narrow: bool = static(default=False)
+    spread: Spread = static(default="plain")
     is_settled: bool = static(default=True)
     is_checked: bool = static(default=False)  # the root moves too little to need a second check
 
