@@ -3,6 +3,7 @@
 Such a part is None here, unless the stable interface has a stand-in for it.
 """
 
+from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from typing import Any
 
@@ -51,6 +52,12 @@ def is_tracer(value: Any) -> bool:
     if _Tracer is not None:
         return isinstance(value, _Tracer)
     return isinstance(value, jax.Array) and any("Tracer" in kind.__name__ for kind in type(value).__mro__)
+
+
+def checking_indices(is_on: bool) -> AbstractContextManager[Any]:
+    """In this thread, a constant index out of bounds raises IndexError. Otherwise JAX clamps it."""
+    option = getattr(jax.config, "_value_holders", {}).get("jax_check_static_indices")
+    return option(True) if is_on and callable(option) else nullcontext()
 
 
 def setting(name: str) -> Any:
