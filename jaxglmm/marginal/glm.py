@@ -81,7 +81,7 @@ def _on_the_log_scale(response: ResponseArrays, rows: PackedRows, start: np.ndar
     """
     y, is_zero = response.y, response.y == 0
     are_small_counts = is_zero.any() and (y == y.round()).all()  # their logs are too coarse to use
-    if response.family.link != "log" or is_nonlinear(response) or are_small_counts:
+    if response.family.link != "log" or is_nonlinear(response) or are_small_counts or y.ndim > 1:
         return glm
     logs, X = np.log(np.abs(y) + is_zero), np.asarray(rows.X)[: len(y)]
     found = _least_squares(np.where(is_zero, logs[~is_zero].mean(), logs), response, X)

@@ -103,7 +103,7 @@ def _search(
 
     # The loop's first pass takes a step of zero, so that the score is compiled only there.
     zeros, square = jnp.zeros_like(start), jnp.zeros((len(start), len(start)))
-    pulls = [jnp.zeros_like(rows.y) for rows in problem.marginal.data.responses]
+    pulls = [jnp.zeros_like(rows.weights) for rows in problem.marginal.data.responses]
     nowhere = _Point(
         start, zeros, Curvature(zeros, square, square), zeros > 0, zeros, jnp.array(jnp.inf), pulls
     )
