@@ -115,19 +115,23 @@ def convergence(fit: "Fit", *, ax: Any = None) -> "Figure":
 
 
 def residuals(fit: "Fit", kind: str = "quantile", *, response: str | None = None, ax: Any = None) -> "Figure":
-    """For each response, residuals against the linear predictor, and their normal quantile plot.
+    """For each response or entry, residuals against the linear predictor, and their normal quantile plot.
 
     Under a true model, each ordered quantile residual lies within the band 19 times in 20.
     """
     from scipy.special import betaincinv, ndtri
 
-    names = chosen_responses(record_of(fit).design, response)
-    found = [fit.residuals(kind, response=name).to_numpy() for name in names]
-    figure, panels = _panels(ax, 2 * len(names), 4.5, 3.4, across=2)
-    for name, values, trend, quantiles in zip(names, found, panels[::2], panels[1::2], strict=True):
+    found = [
+        (name, fit.predict(response=owner, scale="link").to_numpy(), column.to_numpy())
+        for owner in chosen_responses(record_of(fit).design, response)
+        for name, column in pd.DataFrame(fit.residuals(kind, response=owner))
+        .dropna(axis=1, how="all")
+        .items()
+    ]
+    figure, panels = _panels(ax, 2 * len(found), 4.5, 3.4, across=2)
+    for (name, link, values), trend, quantiles in zip(found, panels[::2], panels[1::2], strict=True):
         known = np.isfinite(values)
-        link = fit.predict(response=name, scale="link").to_numpy()  # of a multinomial response, the first
-        eta, values = link.reshape(len(values), -1)[known, 0], values[known]
+        eta, values = link.reshape(len(values), -1)[known, 0], values[known]  # a multinomial's first link
         dots: dict[str, Any] = {"markersize": 4, "markeredgewidth": 0, "rasterized": len(values) > 5000}
         trend.plot(eta, values, "o", alpha=float(np.clip(500 / len(values), 0.05, 0.6)), **dots)
         bins = np.array_split(np.argsort(eta, kind="stable"), int(np.clip(len(eta) // 25, 1, 15)))

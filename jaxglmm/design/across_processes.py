@@ -21,6 +21,7 @@ from jaxglmm.design.outcomes import check_support, read_outcome_as
 from jaxglmm.design.reference import Reference, observed_cells, reference_of
 from jaxglmm.design.response import Response, inputs_of
 from jaxglmm.design.variables import Memory, Variables
+from jaxglmm.design.vectors import read_entries, read_vectors
 from jaxglmm.exceptions import InputError
 from jaxglmm.formula.expressions import Call, Expression
 from jaxglmm.runtime.processes import gather
@@ -88,9 +89,13 @@ class _Part:
 
     def arrays(self, pilot: ResponseArrays, encoder: Encoder) -> ResponseArrays:
         predictors = encoder.locate(pilot.name, self.table)[0]
-        outcome = self.inputs.specification.outcome
+        specification, outcome = self.inputs.specification, self.inputs.specification.outcome
         variables = Variables(self.table, encoder.recipes[pilot.name].memory)
-        y = read_outcome_as(outcome, variables, pilot.outcome_labels)
+        if specification.vector:
+            y, columns = read_vectors(specification, variables, pilot.family, predictors.columns)
+            predictors = replace(predictors, columns=columns)
+        else:
+            y = read_outcome_as(outcome, variables, pilot.outcome_labels)
         if len(y):
             check_support(outcome, y, predictors.columns, pilot.family, variables)
         return replace(pilot, y=y, weights=self.weights, predictors=predictors)
@@ -134,15 +139,19 @@ class _Part:
         # Whole levels of the finest grouping, so that the sample shows their variance.
         finest = max(levels, key=lambda pair: len(pair[1]))[0] if levels else np.arange(len(self.table))
         yield np.flatnonzero(finest % -(-self.totals.n_rows // _SAMPLE) == 0)
-        outcome, has_labels = self.variables.column(specification.outcome), self.inputs.family.has_categories
-        kinds = (
-            outcome.coded().values if has_labels or not outcome.is_numeric else _extremes(outcome.numbers())
-        )
+        kinds = self._kinds_of_outcome()
         formulas = [*specification.fixed_by_formula.values()]
         formulas += [term.effects for _, term in specification.random]
         for product in [(), *(product for terms in formulas for product in terms.products)]:
             cells = combinations([kinds, *map(self._cells, product)])[0]
             yield np.flatnonzero(ranks_within(cells) < _IN_A_CELL)
+
+    def _kinds_of_outcome(self) -> np.ndarray:
+        if self.inputs.specification.vector:
+            return _extremes(np.nansum(read_entries(self.inputs.specification, self.variables), axis=1))
+        outcome = self.variables.column(self.inputs.specification.outcome)
+        has_labels = self.inputs.family.has_categories or not outcome.is_numeric
+        return outcome.coded().values if has_labels else _extremes(outcome.numbers())
 
     def _cells(self, variable: Expression) -> np.ndarray:
         value = self.variables.evaluate(variable)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxglmm.covariance.base import Structure
 from jaxglmm.design.matrix import DenseMatrix, ModelMatrix
 from jaxglmm.exceptions import InputError
+from jaxglmm.families.arguments import OBSERVED
 from jaxglmm.families.base import Family
 from jaxglmm.linalg.prior import INDEPENDENT, LevelPrior
 from jaxglmm.tables.columns import ABSENT as ABSENT
@@ -107,11 +108,11 @@ class ResponseArrays:
 
     name: str
     family: Family  # sizes resolved; a parameter held fixed has moved from `parameters` to `columns`
-    y: np.ndarray  # (rows,) float64
+    y: np.ndarray  # (rows,) float64; or (rows, entries), with a stand-in for each that is not `observed`
     weights: np.ndarray  # (rows,) frequencies
     predictors: Predictors
     errors: ErrorLayout | None = None  # if given, sigma is held at 1 unless that `is_correlation`
-    outcome_labels: tuple[Any, ...] = ()  # the labels behind the codes 0, 1, ... of a binary or ordinal y
+    outcome_labels: tuple[Any, ...] = ()  # those behind y's codes 0, 1, ..., or the names of its entries
     n_dropped: int = 0
     aliased: tuple[str, ...] = ()  # columns of X that were dropped
     whole: Totals | None = None  # of all processes, if these rows are only some of the fit's
@@ -123,6 +124,11 @@ class ResponseArrays:
     @property
     def total_weight(self) -> float:
         return float(self.weights.sum()) if self.whole is None else self.whole.weight
+
+    @property
+    def observed(self) -> np.ndarray:
+        """Which elements of y are data."""
+        return self.predictors.columns[OBSERVED] != 0 if self.family.has_mask else np.ones(self.y.shape, bool)
 
     def take(self, rows: np.ndarray) -> "ResponseArrays":
         """Copies of these rows, of a response that has no correlated errors."""

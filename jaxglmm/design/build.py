@@ -25,6 +25,7 @@ from jaxglmm.design.outcomes import (
 from jaxglmm.design.random_terms import Placement, evaluate_terms, group_names
 from jaxglmm.design.response import Response, ResponseInputs, inputs_of
 from jaxglmm.design.variables import Variables
+from jaxglmm.design.vectors import read_vectors
 from jaxglmm.design.visits import error_layout
 from jaxglmm.exceptions import DataWarning, InputError, warn
 from jaxglmm.families.base import Family
@@ -78,15 +79,18 @@ def require_responses(responses: Any) -> None:
 def _fixed_part(name: str, response: ResponseInputs) -> tuple[ResponseArrays, Recipe, Variables]:
     """All of a response but its random effects."""
     specification, family = response.specification, response.family
-    if (specification.outcome,) in specification.fixed.products:
-        raise InputError(
-            f"The response {specification.outcome.text!r} is also a predictor. Remove that term."
-        )
+    for outcome in specification.entries if family.vector else [specification.outcome]:
+        if (outcome,) in specification.fixed.products:
+            raise InputError(f"The response {outcome.text!r} is also a predictor. Remove that term.")
     table, weights = rows_to_fit(response)
     variables = Variables(table, weights=None if response.weights is None else weights)
     variables.memory.transforms.update(response.transforms or {})
     data = read_family_data(specification.family_data, variables)
-    y, labels = read_outcome(specification.outcome, variables, family, "trials" in data)
+    if family.vector:
+        y, data = read_vectors(specification, variables, family, data)
+        labels = tuple(entry.text.strip("`") for entry in specification.entries)
+    else:
+        y, labels = read_outcome(specification.outcome, variables, family, "trials" in data)
     if family.has_categories:
         family = family.for_outcomes(len(labels))
     if family.outcome == "nominal":
@@ -152,7 +156,7 @@ def rows_to_fit(response: ResponseInputs, may_be_empty: bool = False) -> tuple[T
         weights = Variables(table).numbers(column(response.weights))
         table.require(weights >= 0, weights, f"The weights {response.weights!r} are frequencies, from 0 up")
         table, weights = table.where(weights > 0), weights[weights > 0]
-    if len(table) and (source := specification.family_data.get("trials")):
+    if len(table) and not specification.vector and (source := specification.family_data.get("trials")):
         variables = Variables(table)
         # A row with successes but no trials is kept, so that the family's support check reports it.
         counted = (variables.numbers(source) != 0) | (variables.numbers(specification.outcome) != 0)

@@ -45,6 +45,8 @@ def warn_of_separation(response: ResponseArrays, terms: Terms, variables: Variab
 
 def _extremes(response: ResponseArrays) -> dict[str, np.ndarray]:
     y, family, columns = response.y, response.family, response.predictors.columns
+    if family.vector:  # only the family knows what its entries mean
+        return {}
     if family.outcome == "binary" or "trials" in columns:
         return {"only successes": y == columns.get("trials", 1), "only failures": y == 0}
     if family.outcome == "ordinal":

@@ -10,8 +10,9 @@ from jaxglmm import limits
 from jaxglmm.design.arrays import ResponseArrays
 from jaxglmm.design.variables import Variables
 from jaxglmm.exceptions import DataWarning, InputError, warn
+from jaxglmm.families.arguments import OBSERVED
 from jaxglmm.families.base import Family
-from jaxglmm.formula.expressions import Expression
+from jaxglmm.formula.expressions import Call, Expression
 from jaxglmm.messages import show_some
 from jaxglmm.tables.columns import Column
 from jaxglmm.tables.labels import as_numbers, find, tidy
@@ -111,18 +112,37 @@ def _ordinal(column: Column) -> tuple[np.ndarray, tuple[Any, ...]]:
 def check_support(
     outcome: Expression, y: np.ndarray, data: Mapping[str, np.ndarray], family: Family, variables: Variables
 ) -> None:
-    if family.support is not None:
-        valid = np.broadcast_to(np.asarray(family.support(y, **data), dtype=bool), y.shape)
-        row_data = ", ".join(f"{name} = {values[valid.argmin()]:.15g}" for name, values in data.items())
-        rule = f"The {family.name} family needs {family.support_text or 'other values'} in {outcome.text!r}"
-        variables.table.require(valid, y, rule, f"In that row, {row_data}." if row_data else "")
+    if (valid := family.supports(y, data)).all():
+        return
+    row, first = int(valid.reshape(len(y), -1).all(1).argmin()), y
+    row_data = {name: values[row] for name, values in data.items() if values.ndim == 1}
+    if family.vector and isinstance(outcome, Call):
+        shown = np.where(data[OBSERVED], y, np.nan) if family.has_mask else y
+        row_data = {
+            each.text: value for each, value in zip(outcome.operands, shown[row], strict=True)
+        } | row_data
+        valid, first = np.all(valid, axis=1), shown[:, np.argmax(~valid[row] & ~np.isnan(shown[row]))]
+    listed = ", ".join(f"{name} = {value:.15g}" for name, value in row_data.items())
+    rule = f"The {family.name} family needs {family.support_text or 'other values'} in {outcome.text!r}"
+    remedy = f"In that row, {listed}." if listed else ""
+    if (
+        family.has_mask
+        and not data[OBSERVED][row].all()
+        and OBSERVED not in getattr(family.support, "names", ())
+    ):
+        remedy += " If its missing entries are the cause, give the support the argument observed."
+    variables.table.require(valid, first, rule, remedy)
 
 
 def check_variation(outcome: Expression, response: ResponseArrays) -> None:
     y, predictors = response.y, response.predictors
     if response.family.outcome == "binary" and not predictors.X.names:
         return  # such as wins listed with the winner first
-    if "trials" in predictors.columns:
+    if response.family.vector:
+        present = np.ma.masked_array(y, ~response.observed)
+        if not np.ma.ptp(present, axis=0).any() and (not present.any() or np.ptp(predictors.offset) == 0):
+            raise _constant(outcome.text, present.max(0).tolist())
+    elif "trials" in predictors.columns:
         if not y.any() or np.array_equal(y, predictors.columns["trials"]):
             raise _constant(outcome.text, "a success" if y.any() else "a failure")
     elif y.min() == y.max() and (y[0] == 0 or np.ptp(predictors.offset) == 0):

@@ -13,9 +13,11 @@ from jaxglmm.covariance.base import Structure
 from jaxglmm.covariance.spatial import Spatial
 from jaxglmm.design.raw_arrays import SparseGroups, read_arrays
 from jaxglmm.design.specification import Specification, is_cbind
+from jaxglmm.design.vectors import missing_entries
 from jaxglmm.exceptions import DataWarning, InputError, warn
+from jaxglmm.families.arguments import OBSERVED
 from jaxglmm.families.base import Family
-from jaxglmm.formula.expressions import Expression, column, columns_of, error_at
+from jaxglmm.formula.expressions import Call, Expression, column, columns_of, error_at
 from jaxglmm.formula.parser import parse_formula, parse_outcome, read_scope
 from jaxglmm.formula.terms import Scope
 from jaxglmm.messages import show_some, suggestion
@@ -71,8 +73,14 @@ class ResponseInputs:
     transforms: Mapping[str, Any] | None = None  # states that were learnt from more rows than these
 
     def incomplete_rows(self) -> np.ndarray:
-        """The rows that lack a value in a column that is used."""
-        return self.specification.incomplete_rows(self.table, self._outcome_and_its_data(), with_groups=True)
+        """The rows that lack a value in a column that is used. With a mask, one entry is outcome enough."""
+        outcome, *data = self._outcome_and_its_data()
+        lacks_outcome = (
+            missing_entries(self.specification, self.table).all(1)
+            if self.family.has_mask
+            else self.table.missing(columns_of(outcome))
+        )
+        return lacks_outcome | self.specification.incomplete_rows(self.table, data, with_groups=True)
 
     def columns_used(self) -> set[str]:
         covariates = self.specification.covariates(with_groups=True)
@@ -129,10 +137,18 @@ class Response:
         if not isinstance(errors, Errors | None):
             raise InputError("errors= takes Errors(structure, subject=..., visit=...).")
         chosen = families.lookup(family, link)
-        bound = _bind_columns(chosen, columns, trials, table, is_cbind(parsed.outcome))
+        _check_left_side(formula, parsed.outcome, chosen)
+        bound = _bind_columns(chosen, columns, trials, table, is_cbind(parsed.outcome) and not chosen.vector)
         estimated, held, formulas = _read_params(chosen, params, errors, scope)
         specification = Specification(
-            formula, (), offset, bound | held, formulas, chosen.outcome == "ordinal", scope
+            formula,
+            (),
+            offset,
+            bound | held,
+            formulas,
+            chosen.outcome == "ordinal",
+            scope,
+            vector=chosen.vector,
         )
         sets_sigma = "sigma" in (params or {})
         self._keep(ResponseInputs(specification, estimated, table, weights, errors, {}, sets_sigma))
@@ -161,8 +177,12 @@ class Response:
         given = {"y": y, "X": X, "Z": Z, "trials": trials, "offset": offset, "weights": weights}
         if y is None or data.keys() & {name for name, value in given.items() if value is not None}:
             raise InputError("from_arrays needs y, and columns= must not repeat another argument.")
+        if (chosen := families.lookup(family, link)).vector:
+            raise InputError(
+                f"The family {chosen.name!r} has vector=True, so it needs a formula such as "
+                "'cbind(a, b, c) ~ x', not from_arrays."
+            )
         table, names, sparse_groups = read_arrays(given | data)
-        chosen = families.lookup(family, link)
         sources = {name: value if isinstance(value, Real) else name for name, value in data.items()}
         trials = trials if isinstance(trials, Real | None) else "trials"
         bound = _bind_columns(chosen, sources, trials, table, has_cbind=False)
@@ -221,6 +241,23 @@ def _warn_of_unused_family_columns(inputs: ResponseInputs) -> None:
             )
 
 
+def _check_left_side(formula: str, outcome: Expression, family: Family) -> None:
+    entries = outcome.operands if is_cbind(outcome) and isinstance(outcome, Call) else ()
+    if family.vector and not entries:
+        problem = f"The family {family.name!r} has vector=True. List its columns, as in cbind(a, b, c) ~ x."
+    elif family.vector and (len(set(entries)) < len(entries) or not all([*columns_of(e)] for e in entries)):
+        problem = "Each entry of a vector outcome must name a column, and no entry may be repeated."
+    elif not family.vector and len(entries) > 2:
+        problem = (
+            f"cbind() has {len(entries)} columns, but the {family.name} family takes one number for a row. "
+            "For a vector outcome, write a family with @jaxglmm.family(vector=True). A binomial takes "
+            "cbind(successes, failures)."
+        )
+    else:
+        return
+    raise error_at(formula, 0, problem)
+
+
 def _check_column_name(argument: str, value: Any) -> None:
     if not isinstance(value, str | None):
         raise InputError(
@@ -243,7 +280,14 @@ def _bind_columns(
     if trials is not None:
         bound["trials"] = trials
     if (has_cbind or "trials" in bound) and "trials" not in family.columns:
-        raise InputError(f"The {family.name} family takes no trials. Did you mean family='binomial'?")
+        raise InputError(
+            f"The {family.name} family takes no trials. Did you mean family='binomial'?"
+            + " For a vector outcome, write a family with @jaxglmm.family(vector=True)." * has_cbind
+        )
+    if family.has_mask and OBSERVED in bound:
+        raise InputError(
+            f"columns= cannot give {OBSERVED!r}: it marks the outcome's entries that are not NaN."
+        )
     for name, source in bound.items():
         if name not in family.columns:
             raise InputError(
@@ -253,8 +297,9 @@ def _bind_columns(
             bound[name] = float(source)
         else:
             _check_column_name(name, False if source is None else source)
+    from_outcome = "trials" if has_cbind else OBSERVED if family.has_mask else None
     for name in family.columns:
-        if name not in bound and name not in family.optional_columns and not (has_cbind and name == "trials"):
+        if name not in (*bound, *family.optional_columns, from_outcome):
             if name not in table:
                 raise InputError(
                     f"The {family.name} family needs the data {name!r}. "

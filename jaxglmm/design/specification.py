@@ -22,6 +22,7 @@ class Specification:
     ordinal: bool  # thresholds take the intercept's place
     scope: Scope
     categories: tuple[str, ...] = ()  # of a nominal response, after the first: the formula applies to each
+    vector: bool = False  # cbind() lists the outcome's entries, not successes and failures
 
     @property
     def parsed(self) -> Formula:
@@ -34,7 +35,14 @@ class Specification:
     def outcome(self) -> Expression:
         outcome = self.parsed.outcome
         assert outcome is not None
-        return outcome.operands[0] if is_cbind(outcome) and isinstance(outcome, Call) else outcome
+        return outcome if self.vector else self.entries[0]
+
+    @property
+    def entries(self) -> tuple[Expression, ...]:
+        """What cbind() lists, or else the left side alone."""
+        outcome = self.parsed.outcome
+        assert outcome is not None
+        return outcome.operands if is_cbind(outcome) and isinstance(outcome, Call) else (outcome,)
 
     @property
     def fixed(self) -> Terms:
@@ -53,7 +61,7 @@ class Specification:
             for name, source in self.columns.items()
         }
         outcome = self.parsed.outcome
-        if is_cbind(outcome) and isinstance(outcome, Call):
+        if is_cbind(outcome) and isinstance(outcome, Call) and not self.vector:
             data["trials"] = Call(outcome.text, "+", outcome.operands)
         return data
 

@@ -44,6 +44,13 @@ class Variables:
         self._weights = weights
         self._predictors: dict[Expression, Column | Basis] = {}
 
+    def where(self, keep: np.ndarray) -> "Variables":
+        """Those of some rows, with the same memory."""
+        weights = None if self._weights is None else self._weights[keep]
+        subset = Variables(self.table.where(keep), self.memory, weights)
+        subset.learning = self.learning
+        return subset
+
     def column(self, expression: Expression) -> Column:
         """An expression that gives one value for each row."""
         value = self.evaluate(expression)

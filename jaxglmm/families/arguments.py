@@ -7,6 +7,8 @@ from typing import Any
 
 from jaxglmm.exceptions import InputError
 
+OBSERVED = "observed"  # the argument by which a vector family learns which entries of y are present
+
 
 @dataclass(frozen=True)
 class Selective:
@@ -19,6 +21,15 @@ class Selective:
     def __call__(self, *leading: Any, **values: Any) -> Any:
         named = {name: values[name] for name in self.names if name in values}
         return self.function(*leading[: self.n_leading], **named)
+
+
+@dataclass(frozen=True)
+class Masked(Selective):
+    """A function of a vector family. Its mask travels as floats, like all data, and arrives as bools."""
+
+    def __call__(self, *leading: Any, **values: Any) -> Any:
+        mask = {OBSERVED: values[OBSERVED] != 0} if OBSERVED in values else {}
+        return super().__call__(*leading, **values | mask)
 
 
 def named_arguments(function: Any, subject: str, n_leading: int) -> dict[str, bool]:
@@ -50,6 +61,7 @@ def selective(
     offered: Collection[str],
     optional: Collection[str],
     parameters: Collection[str] = (),
+    has_mask: bool = False,
 ) -> Selective:
     # In `variance=lambda sigma: sigma**2`, the argument is the parameter of that name, and not eta.
     after_leading = named_arguments(function, subject, n_leading)
@@ -63,7 +75,7 @@ def selective(
             raise InputError(f"{subject} needs a default for {name!r}, since that column is optional.")
     takes_all = _takes_any_keyword(function)
     names = tuple(sorted(name for name in offered if takes_all or name in arguments))
-    return Selective(function, names, fewer)
+    return (Masked if has_mask else Selective)(function, names, fewer)
 
 
 def _takes_any_keyword(function: Callable[..., Any]) -> bool:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglmm.exceptions import InputError
-from jaxglmm.families.arguments import Selective, selective
+from jaxglmm.families.arguments import OBSERVED, Selective, selective
 from jaxglmm.families.forward_mode import by_forward_mode
 from jaxglmm.families.parameter import Parameter
 from jaxglmm.linalg.shapes import Scalar
@@ -55,6 +55,7 @@ class Family:
     caution: Callable[..., str] | None = None  # (**constant parameters) -> a warning about such estimates
     trace: Trace | None = None  # of a user's family, once a model holds it
     original: "Family | None" = field(default=None, compare=False)  # the built-in that this was made from
+    vector: bool = False  # whether a row's y is a vector, as its mean, variance and draws then are
 
     def __call__(self, y: Any, eta: Any, *args: Any, **values: Any) -> Any:
         return self.log_likelihood(y, eta, *args, **values)
@@ -75,6 +76,16 @@ class Family:
         return self.outcome in ("ordinal", "nominal")
 
     @property
+    def has_mask(self) -> bool:
+        """Whether it takes rows with missing entries. The mask is among its columns."""
+        return self.vector and OBSERVED in self.columns
+
+    @property
+    def outcome_shape(self) -> tuple[int, ...]:
+        """Of one row's y, once a model holds it."""
+        return dict(self.trace.shapes)["y"] if self.trace else ()
+
+    @property
     def has_loop(self) -> bool:
         return bool(self.trace and self.trace.has_loop)
 
@@ -85,6 +96,18 @@ class Family:
 
     def parameter(self, name: str) -> Parameter:
         return next(parameter for parameter in self.parameters if parameter.name == name)
+
+    def supports(self, y: np.ndarray, columns: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Which elements of y are valid. A vector's `support` may judge rows, or entries if present."""
+        valid = np.asarray(True if self.support is None else self.support(y, **columns), dtype=bool)
+        if self.vector and valid.shape not in ((), y.shape[:1], y.shape):
+            raise InputError(
+                f"The support of the family {self.name!r} must give a value for each row or each entry of y, "
+                f"which has the shape {y.shape}, not an array of shape {valid.shape}."
+            )
+        if self.has_mask and valid.ndim == 2:
+            valid = valid | (columns[OBSERVED] == 0)
+        return np.broadcast_to(valid.T, y.T.shape).T
 
     def derivatives(self, order: int, y: Any, eta: Any, values: Mapping[str, Any]) -> tuple[jax.Array, ...]:
         """One row's log-likelihood and its first `order` derivatives in eta."""
@@ -129,10 +152,9 @@ class Family:
         JAX takes each one that is left out from the one before it.
         """
         names = (*(parameter.name for parameter in self.parameters), *self.columns)
+        adapt = partial(selective, offered=names, optional=self.optional_columns, has_mask=self.has_mask)
         functions = tuple(
-            None
-            if function is None
-            else selective(function, f"Derivative {order} of {self.name!r}", 2, names, self.optional_columns)
+            None if function is None else adapt(function, f"Derivative {order} of {self.name!r}", 2)
             for order, function in enumerate((d1, d2, d3, d4), 1)
         )
         return replace(self, hand_coded=functions if any(functions) else ())

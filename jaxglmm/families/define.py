@@ -10,7 +10,7 @@ from typing import Any, Literal, get_args, overload
 import numpy as np
 
 from jaxglmm.exceptions import InputError
-from jaxglmm.families.arguments import Selective, named_arguments, selective
+from jaxglmm.families.arguments import OBSERVED, Masked, Selective, named_arguments, selective
 from jaxglmm.families.base import Family
 from jaxglmm.families.parameter import Bounds, Kind, Parameter
 
@@ -40,6 +40,7 @@ def family(  # type: ignore[misc]
     link: str = "",
     outcome: Outcome = "number",
     gaussian: bool = False,
+    vector: bool = False,
 ) -> Family | Callable[[Function], Family]:
     """Make a family from one row's log-likelihood, `function(y, eta, ...)`, written in jax.numpy.
 
@@ -60,6 +61,9 @@ def family(  # type: ignore[misc]
         outcome: "binary" or "ordinal" has labels in y coded 0, 1, ... An ordinal family gets no
             intercept, and its "ordered" parameter has a value between each two categories.
         gaussian: A promise that the function is quadratic in eta and has only scale parameters.
+        vector: y holds the columns of `cbind(a, b, c) ~ ...`, and `mean`, `variance` and `sample` give a
+            value for each. An argument `observed` gets a mask of the entries that are present. Without
+            it, a row with a missing entry is dropped.
     """
 
     def decorate(function: Function) -> Family:
@@ -69,17 +73,24 @@ def family(  # type: ignore[misc]
             raise InputError(f"outcome must be one of {get_args(Outcome)}, not {outcome!r}.")
         parameters = _read_parameters(label, {} if params is None else params, arguments, outcome)
         columns = tuple(argument for argument in arguments if argument not in (params or {}))
-        optional = tuple(column for column in columns if arguments[column])
+        has_mask = bool(vector) and OBSERVED in columns
+        optional = tuple(each for each in columns if arguments[each] and not (has_mask and each == OBSERVED))
+        for_scalars = {"cdf": cdf is not None, "outcome": outcome != "number", "gaussian": gaussian}
+        if vector and (refused := [option for option, is_given in for_scalars.items() if is_given]):
+            raise InputError(f"The family {label!r} has vector=True, so it cannot have {refused[0]}=.")
+        if vector and OBSERVED in arguments and not has_mask:
+            raise InputError(f"In the vector family {label!r}, {OBSERVED!r} is the mask, not a parameter.")
 
         def adapt(role: str, given: Any, n_leading: int, offered: Any) -> Selective | None:
             subject = f"The {role} of the family {label!r}"
             if given is None:
                 return None
-            return selective(given, subject, n_leading, offered, optional, set(params or ()) & set(offered))
+            by_name = (set(params or ()) | ({OBSERVED} if has_mask else set())) & set(offered)
+            return selective(given, subject, n_leading, offered, optional, by_name, has_mask)
 
         made = Family(
             name=label,
-            log_likelihood=function,
+            log_likelihood=Masked(function, tuple(arguments)) if has_mask else function,
             link=link,
             parameters=parameters,
             columns=columns,
@@ -93,12 +104,13 @@ def family(  # type: ignore[misc]
             support_text=support_text,
             outcome=outcome,
             gaussian=gaussian,
+            vector=bool(vector),
         )
         if derivatives is not None:
             if not isinstance(derivatives, Sequence) or len(derivatives) > 4:
                 raise InputError(
-                    f"The derivatives of the family {label!r} must be a tuple of up to four, (d1, d2, d3, d4), "
-                    "with None for any that JAX is to take."
+                    f"The derivatives of the family {label!r} must be a tuple of up to four, "
+                    "(d1, d2, d3, d4), with None for any that JAX is to take."
                 )
             made = made.with_derivatives(*derivatives)
         _show_pickle_the_way(made)
@@ -158,13 +170,15 @@ def _show_pickle_the_way(made: Family) -> None:
 
     So name the function, and the lambdas beside it, by their place within the family.
     """
-    function = made.log_likelihood
+    function, place = made.log_likelihood, "log_likelihood"
+    if isinstance(function, Masked):
+        function, place = function.function, "log_likelihood.function"
     if not inspect.isfunction(function) or not function.__qualname__.isidentifier():
         return
     home = function.__qualname__
     if getattr(sys.modules.get(function.__module__), home, None) is function:
         return  # a plain call, not a decoration: the function keeps its name
-    function.__qualname__ = f"{home}.log_likelihood"
+    function.__qualname__ = f"{home}.{place}"
     for role in ("mean", "variance", "sample", "cdf", "start", "support"):
         helper = getattr(getattr(made, role), "function", None)
         if inspect.isfunction(helper) and "<" in helper.__qualname__:

@@ -7,9 +7,11 @@ from itertools import product
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxglmm.exceptions import InputError
+from jaxglmm.families.arguments import OBSERVED
 from jaxglmm.families.base import Family
 from jaxglmm.tiers import jax_settings
 
@@ -44,19 +46,19 @@ def naming_missing_derivatives(family: Family, columns: Iterable[str]) -> Iterat
 
 def _derivatives(family: Family, columns: Iterable[str]) -> Iterator[tuple[str, str, Callable[[], Any]]]:
     """Each derivative that a fit or prediction takes: its argument, advice if it fails, and a call of it."""
-    zero = np.zeros(())
+    zero, y = np.zeros(()), np.zeros(family.outcome_shape)
     parameters = {parameter.name: np.zeros(parameter.shape) for parameter in family.parameters}
-    row = dict.fromkeys(columns, zero) | parameters
+    row = dict.fromkeys(columns, zero) | parameters | ({OBSERVED: y} if family.has_mask else {})
 
     def in_eta(order: int, given: dict[str, Any]) -> Any:
-        return sum(family.derivatives(order, zero, zero, row | given))
+        return sum(family.derivatives(order, y, zero, row | given))
 
     yield "eta", ", or give the derivatives in eta by hand, with derivatives=", partial(in_eta, 4, {})
     for (name, value), (mode, order) in product(parameters.items(), _MODES):
         derivative = partial(mode(partial(in_eta, order)), {name: value})
         yield repr(name), f", or hold {name!r} at a value, with params=", derivative
     if mean := family.mean:
-        gradient = jax.grad(lambda eta, given: mean(eta, **row | given), (0, 1))
+        gradient = jax.grad(lambda eta, given: jnp.asarray(mean(eta, **row | given)).sum(), (0, 1))
         yield "its mean", "", partial(gradient, zero, parameters)
 
 

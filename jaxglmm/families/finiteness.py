@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.base import Family
-from jaxglmm.families.by_row import FamilyRows
+from jaxglmm.families.by_row import FamilyRows, show_outcome
 from jaxglmm.linalg.shapes import PerRow
 from jaxglmm.tiers import jax_settings, kernel
 
@@ -54,7 +54,7 @@ def require_finite_derivatives(
             advice = WHERE_ADVICE
         raise InputError(
             f"The family {family.name!r} gives a {ORDINALS[order]} of {by_row[row]} in row {labels[row]} of "
-            f"{response!r} (y = {failing.y[0]:g}) {where}. {advice}"
+            f"{response!r} (y = {show_outcome(failing, 0)}) {where}. {advice}"
         )
 
 
@@ -70,7 +70,7 @@ def where_faults(family: Family, rows: FamilyRows, labels: Sequence[Any], respon
             row = int(np.argmax(is_spoilt))
             return [
                 f"The family {family.name!r} gives a {derivative} of nan in row {labels[row]} of "
-                f"{response!r} (y = {rows.y[row]:g}, eta = {rows.eta[row]:.6g}). {WHERE_ADVICE}"
+                f"{response!r} (y = {show_outcome(rows, row)}, eta = {rows.eta[row]:.6g}). {WHERE_ADVICE}"
             ]
     return []
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.base import Family
-from jaxglmm.families.by_row import FamilyRows, derivatives_by_row
+from jaxglmm.families.by_row import FamilyRows, derivatives_by_row, show_outcome
 from jaxglmm.families.catalogue import lookup
 from jaxglmm.families.finiteness import ORDINALS
 from jaxglmm.families.grid import ORDERS, on_grid, read_grid
@@ -93,7 +93,7 @@ def disagreements(family: Family, rows: FamilyRows, labels: Sequence[Any], respo
         messages.append(
             f"The hand-coded {ORDINALS[order]} ({ORDERS[order]}) of the family {family.name!r} differs "
             f"from the automatic one in {differs[order].sum():,} of {len(rows.y):,} rows of {response!r}. "
-            f"In row {labels[row]} (y = {rows.y[row]:g}, eta = {rows.eta[row]:.6g}) it is "
+            f"In row {labels[row]} (y = {show_outcome(rows, row)}, eta = {rows.eta[row]:.6g}) it is "
             f"{by_hand[order, row]:.8g}, against {automatic[order, row]:.8g}. Correct it, with the help of "
             "jaxglmm.compare_derivatives."
         )

@@ -7,11 +7,14 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxglmm.exceptions import InputError
+from jaxglmm.families.arguments import OBSERVED
 from jaxglmm.families.base import Family, Trace
 from jaxglmm.tiers import jax_settings
+from jaxglmm.tiers.internals import checking_indices
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
@@ -49,6 +52,24 @@ def has_changed(family: Family) -> bool:
         return True
 
 
+def moment_of(family: Family, part: str, eta: Any, values: Mapping[str, Any]) -> jax.Array:
+    """One row's "mean" or "variance", in the shape of its y. Without a mask, every entry is present."""
+    shape = family.outcome_shape
+    mask = {OBSERVED: np.ones(shape)} if family.has_mask else {}
+    moment = jnp.asarray(getattr(family, part)(eta, **mask | dict(values)), dtype=float)
+    if moment.shape != shape:
+        needs = (
+            f"a vector with a number for each of the {shape[0]} entries of y"
+            if shape
+            else "one number. For a vector outcome, use @jaxglmm.family(vector=True) and cbind(a, b, c) ~ x"
+        )
+        raise InputError(
+            f"The {part} of the family {family.name!r} has the shape {moment.shape} for one row, but must be "
+            f"{needs}."
+        )
+    return moment
+
+
 def _trace(family: Family, shapes: Shapes) -> Trace:
     values = {name: jax.ShapeDtypeStruct(shape, np.float64) for name, shape in shapes}
     y, eta, digest = values.pop("y"), jax.ShapeDtypeStruct((), np.float64), hashlib.sha256()
@@ -83,18 +104,21 @@ def _scalar_jaxpr(
 ) -> Any:
     subject = f"{f'Derivative {order} of the' if order else 'The'} family {family.name!r}"
     try:
-        jaxpr, result = _jaxpr(function, (y, eta), values)
+        with checking_indices(family.vector):  # or y[2] would be y[1], if cbind() lacks a column
+            jaxpr, result = _jaxpr(function, (y, eta), values)
     except Exception as error:
         first_line = str(error).partition("\n")[0]
         fallback = f"fails on one row, with {type(error).__name__}: {first_line.rstrip('.')}"
         advice = next((text for kind, text in _ADVICE.items() if isinstance(error, kind)), fallback)
-        raise InputError(f"{subject} {advice}.") from error
+        entries = f" Here y has {y.shape[0]} entries." if family.vector else ""
+        raise InputError(f"{subject} {advice}.{entries}") from error
     if not isinstance(result, jax.ShapeDtypeStruct):
         kind = "nothing" if result is None else f"a {type(result).__name__}"
         raise InputError(f"{subject} returns {kind}. It must return one number for one row.")
     if result.shape:
         raise InputError(
             f"{subject} returns an array of shape {result.shape}. It must return one number for one row."
+            + " Add up the entries' terms." * family.vector
         )
     if not order and result.dtype != np.float64:
         raise InputError(f"{subject} returns {result.dtype}. A log-likelihood must be float64.")

@@ -34,7 +34,7 @@ _CONTRASTS = {
     "Poly": "Poly", "contr.poly": "Poly",
 }  # fmt: skip
 _PLACES = {
-    "cbind": "Write cbind(successes, failures) as the whole left side.",
+    "cbind": "Write cbind(successes, failures), or a vector's two or more columns, as the whole left side.",
     "offset": "Add offset(x) to the fixed effects as a term of its own.",
     "mm": "Write (1 | mm(a, b)) or (1 | mm(a, b, weights=[1, -1])), with one weight for each column.",
 }
@@ -234,7 +234,7 @@ class _ExpressionReader:
         options = {}
         if name == "mm" and isinstance(weights := keywords.get("weights"), ast.List | ast.Tuple):
             options["weights"] = tuple(map(self._expression, weights.elts))
-        count = {"cbind": 2, "offset": 1}.get(name, len(options.get("weights", operands)))
+        count = {"cbind": max(len(operands), 2), "offset": 1}.get(name, len(options.get("weights", operands)))
         if len(keywords) > len(options) or len(operands) != count or not operands:
             raise self._error(node.col_offset, f"{name}() has the wrong arguments. {_PLACES[name]}")
         return Call(self._restore(ast.unparse(node)), name, operands, options)

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxglmm import tolerances
@@ -55,7 +56,8 @@ class Functional:
     `params` are a rough start, and the method is "fully_exponential".
 
     `data` holds each response's `y`, `offset`, `weights` and `X`, on the rows that `index` labels.
-    Wherever data are passed, what is left out is the model's own.
+    Wherever data are passed, what is left out is the model's own. A vector outcome's `y` has a column for
+    each entry, and the model's missing entries stay missing, whatever is passed for them.
     """
 
     def __init__(self, model: Model | Fit, *, method: str | None = None, reml: bool | None = None) -> None:
@@ -157,7 +159,12 @@ class Functional:
         return natural @ self._problem.coordinates.from_natural.T
 
     def _checked(self, data: Mapping[str, Arrays] | None) -> list[Arrays]:
-        return list(conform({} if data is None else data, self._arrays, "data", is_partial=True).values())
+        given = conform({} if data is None else data, self._arrays, "data", is_partial=True)
+        for response in self._problem.design.responses:
+            if response.family.has_mask:
+                y = jnp.where(response.observed, given[response.name]["y"], response.y)
+                given[response.name] = given[response.name] | {"y": y}
+        return list(given.values())
 
 
 @jax.jit

@@ -35,7 +35,8 @@ def usual_statistics(fit: Record) -> list[str]:
 
 def statistic(fit: Record, key: str) -> Any:
     """None for one that the fit does not have."""
-    if len(fit.design.responses) == 1 and key in ("r2_marginal", "r2_conditional", "icc"):
+    first, *others = fit.design.responses
+    if not (others or first.family.vector) and key in ("r2_marginal", "r2_conditional", "icc"):
         return icc(fit)["adjusted"] if key == "icc" else r_squared(fit)[key.removeprefix("r2_")]
     criteria = {
         "N": estimates.n_obs(fit),

@@ -32,6 +32,7 @@ from jaxglmm.design.specification import Specification
 from jaxglmm.design.variables import Memory
 from jaxglmm.exceptions import InputError
 from jaxglmm.families import lookup
+from jaxglmm.families.arguments import OBSERVED
 from jaxglmm.families.base import Family
 from jaxglmm.families.tracing import traced
 from jaxglmm.formula.parser import parse_formula
@@ -134,6 +135,7 @@ class _Writer:
                 "builtin": family.is_builtin,
                 "parameters": [parameter.name for parameter in family.parameters],
                 "predictors": list(family.predictors),
+                "vector": family.vector,
             },
             "y": self.array(response.y),
             "weights": self.array(response.weights),
@@ -202,6 +204,7 @@ class _Writer:
             "parameter_formulas": dict(specification.parameter_formulas),
             "ordinal": specification.ordinal,
             "categories": list(specification.categories),
+            "vector": specification.vector,
             "levels": {text: index_to_plain(levels, self.array) for text, levels in memory.levels.items()},
             "transforms": dict(memory.transforms),
             "dropped": list(recipe.dropped),
@@ -257,6 +260,7 @@ class _Reader:
     def response(self, plain: Plain, groups: Mapping[str, Group]) -> ResponseArrays:
         index = index_from_plain(plain["index"], self.array)
         rows, family = len(index), self.family(plain)
+        shape = (rows, len(plain["outcome_labels"])) if family.vector else (rows,)
         predictors = Predictors(
             index=index,
             X=self.matrix(plain["X"], rows),
@@ -265,13 +269,16 @@ class _Reader:
                 part["group"]: self.membership(part, groups[part["group"]], rows, family)
                 for part in plain["memberships"]
             },
-            columns={name: self.array(key, rows) for name, key in plain["columns"].items()},
+            columns={
+                name: self.array(key, *shape) if name == OBSERVED else self.array(key, rows)
+                for name, key in plain["columns"].items()
+            },
             parameter_designs={name: self.matrix(X, rows) for name, X in plain["parameter_designs"].items()},
             parameter_offsets={
                 name: self.array(key, rows) for name, key in plain.get("parameter_offsets", {}).items()
             },
         )
-        y = self.array(plain["y"], rows)
+        y = self.array(plain["y"], *shape)
         return ResponseArrays(
             name=plain["name"],
             family=traced(family, y, predictors.columns),
@@ -306,11 +313,13 @@ class _Reader:
             family = family.holding(held)
         parameters = [parameter.name for parameter in family.parameters]
         has_other_data = columns.keys() - family.columns
-        if parameters != saved["parameters"] or family.link != saved["link"] or has_other_data:
+        is_vector = saved.get("vector", False)
+        has_other_y = family.vector != is_vector or (family.has_mask and OBSERVED not in columns)
+        if parameters != saved["parameters"] or family.link != saved["link"] or has_other_data or has_other_y:
             raise InputError(
                 f"The family {family.name!r} is not the one that {response['name']!r} was fitted with: "
                 f"{name!r}, with the link {saved['link']!r}, the parameters {saved['parameters']} and the "
-                f"data {list(columns)}."
+                f"data {list(columns)}{', and with vector=True' * is_vector}."
             )
         return family.with_predictors(saved.get("predictors", ()))
 
@@ -379,6 +388,7 @@ class _Reader:
             ordinal=bool(plain["ordinal"]),
             scope=Scope(tuple(plain.get("dot_columns", ())), tuple(plain.get("constants", ()))),
             categories=tuple(map(str, plain.get("categories", ()))),
+            vector=bool(plain.get("vector")),
         )
         for text in filter(None, [specification.formula, *specification.parameter_formulas.values()]):
             # So that an invalid formula is refused on loading, and not at the first prediction.

@@ -19,6 +19,7 @@ import pytest
 from jaxtyping import AbstractArray, jaxtyped
 
 import jaxglmm as jg
+from jaxglmm.families.by_row import FamilyRows, scores_by_row
 from jaxglmm.linalg.shapes import PerEffect, PerRow
 from jaxglmm.posterior import propagation
 from jaxglmm.tiers import dispatch, kernel
@@ -90,6 +91,7 @@ def tour():
         method="laplace",
     )
     jg.fit("I(z + 3 * exp(-x / 2)) ~ 1", data, family=decay)
+    scores_by_row(decay, FamilyRows.of(decay, [1.0], [0.5], {"rate": 1.0, "sigma": 1.0, "x": 1.0}))
     jg.fit("visit ~ x", data, family="conway_maxwell_poisson").simulate()
     sites = propagation.Sites(*np.ones((3, 4)))
     propagation.damp(sites, sites, 0.5)  # only troubled sweeps come to it

@@ -1,5 +1,6 @@
 """R-squared and the intraclass correlation (Nakagawa and Schielzeth 2013; Johnson 2014)."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,14 +38,14 @@ def r_squared(fit: Record, *, response: str | None = None) -> Any:
     """The share of the linear predictor's variance, with the residual's, that the model explains.
 
     `marginal` counts the fixed effects, and `conditional` the random ones too. A share that is not
-    defined is NaN, with a warning.
+    defined is NaN, with a warning. A vector outcome gets a column for each entry.
     """
-    found = {}
-    for name, parts in _variances(fit, response).items():
+
+    def shares(parts: Variances) -> dict[str, float]:
         random = parts.random if parts.has_clusters and parts.random >= 0 else np.nan
-        shares = {"marginal": parts.fixed / parts.total, "conditional": (parts.fixed + random) / parts.total}
-        found[name] = _with_notes(shares, parts)
-    return one_or_all(fit.design, response, found)
+        return {"marginal": parts.fixed / parts.total, "conditional": (parts.fixed + random) / parts.total}
+
+    return _by_response(fit, response, shares)
 
 
 def icc(fit: Record, *, response: str | None = None) -> Any:
@@ -53,12 +54,12 @@ def icc(fit: Record, *, response: str | None = None) -> Any:
     With known variances, as in a meta-analysis, `adjusted` is I-squared. A share that is not defined is
     NaN, with a warning.
     """
-    found = {}
-    for name, parts in _variances(fit, response).items():
+
+    def shares(parts: Variances) -> dict[str, float]:
         random = parts.random if parts.has_clusters else np.nan
-        shares = {"adjusted": random / (random + parts.residual), "unadjusted": random / parts.total}
-        found[name] = _with_notes(shares, parts)
-    return one_or_all(fit.design, response, found)
+        return {"adjusted": random / (random + parts.residual), "unadjusted": random / parts.total}
+
+    return _by_response(fit, response, shares)
 
 
 def _with_notes(shares: dict[str, float], parts: Variances) -> pd.Series:
@@ -69,7 +70,7 @@ def _with_notes(shares: dict[str, float], parts: Variances) -> pd.Series:
     return series
 
 
-def _variances(fit: Record, response: str | None) -> dict[str, Variances]:
+def _by_response(fit: Record, response: str | None, shares: Callable[[Variances], dict[str, float]]) -> Any:
     require_converged(fit, "shares of variance")
     fit.design.require_whole(PURPOSE)
     found = {}
@@ -79,6 +80,12 @@ def _variances(fit: Record, response: str | None) -> dict[str, Variances]:
             raise InputError(
                 f"The multinomial response {name!r} has no one scale on which to share out variance."
             )
+        if rows.response.family.vector:
+            entries = pd.Index(rows.response.outcome_labels, name=name)
+            by_entry = [_on_response_scale(rows, entry) for entry in range(len(entries))]
+            found[name] = pd.DataFrame(map(shares, by_entry), entries).T
+            found[name].attrs["notes"] = ["These are shares of each entry's own variance."]
+            continue
         parts = _on_response_scale(rows) if _is_nonlinear(rows) else _on_link_scale(rows)
         if not np.isfinite(parts.residual):
             caution = (
@@ -86,8 +93,9 @@ def _variances(fit: Record, response: str | None) -> dict[str, Variances]:
                 f"predictor, so {name!r} has no shares of variance."
             )
             parts = parts._replace(residual=np.nan, caution=caution)
-        found[name] = parts if rows.response.errors is None else _with_errors(parts, rows)
-    return found
+        parts = parts if rows.response.errors is None else _with_errors(parts, rows)
+        found[name] = _with_notes(shares(parts), parts)
+    return one_or_all(fit.design, response, found)
 
 
 def _is_nonlinear(rows: Rows) -> bool:
@@ -108,13 +116,16 @@ def _is_nonlinear(rows: Rows) -> bool:
     return not np.allclose(d1 * other_d2, other_d1 * d2, atol=0)
 
 
-def _on_response_scale(rows: Rows) -> Variances:
+def _on_response_scale(rows: Rows, entry: int = 0) -> Variances:
     """By the law of total variance, over the rows and the effects."""
     family, weights, state = rows.response.family, rows.response.weights, RowState.of(rows, "average")
     for part in ("mean", "variance"):
         require_part(family, part, PURPOSE)
+    columns = {
+        name: values for name, values in rows.predictors.columns.items() if values.ndim == 1
+    }  # no mask
     means, squares, variances = (
-        Moment(family, kind, rows.predictors.columns, averaged=True).value(state)
+        Moment(family, kind, columns, averaged=True, category=entry).value(state)
         for kind in ("mean", "squared_mean", "variance")
     )
     random, residual = np.average([np.maximum(squares - means**2, 0), variances], axis=1, weights=weights)

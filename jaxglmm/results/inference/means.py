@@ -57,7 +57,7 @@ def means_of(
         formulas += [name for name in designs if family.has_categories or name in needs]
     grid = Grid(fitted, factors, by, at, averaged, columns, formulas, slope)
     categories: tuple[Any, ...] = ()
-    if is_mean and family.has_categories:
+    if is_mean and (family.has_categories or family.vector):
         categories = response.outcome_labels
     elif family.outcome == "nominal":
         categories = response.outcome_labels[1:]
@@ -132,7 +132,12 @@ def _on_the_response(
         values, gradients = map(cells.mean, response_slopes(moment, state, rows, cells.rates.rows))
         return values, gradients, values.__add__
     values, gradient = cells.mean(moment.value(state)), moment.gradient(state)
-    slopes = cells.mean(gradient.raw[carrier])
+    error = StateError(rows, state, effects)
+    if family.vector and not parameter:  # an entry may hardly depend on eta, so all estimates move together
+        se, step = error.propagate(gradient)
+        slopes = cells.mean(se)
+    else:
+        slopes, step = cells.mean(gradient.raw[carrier]), state.zeros_except(carrier, 1.0)
 
     def limit(reach: np.ndarray) -> np.ndarray:
         """The error is put in the linear predictor, whose limit is then transformed."""
@@ -140,8 +145,8 @@ def _on_the_response(
             if kind == "probability":
                 return expit(logit(values) + reach / (values * (1 - values)))
             shifts = np.nan_to_num(reach / slopes, posinf=0, neginf=0)[cells.of_rows]
-        shifted = state._replace(raw=state.raw | {carrier: state.raw[carrier] + shifts})
-        moved = cells.mean(moment.value(shifted))
-        return np.where((slopes != 0) & np.isfinite(reach), moved, values + reach)
+        moved = cells.mean(moment.value(state.moved(step, shifts)))
+        is_sound = (moved - values) * reach > 0 if family.vector else (slopes != 0) & np.isfinite(reach)
+        return np.where(is_sound, moved, values + reach)
 
-    return values, cells.mean(StateError(rows, state, effects).in_theta(gradient)), limit
+    return values, cells.mean(error.in_theta(gradient)), limit

@@ -75,14 +75,15 @@ def _align_rows(response: ResponseArrays, reference: ResponseArrays, subject: st
             f"{len(wanted):,}, matched by the table's index). Drop the rows that have a missing value in "
             "any model's variables, and fit every model to that one table."
         )
-    data = {"outcomes": [response.y, reference.y], "weights": [response.weights, reference.weights]}
+    outcomes = [np.where(either.observed, either.y, np.nan) for either in (response, reference)]
+    data = {"outcomes": outcomes, "weights": [response.weights, reference.weights]}
     for name, absent in _PART_OF_THE_OUTCOME.items():
         data[f"{name!r} values"] = [
             either.predictors.columns.get(name, np.full(len(order), absent))
             for either in (response, reference)
         ]
     for what, (ours, theirs) in data.items():
-        if not np.array_equal(ours[order], theirs):
+        if not np.array_equal(ours[order], theirs, equal_nan=True):
             raise InputError(
                 f"{subject} and model 1 have different {what} for {reference.name!r}, so their likelihoods "
                 f"cannot be compared. Fit both to the same {what}."

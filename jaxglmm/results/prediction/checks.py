@@ -31,6 +31,7 @@ def check(
     The rows are `dispersion`, the variance about the simulations' mean; `zeros`, their number, if there
     can be any; and `uniformity`, the Kolmogorov distance of the outcomes' ranks among the simulations.
     Each has its `observed` and `expected` value and their `ratio`. `effects` is as in `simulate`.
+    A vector outcome has these rows for each entry.
     """
     require_count("n", n, 19)
     require_choice("effects", effects, "new", "fitted")
@@ -44,17 +45,22 @@ def check(
             yield prior.draw(np.random.default_rng(each)) if effects == "new" else fit.solution.effects
 
     for arrays in (arrays for arrays in fit.design.responses if arrays.name in names):
-        sampler, tally = independent_rows(fit, arrays), _Tally(n + 1)
+        sampler = independent_rows(fit, arrays)
+        entries = arrays.outcome_labels if arrays.family.vector else (arrays.name,)
+        tallies = {entry: _Tally(n + 1) for entry in entries}
         size = max(_LEAST_BLOCK, len(sampler.response.y) // _MOST_BLOCKS)
-        if n * min(size, len(sampler.response.y)) > limits.MAX_MATRIX_CELLS / 8:
+        if n * len(entries) * min(size, len(sampler.response.y)) > limits.MAX_MATRIX_CELLS / 8:
             raise InputError(f"{n:,} simulations of {len(sampler.response.y):,} rows are too many. Lower n.")
         for block in sampler.blocks(fit, size):
             # The observed outcomes are treated as one more set, so that all sets are exchangeable.
-            tally.add(np.array([block.response.y, *(block.draw(rng, b) for b in effects_of_sets())]), rng)
-        statistics = tally.statistics(arrays.family)
-        rows = [_row(values, is_two_sided=name != "uniformity") for name, values in statistics.items()]
-        index = pd.Index(statistics, name="check")
-        tables[arrays.name] = pd.DataFrame(rows, index, ["observed", "expected", "ratio", "p_value"])
+            sets = np.atleast_3d([block.response.y, *(block.draw(rng, b) for b in effects_of_sets())])
+            observed = block.response.observed.reshape(-1, len(entries))
+            for place, tally in enumerate(tallies.values()):
+                tally.add(sets[..., place].compress(observed[:, place], axis=1), rng)
+        parts = {entry: tally.table(arrays.family) for entry, tally in tallies.items() if tally.counts.any()}
+        tables[arrays.name] = (
+            pd.concat(parts, names=[arrays.name]) if len(entries) > 1 else parts[arrays.name]
+        )
     return one_or_all(fit.design, response, tables)
 
 
@@ -77,9 +83,16 @@ class _Tally:
         self.sums += sets.sum(1)
         self.squares += np.einsum("si,si->s", sets, sets)
 
+    def table(self, family: Family) -> pd.DataFrame:
+        statistics = self.statistics(family)
+        rows = [_row(values, is_two_sided=name != "uniformity") for name, values in statistics.items()]
+        return pd.DataFrame(
+            rows, pd.Index(statistics, name="check"), ["observed", "expected", "ratio", "p_value"]
+        )
+
     def statistics(self, family: Family) -> dict[str, np.ndarray]:
         found, n_rows = {}, self.counts[0].sum()
-        if family.outcome != "nominal":
+        if family.outcome != "nominal" and n_rows > 1:
             found["dispersion"] = (self.squares - self.sums**2 / n_rows) / (n_rows - 1)
         # A density gives a zero no probability, though a rounded outcome may be one.
         has_zeros = (

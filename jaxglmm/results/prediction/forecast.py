@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxglmm.design.arrays import ResponseArrays
 from jaxglmm.exceptions import InputError
+from jaxglmm.families.arguments import OBSERVED
 from jaxglmm.messages import suggestion
 from jaxglmm.results.confidence import normal_critical_value
 from jaxglmm.results.prediction.arguments import chosen_responses, one_or_all, require_choice, require_part
@@ -36,7 +36,8 @@ def predict(
     response: one response of a joint model. Without it the result is a dict by response, and `data`
         may be one too.
     scale: "response" for the mean, or "link" for the linear predictor. A binomial's mean is its
-        probability, and an ordinal or multinomial response gets a column for each category.
+        probability, and an ordinal or multinomial response gets a column for each category. A vector
+        outcome gets one for each entry.
     effects: "fitted" uses the EBLUPs, and 0 for a new level. "none" sets all to 0. "average" takes
         the mean over their distribution.
     interval: a level such as 0.95, for a DataFrame of estimate, se, lower and upper. They describe
@@ -92,11 +93,17 @@ def _predict_one(
     error = None if z is None else StateError(rows, state, effects)
     given = {name: rows.predictors.columns[name] for name in columns}
 
+    def with_notes(table: pd.DataFrame) -> pd.DataFrame:
+        if z is not None:
+            boundaries = rows.fit.solution.boundaries
+            table.attrs["notes"] = [f"{note} The intervals take that as known." for note in boundaries]
+        return table
+
     def by_category(labels: tuple[Any, ...], found: list[list[np.ndarray]]) -> pd.DataFrame:
         values = np.column_stack([part for parts in zip(*found, strict=True) for part in parts])
         heads = pd.Index(labels, name=response.name)
         header = heads if z is None else pd.MultiIndex.from_product([_COLUMNS, heads])
-        return pd.DataFrame(spread(values), index, header)
+        return with_notes(pd.DataFrame(spread(values), index, header))
 
     if scale == "link" and family.outcome == "nominal":
         links = [_link(name, state, error, z) for name in rows.predictor_names]
@@ -109,15 +116,16 @@ def _predict_one(
         labels = response.outcome_labels
         moments = [Moment(family, "probability", given, averaged, code) for code in range(len(labels))]
         return by_category(labels, [_probability(moment, state, error, z) for moment in moments])
+    elif family.vector:
+        labels = response.outcome_labels
+        moments = [Moment(family, "mean", given, averaged, entry) for entry in range(len(labels))]
+        return by_category(labels, [_mean(moment, state, error, z) for moment in moments])
     else:
         given |= {"trials": np.ones(len(rows))} if counts_successes(response) else {}
         parts = _mean(Moment(family, "mean", given, averaged), state, error, z)
     if z is None:
         return pd.Series(spread(parts[0]), index, name=parameter or response.name)
-    table = pd.DataFrame(spread(np.column_stack(parts)), index, list(_COLUMNS))
-    boundaries = rows.fit.solution.boundaries
-    table.attrs["notes"] = [f"{note} The intervals take that as known." for note in boundaries]
-    return table
+    return with_notes(pd.DataFrame(spread(np.column_stack(parts)), index, list(_COLUMNS)))
 
 
 def require_parameter(response: ResponseArrays, name: str) -> None:
@@ -130,7 +138,7 @@ def require_parameter(response: ResponseArrays, name: str) -> None:
 
 def needed_columns(response: ResponseArrays) -> set[str]:
     """Those of the family's data that the response scale depends on."""
-    columns = set(response.predictors.columns)
+    columns = set(response.predictors.columns) - ({OBSERVED} if response.family.has_mask else set())
     if response.family.has_categories:
         return columns
     mean = require_part(response.family, "mean", "The response scale (unlike scale='link')")
@@ -157,17 +165,18 @@ def _mean(moment: Moment, state: RowState, error: StateError | None, z: float | 
         return [estimate]
     gradient = moment.gradient(state)
     se, step = error.propagate(gradient)
-    is_diagonal = np.eye(state.root.shape[1], dtype=bool)
 
     def at_end(step: RowState, side: float) -> np.ndarray:
-        end = jax.tree.map(lambda here, change: here + side * change, state, step)
-        return moment.value(end._replace(root=np.where(is_diagonal & (end.root < 0), 0.0, end.root)))
+        return moment.value(state.moved(step, side))
 
     ends = np.array([at_end(step, -z), at_end(step, z)])
     # Near the end of a parameter's range its error is vast, and the mean along that line turns back or
     # explodes. Then the same standard error is carried by eta alone.
     rise = se / np.where(gradient.raw["eta"] != 0, gradient.raw["eta"], np.inf)
-    if len(step.raw) > 1:
+    if moment.family.vector:  # but an entry may hardly depend on eta, so Wald's limit is its fallback
+        sides = np.array([[-z], [z]])
+        ends = np.where(sides * (ends - estimate) > 0, ends, estimate + sides * se)
+    elif len(step.raw) > 1:
         in_eta = step.zeros_except("eta", np.nan_to_num(rise))
         by_eta = np.array([at_end(in_eta, -z), at_end(in_eta, z)])
         with np.errstate(all="ignore"):

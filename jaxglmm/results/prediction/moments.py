@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxglmm.families.base import Family
 from jaxglmm.families.differentiability import naming_missing_derivatives
+from jaxglmm.families.tracing import moment_of
 from jaxglmm.linalg.shapes import PerRow, Scalar
 from jaxglmm.posterior.hermite import gauss_hermite
 from jaxglmm.posterior.lines import lower_roots
@@ -55,6 +56,12 @@ class RowState(NamedTuple):
         direction.raw[name] += value
         return direction
 
+    def moved(self, step: "RowState", times: Any) -> "RowState":
+        """By a multiple of the step, which may differ by row. No standard deviation goes below zero."""
+        end = jax.tree.map(lambda here, change: here + (times * change.T).T, self, step)
+        is_diagonal = np.eye(self.root.shape[1], dtype=bool)
+        return end._replace(root=np.where(is_diagonal & (end.root < 0), 0.0, end.root))
+
 
 @cache
 def _rule(dimensions: int) -> tuple[np.ndarray, np.ndarray]:
@@ -86,8 +93,10 @@ class _Function(NamedTuple):
                 return given[self.parameter]
             if self.kind == "probability":
                 return jnp.exp(family.log_likelihood(category, eta, **given))
-            moment = getattr(family, self.kind.removeprefix("squared_"))(eta, **given)
-            return jnp.asarray(moment**2 if self.kind == "squared_mean" else moment, dtype=float)
+            moment = moment_of(family, self.kind.removeprefix("squared_"), eta, given)
+            if family.vector:
+                moment = jnp.where(np.arange(len(moment)) == category, moment, 0.0).sum()
+            return moment**2 if self.kind == "squared_mean" else moment
 
         def at(predictors: jax.Array) -> jax.Array:
             if (rates := state.rates) is None:
@@ -114,7 +123,7 @@ class Moment:
     kind: Kind
     columns: dict[str, np.ndarray]
     averaged: bool = False
-    category: int = 0  # the one whose probability this is
+    category: int = 0  # the one whose probability this is, or the entry of a vector outcome
     parameter: str = ""  # the one whose value this is
 
     def value(self, state: RowState) -> np.ndarray:

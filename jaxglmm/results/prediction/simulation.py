@@ -32,13 +32,14 @@ def simulate(
 
     A joint model gives a dict by response, unless `response` names one; columns of the same number
     share their effects. `effects` is "new" to draw them for each set, or "fitted" for the EBLUPs.
-    A row gets one outcome whatever its weight.
+    A row gets one outcome whatever its weight. A vector outcome's columns are (set, entry), with NaN where
+    the data have a gap.
     """
     require_count("n", n)
     require_choice("effects", effects, "new", "fitted")
     rng, prior = generator(seed), FittedEffects(fit)
     samplers = [OutcomeSampler(Rows.fitted(fit, name)) for name in chosen_responses(fit.design, response)]
-    if (cells := n * sum(len(sampler.response.y) for sampler in samplers)) > limits.MAX_MATRIX_CELLS:
+    if (cells := n * sum(sampler.response.y.size for sampler in samplers)) > limits.MAX_MATRIX_CELLS:
         raise InputError(
             f"{n:,} simulations would be {cells:,} outcomes, and the limit is {limits.MAX_MATRIX_CELLS:,}. "
             "Simulate in parts, each with its own seed."
@@ -48,7 +49,7 @@ def simulate(
         drawn = prior.draw(rng) if effects == "new" else fit.solution.effects
         draws.append([sampler.draw(rng, drawn) for sampler in samplers])
     tables = {
-        sampler.response.name: _labelled(sampler.response, np.column_stack(columns))
+        sampler.response.name: _labelled(sampler.response, np.stack(columns, axis=1))
         for sampler, columns in zip(samplers, zip(*draws, strict=True), strict=True)
     }
     return one_or_all(fit.design, response, tables)
@@ -103,9 +104,21 @@ class OutcomeSampler:
             raise InputError(
                 f"{subject} failed for linear predictors from {eta.min():.3g} to {eta.max():.3g}: {error}"
             ) from error
+        if self.response.family.vector:
+            return self._with_gaps(y, subject)
         if y.shape != eta.shape or not np.isfinite(y).all():
             raise InputError(f"{subject} must give a finite number for each element of eta.")
         return y
+
+    def _with_gaps(self, drawn: np.ndarray, subject: str) -> np.ndarray:
+        """A missing entry keeps its stand-in, which is known to be harmless."""
+        y, observed = self.response.y, self.response.observed
+        if drawn.shape != y.shape or not np.isfinite(drawn[observed]).all():
+            raise InputError(
+                f"{subject} must give finite numbers in the shape (rows, entries), which is {y.shape}. "
+                f"It gave {drawn.shape}."
+            )
+        return np.where(observed, drawn, y)
 
     def blocks(self, fit: Record, size: int) -> Iterator["OutcomeSampler"]:
         """Samplers of about this many rows each. Rows whose errors are correlated stay together."""
@@ -139,7 +152,8 @@ def independent_rows(fit: Record, response: ResponseArrays) -> OutcomeSampler:
     sampler = OutcomeSampler(Rows(fit, response, response.predictors))
     # Data such as censoring may shape the likelihood row by row, although the draws ignore them.
     columns, used = response.predictors.columns, sampler.sample.names
-    if ignored := [name for name, values in columns.items() if name not in used and np.ptp(values) != 0]:
+    unused = {name: values for name, values in columns.items() if name not in used and values.ndim == 1}
+    if ignored := [name for name, values in unused.items() if np.ptp(values) != 0]:
         raise InputError(
             f"The sampler of the family {response.family.name!r} does not use the data {ignored[0]!r}, so "
             "its draws are not like the fitted outcomes and cannot stand in for them. Use the jackknife, "
@@ -150,6 +164,10 @@ def independent_rows(fit: Record, response: ResponseArrays) -> OutcomeSampler:
 
 def _labelled(response: ResponseArrays, draws: np.ndarray) -> pd.DataFrame:
     index, labels = response.predictors.index, pd.Index(response.outcome_labels)
+    if response.family.vector:
+        header = pd.MultiIndex.from_product([range(draws.shape[1]), labels], names=[None, response.name])
+        with_gaps = np.where(response.observed[:, None], draws, np.nan)
+        return pd.DataFrame(with_gaps.reshape(len(index), -1), index, header)
     if labels.empty:
         return pd.DataFrame(draws, index)
     codes = draws.astype(np.intp)
