@@ -36,11 +36,16 @@ def simulate(
     options: those of `Response`. A multinomial outcome's categories come from a column of the data.
     """
     outcome, table = parse_outcome(formula), Table(data)
+    family = families.lookup(options.get("family", "normal"), options.get("link"))
+    if family.vector:
+        raise InputError(
+            f"jaxglmm.simulate cannot make up outcomes for the vector family {family.name!r}. Put any valid "
+            "ones in the table, with the gaps that you expect, and use Model.simulate."
+        )
     if not isinstance(outcome, Name):
         raise InputError(
             "To simulate, the formula's left side must be a plain name. Give any trials as trials=."
         )
-    family = families.lookup(options.get("family", "normal"), options.get("link"))
     frame = data
     if not isinstance(data, pd.DataFrame):
         frame = pd.DataFrame({name: np.asarray(data[name]) for name in table.names})

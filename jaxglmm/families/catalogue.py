@@ -16,22 +16,31 @@ from jaxglmm.messages import nearest
 
 def zero_inflated(family: str | Family) -> Family:
     """The family with extra zeros, whose probability is the parameter `zero`."""
-    return ZeroInflated.of(lookup(family))
+    return ZeroInflated.of(_scalar(family, "zero_inflated"))
 
 
 def hurdle(family: str | Family) -> Family:
     """Zero with probability `zero`, and otherwise the family's outcome given that it is not zero."""
-    return Hurdle.of(lookup(family))
+    return Hurdle.of(_scalar(family, "hurdle"))
 
 
 def truncated(family: str | Family) -> Family:
     """The family's outcome given that it is not zero."""
-    return Truncated(lookup(family)).family()
+    return Truncated(_scalar(family, "truncated")).family()
 
 
 def censored(family: str | Family) -> Family:
     """The family with a column `censored`: 1 if the outcome is at least y, -1 if at most, else 0."""
-    return Censored.of(lookup(family))
+    return Censored.of(_scalar(family, "censored"))
+
+
+def _scalar(family: str | Family, wrapper: str) -> Family:
+    if (found := lookup(family)).vector:
+        raise InputError(
+            f"{wrapper}() is for outcomes of one number, and the family {found.name!r} has vector=True. "
+            "Write that part into its log-likelihood."
+        )
+    return found
 
 
 def _collect() -> dict[str, dict[str, Family]]:

@@ -68,7 +68,8 @@ def data_sums(design: Design) -> np.ndarray:
     """
     sums = []
     for response in design.responses:
-        y = _finite(response.y)
+        y = _finite(response.y * response.observed)
+        y = y.sum(1) if response.family.vector else y
         for column in map(_finite, _columns(response)):
             terms = response.weights * column
             sums += [(part.sum(), np.abs(part).sum()) for part in (terms, terms * y)]
@@ -77,8 +78,10 @@ def data_sums(design: Design) -> np.ndarray:
 
 def _columns(response: ResponseArrays) -> Iterator[np.ndarray]:
     predictors = response.predictors
-    yield from (response.y, predictors.offset, *predictors.parameter_offsets.values())
-    yield from (predictors.columns[name] for name in sorted(predictors.columns))
+    yield from np.atleast_2d((response.y * response.observed).T)
+    yield from (predictors.offset, *predictors.parameter_offsets.values())
+    for name in sorted(predictors.columns):
+        yield from np.atleast_2d(predictors.columns[name].T)
     for matrix in (predictors.X, *predictors.parameter_designs.values()):
         yield from matrix.dense().T
     for _, membership in sorted(predictors.memberships.items()):  # the cosine tells levels apart
