@@ -113,7 +113,8 @@ def test_a_custom_family_is_passed_back_in(table):
     built = build_design({"y": Response("y ~ x", table, family=squares)})
     with pytest.raises(InputError, match="families="):
         round_trip(*built)
-    assert round_trip(*built, families={"squares": squares})[0].responses[0].family == squares
+    loaded = round_trip(*built, families={"squares": squares})[0].responses[0].family
+    assert loaded == built[0].responses[0].family and loaded.log_likelihood is squares.log_likelihood
     with pytest.raises(InputError, match="not the one"):
         round_trip(*built, families={"squares": dataclasses.replace(squares, link="log")})
 
