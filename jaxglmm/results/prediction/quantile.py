@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxglmm.exceptions import InputError
+from jaxglmm.families.all_rows import on_all_rows
 from jaxglmm.families.arguments import Selective
 from jaxglmm.families.by_row import FamilyRows, derivatives_by_row
 from jaxglmm.families.tails import TailIntegrator
@@ -44,7 +45,7 @@ def _from_cdf(rows: Rows, cdf: Selective) -> Tails:
     _require_used(rows, cdf, "cdf")
 
     def up_to(outcomes: np.ndarray) -> np.ndarray:
-        found = np.asarray(cdf(outcomes, eta, **values), dtype=float)
+        found = on_all_rows(family, "cdf", outcomes, eta, values)
         if found.shape != y.shape or (np.abs(found - 0.5) > 0.5 + 1e-9).any():
             raise InputError(f"The cdf of the family {family.name!r} must give a probability for each row.")
         return np.clip(found, 0.0, 1.0)

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxglmm import limits
 from jaxglmm.design.arrays import Design, ResponseArrays
 from jaxglmm.exceptions import InputError
+from jaxglmm.families.all_rows import on_all_rows
 from jaxglmm.linalg.tools import any_root
 from jaxglmm.results.prediction.arguments import (
     chosen_responses,
@@ -98,12 +99,7 @@ class OutcomeSampler:
             all_visits = (self.error_roots @ rng.standard_normal((*self.error_roots.shape[:2], 1)))[:, :, 0]
             return eta + self.errors.scales * all_visits[self.errors.subjects, self.errors.visits]
         subject = f"The sampler of the family {self.response.family.name!r}"
-        try:
-            y = np.asarray(self.sample(rng, eta, **self.columns, **parameters), dtype=float)
-        except ValueError as error:
-            raise InputError(
-                f"{subject} failed for linear predictors from {eta.min():.3g} to {eta.max():.3g}: {error}"
-            ) from error
+        y = on_all_rows(self.response.family, "sample", rng, eta, self.columns | parameters)
         if self.response.family.vector:
             return self._with_gaps(y, subject)
         if y.shape != eta.shape or not np.isfinite(y).all():
