@@ -20,7 +20,7 @@ from jaxglmm.messages import require_keywords
 from jaxglmm.optimise.options import AUTO, PAPERS, Options, require_method
 from jaxglmm.optimise.solution import Solution
 from jaxglmm.results import prediction
-from jaxglmm.results.derivative_check import warn_of_wrong_derivatives
+from jaxglmm.results.derivative_check import noting_wrong_derivatives
 from jaxglmm.results.record import Record
 from jaxglmm.results.starting import assumed
 from jaxglmm.runtime.place import Place
@@ -121,7 +121,7 @@ class Model:
                 run = Run(built, options, place, origin, checkpoint)
             # Those two options belong to the paper's method, so whoever sets one has asked for it.
             fitted = run.finish(method == AUTO and accelerate and variance_correction == "auto", progress)
-        warn_of_wrong_derivatives(fitted)
+        fitted = noting_wrong_derivatives(fitted)
         _warn_of_faults(fitted)
         return Fit(fitted)
 

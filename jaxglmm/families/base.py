@@ -94,6 +94,10 @@ class Family:
         """Forward mode traces less, but a user's function may have only a reverse rule."""
         return self.is_builtin or self.has_loop
 
+    def is_automatic(self, order: int) -> bool:
+        """Whether JAX takes this derivative from the log-likelihood itself."""
+        return not any(self.hand_coded[:order])
+
     def parameter(self, name: str) -> Parameter:
         return next(parameter for parameter in self.parameters if parameter.name == name)
 

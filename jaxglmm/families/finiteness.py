@@ -50,7 +50,7 @@ def require_finite_derivatives(
         row = int(np.argmin(np.isfinite(by_row)))
         failing = FamilyRows.of(family, y, eta, values).take([row])
         advice = "Check that y is in its support, give the family a `start`, and see jaxglmm.check_family."
-        if order and not family.hand_coded and spoilt_by_where(family, failing, order)[0]:
+        if order and family.is_automatic(order) and spoilt_by_where(family, failing, order)[0]:
             advice = WHERE_ADVICE
         raise InputError(
             f"The family {family.name!r} gives a {ORDINALS[order]} of {by_row[row]} in row {labels[row]} of "
@@ -60,7 +60,7 @@ def require_finite_derivatives(
 
 def where_faults(family: Family, rows: FamilyRows, labels: Sequence[Any], response: str) -> list[str]:
     """A message for the first derivative, in eta or in a parameter, that `jnp.where` makes NaN."""
-    orders = () if family.hand_coded else range(1, 5)
+    orders = filter(family.is_automatic, range(1, 5))
     candidates = [
         *((ORDINALS[order], order, None) for order in orders),
         *((f"derivative in {parameter.name!r}", 1, parameter.name) for parameter in family.parameters),

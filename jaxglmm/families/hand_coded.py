@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from jaxglmm.families.base import Family
 from jaxglmm.families.by_row import FamilyRows, derivatives_by_row, show_outcome
 from jaxglmm.families.catalogue import lookup
 from jaxglmm.families.finiteness import ORDINALS
-from jaxglmm.families.grid import ORDERS, on_grid, read_grid
+from jaxglmm.families.grid import ORDERS, on_grid, outcome_labels, read_grid
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,16 +43,17 @@ def compare_derivatives(
     if not family.hand_coded:
         raise InputError(
             f"The family {family.name!r} has no hand-coded derivatives. "
-            "Add them with family.with_derivatives(d1, d2, d3, d4)."
+            "Add them with family.with_derivatives(d1, d2, d3, d4), or any of the four."
         )
     family, y, eta, rows = read_grid(family, y, eta, values)
-    by_hand = on_grid(family, y, eta, rows)[1:].ravel()
-    automatic = on_grid(replace(family, hand_coded=()), y, eta, rows)[1:].ravel()
+    orders = _written(family)
+    by_hand = on_grid(family, y, eta, rows, orders[-1])[orders].ravel()
+    automatic = on_grid(replace(family, hand_coded=()), y, eta, rows, orders[-1])[orders].ravel()
     with np.errstate(all="ignore"):
         difference = by_hand - automatic
         relative = np.abs(difference) / np.maximum(np.abs(by_hand), np.abs(automatic))
-    index = pd.MultiIndex.from_product([ORDERS[1:], y, eta], names=["derivative", "y", "eta"])
-    return index.to_frame(index=False).assign(
+    points = product([ORDERS[order] for order in orders], outcome_labels(y, rows), eta)
+    return pd.DataFrame(points, columns=["derivative", "y", "eta"]).assign(
         hand_coded=by_hand,
         automatic=automatic,
         difference=difference,
@@ -59,14 +61,20 @@ def compare_derivatives(
     )
 
 
+def _written(family: Family) -> list[int]:
+    """The orders of the derivatives that are hand-coded."""
+    return [order for order, function in enumerate(family.hand_coded, 1) if function]
+
+
 def disagreements(family: Family, rows: FamilyRows, labels: Sequence[Any], response: str) -> list[str]:
     """A message for each hand-coded derivative that is more than rounding from the automatic one."""
     if not family.hand_coded:
         return []
     automatic_family, reach = replace(family, hand_coded=()), 1 + np.abs(rows.eta) / _LINK_RANGE
+    orders = _written(family)
 
     def both(rows: FamilyRows) -> np.ndarray:
-        return np.array([derivatives_by_row(which, 4, rows) for which in (family, automatic_family)])
+        return np.array([derivatives_by_row(which, orders[-1], rows) for which in (family, automatic_family)])
 
     try:
         by_hand, automatic = both(rows)
@@ -75,12 +83,12 @@ def disagreements(family: Family, rows: FamilyRows, labels: Sequence[Any], respo
     with np.errstate(all="ignore"):
         gaps, allowed = np.abs(by_hand - automatic), _RELATIVE * np.abs(automatic)
         lower_orders = np.ones(len(reach))
-        for order in range(1, 5):
+        for order in range(1, len(gaps)):
             lower_orders = (lower_orders + np.abs(automatic[order - 1])) / reach
             allowed[order] += _OF_LOWER_ORDERS * lower_orders
         # Where the automatic derivative fails, the hand-coded one may be there to mend it.
         differs = np.isfinite(allowed) & ~(gaps <= allowed)
-        differs[0] = False
+        differs[np.setdiff1d(range(len(gaps)), orders)] = False  # those only inherit a mistake
         if len(suspects := np.flatnonzero(differs.any(axis=0))):
             # Rounding error changes erratically from one eta to the next, and a mistake does not.
             near = rows.take(suspects)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,15 +20,17 @@ from jaxglmm.results.record import Record
 _SPREAD = 0.5  # of eta about its start, since a wrong formula can be right at one point, such as 0
 
 
-def warn_of_wrong_derivatives(fit: Record) -> None:
-    has_failed = not fit.solution.converged
+def noting_wrong_derivatives(fit: Record) -> Record:
+    """The fit with a caution for each. Refits make no such check, so the jackknife drops none for it."""
+    has_failed, faults = not fit.solution.converged, []
     for response in fit.design.responses:
         family = response.family
         if len(response.y) and (family.hand_coded or (has_failed and not family.is_builtin)):
             rows = Rows.fitted(fit, response.name)
             fitted = FamilyRows.of(family, response.y, rows.eta(), family_values(rows))
-            for fault in _faults(response, fitted, seek_nan=has_failed):
-                warn(fault, ConvergenceWarning)
+            faults += _faults(response, fitted, seek_nan=has_failed)
+    cautions = (*faults, *fit.solution.cautions)
+    return replace(fit, solution=replace(fit.solution, cautions=cautions)) if faults else fit
 
 
 def warn_of_changed_families(design: Design) -> None:

@@ -37,6 +37,24 @@ def test_only_the_wrong_derivative_is_named_whether_or_not_the_fit_converges(max
     assert max_iterations is None or not fit.converged
 
 
+def test_a_disagreement_is_a_note_that_is_saved_and_spares_the_jackknife(tmp_path):
+    family = lookup("poisson").with_derivatives(d3=lambda y, eta: -1.01 * jnp.exp(eta))
+    fit, messages = heard(FORMULA, TABLE, family=family, method="fully_exponential")
+    (note,) = messages  # not d4, which JAX takes from it
+    fit.save(tmp_path / "fit")
+    for each in (fit, jg.load(tmp_path / "fit", families={"poisson": family})):
+        assert note in each.notes and "hand-coded" in str(each.summary())
+    assert fit.jackknife("g").se.notna().all()
+
+
+@pytest.mark.parametrize("orders", [(1,), (2, 4)])
+def test_some_derivatives_by_hand_give_the_same_fit(orders):
+    family = lookup("poisson").with_derivatives(**{f"d{n}": appendix_a.POISSON[n - 1] for n in orders})
+    fit, messages = heard(FORMULA, TABLE, family=family)
+    assert not messages and fit.loglik == pytest.approx(jg.fit(FORMULA, TABLE, family="poisson").loglik)
+    assert set(jg.compare_derivatives(family, [2]).derivative) == {f"d{n}" for n in orders}
+
+
 def test_the_papers_formulas_raise_no_alarm():
     family = lookup("binomial", "probit").with_derivatives(*appendix_a.PROBIT)
     fit, messages = heard("success ~ x + (1 | g)", TABLE, family=family)
