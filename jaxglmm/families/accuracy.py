@@ -1,4 +1,4 @@
-"""`check_family`: where a family's log-likelihood and derivatives are not finite or not accurate."""
+"""`check_family`: where a family's derivatives are not finite or not accurate, and what else is unsound."""
 
 from collections.abc import Iterator, Mapping
 from numbers import Real
@@ -8,16 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxglmm.exceptions import InputError, warn
+from jaxglmm.families import findings
 from jaxglmm.families.base import Family
 from jaxglmm.families.by_row import FamilyRows
 from jaxglmm.families.catalogue import lookup
+from jaxglmm.families.differentiability import missing_in_parameters
 from jaxglmm.families.finiteness import WHERE_ADVICE, spoilt_by_where
-from jaxglmm.families.grid import ORDERS, on_grid, read_grid, spanning
+from jaxglmm.families.grid import ORDERS, on_grid, outcome_labels, read_grid, spanning
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _COLUMNS = ["derivative", "problem", "y", "eta_from", "eta_to", "relative_error"]
+_STEP = 0.5  # the furthest that a point is from the etas with which it is compared
 
 
 def check_family(
@@ -30,64 +33,92 @@ def check_family(
     link: Any = None,
     tolerance: float = 1e-6,
 ) -> "pd.DataFrame":
-    """Find where a family's log-likelihood or its four derivatives are not finite or not accurate.
+    """Find mistakes in a family's derivatives, its total over y, and its mean, variance, cdf or sampler.
 
     Each derivative is compared with numerical derivatives of the one before it, over many step sizes,
-    and with its values close by, which shows rounding noise.
+    and with its values close by, which shows rounding noise. Kinks and jumps are sought, and the other checks
+    made, at values of eta where y is likely.
 
     Args:
-        y: A few values of the response.
+        y: A few values of the response. For a vector family, a few rows, with NaN for a missing entry.
         eta: The points to try. The default runs from -40 to 40 and includes 0.
         eta_range: In place of `eta`, numbers whose range is tried, such as `fit.predict(scale="link")`.
-        values: Parameters, which default to their starting values, and columns, as one value or one per y.
+        values: Parameters and columns, as one value or one per y. Parameters default to their starting
+            values, moved off 0 and 1.
         tolerance: The relative error to allow, beyond the uncertainty of the numerical derivative.
 
     Returns:
         A row for each y, derivative and stretch of eta with a problem. An empty table is a pass.
-        If a NaN comes from `jnp.where`, a warning and `attrs["notes"]` give the remedy.
+        Where there is more to say, a warning and `attrs["notes"]` give the cause or the remedy.
     """
     import pandas as pd
 
     if not (isinstance(tolerance, Real) and float(tolerance) >= 0):
         raise InputError(f"tolerance must be a number from 0 up, not {tolerance!r}.")
+    has_points = eta is not None
     if eta_range is not None:
         if eta is not None:
             raise InputError("Give eta or eta_range, not both.")
         eta = spanning(eta_range)
     family, y, eta, by_y = read_grid(lookup(family, link), y, eta, values)
-    found, spoilt = [], []
-    for name, problem, is_bad, errors, is_from_where in _problems(family, y, eta, by_y, tolerance):
+    found, spoilt, labels = [], [], outcome_labels(y, by_y)
+    missing = {} if family.is_builtin else missing_in_parameters(family, by_y)
+    estimable = family.holding(missing)
+    for name, problem, is_bad, errors, is_from_where in _problems(estimable, y, eta, by_y, tolerance):
         if is_from_where:
             spoilt.append(name)
         for row in range(len(y)):
             edges = np.flatnonzero(np.diff(is_bad[row], prepend=False, append=False))
             for first, stop in edges.reshape(-1, 2):
                 worst = errors[row, first:stop].max() or np.nan
-                found.append((name, problem, y[row], eta[first], eta[stop - 1], worst))
+                found.append((name, problem, labels[row], eta[first], eta[stop - 1], worst))
+    notes = {"where": f"gives NaN for {', '.join(spoilt)}. {WHERE_ADVICE.rstrip('.')}"} if spoilt else {}
+    for name, cause in missing.items():
+        found += [(f"d/d{name}", "not differentiable", label, eta[0], eta[-1], np.nan) for label in labels]
+        notes[name] = f"cannot be differentiated in {name!r}: {cause}"
+    rows = FamilyRows(y, np.zeros(len(y)), by_y)
+    for each in [] if family.is_builtin else _findings(family, estimable, rows, eta, has_points):
+        if each.part in spoilt:  # listed already
+            continue
+        found.append((each.part, each.problem, labels[each.row], each.eta, each.eta, each.error))
+        notes.setdefault(f"{each.part} {each.problem}", each.text)
     table = pd.DataFrame(found, columns=_COLUMNS)
-    if spoilt:
-        note = f"The family {family.name!r} gives NaN for {', '.join(spoilt)}. {WHERE_ADVICE}"
-        warn(note, UserWarning)
-        table.attrs["notes"] = [note]
+    if notes:
+        table.attrs["notes"] = [f"The family {family.name!r} {text}." for text in notes.values()]
+        warn(" ".join(table.attrs["notes"]), UserWarning)
     return table
+
+
+def _findings(
+    family: Family, estimable: Family, rows: FamilyRows, eta: np.ndarray, has_points: bool
+) -> list[findings.Finding]:
+    """`has_points` tells that the user chose these etas, and not only their range."""
+    with np.errstate(all="ignore"):
+        found = [*findings.breaks(family, rows, eta[0], eta[-1])]
+        found = [each for each in found if not has_points or np.abs(eta - each.eta).min() < _STEP]
+        numbers, points = findings.likely_points(family, rows, eta if has_points else None, eta[0], eta[-1])
+        if len(numbers):
+            found += findings.wrong_scores(estimable, numbers, points)
+            found += findings.disagreements(estimable if family.vector else family, rows, numbers, points)
+    return found
 
 
 def _problems(
     family: Family, y: np.ndarray, eta: np.ndarray, by_y: dict[str, np.ndarray], tolerance: float
 ) -> Iterator[tuple[str, str, np.ndarray, np.ndarray, bool]]:
     """A derivative, a problem, its places and errors on the grid, and whether jnp.where causes any of it."""
-    steps = 0.5 ** np.arange(1, 22)
+    steps = _STEP ** np.arange(1, 22)
     offsets = np.concatenate([[0.0], steps, -steps])
     table = on_grid(family, y, (eta[:, None] + offsets).ravel(), by_y).reshape(5, len(y), len(eta), -1)
     repeated = {name: np.repeat(value, len(eta), axis=0) for name, value in by_y.items()}
-    points = FamilyRows(np.repeat(y, len(eta)), np.tile(eta, len(y)), repeated)
+    points = FamilyRows(np.repeat(y, len(eta), axis=0), np.tile(eta, len(y)), repeated)
     no_errors, has_loglik = np.zeros((len(y), len(eta))), np.isfinite(table[0, ..., 0])
     for order, name in enumerate(ORDERS):
         derivative, errors = table[order, ..., 0], no_errors
         if order:
             slope_errors = _slope_errors(derivative, table[order - 1], steps, eta, tolerance)
             errors = np.maximum(slope_errors, _noise(table, order, tolerance))
-        by_where = np.isnan(derivative) & has_loglik & (not family.hand_coded)
+        by_where = np.isnan(derivative) & has_loglik & family.is_automatic(order)
         if by_where.any():
             by_where &= spoilt_by_where(family, points, order).reshape(by_where.shape)
         yield name, "not finite", ~np.isfinite(derivative), errors, bool(by_where.any())

@@ -35,13 +35,29 @@ def naming_missing_derivatives(family: Family, columns: Iterable[str]) -> Iterat
             raise
         for part, way_out, derivative in _derivatives(family, columns):
             if _raises(derivative, error):
-                known = (advice for mark, advice in _KNOWN_GAPS.items() if mark in str(error).lower())
-                cause = next(known, f"{_first_line(error).rstrip('.')}. Write that part in another way")
                 raise InputError(
                     f"JAX cannot differentiate the family {family.name!r} in {part} as often as is needed: "
-                    f"{cause}{way_out}."
+                    f"{_cause(error)}{way_out}."
                 ) from error
         raise
+
+
+def missing_in_parameters(family: Family, columns: Iterable[str]) -> dict[str, str]:
+    """The parameters for whose derivatives JAX has no rule, each with the cause. Nothing is compiled."""
+    names, missing = {repr(parameter.name): parameter.name for parameter in family.parameters}, {}
+    for part, way_out, derivative in _derivatives(family, columns):
+        if part in names and names[part] not in missing:
+            try:
+                with jax_settings():
+                    jax.eval_shape(derivative)
+            except Exception as error:  # JAX raises several kinds
+                missing[names[part]] = f"{_cause(error)}{way_out}"
+    return missing
+
+
+def _cause(error: Exception) -> str:
+    known = (advice for mark, advice in _KNOWN_GAPS.items() if mark in str(error).lower())
+    return next(known, f"{_first_line(error).rstrip('.')}. Write that part in another way")
 
 
 def _derivatives(family: Family, columns: Iterable[str]) -> Iterator[tuple[str, str, Callable[[], Any]]]:
