@@ -7,9 +7,11 @@ from itertools import product
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxglmm.exceptions import InputError
+from jaxglmm.families.arguments import OBSERVED
 from jaxglmm.families.base import Family
 from jaxglmm.tiers import jax_settings
 
@@ -33,30 +35,46 @@ def naming_missing_derivatives(family: Family, columns: Iterable[str]) -> Iterat
             raise
         for part, way_out, derivative in _derivatives(family, columns):
             if _raises(derivative, error):
-                known = (advice for mark, advice in _KNOWN_GAPS.items() if mark in str(error).lower())
-                cause = next(known, f"{_first_line(error).rstrip('.')}. Write that part in another way")
                 raise InputError(
                     f"JAX cannot differentiate the family {family.name!r} in {part} as often as is needed: "
-                    f"{cause}{way_out}."
+                    f"{_cause(error)}{way_out}."
                 ) from error
         raise
 
 
+def missing_in_parameters(family: Family, columns: Iterable[str]) -> dict[str, str]:
+    """The parameters for whose derivatives JAX has no rule, each with the cause. Nothing is compiled."""
+    names, missing = {repr(parameter.name): parameter.name for parameter in family.parameters}, {}
+    for part, way_out, derivative in _derivatives(family, columns):
+        if part in names and names[part] not in missing:
+            try:
+                with jax_settings():
+                    jax.eval_shape(derivative)
+            except Exception as error:  # JAX raises several kinds
+                missing[names[part]] = f"{_cause(error)}{way_out}"
+    return missing
+
+
+def _cause(error: Exception) -> str:
+    known = (advice for mark, advice in _KNOWN_GAPS.items() if mark in str(error).lower())
+    return next(known, f"{_first_line(error).rstrip('.')}. Write that part in another way")
+
+
 def _derivatives(family: Family, columns: Iterable[str]) -> Iterator[tuple[str, str, Callable[[], Any]]]:
     """Each derivative that a fit or prediction takes: its argument, advice if it fails, and a call of it."""
-    zero = np.zeros(())
+    zero, y = np.zeros(()), np.zeros(family.outcome_shape)
     parameters = {parameter.name: np.zeros(parameter.shape) for parameter in family.parameters}
-    row = dict.fromkeys(columns, zero) | parameters
+    row = dict.fromkeys(columns, zero) | parameters | ({OBSERVED: y} if family.has_mask else {})
 
     def in_eta(order: int, given: dict[str, Any]) -> Any:
-        return sum(family.derivatives(order, zero, zero, row | given))
+        return sum(family.derivatives(order, y, zero, row | given))
 
     yield "eta", ", or give the derivatives in eta by hand, with derivatives=", partial(in_eta, 4, {})
     for (name, value), (mode, order) in product(parameters.items(), _MODES):
         derivative = partial(mode(partial(in_eta, order)), {name: value})
         yield repr(name), f", or hold {name!r} at a value, with params=", derivative
     if mean := family.mean:
-        gradient = jax.grad(lambda eta, given: mean(eta, **row | given), (0, 1))
+        gradient = jax.grad(lambda eta, given: jnp.asarray(mean(eta, **row | given)).sum(), (0, 1))
         yield "its mean", "", partial(gradient, zero, parameters)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.base import Family
-from jaxglmm.families.by_row import FamilyRows
+from jaxglmm.families.by_row import FamilyRows, show_outcome
 from jaxglmm.linalg.shapes import PerRow
 from jaxglmm.tiers import jax_settings, kernel
 
@@ -50,17 +50,17 @@ def require_finite_derivatives(
         row = int(np.argmin(np.isfinite(by_row)))
         failing = FamilyRows.of(family, y, eta, values).take([row])
         advice = "Check that y is in its support, give the family a `start`, and see jaxglmm.check_family."
-        if order and not family.hand_coded and spoilt_by_where(family, failing, order)[0]:
+        if order and family.is_automatic(order) and spoilt_by_where(family, failing, order)[0]:
             advice = WHERE_ADVICE
         raise InputError(
             f"The family {family.name!r} gives a {ORDINALS[order]} of {by_row[row]} in row {labels[row]} of "
-            f"{response!r} (y = {failing.y[0]:g}) {where}. {advice}"
+            f"{response!r} (y = {show_outcome(failing, 0)}) {where}. {advice}"
         )
 
 
 def where_faults(family: Family, rows: FamilyRows, labels: Sequence[Any], response: str) -> list[str]:
     """A message for the first derivative, in eta or in a parameter, that `jnp.where` makes NaN."""
-    orders = () if family.hand_coded else range(1, 5)
+    orders = filter(family.is_automatic, range(1, 5))
     candidates = [
         *((ORDINALS[order], order, None) for order in orders),
         *((f"derivative in {parameter.name!r}", 1, parameter.name) for parameter in family.parameters),
@@ -70,7 +70,7 @@ def where_faults(family: Family, rows: FamilyRows, labels: Sequence[Any], respon
             row = int(np.argmax(is_spoilt))
             return [
                 f"The family {family.name!r} gives a {derivative} of nan in row {labels[row]} of "
-                f"{response!r} (y = {rows.y[row]:g}, eta = {rows.eta[row]:.6g}). {WHERE_ADVICE}"
+                f"{response!r} (y = {show_outcome(rows, row)}, eta = {rows.eta[row]:.6g}). {WHERE_ADVICE}"
             ]
     return []
 
