@@ -38,6 +38,8 @@ class Model:
 
     `covariance` gives a group a structure other than the unstructured one. `level_covariance` gives
     a known covariance among a group's levels, such as a pedigree's, as a labelled square table.
+    `effect_distribution` gives a group with one effect a level another distribution than the normal:
+    "student_t", "skew_normal", "log_gamma", or a family of your own, whose density at eta = 0 it is.
     """
 
     def __init__(
@@ -46,9 +48,10 @@ class Model:
         *,
         covariance: Mapping[str, str | Structure] | None = None,
         level_covariance: Mapping[str, Any] | None = None,
+        effect_distribution: Mapping[str, str | Family] | None = None,
     ) -> None:
         responses = dict(responses) if isinstance(responses, Mapping) else responses
-        self._given = responses, covariance, level_covariance
+        self._given = responses, covariance, level_covariance, effect_distribution
         # With several processes, only the devices given to `fit` tell whether this is the whole table.
         self._built = None if jax.distributed.is_initialized() else build_design(*self._given)
 
@@ -57,7 +60,7 @@ class Model:
         return self._whole()[0]
 
     def _whole(self) -> tuple[Design, Encoder]:
-        if not self._built or any(has_changed(response.family) for response in self._built[0].responses):
+        if not self._built or any(map(has_changed, self._built[0].families)):
             self._built = build_design(*self._given)
         return self._built
 
@@ -147,6 +150,7 @@ def fit(
     errors: Errors | None = None,
     covariance: Mapping[str, str | Structure] | None = None,
     level_covariance: Mapping[str, Any] | None = None,
+    effect_distribution: Mapping[str, str | Family] | None = None,
     method: str = AUTO,
     reml: bool = False,
     **options: Any,
@@ -160,7 +164,12 @@ def fit(
             columns=columns, params=params, errors=errors,
         )  # fmt: skip
     responses = {inputs_of(response).specification.outcome.text.strip("`"): response}
-    model = Model(responses, covariance=covariance, level_covariance=level_covariance)
+    model = Model(
+        responses,
+        covariance=covariance,
+        level_covariance=level_covariance,
+        effect_distribution=effect_distribution,
+    )
     return model.fit(method, reml=reml, **options)
 
 

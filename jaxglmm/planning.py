@@ -27,6 +27,7 @@ def simulate(
     seed: Any = None,
     covariance: Any = None,
     level_covariance: Any = None,
+    effect_distribution: Any = None,
     **options: Any,
 ) -> pd.DataFrame:
     """`n` sets of outcomes for the rows of `data`, as the columns 0 to n - 1. It needs no outcome column.
@@ -54,7 +55,12 @@ def simulate(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "In the term", DataWarning)  # separation of placeholder outcomes
         response = Response(formula, frame, **options)
-        model = Model({outcome.column: response}, covariance=covariance, level_covariance=level_covariance)
+        model = Model(
+            {outcome.column: response},
+            covariance=covariance,
+            level_covariance=level_covariance,
+            effect_distribution=effect_distribution,
+        )
     return model.simulate(values, n, seed=seed)
 
 

@@ -160,10 +160,8 @@ class _Part:
         return _extremes(value.numbers()) if value.is_numeric else value.coded().values
 
 
-def build_across_processes(
-    responses: Mapping[str, Response], covariance: Any, level_covariance: Any
-) -> Built:
-    """Use it inside `processes.together`."""
+def build_across_processes(responses: Mapping[str, Response], *options: Any) -> Built:
+    """With the `options` of `build_design`. Use it inside `processes.together`."""
     require_responses(responses)
     inputs = {name: inputs_of(response) for name, response in responses.items()}
     models = gather([(name, given.specification, given.family.name) for name, given in inputs.items()])
@@ -173,9 +171,7 @@ def build_across_processes(
         )
     parts, is_incomplete = {name: _Part(name, response) for name, response in responses.items()}, True
     while is_incomplete:
-        pilot, encoder = build_design(
-            {name: part.pilot() for name, part in parts.items()}, covariance, level_covariance
-        )
+        pilot, encoder = build_design({name: part.pilot() for name, part in parts.items()}, *options)
         references = {arrays.name: reference_of(encoder, arrays, "Parts") for arrays in pilot.responses}
         grown = [
             part.add_rows_that_break(references[name], encoder.recipes[name].memory)

@@ -1,6 +1,7 @@
 """A model as checked arrays: what tables become, and all that estimation sees."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxglmm.design.matrix import DenseMatrix, ModelMatrix
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.arguments import OBSERVED
 from jaxglmm.families.base import Family
+from jaxglmm.families.effects import as_rows_family
 from jaxglmm.linalg.prior import INDEPENDENT, LevelPrior
 from jaxglmm.tables.columns import ABSENT as ABSENT
 
@@ -47,6 +49,7 @@ class Group:
     structure: Structure  # bound to the dimensions
     positions: np.ndarray  # (dimensions,)
     prior: LevelPrior = INDEPENDENT
+    distribution: Family | None = None  # of its effects, if not the normal
 
     @property
     def labels(self) -> Any:
@@ -167,7 +170,41 @@ class Design:
 
     @property
     def is_normal(self) -> bool:
-        return all(response.family.gaussian for response in self.responses)
+        return all(response.family.gaussian for response in self.all_rows)
+
+    @property
+    def distributed_groups(self) -> list[Group]:
+        """Those whose effects are not normal."""
+        return [group for group in self.groups if group.distribution]
+
+    @property
+    def families(self) -> list[Family]:
+        """Of the responses, and of the effects that are not normal."""
+        distributions = (group.distribution for group in self.groups if group.distribution)
+        return [*(response.family for response in self.responses), *distributions]
+
+    @cached_property
+    def all_rows(self) -> tuple[ResponseArrays, ...]:
+        """What the kernels fit: the responses, and then a row for each effect that is not normal."""
+        return *self.responses, *map(self._rows_of_effects, self.distributed_groups)
+
+    def _rows_of_effects(self, group: Group) -> ResponseArrays:
+        """A level without data gets no weight, which spares an integral that can only be one."""
+        assert group.distribution
+        size, is_seen = len(group.levels), np.zeros(len(group.levels))
+        for response in self.responses:
+            if part := response.predictors.memberships.get(group.name):
+                is_seen[part.levels[(part.values[..., 0] != 0) & (response.weights > 0)[:, None]]] = 1.0
+        itself = Membership(np.arange(size, dtype=np.int32)[:, None], np.ones((size, 1, 1)))
+        no_columns, zeros = DenseMatrix(np.zeros((size, 0)), (), ()), np.zeros(size)
+        predictors = Predictors(group.levels, no_columns, zeros, {group.name: itself})
+        return ResponseArrays(group.name, as_rows_family(group.distribution), zeros, is_seen, predictors)
+
+    def require_normal_effects(self, purpose: str) -> None:
+        for group in self.distributed_groups:
+            raise InputError(
+                f"{purpose} needs normal effects, but {group.name!r} has an effect_distribution."
+            )
 
     def by_response(self, rows: np.ndarray) -> list[np.ndarray]:
         """Splits an array that runs over the rows of all responses in turn."""

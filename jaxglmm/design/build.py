@@ -9,6 +9,7 @@ import numpy as np
 from jaxglmm import limits
 from jaxglmm.covariance.base import Structure
 from jaxglmm.design.arrays import Design, Predictors, ResponseArrays
+from jaxglmm.design.distributions import with_distribution
 from jaxglmm.design.encoder import Encoder, Recipe, parameter_offsets, read_family_data, total_offset
 from jaxglmm.design.groups import BuiltGroup, array_group, formula_group
 from jaxglmm.design.identifiability import check_identified, warn_of_separation
@@ -29,6 +30,7 @@ from jaxglmm.design.vectors import read_vectors
 from jaxglmm.design.visits import error_layout
 from jaxglmm.exceptions import DataWarning, InputError, warn
 from jaxglmm.families.base import Family
+from jaxglmm.families.effects import distribution_of
 from jaxglmm.families.tracing import traced
 from jaxglmm.formula.expressions import column
 from jaxglmm.formula.terms import Terms
@@ -40,6 +42,7 @@ def build_design(
     responses: Mapping[str, Response],
     covariance: Mapping[str, str | Structure] | None = None,
     level_covariance: Mapping[str, Any] | None = None,
+    effect_distribution: Mapping[str, str | Family] | None = None,
 ) -> tuple[Design, Encoder]:
     """The checked arrays of a model, and the encoder that makes the same of new rows."""
     require_responses(responses)
@@ -62,6 +65,10 @@ def build_design(
         recipes[name] = replace(recipes[name], placements=tuple(placements[name]))
     design = Design(tuple(arrays.values()), tuple(built.group for built in groups.values()))
     check_identified(design)
+    named = _by_group("effect_distribution", effect_distribution, [*groups]).items()
+    distributions = {name: distribution_of(given, f"effect_distribution[{name!r}]") for name, given in named}
+    distributed = (with_distribution(group, distributions.get(group.name)) for group in design.groups)
+    design = replace(design, groups=tuple(distributed))
     tables = {name: variables[name].table for name in responses}
     return design, Encoder(recipes, {group.name: group for group in design.groups}, tables)
 

@@ -315,7 +315,8 @@ def _read_params(
     """The family, the parameters that are held, and those with a formula."""
     parameters = {parameter.name: parameter for parameter in family.parameters}
     held, formulas = {}, {}
-    for name, value in _mapping("params", params).items():
+    defaults = {name: each.default for name, each in parameters.items() if each.default is not None}
+    for name, value in (defaults | dict(_mapping("params", params))).items():
         if name not in parameters:
             raise InputError(
                 f"The {family.name} family has no parameter {name!r}. {suggestion(name, parameters)}"

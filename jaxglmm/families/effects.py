@@ -61,9 +61,11 @@ def distribution_of(given: Any, subject: str) -> Family | None:
     if not isinstance(given, Family):
         raise InputError(f"{subject} takes the name of a distribution, or a family, not {given!r}.")
     if needed := [name for name in given.columns if name not in given.optional_columns]:
-        raise InputError(f"{subject} has no data for the argument {needed[0]!r} of the family {given.name!r}.")
+        raise InputError(
+            f"{subject} has no data for the argument {needed[0]!r} of the family {given.name!r}."
+        )
     is_real = given.support is None or np.all(given.support(np.array([-1.5, 0.0, 0.5])))
-    if given.outcome != "number" or given.is_vector or not is_real:
+    if given.outcome != "number" or given.vector or not is_real:
         raise InputError(f"{subject} needs a family of all real numbers, which {given.name!r} is not.")
     return traced(replace(given, hand_coded=()), np.zeros(1), {})
 

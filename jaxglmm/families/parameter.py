@@ -23,6 +23,7 @@ class Parameter:
     kind: Kind | Bounds
     shape: tuple[int, ...] = ()
     spacing: Spacing = "free"  # of ordered values
+    default: float | None = None  # at which it is held, unless params= says otherwise
 
     @property
     def bounds(self) -> Bounds:

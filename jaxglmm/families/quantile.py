@@ -40,4 +40,5 @@ def quantile(y: Array, eta: Array, sigma: Array, tau: Array) -> Array:
     return jnp.log(tau * (1 - tau) / sigma) - z * jnp.where(z < 0, tau - 1, tau)
 
 
-quantile = replace(quantile, has_kinks=True)
+_SIGMA, _TAU = quantile.parameters
+quantile = replace(quantile, has_kinks=True, parameters=(_SIGMA, replace(_TAU, default=0.5)))

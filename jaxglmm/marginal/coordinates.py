@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import starmap, zip_longest
 
 import numpy as np
 
 from jaxglmm import tolerances
 from jaxglmm.covariance.base import Axes, Structure
 from jaxglmm.design.arrays import Design, Group, ResponseArrays
+from jaxglmm.families.effects import UNIT
 from jaxglmm.families.smoothed import Widths, sharpened, smoothed
+from jaxglmm.marginal.distributions import starts_of
 from jaxglmm.marginal.layout import Layout, ResponseLayout
 from jaxglmm.marginal.matrices import matrix_at
 from jaxglmm.marginal.packing import Packing, Standardisers, arrays_of
@@ -53,9 +56,9 @@ class Coordinates:
         self.n_starts, self.is_warm = 1, isinstance(start, Estimates)
         self.kink_scales: tuple[float, ...] = ()  # of each response, unless it is warm
         self.layout = layout = Layout(design)
-        self._standardisers = list(map(Standardisers.of, design.responses))
+        self._standardisers = list(map(Standardisers.of, design.all_rows))
         self.to_natural, self.from_natural = np.eye(layout.size), np.eye(layout.size)  # as in Estimates
-        for standardisers, parts in zip(self._standardisers, layout.responses, strict=True):
+        for standardisers, parts in zip(self._standardisers, layout.all_rows, strict=True):
             blocks = [(parts.family[name], matrix) for name, matrix in standardisers.by_parameter.items()]
             for part, matrix in [(parts.beta, standardisers.X), *blocks]:
                 self.to_natural[part, part], self.from_natural[part, part] = matrix, np.linalg.inv(matrix)
@@ -88,8 +91,13 @@ class Coordinates:
         return Estimates(self.to_natural @ theta, origin.group_bases, origin.error_scales, origin.eta_scales)
 
     def packings(self, design: Design, smoothings: Sequence[Smoothing | None] = ()) -> tuple[Packing, ...]:
-        packings = [*map(Packing.of, design.responses, self._standardisers, self.error_axes, self.lines)]
-        for index, (response, smoothing) in enumerate(zip(design.responses, smoothings, strict=False)):
+        parts = zip_longest(design.all_rows, self._standardisers, self.error_axes, self.lines)
+        packings = [*starmap(Packing.of, parts)]
+        groups = zip(design.groups, self.origin.group_bases, strict=True)
+        units = [basis.item() for group, basis in groups if group.distribution]
+        for index, unit in enumerate(units, len(design.responses)):
+            packings[index].columns[UNIT] = np.full(len(packings[index].source), unit)
+        for index, (response, smoothing) in enumerate(zip(design.all_rows, smoothings, strict=False)):
             if smoothing:
                 widths = Widths(*(each[packings[index].source] for each in smoothing.widths(response)))
                 packing = smoothed(packings[index], widths)
@@ -97,7 +105,7 @@ class Coordinates:
         return tuple(packings)
 
     def pack(self, design: Design, smoothings: Sequence[Smoothing | None] = ()) -> tuple[PackedRows, ...]:
-        return tuple(map(Packing.pack, self.packings(design, smoothings), map(arrays_of, design.responses)))
+        return tuple(map(Packing.pack, self.packings(design, smoothings), map(arrays_of, design.all_rows)))
 
     def _lines(self, design: Design, response: ResponseArrays, eta_scale: float) -> Lines | None:
         """Lines scaled by each predictor's rough standard deviation. The scales affect only rounding."""
@@ -115,10 +123,9 @@ class Coordinates:
         scales = Scales.plain(layout.size)._replace(
             is_location=layout.is_beta, is_structural=layout.is_structural
         )
-        responses = zip(
-            design.responses, layout.responses, self._standardisers, self.origin.eta_scales, strict=True
-        )
-        for response, parts, standardisers, eta_scale in responses:
+        eta_scales = *self.origin.eta_scales, *[1.0] * len(layout.distributions)
+        everything = design.all_rows, layout.all_rows, self._standardisers, eta_scales
+        for response, parts, standardisers, eta_scale in zip(*everything, strict=True):
             scales.units[parts.beta] = eta_scale
             scales.is_bounded[parts.whole] = parts.is_bounded
             scales.is_log_sd[parts.whole] = parts.is_bounded & response.family.gaussian
@@ -142,7 +149,7 @@ class Coordinates:
         return self.hint._replace(values=values[parts.whole])
 
     def _guess(self, design: Design, choice: int) -> Estimates:
-        responses = list(zip(design.responses, self.layout.responses, self._standardisers, strict=True))
+        responses = list(zip(design.responses, self.layout.responses, self._standardisers, strict=False))
         glms = [fit_glm(*response, choice, self._hint_for(response[1])) for response in responses]
         self.n_starts = max(glm.n_starts for glm in glms)
         self.kink_scales = tuple(glm.kink_scale for glm in glms)
@@ -170,6 +177,10 @@ class Coordinates:
         bases = list(map(_with_held_variances, design.groups, bases))
         for group, part, basis in zip(design.groups, self.layout.groups, bases, strict=True):
             theta[part] = chosen(group.structure, Axes(basis, group.positions))
+            if group.distribution:
+                starts, kinks = starts_of(group, basis.item())
+                self.n_starts, self.kink_scales = max(self.n_starts, len(starts)), (*self.kink_scales, kinks)
+                theta[self.layout.distributions[group.name].whole] = starts[choice % len(starts)]
         eta_scales = tuple(glm.scale for glm in glms)
         return Estimates(self.to_natural @ theta, tuple(bases), tuple(scales), eta_scales)
 

@@ -27,12 +27,12 @@ class ResponseLayout:
 
 
 class Layout:
-    """Each response's beta, family parameters and error parameters; then each group's parameters."""
+    """Each response's beta, family parameters and error parameters; those of effects' distributions; G's."""
 
     def __init__(self, design: Design) -> None:
         self.size = 0
-        self.responses: list[ResponseLayout] = []
-        for response in design.responses:
+        self.all_rows: list[ResponseLayout] = []
+        for response in design.all_rows:
             designs, errors = response.predictors.parameter_designs, response.errors
             beta = self._next(len(response.predictors.X.names))
             family = {}
@@ -47,8 +47,10 @@ class Layout:
             for parameter in response.family.parameters:
                 part = family[parameter.name]  # of ordered values, the first is free and the gaps are logs
                 is_bounded[part.start + (parameter.kind == "ordered") : part.stop] = parameter.kind != "free"
-            self.responses.append(ResponseLayout(beta, family, error_part, is_bounded[beta.start :]))
-        self.n_coefficients = self.size
+            self.all_rows.append(ResponseLayout(beta, family, error_part, is_bounded[beta.start :]))
+        self.n_coefficients, self.responses = self.size, self.all_rows[: len(design.responses)]
+        names = (group.name for group in design.distributed_groups)
+        self.distributions = dict(zip(names, self.all_rows[len(self.responses) :], strict=True))
         self.groups = [
             self._next(_count_parameters(group.structure, group.positions)) for group in design.groups
         ]

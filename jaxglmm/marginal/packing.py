@@ -178,7 +178,7 @@ def packed_length(response: ResponseArrays) -> int:
 def pack_groups(design: Design, may_be_thin: bool) -> tuple[list[GroupLevels], list[np.ndarray]]:
     """A GLM gets one effect that no row touches, so that the kernels need no special case."""
     packed = [_pack_group(design, group, may_be_thin) for group in design.groups]
-    n_rows = sum(map(packed_length, design.responses))
+    n_rows = sum(map(packed_length, design.all_rows))
     untouched = GroupLevels(np.full((1, n_rows), ABSENT, dtype=np.int32), (1, 1))
     return [levels for levels, _ in packed] or [untouched], [values for _, values in packed]
 
@@ -189,12 +189,12 @@ def _pack_group(design: Design, group: Group, may_be_thin: bool) -> tuple[GroupL
     Each line of a row has all of its values, until `mix_lines` weights them.
     """
     k = len(group.dimensions)
-    parts = [_membership(response, group.name) for response in design.responses]
+    parts = [_membership(response, group.name) for response in design.all_rows]
     members = max(part.levels.shape[1] for part in parts if part is not None)
-    n_rows = sum(map(packed_length, design.responses))
+    n_rows = sum(map(packed_length, design.all_rows))
     levels, values = np.full((members, n_rows), ABSENT, dtype=np.int32), np.zeros((members, k, n_rows))
     start = 0
-    for part, response in zip(parts, design.responses, strict=True):
+    for part, response in zip(parts, design.all_rows, strict=True):
         places, size = row_places(response)
         for _ in range(count_lines(response.n_predictors)):
             rows = slice(start, start := start + size)

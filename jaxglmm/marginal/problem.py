@@ -26,8 +26,10 @@ from jaxglmm.marginal.solvers import Noise, Request, Solvers
 from jaxglmm.marginal.start.glm import Hint
 from jaxglmm.marginal.tilt import Tilt
 from jaxglmm.marginal.variance_peaks import other_peaks
+from jaxglmm.posterior.cavities import given_cavities
 from jaxglmm.posterior.conditional import Data, Parameters, condition
 from jaxglmm.posterior.expansion import LAPLACE, expand
+from jaxglmm.posterior.hermite import Spread
 from jaxglmm.posterior.information import average_information, given_effects, random_parts
 from jaxglmm.posterior.mode import Laplace
 from jaxglmm.posterior.skew_information import diagonal_term, drawn_term
@@ -159,12 +161,17 @@ class Problem:
     @property
     def kink_scales(self) -> tuple[float, ...]:
         """For each response, the scale of eta if its likelihood has kinks, and otherwise zero."""
-        may_have = any(response.family.may_have_kinks for response in self.design.responses)
+        may_have = any(response.family.may_have_kinks for response in self.design.all_rows)
         return self._guess(0).kink_scales if may_have else ()
 
     @property
     def is_smoothed(self) -> bool:
         return any(self.smoothings)
+
+    @property
+    def spread(self) -> Spread:
+        """That of the rules which suit its integrals."""
+        return "narrow" if self.is_smoothed else "wide" if self.design.distributed_groups else "plain"
 
     def smoothed(self, smoothings: Sequence[Smoothing | None]) -> "Problem":
         return replace(self, smoothings=tuple(smoothings))._repacked(self.design, self.coordinates)
@@ -221,7 +228,7 @@ class Problem:
         ]
 
     def parameters(self, theta: np.ndarray, matrices: list[Matrix]) -> Parameters:
-        coefficients: Any = tuple(theta[response.whole] for response in self.layout.responses)
+        coefficients: Any = tuple(theta[rows.whole] for rows in self.layout.all_rows)
         roots: Any = tuple(matrices[index].root for index in self.order)
         return Parameters(coefficients, roots)
 
@@ -271,8 +278,13 @@ class Problem:
         laplace, first = self.laplace(point), self.layout.n_coefficients
         system = self.marginal.system.at_accuracy(point.accuracy**0.5)  # a solve's error enters squared
         effects = random_parts(conditional, laplace.mode.eta)
-        responses = list(map(given_effects, self.marginal.data.responses, parameters.coefficients, effects))
+        rows, count = self.marginal.data.responses, len(self.design.responses)
+        responses = list(map(given_effects, rows[:count], parameters.coefficients, effects))
         given = [(response.information, response.coupling) for response in responses]
+        if self.design.distributed_groups:
+            moments = [*conditional.by_response(*to_host((laplace.mode.eta, laplace.selected.leverage)))]
+            pairs = zip(rows[count:], parameters.coefficients[count:], moments[count:], strict=True)
+            given += [given_cavities(*pair, eta, leverage) for *pair, (_, eta, leverage) in pairs]
         directions = [np.zeros((k, k, self.layout.size - first)) for _, k in system.operator.shapes]
         unspanned: list[Any] = [None] * len(directions)
         for place, index in enumerate(self.order):
@@ -291,7 +303,8 @@ class Problem:
         information[log_sds, log_sds] += np.minimum(2 * np.abs(point.score[log_sds]), 1.0)
         # Steps are linear in the gaps between ordered values, so the curvature due to their logs is removed.
         if len(gaps := np.flatnonzero(self.scales.is_gap)):
-            information[gaps, gaps] += np.concatenate([response.score for response in responses])[gaps]
+            scores = np.concatenate([response.score for response in responses])
+            information[gaps, gaps] += np.r_[scores, point.score[len(scores) :]][gaps]
         return information + self.log_prior.information(point.theta) if self.log_prior else information
 
     def skew_information(self, point: Point) -> np.ndarray:
@@ -365,6 +378,7 @@ class Problem:
 
 
 def require_normal(design: Design) -> None:
+    design.require_normal_effects("REML")
     if others := [response for response in design.responses if not response.family.gaussian]:
         raise InputError(
             f"REML needs every response to be normal, but {others[0].name!r} is {others[0].family.name}. "

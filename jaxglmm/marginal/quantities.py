@@ -14,7 +14,8 @@ from jaxglmm.design.matrix import ModelMatrix
 from jaxglmm.families.parameter import Bounds, Parameter
 from jaxglmm.linalg.shapes import Theta
 from jaxglmm.marginal.coordinates import Estimates
-from jaxglmm.marginal.layout import Layout
+from jaxglmm.marginal.distributions import Implied
+from jaxglmm.marginal.layout import Layout, ResponseLayout
 from jaxglmm.marginal.matrices import Matrix, matrix_at
 from jaxglmm.tiers import jax_settings, kernel, to_host
 
@@ -82,7 +83,10 @@ def covariances(design: Design, estimates: Estimates) -> list[Covariance]:
             found.append(Covariance(owner, labels, part, matrix_at(structure, estimates.theta[part], axes)))
 
     for group, part, axes in zip(design.groups, layout.groups, estimates.group_axes(design), strict=True):
-        add(group.name, group.dimensions, part, group.structure, axes)
+        structure = group.structure
+        if group.distribution:
+            part, structure = layout.distributions[group.name].whole, Implied(group.distribution)
+        add(group.name, group.dimensions, part, structure, axes)
     error_axes = estimates.error_axes(design)
     for response, parts, visits in zip(design.responses, layout.responses, error_axes, strict=True):
         if (errors := response.errors) and visits:
@@ -102,6 +106,8 @@ def quantities(design: Design, estimates: Estimates) -> list[Quantity]:
     for response, parts in zip(design.responses, layout.responses, strict=True):
         for parameter in response.family.parameters if response.family.outcome != "nominal" else ():
             found += _family_parameter(response, parameter, theta, parts.family[parameter.name])
+    for rows in design.all_rows[len(design.responses) :]:
+        found += _distribution_parameters(rows, layout.distributions[rows.name], theta)
     for covariance in covariances(design, estimates):
         found += _variance_components(covariance)
     return found
@@ -131,6 +137,18 @@ def _family_parameter(
         place: tuple[Any, ...] = (parameter.name, (index,)) if parameter.shape else ()
         kind: Range = "free" if parameter.kind == "ordered" else parameter.kind
         yield Quantity("family", response.name, name, float(value), kind, part, gradient, *place)
+
+
+def _distribution_parameters(
+    rows: ResponseArrays, parts: ResponseLayout, theta: np.ndarray
+) -> Iterator[Quantity]:
+    """Named as in df(team). Each has the same part of theta as the variance, which they determine."""
+    for parameter in rows.family.parameters:
+        part = parts.family[parameter.name]
+        padding = part.start - parts.whole.start, parts.whole.stop - part.stop
+        for found in _family_parameter(rows, parameter, theta, part):
+            name, gradient = f"{found.name}({rows.name})", np.pad(found.gradient, padding)
+            yield found._replace(name=name, part=parts.whole, gradient=gradient)
 
 
 def _variance_components(covariance: Covariance) -> Iterator[Quantity]:

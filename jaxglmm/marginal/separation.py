@@ -27,7 +27,7 @@ def row_pulls(
     """Each response's rows' pulls on eta: |d1| + |d2| at weight one. Separation takes them to zero."""
     xp, pulls = namespace(mode.weights), []
     responses = conditional.by_response(expectation.offset, mode.weights)
-    for (rows, d1, d2), unit in zip(responses, units, strict=True):
+    for (rows, d1, d2), unit in zip(responses, units, strict=False):  # of the responses alone
         if lines := rows.lines:
             lines = Lines(xp.asarray(lines.scales))
             d1, d2 = lines.gradient(xp.asarray(d1))[:, 0], lines.hessian(xp.asarray(d2))[:, 0, 0]

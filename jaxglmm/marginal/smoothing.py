@@ -50,7 +50,7 @@ def thinness(response: ResponseArrays) -> np.ndarray:
 
 
 def to_details(design: Design, smoothings: Sequence[Smoothing | None]) -> dict[str, str | float]:
-    pairs = zip(design.responses, smoothings, strict=False)
+    pairs = zip(design.all_rows, smoothings, strict=False)
     return {
         _key(response, name): value
         for response, smoothing in pairs
@@ -60,7 +60,7 @@ def to_details(design: Design, smoothings: Sequence[Smoothing | None]) -> dict[s
 
 def from_details(design: Design, details: Mapping[str, Any]) -> tuple[Smoothing | None, ...]:
     values = (
-        [details.get(_key(response, name)) for name in Smoothing._fields] for response in design.responses
+        [details.get(_key(response, name)) for name in Smoothing._fields] for response in design.all_rows
     )
     return tuple(None if None in each else Smoothing(*each) for each in values)  # type: ignore[arg-type]
 

@@ -139,6 +139,7 @@ def _require_splittable(design: Design, request: Request) -> None:
     obstacles += [
         f"The pedigree of {group.name!r}" for group in design.groups if not group.prior.can_be_split
     ]
+    obstacles += [f"The effect_distribution of {group.name!r}" for group in design.distributed_groups]
     if obstacles:
         raise InputError(
             f"{obstacles[0]} cannot be split among devices. Fit on one device, or do without it."

@@ -33,6 +33,7 @@ class TracedProblem:
     @staticmethod
     def of(problem: Problem) -> "TracedProblem":
         design, layout, marginal = problem.design, problem.layout, problem.marginal
+        design.require_normal_effects("Differentiating a fit, as influence and Functional do,")
         return TracedProblem(
             tuple((parts.whole.start, parts.whole.stop) for parts in layout.responses),
             tuple(

@@ -54,7 +54,7 @@ def _blocks(design: Design) -> dict[tuple, tuple[slice, int]]:
     """Each block's slice of theta and its response's or group's index, keyed by all that defines it."""
     layout = Layout(design)
     blocks: dict[tuple, tuple[slice, int]] = {}
-    for index, (response, parts) in enumerate(zip(design.responses, layout.responses, strict=True)):
+    for index, (response, parts) in enumerate(zip(design.all_rows, layout.all_rows, strict=True)):
         blocks |= {key: (part, index) for key, part in _response_blocks(response, parts).items()}
     for index, (group, part) in enumerate(zip(design.groups, layout.groups, strict=True)):
         blocks["group", group.name, group.dimensions, group.structure] = part, index

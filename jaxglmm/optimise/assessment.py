@@ -110,7 +110,7 @@ def _of_estimates(ending: Ending, is_wanted: bool, limits: tuple[float, float]) 
         return Assessment(quality, None, is_unknown=True)
     # Derivatives at the mode tell the error only of a family that is known to be smooth.
     is_smooth = not any(response.family.may_have_kinks for response in problem.design.responses)
-    if is_smooth and _is_plainly_within(quality, method, limits):
+    if is_smooth and not problem.design.distributed_groups and _is_plainly_within(quality, method, limits):
         return Assessment(quality, None)
     change = _closer_score(ending)
     if change is None:

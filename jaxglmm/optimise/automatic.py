@@ -26,7 +26,7 @@ from jaxglmm.runtime.threads import blas_threads_for
 
 _NEAR_MISS = 0.8  # of the material error: one Newton step may understate a move by that much
 _ROUGH_NEAR_MISS = 0.4  # the same without the measured Jacobian
-_WORTH_MORE = 30.0  # times the usual budget for quadrature, where ep is the only other method and is off
+_WORTH_MORE = 30.0  # times the usual budget for quadrature, once ep is known to be off
 _MATERIAL = tolerances.MATERIAL_ERROR
 _WITHIN = f"within {_MATERIAL[0]:g} standard errors or {_MATERIAL[1]:.0%}"
 _EXACT_RAN = "{}, which is exact, ran because {}."
@@ -83,6 +83,8 @@ def estimate_automatically(
     with blas_threads_for(problem.ordering.n_dense):
         if any(problem.kink_scales) and problem.design.groups:
             return finished(*_integrate(with_first_smoothing(problem), attempt, "the likelihood has kinks"))
+        if problem.design.distributed_groups:
+            return finished(*_integrate(problem, attempt, "the effects are not normal"))
         # The paper's correction would be repeated for each of many loadings, and take far longer.
         has_factors = any(problem.are_thin) and not problem.is_exact
         if has_factors and evaluations(problem) <= tolerances.QUADRATURE_FITS:
@@ -99,13 +101,16 @@ def _integrate(
     problem: Problem, attempt: Callable[[str, _Attempt | None], _Attempt], cause: str
 ) -> tuple[_Attempt, str]:
     """For a model that no expansion about the mode describes."""
-    work, ep = evaluations(problem) / tolerances.QUADRATURE_FITS, None
+    work = evaluations(problem) / tolerances.QUADRATURE_FITS
     if work > 1 and not why_not_ep(problem):
         ep = attempt(Propagation.name, None)
-        if ep.error <= 1 or work > _WORTH_MORE:
-            return ep, f"{Propagation.name} ran because {cause}."
-        cause += f" and {ep.fault}"
-    return attempt(Quadrature.name, ep), _EXACT_RAN.format(Quadrature.name, cause)
+        may_sample = not problem.is_smoothed and cost(problem) <= tolerances.MONTE_CARLO_FITS
+        if ep.error > 1 and (work <= _WORTH_MORE or may_sample):
+            exact = attempt(Quadrature.name if work <= _WORTH_MORE else MonteCarlo.name, ep)
+            if exact.has_answer:
+                return exact, _EXACT_RAN.format(exact.options.method, f"{cause} and {ep.fault}")
+        return ep, f"{Propagation.name} ran because {cause}."
+    return attempt(Quadrature.name, None), _EXACT_RAN.format(Quadrature.name, cause)
 
 
 def _no_method_would_differ(paper: _Attempt) -> bool:

@@ -1,6 +1,7 @@
 """A run's ending in words: what failed, what lies on a boundary, and what the data leave open."""
 
 from collections.abc import Iterator
+from itertools import product, zip_longest
 from typing import NoReturn
 
 import numpy as np
@@ -41,7 +42,8 @@ def failure(ending: Ending) -> str:
     index = equations.runaway_group(ending.point) if ending.outcome is Outcome.RUNAWAY else None
     if index is None and ((names := _listed(_far_out(ending))) or ending.outcome is Outcome.RUNAWAY):
         subject = f"the family's {names}" if names else "a parameter of the family"
-        return f"{subject} runs away to the end of its range. Hold it fixed, with params="
+        remedy = "Use another effect_distribution" if "(" in names else "Hold it fixed, with params="
+        return f"{subject} runs away to the end of its range. {remedy}"
     if index is not None:
         lacks = "likelihood has no maximum" if method.has_likelihood() else "score equations have no root"
         name = ending.problem.design.groups[index].name
@@ -92,7 +94,7 @@ def undetermined(ending: Ending, flat: np.ndarray) -> tuple[str, ...]:
         elif group.structure.is_homogeneous and not G.at_boundary and is_open[part].any():
             names.append(f"the correlation of {group.name!r}")  # such as a range far below every distance
     lacks_error = flat.any(1) & ~_moving(ending, ending.findings.limits)
-    for response, parts in zip(problem.design.responses, problem.layout.responses, strict=True):
+    for response, parts in zip(problem.design.all_rows, problem.layout.all_rows, strict=True):
         others = parts.family | {"error covariance": parts.errors}
         moved = [name for name, part in others.items() if is_open[part].any()]
         if response.family.outcome == "nominal":
@@ -139,7 +141,7 @@ def refuse_start(problem: Problem, method: Method) -> NoReturn:
 
 def _breaks(problem: Problem, theta: np.ndarray) -> str:
     """A kink or a jump in a likelihood, as the cause of a failure."""
-    everything = problem.design.responses, problem.layout.responses, problem.marginal.data.responses
+    everything = problem.design.all_rows, problem.layout.all_rows, problem.marginal.data.responses
     for response, parts, rows in zip(*everything, strict=True) if problem.parts.mesh is None else ():
         if rows.family.may_have_kinks and not problem.is_smoothed:
             breaks, subject = breaks_near(to_host(rows), theta[parts.whole])[0], response.family.name
@@ -172,7 +174,7 @@ def _require_finite_rows(problem: Problem, theta: np.ndarray, matrices: list[Mat
     conditional = condition(problem.marginal.data, problem.parameters(theta, matrices))
     mode = problem.marginal.laplace(conditional, None, 1.0).mode
     parts = conditional.by_response(mode.eta if np.isfinite(mode.log_density) else conditional.offset)
-    for response, (likelihood, eta) in zip(problem.design.responses, parts, strict=True):
+    for response, (likelihood, eta) in zip(problem.design.all_rows, parts, strict=True):
         derivatives = likelihood.derivatives(3 if likelihood.lines else 4, eta)
         require_finite(response, likelihood, eta, derivatives, "near the effects' mode")
 
@@ -182,8 +184,9 @@ def _far_out(ending: Ending) -> Iterator[str]:
     problem, scales = ending.problem, ending.problem.scales
     moves = np.abs(ending.point.theta - problem.coordinates.start) / scales.units
     is_far = ending.equations.runaway_parameters(ending.point) | (moves > _FAR_OUT)
-    for parts in problem.layout.responses:
-        yield from (name for name, part in parts.family.items() if is_far[part].any())
+    for group, parts in [*product([""], problem.layout.responses), *problem.layout.distributions.items()]:
+        names = (name for name, part in parts.family.items() if is_far[part].any())
+        yield from (f"{name}({group})" if group else name for name in names)
 
 
 def _unless_direct(problem: Problem) -> str:
@@ -232,9 +235,8 @@ def _vanished_errors(ending: Ending) -> str:
 def _responses(ending: Ending) -> Iterator[tuple[ResponseArrays, ResponseLayout, Matrix | None]]:
     """Each response, its place in theta, and its error covariance: of several, the nearest to singular."""
     problem = ending.problem
-    for response, parts, axes in zip(
-        problem.design.responses, problem.layout.responses, problem.coordinates.error_axes, strict=True
-    ):
+    everything = problem.design.all_rows, problem.layout.all_rows, problem.coordinates.error_axes
+    for response, parts, axes in zip_longest(*everything):
         strata = []
         if (errors := response.errors) and axes:
             thetas = (ending.point.theta[part] for part in parts.strata(errors.n_strata))

@@ -78,9 +78,10 @@ class Equations(Objective):
         return bool(self.runaway_parameters(point).any()) or self.runaway_group(point) is not None
 
     def runaway_parameters(self, point: Point) -> np.ndarray:
-        """Logs and logits that have moved so far from their start that they have no finite estimate."""
-        moves = np.abs(point.theta - self.problem.coordinates.start)
-        return self.scales.is_bounded & (moves > tolerances.RUNAWAY)
+        """Logs, logits and the like that have moved so far that they have no finite estimate."""
+        layout, moves = self.problem.layout, np.abs(point.theta - self.problem.coordinates.start)
+        of_effects = layout.mask(*(parts.whole for parts in layout.distributions.values()))  # such as a skew
+        return (self.scales.is_bounded | of_effects) & (moves > tolerances.RUNAWAY * self.scales.units)
 
     def runaway_group(self, point: Point) -> int | None:
         """If the effects give some eta more variance than the method can serve, the group that adds most.

@@ -43,7 +43,7 @@ def highest_ending(
 
 def with_first_smoothing(problem: Problem) -> Problem:
     """As if each level's rows alone determined its effect."""
-    pairs = zip(problem.design.responses, problem.kink_scales, strict=True)
+    pairs = zip(problem.design.all_rows, problem.kink_scales, strict=True)
     return problem.smoothed([Smoothing.of(r, s * thinness(r), s) if s else None for r, s in pairs])
 
 
@@ -67,11 +67,13 @@ def _resmoothed(problem: Problem, point: Point) -> Problem | None:
     )
     smoothings, ratios = [], []
     for response, old, (_, leverage, weights) in zip(
-        problem.design.responses, problem.smoothings, parts, strict=True
+        problem.design.all_rows, problem.smoothings, parts, strict=True
     ):
         rows = slice(len(response.y))
         information = max(np.abs(weights[rows]).sum() / response.total_weight, tolerances.ROUNDING**10)
-        new = old and Smoothing.of(response, np.sqrt(np.maximum(leverage[rows], 0.0)), information**-0.5)
+        sds = np.sqrt(np.maximum(leverage[rows], 0.0))
+        is_response = len(smoothings) < len(problem.design.responses)
+        new = old and Smoothing.of(response, sds, information**-0.5 if is_response else float(np.median(sds)))
         smoothings.append(new)
         if old and new:
             ratios += [*np.median(np.divide(new.widths(response), old.widths(response)), axis=1)]

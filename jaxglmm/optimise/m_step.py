@@ -25,7 +25,7 @@ def m_step(problem: Problem, point: Point, information: np.ndarray) -> np.ndarra
     # Coefficients move with the effects integrated out, or an intercept would crawl. Other parameters
     # with no closed form take half a Newton step, as they move at the same time as G.
     step = newton(problem.scales.is_location)
-    for response, parts in zip(problem.design.responses, layout.responses, strict=True):
+    for response, parts in zip(problem.design.all_rows, layout.all_rows, strict=True):
         rest = layout.mask(parts.errors, *parts.family.values()) & ~problem.scales.is_location
         if is_plain_normal(response) and parts.family and not response.predictors.parameter_designs:
             step[rest] = log_sigma_step(point.score[rest], response.total_weight)

@@ -61,7 +61,7 @@ class Options:
         return "variance_correction='exact'" * (self.method == PAPERS and self.variance_correction == "exact")
 
     def request(self, design: Design) -> Request:
-        is_normal = all(response.family.gaussian for response in design.responses)
+        is_normal = design.is_normal
         may_be_thin = is_normal or not METHODS[self.method].kind.is_sampled
         return Request(self.solver, self.seed, "" if is_normal else self.needs_factor, None, may_be_thin)
 

@@ -269,7 +269,8 @@ def _observed(state: State, is_wanted: bool) -> tuple[State, np.ndarray | None]:
     """The score's Jacobian, if it is wanted or if the information might hide a flat direction."""
     equations, scales = equations_of(state), state.objective.scales
     families = [response.family for response in equations.problem.design.responses]
-    if not (is_wanted or any(family.parameters and not family.is_builtin for family in families)):
+    is_unfamiliar = any(family.parameters and not family.is_builtin for family in families)
+    if not (is_wanted or is_unfamiliar or equations.problem.design.distributed_groups):
         is_shallow = (state.curvature.values < _MAY_BE_FLAT).any() and not scales.is_location.all()
         return state.refreshed() if is_shallow else state, None
     state = state.refreshed()

@@ -34,10 +34,10 @@ def noting_wrong_derivatives(fit: Record) -> Record:
 
 
 def warn_of_changed_families(design: Design) -> None:
-    for response in design.responses:
-        if has_changed(response.family):
+    for family in design.families:
+        if has_changed(family):
             warn(
-                f"The family {response.family.name!r} reads a value from outside itself that has changed "
+                f"The family {family.name!r} reads a value from outside itself that has changed "
                 "since this fit was made, so this result may mix the old value and the new. Set it back or "
                 "fit again. To vary such a value, make it an argument and give it by columns=.",
                 ConvergenceWarning,
@@ -50,6 +50,8 @@ def naming_wrong_derivatives(design: Design) -> Iterator[None]:
     with ExitStack() as stack:
         for response in design.responses:
             stack.enter_context(naming_missing_derivatives(response.family, response.predictors.columns))
+        for group in design.distributed_groups:
+            stack.enter_context(naming_missing_derivatives(group.distribution, ()))  # type: ignore[arg-type]
         try:
             yield
         except InputError as error:

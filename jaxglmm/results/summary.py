@@ -88,6 +88,7 @@ def _heading(fit: Record) -> list[str]:
     if design.groups:
         sizes = "; ".join(f"{group.name}, {len(group.labels):,}" for group in design.groups)
         lines.append(f"Groups: {sizes}")
+        lines += [f"  Effects of {g.name}: {g.distribution.name}" for g in design.groups if g.distribution]
     if "monte_carlo_error" in details:
         lines.append(
             f"Monte Carlo error: at most {details['monte_carlo_error']:.2g} standard errors in an estimate, "

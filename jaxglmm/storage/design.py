@@ -13,6 +13,7 @@ from jaxglmm.covariance.base import Structure
 from jaxglmm.covariance.fields.known import KnownLevels
 from jaxglmm.covariance.fields.pedigree import UNKNOWN
 from jaxglmm.covariance.fields.pedigree_table import checked_pedigree
+from jaxglmm.covariance.general import unstructured
 from jaxglmm.design.arrays import (
     ABSENT,
     Design,
@@ -23,6 +24,7 @@ from jaxglmm.design.arrays import (
     ResponseArrays,
     Totals,
 )
+from jaxglmm.design.distributions import with_distribution
 from jaxglmm.design.encoder import Encoder, Recipe
 from jaxglmm.design.matrix import DenseMatrix, ModelMatrix
 from jaxglmm.design.random_terms import Placement
@@ -34,6 +36,7 @@ from jaxglmm.exceptions import InputError
 from jaxglmm.families import lookup
 from jaxglmm.families.arguments import OBSERVED
 from jaxglmm.families.base import Family
+from jaxglmm.families.effects import distribution_of, is_named
 from jaxglmm.families.tracing import traced
 from jaxglmm.formula.parser import parse_formula
 from jaxglmm.formula.terms import Scope
@@ -117,13 +120,18 @@ class _Writer:
             "name": group.name,
             "levels": index_to_plain(group.levels, self.array),
             "dimensions": list(group.dimensions),
-            "structure": structure_to_plain(group.structure),
+            "structure": structure_to_plain(unstructured() if group.distribution else group.structure),
             "positions": self.array(group.positions),
             "level_covariance": None,
+            **({"distribution": self.distribution(group.distribution)} if group.distribution else {}),
         } | {
             key: self.array(value) if isinstance(value, np.ndarray) else index_to_plain(value, self.array)
             for key, value in group.prior.saved().items()
         }
+
+    def distribution(self, family: Family) -> Plain:
+        names = [parameter.name for parameter in family.parameters]
+        return {"name": family.name, "builtin": is_named(family), "parameters": names}
 
     def response(self, response: ResponseArrays) -> Plain:
         family, predictors = response.family, response.predictors
@@ -246,7 +254,23 @@ class _Reader:
         levels, dimensions = index_from_plain(plain["levels"], self.array), tuple(plain["dimensions"])
         positions = self.positions(plain["positions"], len(dimensions))
         structure = structure_from_plain(plain["structure"], self.structures)
-        return Group(plain["name"], levels, dimensions, structure, positions, self.prior(plain, levels))
+        group = Group(plain["name"], levels, dimensions, structure, positions, self.prior(plain, levels))
+        return with_distribution(group, plain.get("distribution") and self.distribution(plain))
+
+    def distribution(self, group: Plain) -> Family | None:
+        saved, subject = group["distribution"], f"The effect_distribution of {group['name']!r}"
+        name = saved["name"]
+        if (given := name if saved["builtin"] else self.families.get(name)) is None:
+            raise InputError(
+                f"{subject} is a family of your own, which a file cannot hold. Pass it back in, as in "
+                f"families={{{name!r}: ...}}."
+            )
+        family = distribution_of(given, subject)
+        if family is None or [parameter.name for parameter in family.parameters] != saved["parameters"]:
+            raise InputError(
+                f"{subject} had the parameters {saved['parameters']}. Pass the one that was fitted."
+            )
+        return family
 
     def prior(self, plain: Plain, levels: Any) -> LevelPrior:
         size = len(levels)

@@ -41,7 +41,11 @@ def stages(problem: Problem, choices: Choices) -> list[Method]:
     Plain EM follows the paper. Accelerated fits come through laplace, which costs what first_order
     does, lies nearer the goal, and has a log-likelihood to guard its long first steps.
     """
-    return [LaplaceLikelihood()] if problem.is_exact else METHODS[choices.method].stages(problem, choices)
+    if problem.is_exact:
+        return [LaplaceLikelihood()]
+    found = METHODS[choices.method].stages(problem, choices)
+    # Laplace's likelihood would lead a distribution of effects to the normal, which is hard to leave.
+    return found[-1:] if problem.design.distributed_groups and found[-1].has_likelihood() else found
 
 
 def _corrected_mean(problem: Problem, choices: Choices) -> list[Method]:

@@ -19,14 +19,14 @@ from jaxglmm.marginal.method import ERROR_PER_KEPT_TERM, Method, Trial
 from jaxglmm.marginal.model import Marginal, Posterior
 from jaxglmm.marginal.problem import Problem
 from jaxglmm.posterior.conditional import Conditional, Likelihood
-from jaxglmm.posterior.hermite import gauss_hermite
+from jaxglmm.posterior.hermite import Spread, gauss_hermite
 from jaxglmm.posterior.joint_sites import HermiteRule
 from jaxglmm.posterior.propagation import Sites, Sweep, damp, laplace_sites, sweep
 
 _LEAST_DAMPING = 0.01  # give up below this share of a step: the sweeps oscillate
 _MAY_BE_ROUNDING = 1e-7  # posterior s.d.: a smaller mismatch that no longer shrinks counts as zero
 _FEWEST_NODES, _MOST_NODES = 8, 256
-_KINK_NODES = 64  # about as close as the sharp spline's knots
+_NODES_BY_SPREAD = {"plain": _FEWEST_NODES, "wide": 32, "narrow": 64}  # the fewest
 _FIRST_NODES = ((1.0, _FEWEST_NODES), (2.5, 32), (np.inf, 128))  # by the widest variance of eta
 # By a row's number of predictors: the nodes per predictor that replace 8, 16, ..., 256 nodes for one.
 _JOINT_NODES = {
@@ -61,7 +61,7 @@ class _Settling(NamedTuple):
 @pytree
 class Propagation(Method):
     nodes: int = static(default=_FEWEST_NODES)
-    is_narrow: bool = static(default=False)
+    spread: Spread = static(default="plain")
     is_settled: bool = static(default=True)
 
     name = loglik_method = "ep"
@@ -74,7 +74,7 @@ class Propagation(Method):
             raise InputError(
                 f"method='ep' does not apply: {reason}. Use 'fully_exponential' or 'monte_carlo'."
             )
-        return Propagation(_KINK_NODES, is_narrow=True) if problem.is_smoothed else Propagation()
+        return Propagation(_NODES_BY_SPREAD[problem.spread], problem.spread)
 
     def expect(
         self, marginal: Marginal, conditional: Conditional, near: Posterior | None, accuracy: float
@@ -178,7 +178,7 @@ class Propagation(Method):
     ) -> _Approximation:
         factor, selected = factored or factorise(system, conditional.A, sites.precision)
         make = _exact_rule if is_traced(conditional.offset) else padded_rule
-        rules = [make(self._nodes_for(rows), self.is_narrow) for rows in conditional.likelihoods]
+        rules = [make(self._nodes_for(rows), self.spread) for rows in conditional.likelihoods]
         swept = sweep(conditional.sharpened(), system, factor, selected, sites, mean, rules)
         return _Approximation(factor, selected, swept)
 
@@ -190,18 +190,17 @@ def why_not_ep(problem: Problem) -> str | None:
     return f"{widest.name!r} has {widest.n_predictors} predictors, and ep takes at most {max(_JOINT_NODES)}"
 
 
-def _exact_rule(count: int, is_narrow: bool) -> HermiteRule:
-    return HermiteRule(*gauss_hermite(count, is_narrow), None)  # type: ignore[arg-type]
+def _exact_rule(count: int, spread: Spread) -> HermiteRule:
+    return HermiteRule(*gauss_hermite(count, spread), None)  # type: ignore[arg-type]
 
 
 def _first_nodes(trial: Trial) -> int:
     """By the largest variance of eta: with too few nodes for that, the sweeps have no fixed point."""
 
     def widest_of(leverage: np.ndarray) -> float:
-        pairs = zip(trial.evaluation.conditional.by_response(leverage), trial.eta_scales, strict=True)
-        return max(
-            h[: len(rows.y)].max() / scale**2 for (rows, h), scale in pairs if not rows.family.gaussian
-        )
+        pairs = zip(trial.evaluation.conditional.by_response(leverage), trial.eta_scales, strict=False)
+        widths = (h[: len(rows.y)].max() / s**2 for (rows, h), s in pairs if not rows.family.gaussian)
+        return max(widths, default=0.0)
 
     leverages = trial.parts.apart(trial.evaluation.posterior.laplace.selected.leverage)
     widest = max(trial.parts.everywhere(list(map(widest_of, leverages))))
@@ -209,6 +208,6 @@ def _first_nodes(trial: Trial) -> int:
 
 
 @cache
-def padded_rule(count: int, is_narrow: bool = False) -> HermiteRule:
-    nodes, log_weights = (np.pad(part, (0, _MOST_NODES - count)) for part in gauss_hermite(count, is_narrow))
+def padded_rule(count: int, spread: Spread = "plain") -> HermiteRule:
+    nodes, log_weights = (np.pad(part, (0, _MOST_NODES - count)) for part in gauss_hermite(count, spread))
     return HermiteRule(nodes, log_weights, count)  # type: ignore[arg-type]

@@ -11,6 +11,7 @@ import numpy as np
 from jaxglmm.linalg.levels import first_effects
 from jaxglmm.marginal.methods.ep import padded_rule
 from jaxglmm.marginal.problem import Point, Problem
+from jaxglmm.marginal.quantities import covariances
 from jaxglmm.posterior.conditional import Likelihood
 from jaxglmm.posterior.propagation import restored_moments
 
@@ -66,7 +67,16 @@ def omitted_score(problem: Problem, point: Point) -> np.ndarray:
             change = sum(parts.everywhere(changes)) if is_private else changes[0]
             change /= problem.design.groups[index].prior.variance
             score[problem.layout.groups[index]] += 0.5 * change * (axis @ (axis @ matrix.directions()))
+            if problem.design.groups[index].distribution:
+                part, slopes = _slopes_of_precision(problem, point, index)
+                score[part] -= 0.5 * change * slopes
     return score
+
+
+def _slopes_of_precision(problem: Problem, point: Point, index: int) -> tuple[slice, np.ndarray]:
+    """A distribution's parameters, and the gradient of a normal's precision of u that has its variance."""
+    _, _, part, implied = covariances(problem.design, problem.coordinates.estimates_of(point.theta))[index]
+    return part, -implied.scaled_jacobian[0, 0] / implied.scaled.item() ** 2
 
 
 def _along(

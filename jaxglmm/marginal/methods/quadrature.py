@@ -19,7 +19,7 @@ from jaxglmm.marginal.methods.tree import LARGEST_BLOCK, Depth, depths, grow_tre
 from jaxglmm.marginal.model import Evaluation, Marginal, Posterior
 from jaxglmm.marginal.problem import Problem, why_no_factor
 from jaxglmm.posterior.conditional import Conditional
-from jaxglmm.posterior.hermite import gauss_hermite
+from jaxglmm.posterior.hermite import Spread, gauss_hermite
 from jaxglmm.posterior.quadrature import ProductRule, Tree, integrate
 from jaxglmm.tiers import to_device
 
@@ -59,9 +59,8 @@ class Quadrature(Method):
                 f"{LARGEST_BLOCK} effects a level, but {reason}. Use method='monte_carlo', which is exact "
                 "for any design, or the quicker method='ep'."
             )
-        return Quadrature(
-            to_device(grow_tree(problem, found)), _first_nodes(problem, [d.size for d in found])
-        )
+        nodes = _first_nodes(problem, [depth.size for depth in found])
+        return Quadrature(to_device(grow_tree(problem, found)), nodes, problem.spread)
 
     def expect(
         self, marginal: Marginal, conditional: Conditional, near: Posterior | None, accuracy: float
@@ -122,7 +121,7 @@ class Quadrature(Method):
         """Each depth's rule, in chunks that together fit the cache. Inner rules get the longest chunks."""
         grids, room = [], _AT_ONCE // sum(self.tree.n_rows)
         for count, size in zip(reversed(self.nodes), reversed(self.tree.sizes), strict=True):
-            grids.append(_product_grid(count, size, int(np.clip(room, 1, count**size))))
+            grids.append(_product_grid(count, size, int(np.clip(room, 1, count**size)), self.spread))
             room //= grids[-1].nodes.shape[1]
         return grids[::-1]
 
@@ -170,9 +169,11 @@ def _obstacle(problem: Problem, found: list[Depth]) -> str | None:
 
 def _first_nodes(problem: Problem, sizes: list[int]) -> tuple[int, ...]:
     if len(sizes) == 1:
-        return (_ALONE[sizes[0]][2 * problem.is_smoothed],)
+        return (_ALONE[sizes[0]][("plain", "wide", "narrow").index(problem.spread)],)
     if problem.is_smoothed:  # nodes must be about as close as the spline's knots
         return (*[7] * (len(sizes) - 1), {1: 43, 2: 27}.get(sizes[-1], 11))
+    if problem.spread == "wide":
+        return tuple(27 if size == 1 else 7 for size in sizes)
     if sizes == [1, 1]:  # cheap enough to start where most such models end
         return (7, 17)
     return (*[5] * (len(sizes) - 1), {1: 11, 2: 7}.get(sizes[-1], 5))
@@ -183,8 +184,8 @@ def _count(nodes: Any, sizes: Any) -> int:
 
 
 @lru_cache(maxsize=64)
-def _product_grid(count: int, dimensions: int, longest: int) -> ProductRule:
-    nodes, log_weights = gauss_hermite(count)
+def _product_grid(count: int, dimensions: int, longest: int, spread: Spread) -> ProductRule:
+    nodes, log_weights = gauss_hermite(count, spread)
     index = np.array(list(product(range(count), repeat=dimensions)))
     chunks = -(-len(index) // longest)
     padding = -len(index) % chunks

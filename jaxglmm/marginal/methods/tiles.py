@@ -31,7 +31,7 @@ def merge_rows(problem: Problem, most_classes: float) -> Tiles | None:
     curved = [
         np.arange(packed_length(response)) % row_places(response)[1]
         < (0 if response.family.gaussian else len(response.y))
-        for response in problem.design.responses
+        for response in problem.design.all_rows
     ]
     rows = np.flatnonzero(np.concatenate(curved))
     effects = np.asarray(problem.marginal.system.operator.effects)

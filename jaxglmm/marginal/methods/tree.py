@@ -66,7 +66,7 @@ def grow_tree(problem: Problem, found: list[Depth]) -> Tree:
             taken += ranks[g] * np.bincount(block, minlength=n_blocks)
         parents.append(parent)
         block_of_row, start = linked, start + depth.size
-    n_rows = tuple(_rows_to_visit(response, start) for response in problem.design.responses)
+    n_rows = tuple(_rows_to_visit(response, start) for response in problem.design.all_rows)
     links: Any = tuple(parents), block_of_row
     in_order = tuple(placements[g] for g in range(len(groups)))
     return Tree(tuple(depth.size for depth in found), links[0], links[1], in_order, n_rows)

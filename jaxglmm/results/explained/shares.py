@@ -80,6 +80,10 @@ def _by_response(fit: Record, response: str | None, shares: Callable[[Variances]
             raise InputError(
                 f"The multinomial response {name!r} has no one scale on which to share out variance."
             )
+        if np.isinf(rows.prior_variance()).any():
+            raise InputError(
+                f"The effects in {name!r} have no finite variance, so there are no shares of it."
+            )
         if rows.response.family.vector:
             entries = pd.Index(rows.response.outcome_labels, name=name)
             by_entry = [_on_response_scale(rows, entry) for entry in range(len(entries))]

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxglmm.design.arrays import Membership, ResponseArrays
 from jaxglmm.exceptions import InputError
+from jaxglmm.families.base import Family
 from jaxglmm.linalg.prior import INDEPENDENT, LevelPrior
 from jaxglmm.marginal.layout import Layout
 from jaxglmm.marginal.matrices import Matrix, matrix_at
@@ -96,6 +97,8 @@ def is_nested(small: Record, small_rows: list[Aligned], large: Record, large_row
     pairs = list(zip(small_rows, large_rows, strict=True))
     if not all(_family_within(*pair) and _mean_within(*pair) for pair in pairs):
         return False
+    if not all(_distribution_within(*pair) for pair in _distributions(small, large)):
+        return False
     # The test below is of linear spans, which cannot tell a correlation with a nugget from one without.
     if np.sum(~Layout(small.design).is_beta) > np.sum(~Layout(large.design).is_beta):
         return False
@@ -117,10 +120,26 @@ def tests_a_boundary(
         sum(group.structure.rank(len(group.dimensions)) for group in fit.design.groups)
         for fit in (small, large)
     )
-    return small_rank < large_rank or any(
-        _special_case(inner.response.family.name, outer.response.family.name)
-        for inner, outer in zip(small_rows, large_rows, strict=True)
+    has_normal_for_other = any(inner != outer for inner, outer in _distributions(small, large))
+    return (
+        small_rank < large_rank
+        or has_normal_for_other
+        or any(
+            _special_case(inner.response.family.name, outer.response.family.name)
+            for inner, outer in zip(small_rows, large_rows, strict=True)
+        )
     )
+
+
+def _distributions(small: Record, large: Record) -> list[tuple[Family | None, Family | None]]:
+    """That of each of the small model's groups, in both models. None is the normal."""
+    outer = {group.name: group.distribution for group in large.design.groups}
+    return [(group.distribution, outer.get(group.name)) for group in small.design.groups]
+
+
+def _distribution_within(inner: Family | None, outer: Family | None) -> bool:
+    has_normal_limit = outer is not None and outer.is_builtin and outer.name in ("student_t", "skew_normal")
+    return inner == outer or (inner is None and has_normal_limit)
 
 
 def _special_case(inner: str, outer: str) -> bool | None:
@@ -240,7 +259,10 @@ def _random_parts(
     for group in fit.design.groups:
         found = [(aligned.predictors.memberships.get(group.name), order) for aligned, order in rows]
         memberships = [part and part.take(order) for part, order in found]
-        yield next(matrices), memberships, len(group.levels), group.prior
+        matrix = next(matrices)
+        if group.distribution:  # any one variance spans the rest, and this one is finite
+            matrix = Matrix(group.structure, np.zeros(0), matrix.axes)
+        yield matrix, memberships, len(group.levels), group.prior
     for response in fit.design.responses:
         if (errors := response.errors) is None:
             continue

@@ -53,7 +53,9 @@ def predict(
     if response is not None and response not in tables:
         raise InputError(f"The data have tables for {list(tables)}, but none for {response!r}.")
     if scale == "link" and effects == "average":
-        effects = "none"  # the effects' mean is zero
+        for name in names:
+            Rows.fitted(fit, name).require_normal_effects()
+        effects = "none"  # their mean is zero
     results = {
         name: _predict_one(Rows.fitted(fit, name), tables[name], scale, effects, z, parameter)
         for name in names

@@ -46,6 +46,7 @@ class RowState(NamedTuple):
         shapes = {"eta": ()} | {p.name: p.raw_shape for p in rows.response.family.parameters}
         root = np.zeros((len(rows), *[rows.response.n_predictors] * 2))
         if effects == "average":
+            rows.require_normal_effects()
             root = lower_roots(rows.among_predictors(Rows.prior_variance))
         by_row = {name: np.broadcast_to(raw[name], (len(rows), *shape)) for name, shape in shapes.items()}
         return cls(by_row, root)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxglmm.design.arrays import ABSENT, Group, Membership, Predictors, ResponseArrays
 from jaxglmm.design.encoder import Recipe
+from jaxglmm.exceptions import InputError
 from jaxglmm.families.base import Family
 from jaxglmm.marginal.layout import Layout, ResponseLayout
 from jaxglmm.results.record import Record
@@ -96,6 +97,14 @@ class Rows:
             matrices[:, a, b] = matrices[:, b, a] = both
         return matrices
 
+    def require_normal_effects(self) -> None:
+        for _, group, _ in self.memberships:
+            if group.distribution:
+                raise InputError(
+                    f"An average over the effects is offered only for normal ones, but {group.name!r} has an "
+                    "effect_distribution. Use effects='none', or average the outcomes of fit.simulate()."
+                )
+
     def prior_variance(self, *, only_unseen: bool = False) -> np.ndarray:
         """var[z'b] before the data are seen."""
         variance = np.zeros(len(self))
@@ -104,7 +113,10 @@ class Rows:
             if only_unseen:
                 values = values * (membership.levels >= len(group.levels))[:, :, None]
             related = _times_level_covariance(group, membership.levels, values)
-            variance += np.einsum("isa,isa->i", values @ G, related)
+            if np.isfinite(G).all():
+                variance += np.einsum("isa,isa->i", values @ G, related)
+            else:  # a distribution with long tails
+                variance += np.where(values.any((1, 2)), np.inf, 0.0)
         return np.maximum(variance, 0.0)
 
     def prior_variance_gradient(self) -> np.ndarray:

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jaxglmm import limits
-from jaxglmm.design.arrays import Design, ResponseArrays
+from jaxglmm.design.arrays import Design, Group, ResponseArrays
 from jaxglmm.exceptions import InputError
 from jaxglmm.families.all_rows import on_all_rows
+from jaxglmm.families.by_row import FamilyRows
 from jaxglmm.linalg.tools import any_root
+from jaxglmm.marginal.distributions import constrained
 from jaxglmm.results.prediction.arguments import (
     chosen_responses,
     generator,
@@ -71,14 +73,25 @@ class FittedEffects:
     """The effects' fitted distribution."""
 
     def __init__(self, fit: Record) -> None:
-        self.groups = fit.design.groups
-        self.roots = [any_root(G.matrix.value) for G in fit.group_covariances]
+        self.groups, covariances = fit.design.groups, fit.group_covariances
+        self.thetas = [G.matrix.theta for G in covariances]
+        pairs = zip(self.groups, covariances, strict=True)
+        self.roots = [
+            np.ones((1, 1)) if group.distribution else any_root(G.matrix.value) for group, G in pairs
+        ]
 
     def draw(self, rng: np.random.Generator) -> list[np.ndarray]:
         return [
-            group.prior.draw(rng.standard_normal((len(group.levels), len(root))) @ root.T)
-            for group, root in zip(self.groups, self.roots, strict=True)
+            self._of_group(rng, *group) for group in zip(self.groups, self.roots, self.thetas, strict=True)
         ]
+
+    @staticmethod
+    def _of_group(rng: np.random.Generator, group: Group, root: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        if (family := group.distribution) is None:
+            return group.prior.draw(rng.standard_normal((len(group.levels), len(root))) @ root.T)
+        sample, zeros = require_part(family, "sample", "Drawing new effects"), np.zeros(len(group.levels))
+        values = FamilyRows.of(family, zeros, zeros, constrained(family, theta, np)).values
+        return np.asarray(sample(rng, zeros, **values), dtype=float).reshape(len(zeros), 1)
 
 
 class OutcomeSampler:

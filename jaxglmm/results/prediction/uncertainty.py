@@ -170,7 +170,7 @@ class _Posterior:
                 self.system,
                 self.laplace.factor,
                 self.laplace.mode.effects,
-                tuple(directions[parts.whole] for parts in layout.responses),
+                tuple(directions[parts.whole] for parts in layout.all_rows),
             )
         return gradient
 

@@ -62,7 +62,7 @@ class MonteCarlo(Method):
     def of(problem: Problem, seed: int, tolerance: float | None, standard_errors: bool) -> "MonteCarlo":
         layout = find_partition(problem), find_spans(problem), effort.count_chains(problem)
         plan = Plan(*layout, seed, tolerance or tolerances.RANDOM_ERROR, standard_errors)
-        return MonteCarlo(plan, LaplaceLikelihood() if why_not_ep(problem) else Propagation())
+        return MonteCarlo(plan, LaplaceLikelihood() if why_not_ep(problem) else Propagation.of(problem))
 
     def expect(
         self, marginal: Marginal, conditional: Conditional, near: Posterior | None, accuracy: float
