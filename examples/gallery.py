@@ -47,7 +47,7 @@ def example(*arguments: Any, **options: Any) -> Callable[[Family], Family]:
     return add
 
 
-def by_grid(case: Example, table: pd.DataFrame, points: int = 301) -> tuple[pd.DataFrame, float]:
+def by_grid(case: Example, table: pd.DataFrame, points: int = 601) -> tuple[pd.DataFrame, float]:
     """Estimates with standard errors, and the log-likelihood, by a search from the true values."""
     columns = {name: table[name].to_numpy(float)[:, None] for name in table}
     z, firsts = np.linspace(-6.5, 6.5, points), np.flatnonzero(np.diff(table.g, prepend=-1))
@@ -277,6 +277,48 @@ def elimination(y, eta, km, sigma, time):
         return c + h * (k1 + 2 * k2 + 2 * k3 + rate(c + h * k3)) / 6, None
 
     return norm.logpdf(y, jax.lax.scan(step, 10.0, length=20)[0], sigma)
+
+
+# --- Censoring, and vectors with gaps
+
+
+def _draw_lifetimes(rng, eta, shape):
+    time = rng.gamma(shape, np.exp(eta) / shape)
+    return {"y": np.minimum(time, 2.5), "working": 1.0 * (time > 2.5)}
+
+
+def _gamma_or_its_tail(d, eta, shape):
+    lifetime = stats.gamma(shape, scale=np.exp(eta) / shape)
+    return np.where(d["working"], lifetime.logsf(d["y"]), lifetime.logpdf(d["y"]))
+
+
+@example(_draw_lifetimes, _gamma_or_its_tail, {"shape": 2.0})
+@jg.family(params={"shape": "positive"})
+def gamma_lifetime(y, eta, shape, working):
+    """Parts of which some still work when the test ends."""
+    z = y * shape * jnp.exp(-eta)
+    density = shape * jnp.log(z) - z - gammaln(shape) - jnp.log(y)
+    return jnp.where(working, jg.special.log_gammaincc(shape, z), density)
+
+
+def _draw_surveys(rng, eta, p):
+    seen = 1.0 * rng.binomial(rng.random(len(eta)) < special.expit(eta), p, (4, len(eta)))
+    seen[1:][rng.random((3, len(eta))) < 0.2] = np.nan
+    return dict(zip("abcd", seen, strict=True))
+
+
+def _occupied_or_empty(d, eta, p):
+    visits = np.array([d[name] for name in "abcd"])
+    seen, missed = np.nansum(visits, axis=0), np.nansum(1 - visits, axis=0)
+    return np.log(special.expit(eta) * p**seen * (1 - p) ** missed + special.expit(-eta) * (seen == 0))
+
+
+@example(_draw_surveys, _occupied_or_empty, {"p": 0.5}, sd=1.0, formula="cbind(a, b, c, d) ~ x + (1 | g)")
+@jg.family(params={"p": "unit"}, vector=True)
+def occupancy(y, eta, p, observed):
+    """Whether a species was seen on each of up to four visits to a site, where it may or may not live."""
+    if_occupied = jnp.prod(jnp.where(observed, p**y * (1 - p) ** (1 - y), 1.0))
+    return jnp.log(jax.nn.sigmoid(eta) * if_occupied + jax.nn.sigmoid(-eta) * (jnp.sum(y * observed) == 0))
 
 
 # --- Closed forms

@@ -34,8 +34,8 @@ def with_distribution(group: Group, distribution: Family | None) -> Group:
     subject = f"effect_distribution[{group.name!r}]"
     if len(group.dimensions) > 1:
         raise InputError(
-            f"{subject} needs a group with one effect a level, but this one has {show_some(group.dimensions)}. "
-            "Give the others a group of their own, on a copy of the grouping column."
+            f"{subject} needs a group with one effect a level, but this one has "
+            f"{show_some(group.dimensions)}. Give the others a group of their own, on a copy of the column."
         )
     if group.prior is not INDEPENDENT or group.structure not in map(
         registry.lookup, ("unstructured", "diagonal")

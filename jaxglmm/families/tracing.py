@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import PurePath
 from typing import Any
 
 import jax
@@ -18,8 +19,8 @@ from jaxglmm.tiers.internals import checking_indices
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
-# Each derivative of these solves another ODE backwards, so they would take minutes to fail.
-_ADJOINTS = {"_odeint": "odeint", "_checkpointed_while_loop": "diffrax's default adjoint"}
+# By the file of their reverse rule. Each derivative solves another ODE, so they would take minutes to fail.
+_ADJOINTS = {"experimental/ode.py": "odeint", "equinox/_ad.py": "diffrax's default adjoint"}
 _ADVICE = {
     jax.errors.TracerBoolConversionError: "branches in Python on a traced value. "
     "Use jnp.where(condition, a, b) in place of if, and jnp.maximum in place of max",
@@ -82,13 +83,14 @@ def _trace(family: Family, shapes: Shapes) -> Trace:
         digest.update(part)
     equations = [*_equations(jaxprs[0])]
     reverse_rules = [equation for equation in equations if equation.primitive.name == "custom_vjp_call"]
-    for name in _ADJOINTS.keys() & map(_name_of, reverse_rules) if not family.hand_coded else ():
+    has_loop = any(equation.primitive.name in ("while", "scan") for equation in equations)
+    solvers = (call for call in reverse_rules if _has_while_loop(call))
+    for name in _ADJOINTS.keys() & map(_module_of, solvers) if not family.hand_coded else ():
         raise InputError(
             f"JAX cannot differentiate the family {family.name!r} as often as is needed: {_ADJOINTS[name]} "
             "has only a reverse mode. Use diffrax.diffeqsolve with adjoint=diffrax.ForwardMode(), or take "
             "fixed steps with jax.lax.scan."
         )
-    has_loop = any(equation.primitive.name in ("while", "scan") for equation in equations)
     return Trace(shapes, digest.hexdigest(), has_loop and not reverse_rules)
 
 
@@ -133,12 +135,18 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
             yield from _equations(inner) if hasattr(inner, "eqns") else ()
 
 
-def _name_of(call: Any) -> str:
-    """Empty if a later JAX keeps it elsewhere. The family is then refused later, when a derivative fails."""
+def _has_while_loop(call: Any) -> bool:
+    inner = (each for each in call.params.values() if hasattr(each, "eqns"))
+    return any(equation.primitive.name == "while" for jaxpr in inner for equation in _equations(jaxpr))
+
+
+def _module_of(call: Any) -> str:
+    """The folder and file of the function that it calls. If JAX hides that, a refusal comes later."""
     try:
-        return call.params["call_jaxpr"].jaxpr.debug_info.func_name
+        source = call.params["call_jaxpr"].jaxpr.debug_info.func_src_info
     except (AttributeError, KeyError):
         return ""
+    return "/".join(PurePath(str(source).rpartition(":")[0]).parts[-2:])
 
 
 def _contents(jaxprs: list[Any]) -> Iterator[bytes]:

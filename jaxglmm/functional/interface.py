@@ -71,6 +71,10 @@ class Functional:
         with jax_settings(), naming_wrong_derivatives(design):
             start, request = solution.estimates if solution else None, Request(needs_factor="Functional")
             self._problem = Problem.of(design, options.reml, options.memory_limit, start, request)
+            if any(self._problem.kink_scales):
+                raise InputError(
+                    "Functional cannot take a likelihood with kinks, whose smoothing a fit chooses."
+                )
         self._traced, self._places = TracedProblem.of(self._problem), pytrees.positions(self._problem)
         self._arrays = {
             response.name: jax.tree.map(np.array, arrays_of(response)) for response in design.responses

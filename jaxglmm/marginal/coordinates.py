@@ -52,7 +52,7 @@ class Coordinates:
         lines: Sequence[Lines | None] = (),
         choice: int = 0,
     ) -> None:
-        """Without `Estimates`, `choice` picks one of the `n_starts` that the families and structures offer."""
+        """Without `Estimates`, `choice` picks one of the `n_starts` that families and structures offer."""
         self.n_starts, self.is_warm = 1, isinstance(start, Estimates)
         self.kink_scales: tuple[float, ...] = ()  # of each response, unless it is warm
         self.layout = layout = Layout(design)
@@ -96,7 +96,7 @@ class Coordinates:
         groups = zip(design.groups, self.origin.group_bases, strict=True)
         units = [basis.item() for group, basis in groups if group.distribution]
         for index, unit in enumerate(units, len(design.responses)):
-            packings[index].columns[UNIT] = np.full(len(packings[index].source), unit)
+            packings[index].columns[UNIT] = np.full(len(packings[index].source), unit)  # type: ignore[assignment]
         for index, (response, smoothing) in enumerate(zip(design.all_rows, smoothings, strict=False)):
             if smoothing:
                 widths = Widths(*(each[packings[index].source] for each in smoothing.widths(response)))

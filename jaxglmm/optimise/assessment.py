@@ -11,7 +11,7 @@ from jaxglmm.marginal.methods import METHODS
 from jaxglmm.marginal.methods.ep import Propagation, why_not_ep
 from jaxglmm.marginal.methods.ep_omissions import omitted_score
 from jaxglmm.marginal.methods.fully_exponential import FullyExponential
-from jaxglmm.marginal.methods.quadrature import Quadrature, evaluations
+from jaxglmm.marginal.methods.quadrature import Quadrature, evaluations, why_not_quadrature
 from jaxglmm.marginal.problem import Point
 from jaxglmm.marginal.quantities import quantities
 from jaxglmm.optimise.em import Outcome
@@ -25,6 +25,7 @@ _REMEDIES = {  # the first that applies
     "monte_carlo": "Use method='monte_carlo', which is exact for any design.",
 }
 _ITERATIVE_REMEDY = "Use method='ep', which is usually closer."
+_KINK_REMEDY = "No closer method fits a likelihood with kinks in this design."
 _DIRECT_REMEDY = (
     "Use method='monte_carlo', which is exact, if the direct solver has the memory for this model."
 )
@@ -74,6 +75,8 @@ class Assessment(NamedTuple):
             return ""
         remedies = (text for name, text in _REMEDIES.items() if not METHODS[name].why_not(ending.problem))
         remedy = next(remedies, _DIRECT_REMEDY if isinstance(method, Propagation) else _ITERATIVE_REMEDY)
+        if any(ending.problem.kink_scales) and why_not_quadrature(ending.problem):
+            remedy = _KINK_REMEDY if isinstance(method, Propagation) else _ITERATIVE_REMEDY
         if self.n_negative:
             remedy = (
                 f"The correction of {method.name} gives a negative variance to the effects of "
@@ -134,7 +137,8 @@ def moves_to(ending: Ending, estimates: Estimates, is_closer: bool = False) -> M
     moves = []
     for here, there in zip(quantities(design, ending.estimates), quantities(design, estimates), strict=True):
         error, change = np.linalg.norm(here.gradient @ axes[here.part]), abs(there.value - here.value)
-        if here.entry not in ("sd", "cov") and error > 0 and change > 0:
+        is_implied = here.kind == "variance" and here.owner in ending.problem.layout.distributions
+        if here.entry not in ("sd", "cov") and not is_implied and error > 0 and change > 0:
             size = max(abs((here if is_closer else there).value), np.finfo(float).eps * change)
             moves.append((change / error, change / size))
     return Moves(*np.reshape(moves, (-1, 2)).T)

@@ -48,7 +48,7 @@ def with_first_smoothing(problem: Problem) -> Problem:
 
 
 def _piloted(problem: Problem, options: Options, start: np.ndarray | None) -> Problem:
-    """Rough fits by the blunt spline alone, which are cheap. The effects may have shrunk eta's scale a lot."""
+    """Rough fits by the blunt spline alone, which are cheap. The effects may shrink eta's scale a lot."""
     rough = replace(options, standard_errors=False, tolerance=1.0, max_iterations=LEAD_ITERATIONS)
     theta = problem.coordinates.start if start is None else start
     for _ in range(_ROUNDS):
@@ -65,7 +65,8 @@ def _resmoothed(problem: Problem, point: Point) -> Problem | None:
     parts = point.evaluation.conditional.by_response(
         *to_host((laplace.selected.leverage, laplace.mode.weights))
     )
-    smoothings, ratios = [], []
+    smoothings: list[Smoothing | None] = []
+    ratios: list[float] = []
     for response, old, (_, leverage, weights) in zip(
         problem.design.all_rows, problem.smoothings, parts, strict=True
     ):

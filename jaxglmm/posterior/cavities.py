@@ -1,7 +1,7 @@
-"""The information for the parameters of the effects' distribution.
+"""The parameters of the effects' distribution: their information, and their expected score.
 
-At the mode alone it would be a small difference of large terms. So each level's effect is integrated out,
-under its own density and the normal approximation to all else that bears on it, which is its cavity.
+At the mode alone, either would be a small difference of large terms. So each level's effect is integrated
+out, under its own density and the normal approximation to all else that bears on it, which is its cavity.
 """
 
 import jax
@@ -34,3 +34,16 @@ def given_cavities(
     hessian, shifts = jax.jacfwd(jax.grad(log_mass, has_aux=True))(coefficients)
     coupling = -shifts / variances[:, None]
     return shifts.T @ -coupling - hessian, coupling
+
+
+@kernel
+def expected_score(
+    rows: PackedRows, coefficients: Coefficients, means: PerResponseRow, nodes: jax.Array, shares: jax.Array
+) -> Coefficients:
+    """The score of those parameters, if each level's effect lay at its nodes with these probabilities."""
+
+    def expected(coefficients: jax.Array) -> jax.Array:
+        logliks = jax.vmap(rows.likelihood(coefficients).at_node, (0, None))(nodes, means)
+        return jnp.sum(shares * jnp.where(jnp.isfinite(logliks), logliks, 0.0))
+
+    return jax.grad(expected)(coefficients)

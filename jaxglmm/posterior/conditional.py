@@ -37,7 +37,7 @@ class Likelihood:
 
     family: Family = static()
     varying: tuple[str, ...] = static()  # the parameters that have a value for each row
-    y: PerResponseRow
+    y: Float[jax.Array, "_rows ..."]
     weights: PerResponseRow
     columns: Values
     parameters: Values  # except those that have linear predictors
@@ -147,7 +147,7 @@ class PackedRows:
     """One response's data. Rows of weight zero pad it to a common size."""
 
     family: Family = static()
-    y: PerResponseRow
+    y: Float[jax.Array, "_rows ..."]
     weights: PerResponseRow
     offset: PerResponseRow
     X: Float[jax.Array, "_rows _columns"]

@@ -1,6 +1,7 @@
 """Expectation propagation: each row's likelihood is replaced by a normal site in its eta."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from jaxglmm.posterior.lines import lower_roots
 from jaxglmm.posterior.mode import Mode, gradient
 from jaxglmm.tiers import kernel, total
 
+_NO_MASS = -1e30  # a log that stands for NaN or -inf, and can still be added up
 _RESOLVED = 1e-5  # of the variance that one row leaves: below it, rounding spoils moments from values
 
 
@@ -102,12 +104,7 @@ def restored_moments(
 
     def add_outer(node: int, sums: tuple) -> tuple:
         z, (log_total, moments) = outer.nodes[node], sums
-        responses = zip(conditional.by_response(*sites, slopes * z, variances), inner, strict=True)
-        masses = [
-            _log_mass(rows, Sites(*site), shift, rest, rule) for (rows, *site, shift, rest), rule in responses
-        ]
-        by_row = jnp.where(touches, jnp.hstack(masses), 0.0)
-        by_level = add_at(jnp.zeros_like(like), levels, by_row)
+        by_level = _restored(conditional, sites, (levels, touches, slopes, variances), like, inner, z)
         log_weight = outer.log_weights[node] + (by_level if is_private else total(by_level))
         log_total = jnp.logaddexp(log_total, log_weight)
         share = jnp.exp(log_weight - log_total)
@@ -115,6 +112,37 @@ def restored_moments(
 
     empty = jnp.full_like(like, -jnp.inf), jnp.zeros((2, len(like)))
     return lax.fori_loop(0, outer.size, add_outer, empty)[1]
+
+
+@kernel
+def restored_shares(
+    conditional: Conditional,
+    sites: Sites,
+    along: Sequence[jax.Array],
+    like: Float[jax.Array, " levels"],
+    outer: HermiteRule,
+    inner: Sequence[HermiteRule],
+) -> Float[jax.Array, "nodes levels"]:
+    """The same distribution of z, as a probability for each node of a rule without padding."""
+    by_node = lax.map(partial(_restored, conditional, sites, along, like, inner), outer.nodes)
+    return jax.nn.softmax(outer.log_weights[:, None] + by_node, axis=0)
+
+
+def _restored(
+    conditional: Conditional,
+    sites: Sites,
+    along: Sequence[jax.Array],
+    like: jax.Array,
+    inner: Sequence[HermiteRule],
+    z: Scalar,
+) -> jax.Array:
+    """For each level, the log of its rows' likelihoods over their sites, at this value of its effect."""
+    levels, touches, slopes, variances = along
+    responses = zip(conditional.by_response(*sites, slopes * z, variances), inner, strict=True)
+    masses = [
+        _log_mass(rows, Sites(*site), shift, rest, rule) for (rows, *site, shift, rest), rule in responses
+    ]
+    return add_at(jnp.zeros_like(like), levels, jnp.where(touches, jnp.hstack(masses), 0.0))
 
 
 def _log_mass(
@@ -127,7 +155,7 @@ def _log_mass(
     def of_member(shift: jax.Array, variance: jax.Array) -> jax.Array:
         root = lower_roots(lines.covariance(variance)) if lines else jnp.sqrt(variance)
 
-        def add_node(number: int, mass: jax.Array) -> jax.Array:
+        def add_node(number: int, log_mass: jax.Array) -> jax.Array:
             if lines:
                 node, log_weight = rule.product_node(number, lines.size)
                 move = shift + lines.of_moves(root @ node)
@@ -135,12 +163,11 @@ def _log_mass(
                 move, log_weight = shift + root * rule.nodes[number], rule.log_weights[number]
             excess = likelihood.derivatives(0, sites.centre + move)[0] - reference
             excess -= move * (sites.slope - 0.5 * sites.precision * move)
-            term = jnp.exp(log_weight + (lines.split(excess).sum(0) if lines else excess) / copies)
-            return add_weighted((mass,), term, (1.0,))[0]
+            term = log_weight + (lines.split(excess).sum(0) if lines else excess) / copies
+            return jnp.logaddexp(log_mass, jnp.where(term > _NO_MASS, term, _NO_MASS))
 
         count = rule.length**lines.size if lines else rule.length
-        mass = lax.fori_loop(0, count, add_node, jnp.zeros_like(copies))
-        log_mass = copies * jnp.log(mass + jnp.finfo(float).tiny)
+        log_mass = copies * lax.fori_loop(0, count, add_node, jnp.full_like(copies, _NO_MASS))
         return jnp.pad(log_mass, (0, len(shift) - len(copies)))
 
     return jax.vmap(of_member)(shifts, variances)

@@ -32,6 +32,7 @@ def weight_derivatives(fit: Record) -> tuple[np.ndarray, np.ndarray]:
         request = Request(needs_factor="influence")
         options = fit.options
         problem = Problem.of(fit.design, options.reml, options.memory_limit, fit.solution.estimates, request)
+        problem = problem.smoothed(fit.problem.smoothings) if fit.problem.is_smoothed else problem
     traced, coordinates = TracedProblem.of(problem), problem.coordinates
     # Padded to the kernels' sizes, so that similar models share what is compiled.
     sizes = [len(packing.source) for packing in traced.packings]

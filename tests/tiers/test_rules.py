@@ -93,6 +93,7 @@ CASES = {
     # Left out: versions of XLA differ at inf and -0, and all are wrong between the poles below -9.
     "polygamma": (lax.polygamma, *np.meshgrid(np.arange(5.0), [*SIZES[:-1], *-SIZES[1:9], np.nan])),
     "lgamma": (lambda x: lax.lgamma(x) + 1, FLOATS),  # near its zeros the error is absolute
+    "bessel": (lambda x: (lax.bessel_i0e(x), lax.bessel_i1e(x)), FLOATS),
     "clamp": (lax.clamp, *np.meshgrid(*[np.array([-1.0, 0.5, 2.0, np.nan])] * 3)),
     "where": (lambda x, flag: (jnp.where(x > 0, x, 1.0), jnp.where(flag, x, 2.0)), FLOATS, True),
     "select_n": (lambda which, x: lax.select_n(which, x, 2 * x, 3 * x), INSIDE, CUBE[0, :, 0]),

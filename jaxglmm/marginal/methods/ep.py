@@ -177,7 +177,7 @@ class Propagation(Method):
         self, system: System, conditional: Conditional, sites: Sites, mean: Any, factored: Any = None
     ) -> _Approximation:
         factor, selected = factored or factorise(system, conditional.A, sites.precision)
-        make = _exact_rule if is_traced(conditional.offset) else padded_rule
+        make = exact_rule if is_traced(conditional.offset) else padded_rule
         rules = [make(self._nodes_for(rows), self.spread) for rows in conditional.likelihoods]
         swept = sweep(conditional.sharpened(), system, factor, selected, sites, mean, rules)
         return _Approximation(factor, selected, swept)
@@ -190,7 +190,7 @@ def why_not_ep(problem: Problem) -> str | None:
     return f"{widest.name!r} has {widest.n_predictors} predictors, and ep takes at most {max(_JOINT_NODES)}"
 
 
-def _exact_rule(count: int, spread: Spread) -> HermiteRule:
+def exact_rule(count: int, spread: Spread) -> HermiteRule:
     return HermiteRule(*gauss_hermite(count, spread), None)  # type: ignore[arg-type]
 
 

@@ -8,15 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxglmm.families.smoothed import sharpened
 from jaxglmm.linalg.levels import first_effects
-from jaxglmm.marginal.methods.ep import padded_rule
+from jaxglmm.marginal.methods.ep import exact_rule, padded_rule
 from jaxglmm.marginal.problem import Point, Problem
-from jaxglmm.marginal.quantities import covariances
+from jaxglmm.posterior.cavities import expected_score
 from jaxglmm.posterior.conditional import Likelihood
-from jaxglmm.posterior.propagation import restored_moments
+from jaxglmm.posterior.joint_sites import HermiteRule
+from jaxglmm.posterior.propagation import restored_moments, restored_shares
+from jaxglmm.tiers import to_host
 
 # (largest variance in a row's eta, nodes for the effect, nodes for the rest of eta)
 _NODES = ((1e-8, 8, 1), (0.25, 8, 3), (1.0, 12, 5), (np.inf, 24, 9))
+_NODES_OF_A_DISTRIBUTION = 48
 _MOST_INNER = 82  # nodes for all of a row's predictors together
 
 
@@ -56,6 +60,9 @@ def omitted_score(problem: Problem, point: Point) -> np.ndarray:
             widest = [(np.max(part.slopes**2), part.rest.max()) for part in along]
             outer, rest = np.max(parts.everywhere(widest), 0) / scale**2
             inner = [padded_rule(min(_nodes(rest)[1], _most_nodes(rows))) for rows in conditional.likelihoods]
+            if (whole := problem.design.groups[index]).distribution:
+                score += _of_distribution(problem, point, whole.name, along[0], inner)
+                continue
             is_private, rule = parts.is_private(place), padded_rule(_nodes(outer)[0])
             restored = restored_moments(
                 is_private, conditional.sharpened(), sweep.current, *parts.join(along), rule, inner
@@ -67,16 +74,27 @@ def omitted_score(problem: Problem, point: Point) -> np.ndarray:
             change = sum(parts.everywhere(changes)) if is_private else changes[0]
             change /= problem.design.groups[index].prior.variance
             score[problem.layout.groups[index]] += 0.5 * change * (axis @ (axis @ matrix.directions()))
-            if problem.design.groups[index].distribution:
-                part, slopes = _slopes_of_precision(problem, point, index)
-                score[part] -= 0.5 * change * slopes
     return score
 
 
-def _slopes_of_precision(problem: Problem, point: Point, index: int) -> tuple[slice, np.ndarray]:
-    """A distribution's parameters, and the gradient of a normal's precision of u that has its variance."""
-    _, _, part, implied = covariances(problem.design, problem.coordinates.estimates_of(point.theta))[index]
-    return part, -implied.scaled_jacobian[0, 0] / implied.scaled.item() ** 2
+def _of_distribution(
+    problem: Problem, point: Point, name: str, along: _Along, inner: list[HermiteRule]
+) -> np.ndarray:
+    """The change in the score of the parameters of a group's distribution."""
+    parameters, conditional, posterior, *_ = point.evaluation
+    place = len(problem.design.responses) + [*problem.layout.distributions].index(name)
+    rule, sites = exact_rule(_NODES_OF_A_DISTRIBUTION, problem.spread), posterior.extra.sweep.current
+    shares = restored_shares(conditional.sharpened(), sites, along[:4], along.sds, rule, inner)
+    _, means, variances = [
+        *conditional.by_response(*to_host((sites.centre, posterior.extra.selected.leverage)))
+    ][place]
+    shares = np.pad(shares, ((0, 0), (0, len(means))))[:, : len(means)]
+    nodes = means + np.outer(rule.nodes, np.sqrt(variances))
+    rows, part = sharpened(problem.marginal.data.responses[place]), problem.layout.distributions[name].whole
+    change = np.zeros(problem.layout.size)
+    change[part] = expected_score(rows, parameters.coefficients[place], means, nodes, shares)
+    change[part] -= point.evaluation.score.coefficients[place]
+    return change
 
 
 def _along(

@@ -4,7 +4,7 @@ Many candidates are scored on a few rows. The best then climb, one after another
 been reached twice. A climb moves eta and each parameter by the same amount in all rows.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ _SCORED_ROWS, _CLIMBED_ROWS = 32, 2048
 _CANDIDATES, _CURVES_CANDIDATES = 256, 1024
 _MOST_CLIMBS, _STEPS = 24, 50
 _SAME_HEIGHT = 0.01  # loglik: peaks this close to the best may be mirror images of the same curve
+_NEAR = 2.0  # loglik
 _MOST_STARTS = 3
 _SAMPLES = 5  # each with the rows that the last one's peak left outside the support
 _NOT_COVARIATES = {"trials", "censored", "observed"}
@@ -92,8 +93,12 @@ class _Search:
                 return [peak]
         peaks = search.highest(ranked)
         if peaks and "eta" not in given and (period := period_of(self.rows, ranked[0])):
-            sloped = search.climb(with_best_slopes(self.rows, ranked[0], self.constants["eta"][:, 0], period))
-            peaks = [sloped] if sloped.loglik > peaks[0].loglik + tolerances.FAR_HIGHER else peaks
+            (constant,) = self.constants["eta"].T
+            sloped = search.climb(with_best_slopes(self.rows, ranked[0], constant, period))
+            point = (sloped if sloped.loglik > peaks[0].loglik + tolerances.FAR_HIGHER else peaks[0]).point
+            return [
+                search.climb(point - period * np.round(point @ constant / period) * constant)
+            ]  # the first turn
         return peaks
 
     def ranked(self, given: Collection[str]) -> np.ndarray:
@@ -115,22 +120,31 @@ class _Search:
         least = 1 + (count**2 if is_curve(self.rows) else count)
         peaks: list[Peak] = []
         best: list[Peak] = []
-        for peak in filter(lambda peak: peak.loglik > -np.inf, map(self.climb, candidates)):
+        for candidate in candidates:
+            if (peak := self.climb(candidate, peaks)).loglik == -np.inf:
+                continue
             peaks.append(peak)
             best = [each for each in peaks if each.loglik > max(p.loglik for p in peaks) - _SAME_HEIGHT]
             if len(peaks) == _MOST_CLIMBS or (len(peaks) >= least and len(best) > 1):
                 break
-        # Peaks that differ in eta alone are turns of a circle, of which the one nearest zero is meant.
         first, distinct = self.rows.X.shape[1], list[Peak]()
-        for peak in sorted(best, key=lambda peak: np.abs(peak.point[:first]).sum()):
+        for peak in best:  # those that differ in eta alone are turns of one circle
             if not any(np.allclose(peak.point[first:], each.point[first:], 0.1, 0.1) for each in distinct):
                 distinct.append(peak)
         return distinct[:_MOST_STARTS]
 
-    def climb(self, point: np.ndarray) -> Peak:
-        """Levenberg and Marquardt's method, on curvatures that are made positive."""
+    def climb(self, point: np.ndarray, known: Sequence[Peak] = ()) -> Peak:
+        """Levenberg and Marquardt's method, on curvatures made positive. Near a known peak it stops."""
         (loglik, score, information), damping = self.derivatives(point), 0.1
         for _ in range(_STEPS if loglik > -np.inf else 0):
+            for peak in known:
+                gap = np.linalg.lstsq(self._basis, peak.point - point)[0]
+                if (
+                    peak.is_plain
+                    and 0 <= peak.loglik - loglik < _NEAR
+                    and abs(gap @ information @ gap) < 4 * _NEAR
+                ):
+                    return peak
             curvatures = np.abs(np.diag(information))
             units = np.maximum(curvatures, 1e-2 / (1 + (point @ self._basis) ** 2)) ** -0.5
             values, vectors = np.linalg.eigh(information * np.outer(units, units))

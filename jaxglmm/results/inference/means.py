@@ -48,6 +48,8 @@ def means_of(
     if parameter is not None:
         require_parameter(response, parameter)
     is_mean = scale == "response" and parameter is None
+    if effects == "average":  # even on the link scale, as their mean may not be zero
+        fitted.require_normal_effects()
     averaged = scale == "response" and effects == "average"
     names = fitted.predictor_names if family.outcome == "nominal" else (parameter or "eta",)
     formulas, columns = [parameter or "eta", *names], needed_columns(response) if is_mean else set()

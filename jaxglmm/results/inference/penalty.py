@@ -76,6 +76,8 @@ class QuadraticPenalty(LogPrior):
 
     def value_and_gradient(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         h, gradient = self.gauge.read(theta)
+        if not np.isfinite(h):  # such as the variance of effects with long tails
+            return -np.inf, gradient
         return 0.5 * (self.target - h) * (self.slope + self.derivative(h)), -self.derivative(h) * gradient
 
     def information(self, theta: np.ndarray) -> np.ndarray:

@@ -101,8 +101,8 @@ class Rows:
         for _, group, _ in self.memberships:
             if group.distribution:
                 raise InputError(
-                    f"An average over the effects is offered only for normal ones, but {group.name!r} has an "
-                    "effect_distribution. Use effects='none', or average the outcomes of fit.simulate()."
+                    f"This needs an average over the effects, which must be normal, but {group.name!r} has "
+                    "an effect_distribution. For a mean, use effects='none' or average fit.simulate()."
                 )
 
     def prior_variance(self, *, only_unseen: bool = False) -> np.ndarray:

@@ -152,7 +152,18 @@ def _digamma_of_zero_is_nan() -> bool:
     return bool(np.isnan(lax.digamma(0.0)))
 
 
-@rule("erf", "erfc", "erf_inv", "lgamma", "digamma", "polygamma", passes=30, elementwise=True)
+@rule(
+    "erf",
+    "erfc",
+    "erf_inv",
+    "lgamma",
+    "digamma",
+    "polygamma",
+    "bessel_i0e",
+    "bessel_i1e",
+    passes=30,
+    elementwise=True,
+)
 def _special(operation: Operation) -> Function:
     from scipy import special  # slow to import, and a normal model never needs it
 
@@ -174,5 +185,7 @@ def _special(operation: Operation) -> Function:
         "lgamma": lambda x: special.gammaln(np.where(x == -np.inf, np.inf, x)),
         "digamma": digamma,
         "polygamma": polygamma,
+        "bessel_i0e": special.i0e,
+        "bessel_i1e": special.i1e,
     }
     return functions[operation.primitive]
