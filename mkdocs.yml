@@ -47,8 +47,10 @@ nav:
   - Fitting:
       - models.md
       - families.md
+      - awkward-families.md
       - several-predictors.md
       - covariance.md
+      - effect-distributions.md
       - methods.md
       - warnings.md
   - After the fit:

@@ -23,6 +23,7 @@ import jaxglmm as jg
 from benchmarks.cases import CASES, r_data
 from benchmarks.packages import has_r_package, run_r
 from benchmarks.report import machine, markdown, timed
+from examples.gallery import GALLERY
 from jaxglmm.families import lookup
 from jaxglmm.families.catalogue import BUILT_IN
 from jaxglmm.optimise import automatic
@@ -166,7 +167,7 @@ def time_family(table: dict[str, list], name: str, link: str | None) -> float:
 
 
 def families() -> pd.DataFrame:
-    """A first fit of 1,000 rows by the default method. The target is 3 times Poisson's."""
+    """A first fit of 1,000 rows by the default method. The target is 5 times Poisson's, and 2 for a user's."""
 
     def first_fit(name: str, link: str | None) -> float:
         table = simulate("negative_binomial" if name == _USERS else name, link)
@@ -177,6 +178,17 @@ def families() -> pd.DataFrame:
     poisson = median([seconds["poisson, log"], first_fit("poisson", None), first_fit("poisson", None)])
     seconds["poisson, log"] = poisson
     return pd.DataFrame({"seconds": seconds, "/ poisson": seconds / poisson}).rename_axis("family")
+
+
+def time_example(name: str) -> float:
+    case = GALLERY[name]
+    return timed(partial(jg.fit, case.formula, case.table(), family=case.family))[0]
+
+
+def gallery() -> pd.DataFrame:
+    """A first fit of each family of the gallery, with default arguments."""
+    seconds = {name: _in_new_process(time_example, name) for name in GALLERY}
+    return pd.DataFrame({"seconds": seconds}).rename_axis("family")
 
 
 def time_one_fit(name: str, method: str) -> dict[str, float]:
@@ -257,11 +269,12 @@ TIMED = {
     "ten": ten_models,
     "follow-ups": follow_ups,
     "families": families,
+    "gallery": gallery,
     "checks": checks,
     "exact": exact,
     "import": imports,
 }
-_JOBS: list[Callable[..., Any]] = [time_ten_models, time_family, time_one_fit, watch_shapes]
+_JOBS: list[Callable[..., Any]] = [time_ten_models, time_family, time_example, time_one_fit, watch_shapes]
 
 
 def main() -> None:

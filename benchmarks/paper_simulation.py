@@ -1,7 +1,8 @@
 """The paper's simulation study (section 6): wins and losses of 100 teams, fitted by six methods.
 
 Each team plays four games at home and four away. The ratings have variance 0.5 and are normal or t with
-three degrees of freedom; the model takes them to be normal either way.
+three degrees of freedom; the model takes them to be normal either way, as in the paper. One more fit of the
+t ratings, by ep, gives them their true shape.
 """
 
 import argparse
@@ -35,6 +36,12 @@ PAPER = {
     ("t3", "home effect"): [0.088, 0.094, 0.097, 0.098],
 }
 COLUMNS = ["estimate", "lower", "upper"]
+FORMULA, WITH_T3 = "home_win ~ 1 + (1 |team| mm(home, away, weights=[1, -1]))", "ep, t3 effects"
+
+
+@jg.family(params={"scale": "positive"}, variance=lambda scale: 3 * scale**2)
+def t3(y: jax.Array, eta: jax.Array, scale: jax.Array) -> jax.Array:
+    return jax.scipy.stats.t.logpdf(y, 3, eta, scale)
 
 
 def season(rng: np.random.Generator, ratings: np.ndarray) -> pd.DataFrame:
@@ -61,18 +68,24 @@ def fit_method(model: jg.Model, method: str) -> np.ndarray | None:
     fit = model.fit(method, progress=False)
     if not fit.converged:
         return None
-    home_effect, sd = fit.confint()[COLUMNS].to_numpy(float)
+    home_effect, *_, sd = fit.confint()[COLUMNS].to_numpy(float)
     return np.array([sd**2, home_effect])
+
+
+def methods_for(ratings: str) -> list[str]:
+    return METHODS + [WITH_T3] * (ratings == "t3")
 
 
 def one_run(ratings: str, seed: list[int]) -> list[dict]:
     rng = np.random.default_rng(seed)
     games = season(rng, RATINGS[ratings](rng))
-    formula = "home_win ~ 1 + (1 |team| mm(home, away, weights=[1, -1]))"
-    model = jg.Model({"win": jg.Response(formula, games, family="binomial", link="probit")})
-    records = []
-    for method in METHODS:
-        found = fit_pql(games) if method == "pql" else fit_method(model, method)
+    responses = {"win": jg.Response(FORMULA, games, family="binomial", link="probit")}
+    model, records = jg.Model(responses), []
+    for method in methods_for(ratings):
+        if method == WITH_T3:
+            found = fit_method(jg.Model(responses, effect_distribution={"team": t3}), "ep")
+        else:
+            found = fit_pql(games) if method == "pql" else fit_method(model, method)
         for parameter, row in zip(TRUTH, np.full((2, 3), np.nan) if found is None else found, strict=True):
             labels = {"ratings": ratings, "parameter": parameter, "method": method}
             records.append(labels | dict(zip(COLUMNS, row, strict=True)))
@@ -101,7 +114,7 @@ def summarise(runs: pd.DataFrame, truth: float, paper: float) -> dict:
 
 def tabulate(results: pd.DataFrame, ratings: str) -> pd.DataFrame:
     rows = []
-    for parameter, method in product(TRUTH, METHODS):
+    for parameter, method in product(TRUTH, methods_for(ratings)):
         runs = results[(results.parameter == parameter) & (results.method == method)]
         paper = dict(zip(METHODS, PAPER[ratings, parameter], strict=False)).get(method, np.nan)
         rows.append({"parameter": parameter, "method": method} | summarise(runs, TRUTH[parameter], paper))
