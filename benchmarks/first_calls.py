@@ -167,7 +167,7 @@ def time_family(table: dict[str, list], name: str, link: str | None) -> float:
 
 
 def families() -> pd.DataFrame:
-    """A first fit of 1,000 rows by the default method. The target is 5 times Poisson's, and 2 for a user's."""
+    """A first fit of 1,000 rows by the default. The target is 5 times Poisson's, and 2 for a user's."""
 
     def first_fit(name: str, link: str | None) -> float:
         table = simulate("negative_binomial" if name == _USERS else name, link)

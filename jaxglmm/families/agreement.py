@@ -148,7 +148,9 @@ def _period(family: Family, row: FamilyRows) -> float:
     """Of an angle or an hour of the day; otherwise 0."""
     y = row.y[0] + np.array([0.0, 0.3, -0.7])
     here, *turned = over_outcomes(family, row, with_support=False)(y + np.array([0, *_PERIODS])[:, None])
-    repeats = [np.isfinite(here).all() and np.ptp(here) > 0 and np.allclose(each, here) for each in turned]
+    repeats = [
+        np.isfinite(here).all() and (np.abs(each - here) < 1e-3 * np.ptp(here)).all() for each in turned
+    ]
     return _PERIODS[repeats.index(True)] if any(repeats) else 0.0
 
 

@@ -54,7 +54,7 @@ class Family:
     is_censored: bool = False  # whether its column `censored` is that of `families.censored`
     predictors: tuple[str, ...] = ()  # the parameters that have random effects, as eta does
     caution: Callable[..., str] | None = None  # (**constant parameters) -> a warning about such estimates
-    trace: Trace | None = None  # of a user's family, once a model holds it
+    row_trace: Trace | None = None  # of a user's family, once a model holds it
     original: "Family | None" = field(default=None, compare=False)  # the built-in that this was made from
     vector: bool = False  # whether a row's y is a vector, as its mean, variance and draws then are
 
@@ -88,11 +88,11 @@ class Family:
     @property
     def outcome_shape(self) -> tuple[int, ...]:
         """Of one row's y, once a model holds it."""
-        return dict(self.trace.shapes)["y"] if self.trace else ()
+        return dict(self.row_trace.shapes)["y"] if self.row_trace else ()
 
     @property
     def has_loop(self) -> bool:
-        return bool(self.trace and self.trace.has_loop)
+        return bool(self.row_trace and self.row_trace.has_loop)
 
     @property
     def is_forward(self) -> bool:

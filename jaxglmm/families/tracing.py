@@ -42,13 +42,13 @@ def traced(family: Family, y: np.ndarray, columns: Mapping[str, np.ndarray]) -> 
         return family
     shapes = {"y": np.shape(y)[1:]} | {name: np.shape(column)[1:] for name, column in columns.items()}
     shapes |= {parameter.name: parameter.shape for parameter in family.parameters}
-    return replace(family, trace=_trace(family, tuple(sorted(shapes.items()))))
+    return replace(family, row_trace=_trace(family, tuple(sorted(shapes.items()))))
 
 
 def has_changed(family: Family) -> bool:
     """Whether a value that its functions read from outside has changed since it was traced."""
     try:
-        return family.trace is not None and _trace(family, family.trace.shapes) != family.trace
+        return family.row_trace is not None and _trace(family, family.row_trace.shapes) != family.row_trace
     except InputError:
         return True
 
@@ -95,10 +95,11 @@ def _trace(family: Family, shapes: Shapes) -> Trace:
 
 
 def _jaxpr(function: Callable[..., Any], leading: tuple, values: dict[str, Any]) -> tuple[Any, Any]:
-    with jax_settings():  # of a new function, which no cache has seen
-        return jax.make_jaxpr(lambda first, named: function(*first, **named), return_shape=True)(
-            leading, values
-        )
+    def read_afresh(first: tuple, named: dict[str, Any]) -> Any:  # no cache has seen this function
+        return function(*first, **named)
+
+    with jax_settings():
+        return jax.make_jaxpr(read_afresh, return_shape=True)(leading, values)
 
 
 def _scalar_jaxpr(

@@ -21,7 +21,7 @@ from jaxglmm.marginal.model import Evaluation, Marginal
 from jaxglmm.marginal.packing import mix_lines, pack_groups
 from jaxglmm.marginal.parts import Parts
 from jaxglmm.marginal.scales import Scales
-from jaxglmm.marginal.smoothing import Smoothing
+from jaxglmm.marginal.smoothing import Smoothing, suited
 from jaxglmm.marginal.solvers import Noise, Request, Solvers
 from jaxglmm.marginal.start.glm import Hint
 from jaxglmm.marginal.tilt import Tilt
@@ -172,6 +172,12 @@ class Problem:
     def spread(self) -> Spread:
         """That of the rules which suit its integrals."""
         return "narrow" if self.is_smoothed else "wide" if self.design.distributed_groups else "plain"
+
+    def smoothings_at(self, point: Point) -> tuple[list[Smoothing | None], np.ndarray]:
+        """Those that would suit this point; and their blunt and sharp widths over the present ones."""
+        mode, _, selected = self.laplace(point)
+        parts = point.evaluation.conditional.by_response(*to_host((selected.leverage, mode.weights)))
+        return suited(self.design, self.smoothings, [arrays for _, *arrays in parts])
 
     def smoothed(self, smoothings: Sequence[Smoothing | None]) -> "Problem":
         return replace(self, smoothings=tuple(smoothings))._repacked(self.design, self.coordinates)

@@ -49,6 +49,25 @@ def thinness(response: ResponseArrays) -> np.ndarray:
     return np.sqrt(np.maximum(total, 1 / response.total_weight))
 
 
+def suited(
+    design: Design, present: Sequence[Smoothing | None], moments: Sequence[Sequence[np.ndarray]]
+) -> tuple[list[Smoothing | None], np.ndarray]:
+    """From each response's leverages and weights W at a mode. The ratios are (responses with kinks, 2)."""
+    found, ratios = [*present], []
+    for index, (response, old) in enumerate(zip(design.all_rows, present, strict=True)):
+        if old:
+            leverage, weights = (array[: len(response.y)] for array in moments[index])
+            sds, information = (
+                np.sqrt(np.maximum(leverage, 0.0)),
+                np.abs(weights).sum() / response.total_weight,
+            )
+            # The weights of a distribution's rows are relative to a normal's, and so tell no scale.
+            scale = max(information, 1e-100) ** -0.5 if index < len(design.responses) else np.median(sds)
+            found[index] = new = Smoothing.of(response, sds, scale)
+            ratios.append(np.median(np.divide(new.widths(response), old.widths(response)), axis=1))
+    return found, np.array(ratios)
+
+
 def to_details(design: Design, smoothings: Sequence[Smoothing | None]) -> dict[str, str | float]:
     pairs = zip(design.all_rows, smoothings, strict=False)
     return {

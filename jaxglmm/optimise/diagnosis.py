@@ -15,7 +15,8 @@ from jaxglmm.marginal.method import Method
 from jaxglmm.marginal.problem import Problem
 from jaxglmm.marginal.separation import separated_at, spent_pull
 from jaxglmm.marginal.start.glm import require_finite
-from jaxglmm.marginal.start.kinks import breaks_near
+from jaxglmm.marginal.start.kinks import COMMON, breaks_near
+from jaxglmm.marginal.start.search import is_curve
 from jaxglmm.optimise.em import Outcome
 from jaxglmm.optimise.observed import natural_directions
 from jaxglmm.optimise.run import Ending
@@ -29,6 +30,16 @@ _VANISHED_ERRORS = 1e-6  # the same for the error covariance's least eigenvalue,
 
 def failure(ending: Ending) -> str:
     """Why the fit has not converged; empty if it has."""
+    reason, responses = _reason(ending), ending.problem.design.responses
+    has_curve = reason and any(is_curve(each.family, each.predictors.columns) for each in responses)
+    return (
+        f"{reason}. Or the start was poor: give start= values near those that you expect"
+        if has_curve
+        else reason
+    )
+
+
+def _reason(ending: Ending) -> str:
     if names := separated(ending):
         return (
             f"the estimates of {names} grow without bound, because they predict some outcomes perfectly "
@@ -145,13 +156,13 @@ def _breaks(problem: Problem, theta: np.ndarray) -> str:
     for response, parts, rows in zip(*everything, strict=True) if problem.parts.mesh is None else ():
         if rows.family.may_have_kinks and not problem.is_smoothed:
             breaks, subject = breaks_near(to_host(rows), theta[parts.whole])[0], response.family.name
-            if breaks.is_kink.any():
+            if breaks.is_kink.mean() >= COMMON:
                 return (
                     f"the likelihood of the family {subject!r} has a kink (at eta = "
                     f"{breaks.eta[breaks.is_kink][0]:.4g} in one row), where it has no derivatives. The "
-                    "default method, 'quadrature' and 'ep' integrate over a kink that many rows have"
+                    "default method, 'quadrature' and 'ep' integrate over kinks"
                 )
-            if breaks.is_jump.any():
+            if breaks.is_jump.mean() >= COMMON:
                 return (
                     f"the likelihood of the family {subject!r} jumps (at eta = "
                     f"{breaks.eta[breaks.is_jump][0]:.4g} in one row), and no method can fit a maximum on "

@@ -14,6 +14,7 @@ from jaxglmm.optimise.m_step import m_step
 from jaxglmm.optimise.objective import Objective
 from jaxglmm.optimise.state import State
 
+_TOO_WIDE = 8.0
 _GROWN = 10.0  # times its rough guess: a smaller variance is not tested for running away
 # Below either size, an E step for each coefficient costs little more than checking a closed form.
 _MANY_COEFFICIENTS, _FEW_ROWS = 40, 5000
@@ -75,6 +76,9 @@ class Equations(Objective):
         return self.problem.usual_start
 
     def has_run_away(self, point: Point) -> bool:
+        # A sharp spline that has become far too wide overshoots, and that would be climbed without end.
+        if self.problem.is_smoothed and self.problem.smoothings_at(point)[1][:, 1].min() < 1 / _TOO_WIDE:
+            return True
         return bool(self.runaway_parameters(point).any()) or self.runaway_group(point) is not None
 
     def runaway_parameters(self, point: Point) -> np.ndarray:

@@ -4,16 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxglmm import tolerances
 from jaxglmm.exceptions import InputError
 from jaxglmm.marginal.methods import METHODS, stages
 from jaxglmm.marginal.methods.expansions import LaplaceLikelihood
 from jaxglmm.marginal.problem import Point, Problem
 from jaxglmm.marginal.smoothing import Smoothing, thinness
+from jaxglmm.optimise.em import Outcome
 from jaxglmm.optimise.options import Options
 from jaxglmm.optimise.run import LEAD_ITERATIONS, Ending, Start, Watcher, run
 from jaxglmm.optimise.search import Search
-from jaxglmm.tiers import to_host
 
 _ROUNDS = 8
 _SUITS = 1.4  # widths within this factor of those that the estimates ask for are kept
@@ -36,9 +35,9 @@ def highest_ending(
     for _ in range(_ROUNDS):
         ending = search(problem)
         if not (better := _resmoothed(ending.problem, ending.point)):
-            break
+            return ending
         problem, theta, is_close = better, ending.point.theta, True
-    return ending
+    return ending._replace(outcome=Outcome.STUCK) if ending.converged else ending
 
 
 def with_first_smoothing(problem: Problem) -> Problem:
@@ -61,21 +60,5 @@ def _piloted(problem: Problem, options: Options, start: np.ndarray | None) -> Pr
 
 def _resmoothed(problem: Problem, point: Point) -> Problem | None:
     """With the widths that this point asks for; None if they suit it."""
-    laplace = problem.laplace(point)
-    parts = point.evaluation.conditional.by_response(
-        *to_host((laplace.selected.leverage, laplace.mode.weights))
-    )
-    smoothings: list[Smoothing | None] = []
-    ratios: list[float] = []
-    for response, old, (_, leverage, weights) in zip(
-        problem.design.all_rows, problem.smoothings, parts, strict=True
-    ):
-        rows = slice(len(response.y))
-        information = max(np.abs(weights[rows]).sum() / response.total_weight, tolerances.ROUNDING**10)
-        sds = np.sqrt(np.maximum(leverage[rows], 0.0))
-        is_response = len(smoothings) < len(problem.design.responses)
-        new = old and Smoothing.of(response, sds, information**-0.5 if is_response else float(np.median(sds)))
-        smoothings.append(new)
-        if old and new:
-            ratios += [*np.median(np.divide(new.widths(response), old.widths(response)), axis=1)]
+    smoothings, ratios = problem.smoothings_at(point)
     return problem.smoothed(smoothings) if np.abs(np.log(ratios)).max() > np.log(_SUITS) else None

@@ -128,7 +128,11 @@ class Likelihood:
         return jax.vmap(function, (0, 0, axes))(y, at, self.parameters | by_row)
 
     def _standing_in(self, by_row: Any) -> Any:
-        return by_row if self.stand_ins is None else jax.tree.map(partial(take, index=self.stand_ins), by_row)
+        return (
+            by_row
+            if self.stand_ins is None
+            else jax.tree.map(lambda rows: take(jnp.asarray(rows), self.stand_ins), by_row)
+        )
 
     def _weighted(self, on_lines: PerResponseRow) -> PerResponseRow:
         return (jnp.tile(self.weights, len(self.lines)) if self.lines else self.weights) * on_lines

@@ -291,7 +291,8 @@ def assert_derivatives_match(key, values):
 
 
 def test_every_family_has_a_case():
-    assert set(CASES) == {f"{name}/{link}" for name, links in BUILT_IN.items() for link in links}
+    with_kinks = {"quantile/identity"}  # test_kinks.py has it
+    assert set(CASES) | with_kinks == {f"{name}/{link}" for name, links in BUILT_IN.items() for link in links}
 
 
 @every_family

@@ -2,8 +2,12 @@
 
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+from jax.scipy.special import i0e
+from jax.scipy.stats import norm
 from numpy.testing import assert_allclose
 
 import jaxglmm as jg
@@ -71,3 +75,61 @@ def test_refits_and_replicates_stay_on_the_turn_of_their_fit():
     fit = fitted(case, family=family, start={"Intercept": -9.4, "kappa": 2})
     assert_allclose(fitted(case, family=family, start=fit).coef, fit.coef, atol=1e-4)
     assert_allclose(fit.bootstrap(6, seed=0).replicates["Intercept"], -3 * np.pi, atol=0.5)
+
+
+def clustered(seed=0):
+    rng, g = np.random.default_rng(seed), np.arange(40).repeat(9)
+    return rng, pd.DataFrame({"g": g, "x": rng.integers(2, size=360)}), rng.normal(size=40)[g]
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_rate_in_awkward_units_is_found_between_two_plateaus(seed):
+    @jg.family(params={"top": "positive", "sigma": "positive"})
+    def rician(y, eta, top, sigma, b):
+        signal = top * jnp.exp(-b * jnp.exp(eta))
+        return jnp.log(y / sigma**2 * i0e(y * signal / sigma**2)) - (y - signal) ** 2 / (2 * sigma**2)
+
+    rng, table, effects = clustered(seed)
+    table["b"] = rng.choice([0, 500, 1000, 2000, 3000], 360)
+    signal = 1840 * np.exp(-table.b * np.exp(-7.1 + 0.4 * table.x + 0.2 * effects))
+    table["y"] = np.hypot(rng.normal(signal, 95), rng.normal(0, 95, 360))
+    assert_allclose(
+        jg.fit("y ~ x + (1 | g)", table, family=rician, method="laplace").coef, [-7.1, 0.4], atol=0.15
+    )
+
+
+def test_a_skewed_covariate_does_not_start_a_scale_at_zero():
+    @jg.family(params={"waste": "positive", "noise": "positive"})
+    def frontier(y, eta, waste, noise):
+        sd = jnp.hypot(waste, noise)
+        return jnp.log(2) + norm.logpdf(y, eta, sd) + norm.logcdf((eta - y) * waste / noise / sd)
+
+    rng, table, effects = clustered()
+    table["x"] = rng.lognormal(5, 0.7, 360)
+    table["y"] = rng.normal(2.4e6 + 9000 * table.x + 2.5e5 * effects, 1.2e5) - np.abs(rng.normal(0, 4e5, 360))
+    fit = jg.fit("y ~ x + (1 | g)", table, family=frontier, method="laplace")
+    assert fit.family_params["waste"] == pytest.approx(4e5, rel=0.2)
+
+
+def broken_stick(eta, top, before, extra, age):
+    return top + before * (age - 70) + extra * jnp.maximum(age - eta, 0)
+
+
+@pytest.mark.slow
+def test_a_change_point_is_sought_within_its_covariate_and_has_tame_intervals():
+    @jg.family(
+        params={"top": "free", "before": "free", "extra": "free", "sigma": "positive"}, mean=broken_stick
+    )
+    def decline(y, eta, top, before, extra, sigma, age):
+        return norm.logpdf(y, broken_stick(eta, top, before, extra, age), sigma)
+
+    rng, table, effects = clustered()
+    table["age"] = rng.uniform(62, 95, 360)
+    table["y"] = rng.normal(broken_stick(81 + 4 * effects, 104, -0.2, -2.5, table.age.to_numpy()), 3)
+    fit = jg.fit("y ~ 1 + (1 | g)", table, family=decline)
+    assert fit.converged and fit.coef.item() == pytest.approx(81, abs=2)
+    # Long before the change, the mean is all but flat in eta.
+    found = fit.predict({"age": [62, 66, 70, 90]}, effects="average", interval=0.95)
+    assert_allclose(
+        [found.upper - found.estimate, found.estimate - found.lower], [1.96 * found.se] * 2, rtol=0.1
+    )

@@ -59,7 +59,8 @@ def test_a_model_of_the_same_shape_traces_nothing(method):
         jg.fit(CROSSED, crossed(0).astype({"y": int}), family=bernoulli, method=method).summary()
     with counted_traces() as second:
         jg.fit(CROSSED, crossed(1).astype({"y": int}), family=bernoulli, method=method).summary()
-    assert first and not second
+    # Only the family itself is read again, in case a value that it takes from outside has changed.
+    assert first and {trace["fun_name"] for trace in second} == {"read_afresh"}
 
 
 def test_fit_on_a_second_device(monkeypatch):

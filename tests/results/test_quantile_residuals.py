@@ -160,7 +160,7 @@ def test_ordinal_families(link, latent):
 
 BY_UNIFORMITY = [
     "skew_normal", "tweedie", "ordered_beta", "generalized_poisson", "conway_maxwell_poisson",
-    "multinomial", "ordinal_equidistant", "ordinal_symmetric",
+    "multinomial", "ordinal_equidistant", "ordinal_symmetric", "quantile",
 ]  # fmt: skip
 
 

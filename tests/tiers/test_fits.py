@@ -65,7 +65,8 @@ def test_every_call_against_fully_optimised_kernels(arguments):
 def test_a_family_that_numpy_cannot_run_mixes_the_tiers():
     @jg.family(params={"concentration": "positive"})
     def von_mises(y, eta, concentration):
-        return concentration * (jnp.cos(y - eta) - 1) - jnp.log(2 * jnp.pi * i0e(concentration))
+        cosine = jnp.exp(1j * (y - eta)).real  # the NumPy tier has no complex numbers
+        return concentration * (cosine - 1) - jnp.log(2 * jnp.pi * i0e(concentration))
 
     table = simulate("normal")
     table["y"] = np.random.default_rng(0).vonmises(0.3 * table.x + 0.4 * np.sin(table.g), 4.0)

@@ -129,12 +129,12 @@ def test_jax_can_still_debug_nans():
 @pytest.mark.parametrize(
     "function",
     [
-        jax.scipy.special.i0e,
+        lambda x: jax.scipy.special.zeta(2.0, 1 + x * x),
         lambda x: jnp.abs(x + 1j),
         lambda x: x.astype(jnp.bfloat16).astype(float),
         lambda x: x + jax.random.normal(jax.random.key(0)),
         lambda x: x.at[jnp.array([1])].apply(jnp.sin),
-        lambda x: lax.fori_loop(0, 2, lambda _, x: jax.scipy.special.i0e(x), x),
+        lambda x: lax.fori_loop(0, 2, lambda _, x: jax.scipy.special.zeta(2.0, 1 + x * x), x),
         lambda x: jax.pure_callback(np.sin, jax.ShapeDtypeStruct((3,), np.float32), x.astype(np.float32)),
     ],
 )

@@ -9,7 +9,7 @@ from jaxglmm.posterior.conditional import PackedRows
 
 _PERIODS = np.linspace(-3, 3, 97)  # slopes, in periods for each standard deviation of a covariate
 _PHASES = np.arange(6) / 6
-_MOST_COLUMNS = 20
+_MOST_COLUMNS, _MOST_COVARIATES = 20, 3
 
 
 def draw(
@@ -32,6 +32,14 @@ def draw(
         like_y = np.where(rng.random(count) < 0.6, y, np.log(np.abs(y) + (y == 0)))
         anywhere = np.where(rng.random(count) < 0.5, like_y, anywhere)
     return np.where(rng.random(count) < 0.25, near, anywhere)
+
+
+def quartiles(rows: PackedRows) -> list[float]:
+    """Of the family's covariates, among which a midpoint or a change point lies."""
+    covariates = [column for column in rows.columns.values() if len(np.unique(column)) > 2]
+    return [
+        value for column in covariates[:_MOST_COVARIATES] for value in np.quantile(column, [0.5, 0.25, 0.75])
+    ]
 
 
 def period_of(rows: PackedRows, point: np.ndarray) -> float | None:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxglmm import tolerances
 from jaxglmm.design.arrays import ResponseArrays
 from jaxglmm.exceptions import InputError
+from jaxglmm.families.base import Family
 from jaxglmm.families.finiteness import require_finite_derivatives
 from jaxglmm.linalg.curvature import Curvature
 from jaxglmm.linalg.shapes import Coefficients
@@ -74,7 +75,8 @@ def fit_glm(
     is_family_parameter = np.arange(len(start)) >= len(standardisers.X)
     has_no_units = is_family_parameter & response.family.is_builtin & (response.family.outcome == "number")
     raw_rows, kinks, is_nonlinear = rows, kink_scale(rows, start), _is_nonlinear(rows)
-    reach = _REACH if (response.family.start or is_nonlinear) and not kinks else np.inf
+    has_start = response.family.start or _is_searched(response.family)
+    reach = _REACH if has_start and not kinks else np.inf
     for _ in range(_STEPS):  # more than once only for kinks, whose smoothing narrows as the fit improves
         rows, before = to_device(roughly_smoothed(raw_rows, kinks)), kinks
         coefficients, fitted = _newton(response, rows, coefficients, layout.is_bounded | has_no_units, reach)
@@ -96,7 +98,7 @@ def _starts(
     usual = _family_start(
         response, family.starting_values(response.y, columns), rows, standardisers.intercept
     )
-    if family.is_builtin or family.gaussian or family.outcome != "number":
+    if not _is_searched(family):
         return [usual]
     hinted = np.where(np.isnan(hint.values), usual, hint.values)
     given = {*(family.start(response.y, **columns) if family.start else ())}
@@ -106,10 +108,16 @@ def _starts(
     return searched_starts(rows, hinted, given, None)
 
 
+def _is_searched(family: Family) -> bool:
+    return not (family.is_builtin or family.gaussian) and family.outcome == "number"
+
+
 def _is_nonlinear(rows: PackedRows) -> bool:
     """Whether a user's family has a covariate, or a parameter of unknown units."""
     has_free = any(parameter.kind == "free" for parameter in rows.family.parameters)
-    return rows.family.outcome == "number" and (is_curve(rows) or (has_free and not rows.family.is_builtin))
+    return rows.family.outcome == "number" and (
+        is_curve(rows.family, rows.columns) or (has_free and not rows.family.is_builtin)
+    )
 
 
 def _on_the_log_scale(response: ResponseArrays, rows: PackedRows, start: np.ndarray, glm: Glm) -> Glm:

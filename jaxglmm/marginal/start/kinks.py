@@ -10,7 +10,7 @@ from jaxglmm.posterior.conditional import PackedRows
 
 _ROWS = 32
 _REACH = 4.0  # times eta's scale
-_COMMON = 0.1  # of the rows. Rarer kinks are left in, and count in the measured error of a method
+COMMON = 0.1  # of the rows. Rarer kinks are left in, and count in the measured error of a method
 
 
 def kink_scale(rows: PackedRows, point: np.ndarray) -> float:
@@ -18,7 +18,7 @@ def kink_scale(rows: PackedRows, point: np.ndarray) -> float:
     if not rows.family.may_have_kinks:
         return 0.0
     breaks, scale = breaks_near(rows, point)
-    return scale if breaks.is_kink.mean() >= _COMMON else 0.0
+    return scale if breaks.is_kink.mean() >= COMMON else 0.0
 
 
 def roughly_smoothed(rows: PackedRows, scale: float) -> PackedRows:

@@ -182,11 +182,18 @@ def _mean(moment: Moment, state: RowState, error: StateError | None, z: float | 
         in_eta = step.zeros_except("eta", np.nan_to_num(rise))
         by_eta = np.array([at_end(in_eta, -z), at_end(in_eta, z)])
         with np.errstate(all="ignore"):
-            ratios = (ends - estimate) / (by_eta - estimate)
-        is_wild = (np.abs(np.log(np.maximum(ratios, 1e-300))) > np.log(_WILD)).any(0)
+            straight = np.array([-z * se, z * se])
+            is_wild = _disagreement(ends - estimate, by_eta - estimate) > np.log(_WILD)
+            # Unless the mean is nearly flat in eta, as a curve is at its peak. Then that line is the wild one.
+            is_wild &= _disagreement(by_eta - estimate, straight) <= _disagreement(ends - estimate, straight)
         ends = np.where(is_wild & (rise != 0), by_eta, ends)
     reached = np.where(np.isnan(se), np.nan, [*ends, estimate])
     return [estimate, se, np.min(reached, axis=0), np.max(reached, axis=0)]
+
+
+def _disagreement(reaches: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The log of the worst ratio between two pairs of limits, each measured from the estimate."""
+    return np.abs(np.log(np.maximum(np.nan_to_num(reaches / others), 1e-300))).max(0)
 
 
 def _probability(
