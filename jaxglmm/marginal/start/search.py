@@ -1,7 +1,7 @@
 """Starting values for a user's family, whose likelihood may be flat, periodic or zero nearly everywhere.
 
 Many candidates are scored on a few rows, and the best climb. If a few climbs agree on a plain peak, that is
-the start. Otherwise more climb, and then each value in turn is scanned from the highest peak for a higher one.
+the start. Otherwise more climb, and from the highest peak each value in turn is scanned for a higher one.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -86,7 +86,7 @@ def _best(peaks: list[Peak]) -> list[Peak]:
 
 
 def _distinct(peaks: list[Peak], first: int) -> list[Peak]:
-    """In the parameters, which lie from `first` on. Peaks that differ in eta alone are turns of one circle."""
+    """In the parameters, which lie from `first` on. Those that differ in eta alone are turns of a circle."""
     found: list[Peak] = []
     for peak in peaks:
         if not any(np.allclose(peak.point[first:], each.point[first:], 0.1, 0.1) for each in found):
@@ -104,7 +104,10 @@ class _Search:
         if not len(ranked := self.ranked(given)) and not len(ranked := self.ranked(given := ())):
             return []
         search = self
-        if not (self.is_curve and self.derivatives(ranked[0])[2][:1, :1].any()):  # else it has a curvature
+        # A curve with a kink can be climbed as it is, if it has any curvature in eta.
+        if not (
+            self.is_curve and any(self.derivatives(point)[2][:1, :1].any() for point in ranked[:_CLIMBS])
+        ):
             search = replace(self, rows=roughly_smoothed(self.rows, kink_scale(self.rows, ranked[0])))
         if earlier is not None:
             peak = search.climb(earlier)
@@ -152,7 +155,7 @@ class _Search:
 
     def highest(self, candidates: np.ndarray, given: Collection[str]) -> list[Peak]:
         count, peaks = len(self.rows.family.parameters), list[Peak]()
-        # A curve may have a mirror image for each pair of its parameters. With many, no few climbs are enough.
+        # A curve may have a mirror image for each pair of its parameters. With many, it is always in doubt.
         least, most = (1 + count**2, _CURVES_CLIMBS) if self.is_curve else (1 + count, _CLIMBS)
         for candidate in candidates:
             peaks += [peak for peak in [self.climb(candidate, peaks)] if peak.loglik > -np.inf]
@@ -163,16 +166,21 @@ class _Search:
                 break
         for seed in range(1, 1 + _SCANS * bool(peaks)):
             top = max(peaks, key=lambda peak: peak.loglik)
-            peaks += [
-                self.climb(point, peaks) for point in self.scanned(self.off_limits(top).point, given, seed)
-            ]
+            peaks += [self.climb(point, peaks) for point in self.scanned(top, given, seed)]
             if any(peak is top for peak in _best(peaks)):
                 break
         return _distinct(_best(peaks), self.rows.X.shape[1])
 
-    def scanned(self, point: np.ndarray, given: Collection[str], seed: int) -> Iterator[np.ndarray]:
-        """The point with one value changed: to the highest peaks along it, or to a place in a covariate."""
-        few = sample_of(self.rows, _SCANNED_ROWS)
+    def scanned(self, top: Peak, given: Collection[str], seed: int) -> Iterator[np.ndarray]:
+        """The peak with one value changed: to the highest peaks along it, or to a place in a covariate."""
+        point = self.off_limits(top).point
+        few, (constant,), size = (
+            sample_of(self.rows, _SCANNED_ROWS),
+            self.constants["eta"].T,
+            self.rows.X.shape[1],
+        )
+        if not top.is_plain:  # its slopes may have drifted anywhere
+            point = np.r_[(self.usual + (point - self.usual) @ constant * constant)[:size], point[size:]]
         for parameter, direction, values in self.draws(given, _CANDIDATES, seed):
             heights = logliks(
                 few, point + np.outer((values := np.sort(values)) - point @ direction, direction)

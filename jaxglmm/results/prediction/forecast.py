@@ -184,7 +184,7 @@ def _mean(moment: Moment, state: RowState, error: StateError | None, z: float | 
         with np.errstate(all="ignore"):
             straight = np.array([-z * se, z * se])
             is_wild = _disagreement(ends - estimate, by_eta - estimate) > np.log(_WILD)
-            # Unless the mean is nearly flat in eta, as a curve is at its peak. Then that line is the wild one.
+            # Unless the mean is nearly flat in eta, as a curve is at its peak. Then that line is wilder.
             is_wild &= _disagreement(by_eta - estimate, straight) <= _disagreement(ends - estimate, straight)
         ends = np.where(is_wild & (rise != 0), by_eta, ends)
     reached = np.where(np.isnan(se), np.nan, [*ends, estimate])
