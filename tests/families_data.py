@@ -13,6 +13,7 @@ INSIDE |= {
     "cutpoints": np.array([-1.2, 2.0]),
     "power": 1.4,
     "skew": 3.0,
+    "tau": 0.5,
 }
 OWN_VALUES = {
     "generalized_poisson": {"dispersion": 1.8},
@@ -29,9 +30,11 @@ NO_END = {
     ("hurdle_negative_binomial", "zero"),
 }
 NO_END |= {(name, "dispersion") for name in ("tweedie", "generalized_poisson", "conway_maxwell_poisson")}
+# Not every method takes a kink, so test_kinks.py has the others.
+SMOOTH = [(name, next(iter(links))) for name, links in BUILT_IN.items() if not lookup(name).has_kinks]
 # Each name with its first link, and each link's own special functions once more.
-DISTINCT = [(name, next(iter(links))) for name, links in BUILT_IN.items()]
-DISTINCT += [
+DISTINCT = [
+    *SMOOTH,
     ("normal", "log"),
     ("binomial", "probit"),
     ("binomial", "cloglog"),

@@ -25,7 +25,7 @@ QUICK = [("binomial", "cloglog"), ("student_t", "identity"), ("zero_inflated_poi
 CASES = [
     pytest.param(name, link, marks=[] if (name, link) in QUICK else pytest.mark.slow)
     for name, link in [*((name, link) for name in BUILT_IN for link in BUILT_IN[name]), ("binomial", cauchit)]
-    if name != "multinomial"
+    if name not in ("multinomial", "quantile")
 ]
 
 

@@ -10,10 +10,9 @@ from numpy.testing import assert_allclose
 import jaxglmm as jg
 from benchmarks import hard_designs
 from benchmarks.solvers import agreement
-from jaxglmm.families.catalogue import BUILT_IN
 from jaxglmm.linalg import costs
 from jaxglmm.optimise import probing
-from tests.families_data import simulate
+from tests.families_data import SMOOTH, simulate
 
 CROSSED = "y ~ x + (1 | a) + (1 | b)"
 
@@ -237,7 +236,7 @@ def test_satterthwaite():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "link"), [(name, next(iter(links))) for name, links in BUILT_IN.items()])
+@pytest.mark.parametrize(("name", "link"), SMOOTH)
 def test_every_family(name, link):
     data, options = simulate(name, link, 0, levels=150)
     data["h"] = np.random.default_rng(0).integers(0, 140, len(data))

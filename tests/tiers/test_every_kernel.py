@@ -20,6 +20,7 @@ from jaxtyping import AbstractArray, jaxtyped
 
 import jaxglmm as jg
 from jaxglmm.families.by_row import FamilyRows, scores_by_row
+from jaxglmm.families.forward_mode import by_forward_mode
 from jaxglmm.linalg.shapes import PerEffect, PerRow
 from jaxglmm.posterior import propagation
 from jaxglmm.tiers import dispatch, kernel
@@ -55,6 +56,17 @@ def own_ordinal(y, eta, cuts):
 @jg.family(params={"rate": "positive", "sigma": "positive"})
 def decay(y, eta, rate, sigma, x):
     return jax.scipy.stats.norm.logpdf(y, eta * jnp.exp(-rate * x), sigma)
+
+
+@jg.family
+def in_a_loop(y, eta):
+    rate = jax.lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] * jnp.exp(eta / 2)), (0, 1.0))[1]
+    return y * eta - rate
+
+
+@jg.family(params={"scale": "positive"})
+def logistic(y, eta, scale):
+    return jax.scipy.stats.logistic.logpdf(y, eta, scale)
 
 
 def tour():
@@ -93,6 +105,9 @@ def tour():
     jg.fit("I(z + 3 * exp(-x / 2)) ~ 1", data, family=decay)
     scores_by_row(decay, FamilyRows.of(decay, [1.0], [0.5], {"rate": 1.0, "sigma": 1.0, "x": 1.0}))
     jg.fit("visit ~ x", data, family="conway_maxwell_poisson").simulate()
+    jg.fit("visit ~ x", data, family=in_a_loop)
+    jg.fit("z ~ x + (1 | a)", data, family="quantile")
+    jg.fit(CROSSED, data, family="binomial", effect_distribution={"a": logistic}, method="ep")
     sites = propagation.Sites(*np.ones((3, 4)))
     propagation.damp(sites, sites, 0.5)  # only troubled sweeps come to it
 
@@ -159,7 +174,8 @@ def broken_shapes(function, args, kwargs, result):
                 f"{where}{array.shape}" for where, array, hint in chosen if not isinstance(array, hint)
             ]
     is_local = "<locals>" in function.__qualname__ and function.__module__.startswith("jaxglmm")
-    return broken if stated or is_local else ["states no shape"]
+    takes_any_shape = function is by_forward_mode.__wrapped__
+    return broken if stated or is_local or takes_any_shape else ["states no shape"]
 
 
 def test_the_tour_calls_every_kernel(calls):
