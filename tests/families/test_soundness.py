@@ -195,3 +195,7 @@ def test_a_lost_factor_shows_at_the_default_values():
     assert jg.compare_derivatives(family, [0.5]).relative_difference.min() > 0.1
     assert jg.compare_derivatives(family, [0.5], values={"sigma": 1}).relative_difference.max() == 0
     assert problems(family, [0.5]) == {("d2", "inaccurate")}
+
+
+def test_a_density_in_large_units_is_not_taken_for_a_periodic_one():
+    assert not problems(jg.family(normal, params=SIGMA), [3e6, -1e6], values={"sigma": 1e7})
