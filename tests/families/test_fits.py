@@ -125,8 +125,10 @@ def test_fit_uses_the_hand_coded_derivatives(data):
         return 0.0
 
     truncated = lookup("poisson").with_derivatives(*appendix_a.POISSON[:2], zero, zero)
-    by_hand = jg.fit("count ~ x + (1 | g)", data, family=truncated, standard_errors=False)
+    by_hand = jg.fit("count ~ x + (1 | g)", data, family=truncated, method="fully_exponential")
     first_order = jg.fit("count ~ x + (1 | g)", data, family="poisson", method="first_order")
     corrected = jg.fit("count ~ x + (1 | g)", data, family="poisson")
     assert_allclose(by_hand.coef, first_order.coef, atol=2e-5)
     assert abs(corrected.coef.iloc[0] - first_order.coef.iloc[0]) > 5e-3
+    # The default measures its error by integration, so it is not misled.
+    assert_allclose(jg.fit("count ~ x + (1 | g)", data, family=truncated).coef, corrected.coef, atol=1e-3)
