@@ -33,6 +33,11 @@ def naming_missing_derivatives(family: Family, columns: Iterable[str]) -> Iterat
     except Exception as error:
         if family.is_builtin or isinstance(error, InputError):
             raise
+        if "Callback" in str(error) and "Expected: float64, Actual: float32" in str(error):
+            raise InputError(
+                f"A callback in the family {family.name!r} gave float32. XLA may run it in a thread of its "
+                "own, where JAX rounds to that. Call jax.config.update('jax_enable_x64', True) first."
+            ) from error
         for part, way_out, derivative in _derivatives(family, columns):
             if _raises(derivative, error):
                 raise InputError(

@@ -93,12 +93,32 @@ def test_so_does_a_prediction():
         jg.fit("y ~ 1", DATA, family=family).predict(interval=0.9)
 
 
-def test_the_ways_out_give_the_poisson_estimate():
-    by_hand = called_back.with_derivatives(
-        lambda y, eta: y - jnp.exp(eta), *[lambda y, eta: -jnp.exp(eta)] * 3
-    )
-    for options in ({"family": by_hand}, {"family": tail, "params": {"shape": 2}}):
+def by_hand(family):
+    return family.with_derivatives(lambda y, eta: y - jnp.exp(eta), *[lambda y, eta: -jnp.exp(eta)] * 3)
+
+
+@pytest.fixture
+def float64_in_every_thread():
+    before = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", True)
+    yield
+    jax.config.update("jax_enable_x64", before)
+
+
+def test_the_ways_out_give_the_poisson_estimate(float64_in_every_thread):
+    for options in ({"family": by_hand(called_back)}, {"family": tail, "params": {"shape": 2}}):
         assert jg.fit("y ~ 1", DATA, **options).coef.item() == pytest.approx(np.log(3), abs=1e-5)
+
+
+def test_a_callback_that_is_rounded_names_the_setting():
+    @jg.family
+    def rounded(y, eta):
+        return y * eta - jax.pure_callback(
+            lambda x: np.exp(x, dtype="f"), eta, eta, vmap_method="expand_dims"
+        )
+
+    with pytest.raises(jg.InputError, match=r"callback in the family 'rounded'.*jax_enable_x64"):
+        jg.fit("y ~ 1", DATA, family=by_hand(rounded))
 
 
 def test_an_unrelated_error_is_not_blamed_on_the_family():

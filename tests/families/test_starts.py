@@ -62,6 +62,7 @@ def test_a_start_outside_the_support_is_searched_from():
     assert fitted(MAXIMA, family=family).loglik == pytest.approx(fitted(MAXIMA).loglik, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_refits_and_replicates_stay_on_the_turn_of_their_fit():
     case = ANGLES._replace(coef=(np.pi, 0.3))
     family = replace(

@@ -68,6 +68,7 @@ def test_badly_connected_designs_with_a_wide_spread(kind, no_free_probes):
     assert_solvers_agree(jg.Model({"y": response}, level_covariance=terms.known), reml=True)
 
 
+@pytest.mark.slow
 def test_many_probes_are_used_once(no_free_probes, monkeypatch):
     tilts, tilt = [], probing._Probing._tilt
     monkeypatch.setattr(probing._Probing, "_tilt", lambda *given: tilts.append(1) or tilt(*given))
@@ -107,6 +108,7 @@ def test_a_variance_at_or_near_zero(seed, no_free_probes):
     assert_allclose(*(fit.covariance["c"] for fit in both), atol=5e-4)
 
 
+@pytest.mark.slow
 def test_the_reported_noise_is_the_scatter_over_seeds(no_free_probes):
     chain = model("z ~ x + (1 | a) + (1 | b)", table(hard_designs.chain, sd=1.5), "normal")
     exact, seeded = (
@@ -204,6 +206,7 @@ def test_prediction_intervals(fits, rows):
     assert_allclose(ours, exact, atol=0.03)
 
 
+@pytest.mark.slow
 def test_profiles_resampling_and_influence(fits):
     for result in (
         lambda fit: fit.confint(parameters=["x", "b: sd(Intercept)"], method="profile")[["lower", "upper"]],

@@ -82,6 +82,7 @@ def test_dirichlet_has_scipys_likelihood(composition):
     assert composition.loglik == pytest.approx(at_estimates(composition, SHARES, log_rows), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_multiplier_hides_missing_counts():
     rng, table, eta = vectors.layout(20, 5)
     vectors.with_gaps(rng, table, rng.binomial(rng.poisson(np.exp(eta)), 0.5, (3, len(eta))).T)
@@ -198,6 +199,7 @@ def test_shares_of_variance_are_by_entry(fit):
     assert fit.icc().shape == (2, 3)
 
 
+@pytest.mark.slow
 def test_profiles_and_resampling(fit, exact):
     upper = fit.confint(method="profile", parameters="x").upper.item()
     held = optimize.minimize(lambda rest: -occupancy_loglik(np.insert(rest, 1, upper)), exact.x[[0, 2, 3]])
@@ -213,6 +215,7 @@ def test_other_gaps_are_other_data(fit):
         jg.compare(fit, jg.fit(FORMULA, table, family=occupancy, method="quadrature"))
 
 
+@pytest.mark.slow
 def test_functional_and_influence(fit, float64):
     functional = jg.functional.Functional(fit)
     (name,) = functional.data
@@ -225,6 +228,7 @@ def test_functional_and_influence(fit, float64):
 
 
 @approximate
+@pytest.mark.slow
 def test_several_devices_and_a_checkpoint(tmp_path):
     options = {"family": occupancy, "method": "laplace"}
     split = jg.fit(FORMULA, VISITS, device=jax.devices()[:2], checkpoint=tmp_path / "state", **options)

@@ -34,6 +34,7 @@ def test_each_replicate_is_the_fit_of_its_outcomes(name):
     assert np.abs(gaps).max() < 1e-3 and 0 < sum(inside) < 12
 
 
+@pytest.mark.slow
 def test_an_infinite_size_is_counted_and_not_averaged():
     fit = at_a_limit("negative_binomial")[2]
     with pytest.warns(jg.ConvergenceWarning, match=r"infinite.*'size' in \d+"):
