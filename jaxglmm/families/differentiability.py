@@ -21,6 +21,8 @@ _KNOWN_GAPS = {  # by a word in JAX's message
     "Use jaxglmm.special.log_gammainc or log_gammaincc",
     "betainc": "betainc has no derivative in its shapes. Use jaxglmm.special.log_betainc",
     "custom_vjp": "a custom_vjp has only a reverse mode. Give that function a jax.custom_jvp in its place",
+    "while_loop": "a while_loop has no reverse mode. Take a fixed number of steps with jax.lax.scan, or give "
+    "that function a jax.custom_jvp",
     "callback": "a callback has no derivative. Give that function a jax.custom_jvp, or write it in jax.numpy",
 }
 

@@ -21,6 +21,7 @@ Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
 # By the file of their reverse rule. Each derivative solves another ODE, so they would take minutes to fail.
 _ADJOINTS = {"experimental/ode.py": "odeint", "equinox/_ad.py": "diffrax's default adjoint"}
+_DIFFRAX_LOOP = "_loop/common.py"  # in equinox
 _ADVICE = {
     jax.errors.TracerBoolConversionError: "branches in Python on a traced value. "
     "Use jnp.where(condition, a, b) in place of if, and jnp.maximum in place of max",
@@ -83,7 +84,7 @@ def _trace(family: Family, shapes: Shapes) -> Trace:
         digest.update(part)
     equations = [*_equations(jaxprs[0])]
     reverse_rules = [equation for equation in equations if equation.primitive.name == "custom_vjp_call"]
-    has_loop = any(equation.primitive.name in ("while", "scan") for equation in equations)
+    has_loop = any(map(_is_bounded_loop, equations))
     solvers = (call for call in reverse_rules if _has_while_loop(call))
     for name in _ADJOINTS.keys() & map(_module_of, solvers) if not family.hand_coded else ():
         raise InputError(
@@ -141,10 +142,19 @@ def _has_while_loop(call: Any) -> bool:
     return any(equation.primitive.name == "while" for jaxpr in inner for equation in _equations(jaxpr))
 
 
-def _module_of(call: Any) -> str:
+def _is_bounded_loop(equation: Any) -> bool:
+    """A scan, or diffrax's steps. Another while_loop is left to reverse mode, which refuses it.
+
+    It might never end at a candidate start, and the derivatives of its last iterate are not the solution's.
+    """
+    name = equation.primitive.name
+    return name == "scan" or (name == "while" and _module_of(equation, "body_jaxpr") == _DIFFRAX_LOOP)
+
+
+def _module_of(call: Any, part: str = "call_jaxpr") -> str:
     """The folder and file of the function that it calls. If JAX hides that, a refusal comes later."""
     try:
-        source = call.params["call_jaxpr"].jaxpr.debug_info.func_src_info
+        source = call.params[part].jaxpr.debug_info.func_src_info
     except (AttributeError, KeyError):
         return ""
     return "/".join(PurePath(str(source).rpartition(":")[0]).parts[-2:])

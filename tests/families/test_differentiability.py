@@ -17,6 +17,15 @@ def looped_exp(x):
     return jax.lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] * jnp.exp(x / 2)), (0, 1.0))[1]
 
 
+def scanned_exp(x):
+    return jax.lax.fori_loop(0, 2, lambda _, product: product * jnp.exp(x / 2), 1.0)
+
+
+@jg.family
+def unbounded(y, eta):
+    return y * eta - looped_exp(eta)
+
+
 @jax.custom_vjp
 def reverse_exp(x):
     return jnp.exp(x)
@@ -55,6 +64,7 @@ def reverse_only(y, eta, spread):
     ("family", "message"),
     [
         (called_back, "in eta .* a callback .*custom_jvp"),
+        (unbounded, "in eta .* a while_loop .*scan"),
         (tail, "in 'shape' .* gammaincc .* jaxglmm.special.log_gammainc"),
         (beta_tail, "in 'shape' .* betainc .* jaxglmm.special.log_betainc"),
         (reverse_only, "in 'spread' .* custom_vjp .*custom_jvp"),
@@ -72,10 +82,10 @@ def test_so_does_a_check():
 
 
 @pytest.mark.parametrize("method", ["laplace", "ep", "quadrature"])
-def test_a_while_loop_fits_as_its_closed_form_does(method):
+def test_a_loop_of_fixed_length_fits_as_its_closed_form_does(method):
     @jg.family(params={"sigma": "positive"})
     def looped(y, eta, sigma):
-        return jax.scipy.stats.norm.logpdf(y, looped_exp(eta), looped_exp(jnp.log(sigma)))
+        return jax.scipy.stats.norm.logpdf(y, scanned_exp(eta), scanned_exp(jnp.log(sigma)))
 
     rng, g = np.random.default_rng(0), np.arange(120) % 15
     data = {"y": rng.normal(np.exp(1 + 0.3 * rng.normal(size=15)[g]), 0.5), "g": g}
@@ -87,7 +97,7 @@ def test_a_while_loop_fits_as_its_closed_form_does(method):
     assert ours.se.item() == pytest.approx(closed.se.item(), rel=1e-3)
 
 
-def test_so_does_a_prediction():
+def test_a_prediction_names_the_mean():
     family = jg.family(mean=looped_exp)(lambda y, eta: y * eta - jnp.exp(eta))
     with pytest.raises(jg.InputError, match="in its mean"):
         jg.fit("y ~ 1", DATA, family=family).predict(interval=0.9)
@@ -106,7 +116,8 @@ def float64_in_every_thread():
 
 
 def test_the_ways_out_give_the_poisson_estimate(float64_in_every_thread):
-    for options in ({"family": by_hand(called_back)}, {"family": tail, "params": {"shape": 2}}):
+    ways = [{"family": by_hand(family)} for family in (called_back, unbounded)]
+    for options in (*ways, {"family": tail, "params": {"shape": 2}}):
         assert jg.fit("y ~ 1", DATA, **options).coef.item() == pytest.approx(np.log(3), abs=1e-5)
 
 

@@ -60,8 +60,7 @@ def decay(y, eta, rate, sigma, x):
 
 @jg.family
 def in_a_loop(y, eta):
-    rate = jax.lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] * jnp.exp(eta / 2)), (0, 1.0))[1]
-    return y * eta - rate
+    return y * eta - jax.lax.fori_loop(0, 2, lambda _, rate: rate * jnp.exp(eta / 2), 1.0)
 
 
 @jg.family(params={"scale": "positive"})
